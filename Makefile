@@ -1,0 +1,25 @@
+PYTHON ?= python3
+BIN := .venv/bin
+FOLDERS := geometry solver storage workers pipeline
+
+.PHONY: install demo test lint types bench bench-quick
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+test: install
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: install types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+
+# mypy cannot follow the folder mapping in pyproject.toml, so it reads a copy laid out as installed.
+types: install
+	rm -rf build/typing && mkdir -p build/typing
+	cp -Rp api build/typing/georce && cp -Rp $(FOLDERS) build/typing/georce
+	$(BIN)/mypy

@@ -1,0 +1,52 @@
+"""Fréchet means of millions of points on any Riemannian or Finsler manifold.
+
+Names load on first use, so that importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from georce.curves import distance, exp, geodesic, log
+    from georce.errors import GeorceError, InputError
+    from georce.geometry.registry import manifold
+    from georce.means import frechet_mean, pga
+    from georce.pipeline.result import Result
+    from georce.runs import resume, run
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GeorceError",
+    "InputError",
+    "Result",
+    "distance",
+    "exp",
+    "frechet_mean",
+    "geodesic",
+    "log",
+    "manifold",
+    "pga",
+    "resume",
+    "run",
+]
+
+_HOMES = {
+    "georce.curves": ("distance", "exp", "geodesic", "log"),
+    "georce.errors": ("GeorceError", "InputError"),
+    "georce.geometry.registry": ("manifold",),
+    "georce.means": ("frechet_mean", "pga"),
+    "georce.pipeline.result": ("Result",),
+    "georce.runs": ("resume", "run"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(module), name)
+    raise AttributeError(f"module 'georce' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

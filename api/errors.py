@@ -1,0 +1,21 @@
+"""The errors that georce raises on purpose. Each names the cause, the place and the next step."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class GeorceError(Exception):
+    """A failure that is not the input's fault, such as a full disk or a lost cluster."""
+
+
+class InputError(GeorceError, ValueError):
+    """Bad data or configuration."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known name nearest to `name`, or else all of them."""
+    choices = sorted(known)
+    nearest = get_close_matches(name.lower(), choices, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from: {', '.join(choices)}." if choices else "None is accepted here."

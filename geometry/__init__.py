@@ -1,0 +1,1 @@
+"""Manifolds: their metrics, charts and coordinates."""

@@ -1,0 +1,1 @@
+"""Configuration, the coordinator, tracking, submission, the report and the CLI."""

@@ -1,0 +1,43 @@
+"""The one loop that drives every run, in this process or on Ray."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from georce.solver.machine import Solver
+from georce.solver.protocol import Arrays
+from georce.solver.state import State
+from georce.solver.sums import merge
+from georce.workers.pool import Pool
+
+
+class Position(NamedTuple):
+    """A point at which a run can stop and go on: a state, and the part of its round that is in."""
+
+    state: State
+    batches_done: int = 0
+    sums: Arrays | None = None
+
+
+Observer = Callable[[Position, int], None]
+"""Hears of each new position and the number of batches in its round (0 between rounds)."""
+
+
+def coordinate(
+    solver: Solver, pool: Pool, position: Position, observe: Observer | None = None
+) -> State:
+    """Run rounds from `position` until the solver asks for no more.
+
+    Sums are merged in batch order, so the answer does not depend on the number of workers, on
+    retries or on where a run was resumed.
+    """
+    state, done, sums = position
+    while (current := solver.plan(state)) is not None:
+        for part in pool.map(current.request, current.batches[done:]):
+            sums, done = merge(sums, part), done + 1
+            if observe:
+                observe(Position(state, done, sums), len(current.batches))
+        assert sums is not None, "every round has a batch"
+        state, done, sums = solver.advance(state, sums), 0, None
+        if observe:
+            observe(Position(state), 0)
+    return state

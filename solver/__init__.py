@@ -1,0 +1,1 @@
+"""The numerics: quadrature, the GEORCE kernel, averaging, stop rules, statistics. No I/O."""

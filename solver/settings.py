@@ -1,0 +1,35 @@
+"""The solver's options: the `solver` section of a configuration, and `frechet_mean`'s keywords."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+MAX_NODES = 1024
+
+
+class Settings(BaseModel):
+    """How the mean is computed. docs/configuration.md explains each key."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    method: Literal["auto", "full", "adaptive", "paper"] = "auto"
+    geodesics: Literal["auto", "georce", "closed_form"] = "auto"
+    statistic: Literal["mean", "median"] = "mean"
+    tol: float = Field(default=1e-6, gt=0, lt=1)
+    seed: int = Field(default=0, ge=0)
+    init: Any = None
+    batch_size: int | None = Field(default=None, ge=1)
+    sub_iters: int | None = Field(default=None, ge=1, le=100_000)
+    nodes: int | None = Field(default=None, ge=1, le=MAX_NODES)
+    max_rounds: int = Field(default=200, ge=1)
+    precision: Literal["float64", "float32"] = "float64"
+
+
+class Extras(BaseModel):
+    """What to compute at the mean, once it is found."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    per_point: bool = False
+    pga: bool | int = Field(default=False, ge=0)
+    confidence: float | None = Field(default=None, gt=0, lt=1)

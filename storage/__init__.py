@@ -1,0 +1,1 @@
+"""Readers, Zarr stores, batch reads and checkpoints."""

@@ -1,0 +1,54 @@
+"""What the rest of the product knows about stored points: blocks of rows, and their totals."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+Check = Callable[[np.ndarray], list[tuple[np.ndarray, str]]]
+"""Takes finite points of shape (n, *point_shape); gives (mask of bad rows, reason) pairs."""
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """What a manifold asks of its points.
+
+    `check` raises `InputError` itself when the shape of a point cannot be right. `roles` names
+    the columns where their order matters, such as ("latitude", "longitude") or ("x", "y", "z", "w").
+    """
+
+    check: Check | None = None
+    roles: tuple[str, ...] | None = None
+
+
+class Rows(NamedTuple):
+    """Consecutive rows. A skipped row has weight 0 and NaN coordinates."""
+
+    points: np.ndarray  # (n, width) float32 or float64; matrices are flattened row by row
+    weights: np.ndarray | None  # (n,) float64; None when every weight is 1
+    groups: np.ndarray | None  # (n,) int32 positions in `Source.group_labels`
+
+
+class Source(Protocol):
+    """Points in blocks of `block_rows` rows. It pickles, and reads from any thread or node."""
+
+    n_rows: int  # skipped rows included, so that positions match the input's
+    n_skipped: int
+    point_shape: tuple[int, ...]
+    block_rows: int
+    block_weights: np.ndarray  # (blocks,) Σ w
+    block_sums: np.ndarray  # (blocks, width) Σ w·point, which lets sampling see an odd block
+    columns: Sequence[str] | None
+    group_labels: Sequence[str] | None
+    group_sizes: np.ndarray | None  # (groups,) rows that were not skipped
+    checked: bool  # whether every row has passed the expectation that it was opened with
+
+    def read(self, block: int) -> Rows:
+        """One block, or a `GeorceError` if it is missing or damaged."""
+
+    def locate(self, row: int) -> str:
+        """Where a row (counted from 0) is, in words for an error message."""
+
+    def fingerprint(self) -> str:
+        """A digest that changes whenever the points, weights or groups do."""

@@ -1,0 +1,1 @@
+"""The batch worker and the pools that run it."""
