@@ -1,0 +1,75 @@
+"""Where and on what the workers run: the `cluster` section of a configuration."""
+
+import re
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+# Far above what one coordinator can feed, so a larger number is a slip of the hand.
+MAX_WORKERS = 10_000
+
+# Ray counts resources in steps of this size, and would round a smaller share to no GPU at all.
+SMALLEST_GPU_SHARE = 1e-4
+
+
+class ClusterOptions(BaseModel):
+    """How the batches are run. docs/clusters.md explains each key."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    executor: Literal["auto", "local", "ray"] = "auto"
+    address: str | None = None
+    workers: int | None = Field(default=None, ge=1, le=MAX_WORKERS)
+    gpus_per_worker: float | Literal["auto"] = "auto"
+    gpu_memory_fraction: float | None = Field(default=None, gt=0, le=1)
+    wait_seconds: float | None = Field(default=None, gt=0)
+    stall_seconds: float = Field(default=60, ge=1)
+    retries: int = Field(default=4, ge=0)
+    send_credentials: bool = True
+
+    @property
+    def needs_gpus(self) -> bool:
+        """Whether a run without GPUs would be an error."""
+        return self.gpus_per_worker not in ("auto", 0)
+
+    @field_validator("address")
+    @classmethod
+    def _is_a_head(cls, address: str | None) -> str | None:
+        if address is None or address == "auto":
+            return address
+        if "://" in address:
+            raise ValueError(
+                "give the head's host:port (usually port 6379), from a node of the cluster. "
+                "From any other machine, use `georce submit --address http://HEAD:8265`"
+            )
+        parts = re.fullmatch(r"[^\s/@]+:(\d+)", address)
+        if not parts or not 0 < int(parts[1]) < 2**16:
+            raise ValueError("give the head's host:port, such as head.example:6379, or 'auto'")
+        return address
+
+    @field_validator("gpus_per_worker", mode="before")
+    @classmethod
+    def _is_a_share(cls, share: Any) -> Any:
+        is_number = isinstance(share, int | float) and not isinstance(share, bool)
+        if share == "auto" or (is_number and (share == 0 or SMALLEST_GPU_SHARE <= share <= 1)):
+            return share
+        raise ValueError(
+            "a worker uses one GPU or a share of one: give 'auto', 0, 1 or a fraction such as 0.5"
+        )
+
+    @model_validator(mode="after")
+    def _local_means_this_process(self) -> Self:
+        if self.executor != "local":
+            return self
+        asked = {
+            "an address": self.address is not None,
+            f"{self.workers} workers": (self.workers or 1) > 1,
+            "GPUs": self.needs_gpus,
+        }
+        for what, is_asked in asked.items():
+            if is_asked:
+                raise ValueError(
+                    f"executor 'local' is one worker on this process's CPU, so it cannot use "
+                    f"{what}. Set cluster.executor to 'auto' or 'ray'"
+                )
+        return self
