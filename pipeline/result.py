@@ -1,0 +1,198 @@
+"""The answer of a run, as a Python value and as strict JSON."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from georce.errors import InputError
+
+if TYPE_CHECKING:
+    from georce.geometry.registry import Space
+    from georce.solver.protocol import Solution, Status
+    from georce.storage.source import Source
+
+FORMAT_VERSION = 1
+
+# Best first. A mean that is one of several is still a mean; an unconverged one may be anywhere.
+STATUSES: tuple[Status, ...] = ("converged", "not_unique", "not_converged")
+
+# Details that read as None when they were not asked for.
+OPTIONAL_DETAILS = ("confidence", "pga", "outliers", "paper")
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The mean of the rows that share one label. The fields mean what they do in `Result`."""
+
+    label: str
+    mean: np.ndarray
+    variance: float
+    n_points: int
+    status: Status
+    error_estimate: float
+    reason: str
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A Fréchet mean, and how far it can be trusted.
+
+    `mean` is in the input's coordinates and shape, and `variance` is the weighted mean squared
+    distance from it. `error_estimate` is the geodesic distance to the exact mean of these points;
+    it is infinite where nothing is known. `reason` says why the solver stopped.
+
+    With groups, `mean` and `variance` are None, `groups` holds one entry a label, and `status`
+    and `error_estimate` are the worst among them.
+
+    Each key of `details` is also an attribute. `confidence`, `pga`, `outliers` and `paper` are
+    None unless they were asked for.
+    """
+
+    status: Status
+    reason: str
+    mean: np.ndarray | None
+    variance: float | None
+    error_estimate: float
+    n_points: int
+    n_skipped: int
+    rows_read: int
+    all_rows_read: bool
+    rounds: int
+    manifold: str
+    coords: str | None
+    columns: tuple[str, ...] | None
+    method: str
+    geodesics: str
+    statistic: str
+    mlflow_run_id: str | None = None
+    folder: str | None = None
+    groups: tuple[Group, ...] | None = field(default=None, repr=False)
+    details: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    def __getattr__(self, name: str) -> Any:
+        # Through __dict__, because copy and pickle ask for attributes before any field is set.
+        details = self.__dict__.get("details", {})
+        if name in details or name in OPTIONAL_DETAILS:
+            return details.get(name)
+        raise AttributeError(f"a Result has no attribute {name!r}")
+
+    @classmethod
+    def from_solution(
+        cls, solution: Solution, source: Source, space: Space, statistic: str = "mean"
+    ) -> Result:
+        """The solver's answer, joined with what the data and the manifold say of themselves."""
+        groups = _groups_of(solution, source)
+        return cls(
+            status=max(solution.statuses, key=STATUSES.index),
+            reason=solution.reasons[0] if groups is None else _reason_for(groups),
+            mean=np.array(solution.means[0]) if groups is None else None,
+            variance=float(solution.variances[0]) if groups is None else None,
+            error_estimate=float(np.max(solution.error_estimates)),
+            n_points=int(source.n_rows - source.n_skipped),
+            n_skipped=int(source.n_skipped),
+            rows_read=int(solution.rows_read),
+            all_rows_read=bool(solution.all_rows_read),
+            rounds=int(solution.rounds),
+            manifold=space.name,
+            coords=space.coords,
+            columns=None if source.columns is None else tuple(source.columns),
+            method=solution.method,
+            geodesics=solution.geodesics,
+            statistic=statistic,
+            groups=groups,
+            details=dict(solution.details),
+        )
+
+    def to_json(self) -> str:
+        """The text of `result.json`. Groups are counted there, and listed in `groups.parquet`."""
+        document: dict[str, Any] = {"format_version": FORMAT_VERSION}
+        document |= {name: getattr(self, name) for name in _SAVED_FIELDS}
+        document["n_groups"] = None if self.groups is None else len(self.groups)
+        document |= self.details
+        lines = [
+            f"  {json.dumps(key)}: {json.dumps(plain(value), allow_nan=False)}"
+            for key, value in document.items()
+        ]
+        return "{\n" + ",\n".join(lines) + "\n}\n"
+
+    @classmethod
+    def from_json(
+        cls, text: str | bytes, folder: str | None = None, groups: tuple[Group, ...] | None = None
+    ) -> Result:
+        """The inverse of `to_json`, but that arrays inside `details` come back as lists."""
+        place = f"The result in {folder}" if folder else "The result"
+        try:
+            document = json.loads(text)
+            require_known_format(document.pop("format_version"), FORMAT_VERSION, place)
+            values = {name: document.pop(name) for name in _SAVED_FIELDS}
+            del document["n_groups"]
+        except (json.JSONDecodeError, UnicodeError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"{place} is damaged ({error!r}). `georce resume` writes it again."
+            ) from None
+        if values["mean"] is not None:
+            values["mean"] = np.array(values["mean"], dtype=np.float64)
+        if values["columns"] is not None:
+            values["columns"] = tuple(values["columns"])
+        if values["error_estimate"] is None:
+            values["error_estimate"] = math.inf
+        return cls(**values, folder=folder, groups=groups, details=document)
+
+
+_SAVED_FIELDS = [
+    each.name for each in fields(Result) if each.name not in ("folder", "groups", "details")
+]
+
+
+def require_known_format(version: int, newest: int, place: str) -> None:
+    """Refuse what a later release wrote."""
+    if version > newest:
+        raise InputError(
+            f"{place} has format version {version}, and this georce reads up to version "
+            f"{newest}. Upgrade georce."
+        )
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types of strict JSON: arrays become lists, and NaN and infinity None."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
+
+
+def _groups_of(solution: Solution, source: Source) -> tuple[Group, ...] | None:
+    if source.group_labels is None or source.group_sizes is None:
+        return None
+    return tuple(
+        Group(
+            label=label,
+            mean=solution.means[index],
+            variance=float(solution.variances[index]),
+            n_points=int(source.group_sizes[index]),
+            status=solution.statuses[index],
+            error_estimate=float(solution.error_estimates[index]),
+            reason=solution.reasons[index],
+        )
+        for index, label in enumerate(source.group_labels)
+    )
+
+
+def _reason_for(groups: tuple[Group, ...]) -> str:
+    converged = sum(group.status == "converged" for group in groups)
+    tally = f"{converged:,} of {len(groups):,} groups converged"
+    if converged == len(groups):
+        return f"{tally}."
+    worst = max(groups, key=lambda group: STATUSES.index(group.status))
+    return f"{tally}. Group {worst.label!r}: {worst.reason}"
