@@ -21,6 +21,8 @@ ONE_THREAD = {
 # What is left of a worker's share of a GPU holds its CUDA context and libraries.
 GPU_MEMORY_SHARE = 0.85
 
+_GPU_DRIVERS = (Path("/dev/nvidiactl"), Path("/dev/dxg"))  # Linux, and Linux under Windows
+
 
 def configure_process() -> None:
     """Put this process on one CPU thread, with compiled code cached on disk.
@@ -74,7 +76,9 @@ def require_gpu(node: str) -> None:
 
 def has_usable_gpu() -> bool:
     """Whether this machine shows an NVIDIA GPU and JAX's plugin for it, without starting either."""
-    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1") or not Path("/dev/nvidiactl").exists():
+    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1") or not any(
+        map(Path.exists, _GPU_DRIVERS)
+    ):
         return False
     plugins = find_spec("jax_plugins")
     folders = list(plugins.submodule_search_locations or ()) if plugins else []

@@ -56,7 +56,7 @@ def _start_ray(folder: str, workers: int, use_gpus: bool) -> str:
     Node._webui_url = None
     # GPU workers must set their variables before JAX is imported.
     preload = {} if use_gpus else {"preload_python_modules": ["georce.workers.batch"]}
-    context = ray.init(
+    ray.init(
         address="local",
         num_cpus=workers,
         num_gpus=None if use_gpus else 0,
@@ -66,7 +66,7 @@ def _start_ray(folder: str, workers: int, use_gpus: bool) -> str:
         _temp_dir=folder,
         _system_config={**QUIET, **preload},
     )
-    return str(context.address_info["gcs_address"])
+    return ray.get_runtime_context().gcs_address
 
 
 def _skip(*arguments: Any, **keywords: Any) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from georce.errors import InputError
 from georce.workers import devices, private_ray
-from georce.workers.machine import usable_cores, usable_memory
+from georce.workers.machine import usable_cores, usable_memory, workers_in
 from georce.workers.options import ClusterOptions
 
 if TYPE_CHECKING:
@@ -16,9 +16,6 @@ if TYPE_CHECKING:
 
 # About twice what it takes to start Ray and its workers, because the estimate of work is rough.
 RAY_REPAID_SECONDS = 15
-
-# Python, Ray and JAX, before a worker holds any data.
-WORKER_BASE_BYTES = 600 * 2**20
 
 # Workers may share cores, so that one configuration runs on any laptop. Past this they only
 # get in each other's way.
@@ -37,22 +34,27 @@ def open_pool(
     `estimated_seconds` is the work on one core and `memory_bytes` what one worker needs for it.
     `notify` hears of lost workers and the like, in whole sentences.
     """
-    if not (_needs_ray(options) or _repays_ray(options, estimated_seconds, memory_bytes)):
+    if not uses_ray(options, estimated_seconds, memory_bytes):
         from georce.workers.pool import LocalPool
 
         return LocalPool(spec)
 
-    head = None if _has_cluster(options) else _start_private(options, memory_bytes)
+    head = None if has_cluster(options) else _start_private(options, memory_bytes)
 
     from georce.workers.connection import connect
+    from georce.workers.crew import Crew
+    from georce.workers.placement import place
     from georce.workers.ray_pool import RayPool
 
-    return RayPool(spec, options, connect(head or options.address), notify, memory_bytes)
+    cluster = connect(head or options.address)
+    blocks = len(spec.source.block_weights)
+    placement = place(options, cluster, most_useful=blocks, memory_bytes=memory_bytes)
+    return RayPool(Crew(spec, placement, options, notify), options)
 
 
 def warm_up(options: ClusterOptions) -> None:
     """Start the private Ray in the background, if `options` alone say that it will be needed."""
-    if _needs_ray(options) and not _has_cluster(options):
+    if _needs_ray(options) and not has_cluster(options):
         _start_private(options, memory_bytes=0)
 
 
@@ -63,15 +65,25 @@ def shut_down() -> None:
     private_ray.stop()
 
 
-def _in_job() -> bool:
-    return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
+def uses_ray(options: ClusterOptions, estimated_seconds: float, memory_bytes: int) -> bool:
+    """Whether Ray is asked for, or would repay its start."""
+    if _needs_ray(options) or options.executor == "local":
+        return _needs_ray(options)
+    if _wants_gpus(options):
+        return estimated_seconds > RAY_REPAID_SECONDS
+    workers = options.workers or _workers_that_fit(memory_bytes)
+    return estimated_seconds * (1 - 1 / workers) > RAY_REPAID_SECONDS
 
 
-def _has_cluster(options: ClusterOptions) -> bool:
+def has_cluster(options: ClusterOptions) -> bool:
     """Whether a cluster is named, runs this job, or was joined by the program that calls us."""
     ray = sys.modules.get("ray")
     joined = ray is not None and ray.is_initialized() and not private_ray.is_running()
     return options.address is not None or _in_job() or joined
+
+
+def _in_job() -> bool:
+    return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
 
 
 def _needs_ray(options: ClusterOptions) -> bool:
@@ -81,22 +93,13 @@ def _needs_ray(options: ClusterOptions) -> bool:
     return several or options.needs_gpus or options.address is not None or _in_job()
 
 
-def _repays_ray(options: ClusterOptions, estimated_seconds: float, memory_bytes: int) -> bool:
-    if options.executor != "auto":
-        return False
-    if _wants_gpus(options):
-        return estimated_seconds > RAY_REPAID_SECONDS
-    workers = options.workers or _workers_that_fit(memory_bytes)
-    return estimated_seconds * (1 - 1 / workers) > RAY_REPAID_SECONDS
-
-
 def _wants_gpus(options: ClusterOptions) -> bool:
     return options.needs_gpus or (options.gpus_per_worker == "auto" and devices.has_usable_gpu())
 
 
 def _workers_that_fit(memory_bytes: int) -> int:
     # One worker's worth of memory is left for the coordinator and Ray.
-    by_memory = usable_memory() // (WORKER_BASE_BYTES + memory_bytes) - 1
+    by_memory = workers_in(usable_memory(), memory_bytes) - 1
     return max(1, min(usable_cores(), by_memory))
 
 
@@ -107,5 +110,10 @@ def _start_private(options: ClusterOptions, memory_bytes: int) -> private_ray.He
         raise InputError(
             f"{workers} workers were asked for, but this machine has {cores} usable cores. "
             f"Ask for {cores}, or give cluster.address or use `georce submit` for a larger cluster."
+        )
+    if options.needs_gpus and not devices.has_usable_gpu():
+        raise InputError(
+            "cluster.gpus_per_worker asks for GPUs, but this machine shows no NVIDIA GPU, or "
+            "georce-fm[cuda] is not installed. Set it to 0, or run on a cluster that has GPUs."
         )
     return private_ray.start(workers, use_gpus=_wants_gpus(options))

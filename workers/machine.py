@@ -5,6 +5,9 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+# Python, Ray and JAX, before a worker holds any data.
+WORKER_BASE_BYTES = 600 * 2**20
+
 _CGROUP = Path("/sys/fs/cgroup")
 
 
@@ -24,3 +27,8 @@ def usable_memory() -> int:
     with suppress(OSError, ValueError):
         return min(memory, int((_CGROUP / "memory.max").read_text()))
     return memory
+
+
+def workers_in(memory: float, bytes_per_worker: int) -> int:
+    """How many workers fit in `memory` bytes, when the work takes `bytes_per_worker` in each."""
+    return int(memory // (WORKER_BASE_BYTES + bytes_per_worker))

@@ -11,6 +11,8 @@ MAX_WORKERS = 10_000
 # Ray counts resources in steps of this size, and would round a smaller share to no GPU at all.
 SMALLEST_GPU_SHARE = 1e-4
 
+DASHBOARD_PORT = 8265
+
 
 class ClusterOptions(BaseModel):
     """How the batches are run. docs/clusters.md explains each key."""
@@ -37,7 +39,7 @@ class ClusterOptions(BaseModel):
     def _is_a_head(cls, address: str | None) -> str | None:
         if address is None or address == "auto":
             return address
-        if "://" in address:
+        if "://" in address or address.endswith(f":{DASHBOARD_PORT}"):
             raise ValueError(
                 "give the head's host:port (usually port 6379), from a node of the cluster. "
                 "From any other machine, use `georce submit --address http://HEAD:8265`"

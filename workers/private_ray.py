@@ -11,6 +11,7 @@ import secrets
 import select
 import shutil
 import signal
+import site
 import subprocess
 import sys
 import tempfile
@@ -100,8 +101,7 @@ class Head:
             "HOME": str(self.folder),
             "RAY_AUTH_MODE": "token",
             "RAY_AUTH_TOKEN": self.token,
-            # Workers import what the caller can, packages in the real home included.
-            "PYTHONPATH": os.pathsep.join(filter(None, sys.path[1:])),
+            "PYTHONUSERBASE": site.getuserbase(),  # packages installed in the real home
         }
 
     def _last_words(self) -> str:

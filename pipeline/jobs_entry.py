@@ -1,0 +1,66 @@
+"""What a submitted job runs, in its temporary folder on the cluster's head.
+
+Only the standard library is imported up here, so that a missing dependency gets a clear message.
+"""
+
+import filecmp
+import json
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+CONFIG = "georce-job.yaml"
+COPIES = "georce-files"  # shipped files lie under it by their absolute paths
+PYTHON_VARIABLE = "GEORCE_JOB_PYTHON"
+SECRETS_VARIABLE = "GEORCE_JOB_SECRETS"  # JSON: the keys whose URLs hold credentials
+
+COMMAND = f'exec "${{{PYTHON_VARIABLE}:-python}}" -u -m georce.pipeline.jobs_entry'
+SETUP_HOOK = "georce.pipeline.jobs_entry.name_python"
+
+_NEEDED = ("jax", "zarr", "dask", "pyarrow", "pydantic", "typer", "rich", "fsspec", "psutil")
+
+
+def name_python() -> None:
+    """Runs in Ray's own Python before the job's shell, whose `python` may be another or none."""
+    os.environ[PYTHON_VARIABLE] = sys.executable
+
+
+def main() -> None:
+    if missing := [name for name in _NEEDED if find_spec(name) is None]:
+        sys.exit(
+            f"The cluster's Python lacks {', '.join(missing)}. Install georce-fm on its nodes, "
+            "or submit again with --install."
+        )
+
+    from georce.pipeline import cli
+
+    overrides = json.loads(os.environ.pop(SECRETS_VARIABLE, "{}")) | _copies_in_use()
+    # Not a real command line, which other users and Ray's logs could read.
+    arguments = ["run", CONFIG, "--continue"]
+    for key, value in overrides.items():
+        arguments += ["--set", f"{key}={json.dumps(value, ensure_ascii=False)}"]
+    cli.main(arguments)
+
+
+def _copies_in_use() -> dict[str, object]:
+    """Overrides that point at the shipped files, unless the originals are here and the same.
+
+    The originals are better, because the run's saved configuration outlives this folder.
+    """
+    import yaml
+
+    from georce.geometry.references import map_files
+
+    root = Path(COPIES).absolute()
+    copies = {"/" / copy.relative_to(root): copy for copy in root.rglob("*") if copy.is_file()}
+    shipped = [pair for pair in copies.items() if pair[1].suffix != ".pyc"]
+    if all(os.access(path, os.R_OK) and filecmp.cmp(path, copy, False) for path, copy in shipped):
+        return {}
+    section = yaml.safe_load(Path(CONFIG).read_bytes())["manifold"]
+    moved = map_files(section, lambda path: str(copies.get(Path(path), path)))
+    return {f"manifold.{key}": value for key, value in moved.items() if value != section[key]}
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,125 @@
+"""What runs in a Ray worker process. JAX is imported only once the device is settled."""
+
+import os
+import pickle
+import socket
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import psutil
+import ray
+
+import georce
+from georce.errors import GeorceError, InputError
+from georce.solver.protocol import Batch
+from georce.workers import devices
+from georce.workers.environment import without_secrets
+
+if TYPE_CHECKING:
+    from georce.workers.batch import BatchWorker
+
+
+class Failure(NamedTuple):
+    """An exception as plain text, which always pickles and holds no credentials."""
+
+    kind: type[GeorceError] | None  # None: not foreseen, so another attempt may go better
+    message: str
+    trace: str
+
+    @classmethod
+    def of(cls, error: Exception) -> "Failure":
+        kind = next((k for k in (InputError, GeorceError) if isinstance(error, k)), None)
+        message = str(error) if kind else f"{type(error).__name__}: {error}"
+        trace = "".join(traceback.format_exception(error))
+        return cls(kind, without_secrets(message), without_secrets(trace))
+
+
+class Pulse(NamedTuple):
+    host: str
+    pid: int
+    work_seconds: float  # CPU time of the threads that do our work
+
+
+class Reply(NamedTuple):
+    """The sums of a task's batches, up to the first that failed."""
+
+    sums: bytes  # a pickled list, which is cheaper than Ray's handling of each small array
+    seconds: float
+    failure: Failure | None
+
+
+class Actor:
+    """A batch worker behind calls that report their failures instead of raising them."""
+
+    def __init__(self) -> None:
+        self._round: int | None = None
+        self._request: Any = None
+        self._rays_threads: set[int] = set()
+
+    def start(self, spec: bytes, environment: dict[str, str], version: str) -> Failure | None:
+        self._rays_threads = set(_thread_seconds()) - {threading.get_native_id()}
+        os.environ.update(environment)
+        if config := sys.modules.get("fsspec.config"):  # it reads its variables on import
+            config.set_conf_env(config.conf)
+        try:
+            if georce.__version__ != version:
+                raise GeorceError(
+                    f"{socket.gethostname()} has georce {georce.__version__}, but the coordinator "
+                    f"has {version}. Install the same version on all nodes, or use `georce submit`."
+                )
+            self._worker = self.open_worker(spec)
+        except Exception as error:
+            return Failure.of(error)
+        return None
+
+    def open_worker(self, spec: bytes) -> "BatchWorker":
+        platform = os.environ["JAX_PLATFORMS"]
+        devices.start_jax(platform)
+        if platform != "cpu":
+            devices.require_gpu(socket.gethostname())
+
+        from georce.workers.batch import BatchWorker
+
+        try:
+            return BatchWorker(pickle.loads(spec))
+        except ModuleNotFoundError as error:
+            raise GeorceError(
+                f"A worker on {socket.gethostname()} cannot import {error.name!r}, which this "
+                "run's geometry or storage needs. Install it on every node."
+            ) from None
+
+    def run(
+        self, round_: int, request: list[Any], batches: Sequence[Batch], upcoming: Batch | None
+    ) -> Reply:
+        """`request` holds the pickled request or a reference to it, and is opened once a round."""
+        began, sums, failure = time.perf_counter(), [], None
+        try:
+            if round_ != self._round:
+                (packed,) = request
+                self._request = pickle.loads(packed if type(packed) is bytes else ray.get(packed))
+                self._round = round_
+            for batch, following in zip(batches, [*batches[1:], upcoming], strict=True):
+                sums.append(self._worker.run(self._request, batch, following))
+        except Exception as error:
+            failure = Failure.of(error)
+        return Reply(pickle.dumps(sums, protocol=5), time.perf_counter() - began, failure)
+
+    def pulse(self) -> Pulse:
+        """Answered on a thread of its own, so also in the middle of a batch."""
+        ignored = self._rays_threads | {threading.get_native_id()}
+        threads = _thread_seconds()
+        seconds = (
+            sum(threads[t] for t in threads.keys() - ignored) if threads else time.process_time()
+        )
+        return Pulse(socket.gethostname(), os.getpid(), seconds)
+
+
+def _thread_seconds() -> dict[int, float]:
+    """CPU time by thread, where it can be had. Ray's own threads tick, and would hide a hang."""
+    if sys.platform != "linux":
+        return {}
+    return {t.id: t.user_time + t.system_time for t in psutil.Process().threads()}
