@@ -1,6 +1,6 @@
 """What the rest of the product knows about stored points: blocks of rows, and their totals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -15,7 +15,7 @@ class Expectation:
     """What a manifold asks of its points.
 
     `check` raises `InputError` itself when the shape of a point cannot be right. `roles` names
-    the columns where their order matters, such as ("latitude", "longitude") or ("x", "y", "z", "w").
+    the columns where their order matters, like ("latitude", "longitude") or ("x", "y", "z", "w").
     """
 
     check: Check | None = None
@@ -28,6 +28,16 @@ class Rows(NamedTuple):
     points: np.ndarray  # (n, width) float32 or float64; matrices are flattened row by row
     weights: np.ndarray | None  # (n,) float64; None when every weight is 1
     groups: np.ndarray | None  # (n,) int32 positions in `Source.group_labels`
+
+
+class Skipped(NamedTuple):
+    """An invalid row that was left out."""
+
+    file: str
+    line: int  # from 1 in a text file; elsewhere the row, from 0
+    column: str
+    value: str
+    reason: str
 
 
 class Source(Protocol):
@@ -43,6 +53,8 @@ class Source(Protocol):
     group_labels: Sequence[str] | None
     group_sizes: np.ndarray | None  # (groups,) rows that were not skipped
     checked: bool  # whether every row has passed the expectation that it was opened with
+    url: str | None  # where the points are kept; None in memory
+    notes: Sequence[str]  # what reading decided on the user's behalf, for the summary
 
     def read(self, block: int) -> Rows:
         """One block, or a `GeorceError` if it is missing or damaged."""
@@ -52,3 +64,6 @@ class Source(Protocol):
 
     def fingerprint(self) -> str:
         """A digest that changes whenever the points, weights or groups do."""
+
+    def skipped(self) -> Iterator[Skipped]:
+        """The skipped rows in order. Ask the process that opened the source."""

@@ -1,0 +1,155 @@
+"""Zarr version 3 arrays that are chunked by rows, uncompressed and checksummed.
+
+Any Zarr reader opens them. They are read and written here directly, which is several times
+faster than through the library, and makes a missing chunk an error instead of a fill value.
+"""
+
+import json
+import math
+import struct
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import google_crc32c
+import numpy as np
+
+from georce.errors import GeorceError, InputError
+from georce.storage import files
+
+FORMAT_VERSION = 1
+METADATA = "zarr.json"
+TEXT = "string"
+_WORD = struct.Struct("<I")
+
+
+def group_metadata(kind: str, **attributes: Any) -> bytes:
+    """The metadata of a group that holds georce's data of this kind."""
+    marks = {"format": kind, "format_version": FORMAT_VERSION}
+    document = {"zarr_format": 3, "node_type": "group", "attributes": marks | attributes}
+    return json.dumps(document, indent=1).encode()
+
+
+def group_attributes(url: str, kind: str) -> dict[str, Any] | None:
+    """The attributes of the group at `url`; None if it holds no data of this kind."""
+    try:
+        attributes = json.loads(files.read_bytes(files.join(url, METADATA)))["attributes"]
+        if attributes["format"] != kind:
+            return None
+        version = int(attributes["format_version"])
+    except (FileNotFoundError, KeyError, TypeError):
+        return None
+    except ValueError:
+        raise damage(files.join(url, METADATA), "is damaged") from None
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{files.redact(url)} has format version {version}, and this georce reads up to "
+            f"version {FORMAT_VERSION}. Upgrade georce."
+        )
+    return attributes
+
+
+def damage(url: str, what: str) -> GeorceError:
+    """The error for a file of a store that cannot be trusted."""
+    return GeorceError(
+        f"{files.redact(url)} {what}. Restore the store from a copy, or delete it and make it "
+        "again from the same input; a run can then be resumed."
+    )
+
+
+@dataclass(frozen=True)
+class ChunkedArray:
+    """An array at `url` with `chunk_rows` rows in each chunk. Its length is set last."""
+
+    url: str
+    dtype: str
+    chunk_rows: int
+    row_shape: tuple[int, ...] = ()
+
+    def metadata(self, n_rows: int) -> tuple[str, bytes]:
+        """Where the array's description goes, and its content."""
+        is_text = self.dtype == TEXT
+        layout = {"name": "bytes", "configuration": {"endian": "little"}}
+        grid = {"chunk_shape": [self.chunk_rows, *self.row_shape]}
+        document = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": [n_rows, *self.row_shape],
+            "data_type": self.dtype,
+            "chunk_grid": {"name": "regular", "configuration": grid},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+            "fill_value": "" if is_text else "NaN" if self.dtype.startswith("float") else 0,
+            "codecs": [
+                {"name": "vlen-utf8", "configuration": {}} if is_text else layout,
+                {"name": "crc32c"},
+            ],
+            "attributes": {},
+        }
+        return files.join(self.url, METADATA), json.dumps(document).encode()
+
+    def chunk_url(self, chunk: int) -> str:
+        return files.join(self.url, f"c.{chunk}" + ".0" * len(self.row_shape))
+
+    def encode(self, rows: Any) -> bytes:
+        """A chunk: the rows, filled up to the chunk's size, and then their checksum."""
+        size = self.chunk_rows * math.prod(self.row_shape)
+        if self.dtype == TEXT:
+            items = [text.encode(errors="backslashreplace") for text in rows]
+            parts = [_WORD.pack(len(item)) + item for item in items]
+            content = b"".join([_WORD.pack(size), *parts, bytes(4 * (size - len(items)))])
+            return content + _WORD.pack(google_crc32c.value(content))
+        values = np.ascontiguousarray(rows, self._stored).reshape(-1)
+        if len(values) < size:
+            fill = np.nan if values.dtype.kind == "f" else 0
+            values = np.pad(values, (0, size - len(values)), constant_values=fill)
+        octets = values.view(np.uint8)
+        return b"".join([octets.data, _WORD.pack(google_crc32c.value(octets))])
+
+    def write(self, chunk: int, rows: Any) -> int:
+        """Write a chunk, and give its checksum."""
+        content = self.encode(rows)
+        files.write_bytes(self.chunk_url(chunk), content)
+        return int.from_bytes(content[-4:], "little")
+
+    def read(self, chunk: int, checksum: int | None = None) -> np.ndarray:
+        """A whole chunk of numbers, read-only, with its rows flattened if they have a shape."""
+        content = self._content(chunk, checksum)
+        width = math.prod(self.row_shape)
+        if len(content) != self.chunk_rows * width * self._stored.itemsize:
+            raise damage(self.chunk_url(chunk), "has the wrong size")
+        values = content.view(self._stored)
+        return values.reshape(-1, width) if self.row_shape else values
+
+    def read_text(self, chunk: int) -> Iterator[str]:
+        """The items of a chunk of text, row by row."""
+        content = self._content(chunk, None).tobytes()
+        end = 4
+        while end < len(content):
+            start = end + 4
+            end = start + _WORD.unpack_from(content, end)[0]
+            yield content[start:end].decode()
+
+    def write_all(self, rows: np.ndarray | Sequence[str]) -> None:
+        """Write a whole array, with its description."""
+        files.makedirs(self.url)
+        for chunk, start in enumerate(range(0, len(rows), self.chunk_rows)):
+            self.write(chunk, rows[start : start + self.chunk_rows])
+        files.write_bytes(*self.metadata(len(rows)))
+
+    @property
+    def _stored(self) -> np.dtype:
+        return np.dtype(self.dtype).newbyteorder("<")
+
+    def _content(self, chunk: int, checksum: int | None) -> np.ndarray:
+        url = self.chunk_url(chunk)
+        try:
+            content = files.read_bytes(url)
+        except FileNotFoundError:
+            raise damage(url, "is missing") from None
+        octets = np.frombuffer(content, np.uint8)[:-4]
+        recorded = int.from_bytes(content[-4:], "little")
+        if not len(octets) or google_crc32c.value(octets) != recorded:
+            raise damage(url, "is corrupt: its checksum does not match")
+        if checksum is not None and recorded != checksum:
+            raise damage(url, "is not the chunk that this store was written with")
+        return octets

@@ -1,0 +1,215 @@
+"""Which columns of a table hold the coordinates, the weights and the groups."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Sequence
+from fnmatch import fnmatchcase
+from typing import Any, NamedTuple
+
+from georce.errors import InputError, suggest
+from georce.storage.limits import MAX_COLUMNS
+from georce.storage.options import ReadOptions
+
+# A message lists no more names than this.
+SHOWN_NAMES = 20
+
+_SPELLINGS = {
+    "latitude": {"lat", "lats", "latitude", "latitudes", "latitud", "latitudine", "breite",
+                 "breitengrad"},
+    "longitude": {"lon", "lons", "lng", "long", "longitude", "longitudes", "longitud",
+                  "longitudine", "länge", "laenge", "längengrad"},
+}  # fmt: skip
+_ROW_INDEX = re.compile(r"|unnamed: \d+|__index_level_\d+__")
+
+
+class Selection(NamedTuple):
+    """Positions among the columns of a table."""
+
+    coordinates: list[int]
+    weights: int | None
+    group_by: int | None
+    notes: list[str]
+
+    @property
+    def numeric(self) -> list[int]:
+        """The coordinates, then the weights."""
+        return self.coordinates + ([] if self.weights is None else [self.weights])
+
+    def named(self, names: Sequence[str]) -> dict[str, Any]:
+        """The fields of a `Schema` that name these columns."""
+        return {
+            "columns": tuple(names[position] for position in self.coordinates),
+            "weights": None if self.weights is None else names[self.weights],
+            "group_by": None if self.group_by is None else names[self.group_by],
+        }
+
+
+def plain(name: str) -> str:
+    """A name without its letter case and stray spaces."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def listing(names: Sequence[str]) -> str:
+    """Names for a message."""
+    more = f" and {len(names) - SHOWN_NAMES:,} more" if len(names) > SHOWN_NAMES else ""
+    return ", ".join(names[:SHOWN_NAMES]) + more
+
+
+def check_count(count: int, file: str) -> None:
+    """Refuse a table with too many columns."""
+    if count > MAX_COLUMNS:
+        raise InputError(
+            f"{file} has {count:,} columns, and the limit is {MAX_COLUMNS:,}. "
+            "Each row must be one point: transpose the data if its rows are coordinates."
+        )
+
+
+def numbered(count: int) -> list[str]:
+    """The names of columns that have none."""
+    return [str(position) for position in range(count)]
+
+
+def select(
+    names: Sequence[str],
+    options: ReadOptions,
+    roles: tuple[str, ...] | None,
+    file: str,
+    not_numeric: Collection[int] = (),
+) -> Selection:
+    """Find the columns that `options` asks for, and put the coordinates in the order of `roles`.
+
+    With no columns asked for, the coordinates are those named after the roles, or else all that
+    have no other use and are neither in `not_numeric` nor a row index.
+    """
+    check_count(len(names), file)
+    finder = _Finder(names, file)
+    weights = None if options.weights is None else finder.one(options.weights)
+    group_by = None if options.group_by is None else finder.one(options.group_by)
+    notes = []
+    if options.columns is not None:
+        chosen = [position for wanted in options.columns for position in finder.many(wanted)]
+        if len(set(chosen)) < len(chosen):
+            twice = next(position for position in chosen if chosen.count(position) > 1)
+            raise InputError(f"Column {names[twice]} of {file} is chosen twice. Name it once.")
+    else:
+        free = [position for position in range(len(names)) if position not in (weights, group_by)]
+        chosen = _named_after(roles, names, free) or [
+            position
+            for position in free
+            if position not in not_numeric and not _ROW_INDEX.fullmatch(plain(names[position]))
+        ]
+        if not chosen:
+            raise InputError(
+                f"{file} has no column of numbers to use as coordinates. Its columns are: "
+                f"{listing(names)}. Name the right ones with --columns."
+            )
+        _refuse_map_axes(roles, [names[position] for position in chosen], file)
+        if unused := [names[position] for position in sorted({*free} - {*chosen})]:
+            shown = listing([name or "(unnamed)" for name in unused])
+            notes.append(f"Columns not used: {shown}.")
+    ordered = _in_role_order(roles, names, chosen, file)
+    if roles and ordered != chosen:
+        shown = listing([names[position] for position in ordered])
+        notes.append(f"By their names, the columns are read as {shown}: {listing(roles)}.")
+    return Selection(ordered, weights, group_by, notes)
+
+
+class _Finder:
+    """Looks columns up by exact name, by name in any letter case, and then by position."""
+
+    def __init__(self, names: Sequence[str], file: str) -> None:
+        self.names, self.file = names, file
+        self.by_name: dict[str, list[int]] = {}
+        for position, name in enumerate(names):
+            self.by_name.setdefault(plain(name), []).append(position)
+
+    def one(self, wanted: int | str) -> int:
+        text = str(wanted).strip()
+        alike = self.by_name.get(plain(text), [])
+        found = [position for position in alike if self.names[position] == text] or alike
+        if len(found) > 1:
+            raise InputError(
+                f"{self.file} has {len(found)} columns named {text!r}, at positions "
+                f"{listing([str(position) for position in found])}. Choose one by its position."
+            )
+        if found:
+            return found[0]
+        if text.isdecimal() and int(text) < len(self.names):
+            return int(text)
+        raise InputError(f"{self.file} has no column {text!r}. {self._advice(text)}")
+
+    def many(self, wanted: int | str) -> list[int]:
+        text = plain(str(wanted))
+        if text not in self.by_name:
+            if (span := re.fullmatch(r"(\d+)-(\d+)", text)) and int(span[1]) <= int(span[2]):
+                return list(range(self.one(span[1]), self.one(span[2]) + 1))
+            if "*" in text:
+                names = enumerate(map(plain, self.names))
+                if found := [position for position, name in names if fnmatchcase(name, text)]:
+                    return found
+        return [self.one(wanted)]
+
+    def _advice(self, text: str) -> str:
+        positions = f"positions from 0 to {len(self.names) - 1}"
+        if list(self.names) == numbered(len(self.names)):
+            return f"Its columns have no names, so choose them by {positions}."
+        known = f"Its columns are: {listing(self.names)} ({positions})."
+        nearest = suggest(text, self.by_name)
+        return f"{nearest} {known}" if nearest.startswith("Did") else known
+
+
+def role_of(name: str, roles: tuple[str, ...]) -> tuple[str, str] | None:
+    """The role that a name spells, and the rest of the name: ("x", "q") for qx."""
+    words = re.findall(r"[^\W\d_]+|\d+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+    if len(words) == 1 and re.fullmatch(r"(q|quat|rot|ori|[a-z])[wxyz]|[wxyz]q", words[0]):
+        words = [words[0][:-1], words[0][-1]]
+    found = [
+        (role, " ".join(other for other in words if other != word))
+        for role in roles
+        for word in words
+        if word in _SPELLINGS.get(role, {role})
+    ]
+    return found[0] if len({role for role, _ in found}) == 1 else None
+
+
+def _named_after(roles: tuple[str, ...] | None, names: Sequence[str], free: list[int]) -> list[int]:
+    """The columns of the one family of names, such as qx, qy, qz, qw, that spells every role."""
+    if not roles:
+        return []
+    families: dict[str, list[tuple[int, str]]] = {}
+    for position in free:
+        if spelled := role_of(names[position], roles):
+            families.setdefault(spelled[1], []).append((position, spelled[0]))
+    whole = [
+        [position for position, _ in family]
+        for family in families.values()
+        if sorted(role for _, role in family) == sorted(roles)
+    ]
+    return whole[0] if len(whole) == 1 else []
+
+
+def _refuse_map_axes(roles: tuple[str, ...] | None, names: list[str], file: str) -> None:
+    if roles and "latitude" in roles and sorted(map(plain, names)) == ["x", "y"]:
+        raise InputError(
+            f"The columns of {file} are named x and y, which does not say which is the latitude. "
+            "Name the latitude first: --columns y,x for the axes of a map."
+        )
+
+
+def _in_role_order(
+    roles: tuple[str, ...] | None, names: Sequence[str], chosen: list[int], file: str
+) -> list[int]:
+    """Move each column that spells a role to that role's place. The others keep their order."""
+    if not roles or len(chosen) != len(roles):
+        return chosen
+    places: dict[str, int] = {}
+    for position in chosen:
+        if spelled := role_of(names[position], roles):
+            if spelled[0] in places:
+                raise InputError(
+                    f"Columns {names[places[spelled[0]]]} and {names[position]} of {file} both "
+                    f"name the {spelled[0]}. Choose columns for {listing(roles)} with --columns."
+                )
+            places[spelled[0]] = position
+    others = (position for position in chosen if position not in places.values())
+    return [places[role] if role in places else next(others) for role in roles]

@@ -1,0 +1,200 @@
+"""Files by local path or URL. Local paths never load fsspec, and no message holds a credential."""
+
+import errno
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+from georce.errors import GeorceError, InputError
+
+_SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(::|://)")
+# A password may hold "/" or "@", so the match runs to the last "@" of the URL.
+_USER = re.compile(r"(?<=://)(?:[^\s/:@'\"]*:(?!\d+/)[^\s'\"]*|[^\s/@'\"]+)@")
+_SECRET_PARAMETER = re.compile(
+    r"([?&;][\w.-]*(?:sig|token|secret|key|credential|pass|pwd|auth)[\w.-]*=)[^\s&'\"]+",
+    re.IGNORECASE,
+)
+
+
+def redact(text: str) -> str:
+    """`text` without the user names, passwords, tokens and signatures of the URLs in it."""
+    return _SECRET_PARAMETER.sub(r"\1***", _USER.sub("", text))
+
+
+def is_remote(url: str) -> bool:
+    """Whether `url` needs more than this machine's file system."""
+    return bool(_SCHEME.match(url)) and not url.startswith("file://")
+
+
+def local_path(url: str) -> Path:
+    """The path that a local `url` names."""
+    return Path(url.removeprefix("file://")).expanduser()
+
+
+def absolute(url: str) -> str:
+    """A name for `url` that holds in any working folder."""
+    return url.rstrip("/") if is_remote(url) else os.path.abspath(local_path(url))  # noqa: PTH100
+
+
+def join(url: str, *names: str) -> str:
+    """The place of `names` under the folder `url`."""
+    folder, mark, query = url.partition("?") if is_remote(url) else (url, "", "")
+    return "/".join([folder.rstrip("/") if url else ".", *names]) + mark + query
+
+
+def basename(url: str) -> str:
+    """The last part of the path in `url`."""
+    return (url.partition("?")[0] if is_remote(url) else url).rstrip("/").rpartition("/")[2]
+
+
+def filesystem(url: str) -> tuple[Any, str]:
+    """The fsspec file system of `url`, with nothing remembered about it, and the path there."""
+    import fsspec
+
+    try:
+        system, path = fsspec.core.url_to_fs(url)
+    except (ImportError, ValueError) as error:
+        remedy = " Run: pip install 'georce-fm[s3]'." if url.startswith("s3") else ""
+        raise InputError(redact(f"Cannot open {url}: {error}.{remedy}")) from None
+    system.invalidate_cache()
+    return system, path
+
+
+@contextmanager
+def explained(action: str, url: str) -> Iterator[None]:
+    """Turn a storage failure into a `GeorceError`. A missing file that is read stays as it is."""
+    try:
+        yield
+    except GeorceError:
+        raise
+    except Exception as error:
+        # Remote back ends raise their own classes, with the whole URL in the text.
+        if not isinstance(error, OSError) and not is_remote(url):
+            raise
+        if action == "read" and isinstance(error, FileNotFoundError | NotADirectoryError):
+            raise FileNotFoundError(errno.ENOENT, "No such file", redact(url)) from None
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+            cause = "the disk is full. Free some space, or choose another place, and try again"
+        elif is_remote(url):
+            cause = f"{str(error).rstrip('.')}. Check the address, the network and the credentials"
+        else:
+            cause = f"{getattr(error, 'strerror', None) or error}. Check the path and its rights"
+        raise GeorceError(redact(f"Cannot {action} {url}: {cause}.")) from None
+
+
+def exists(url: str) -> bool:
+    """Whether there is a file or folder at `url`."""
+    with explained("reach", url):
+        if not is_remote(url):
+            return local_path(url).exists()
+        system, path = filesystem(url)
+        return bool(system.exists(path))
+
+
+def is_folder(url: str) -> bool:
+    """Whether `url` is a folder."""
+    with explained("reach", url):
+        if not is_remote(url):
+            return local_path(url).is_dir()
+        system, path = filesystem(url)
+        return not url.startswith("http") and bool(system.isdir(path))
+
+
+def listdir(url: str) -> list[str]:
+    """The sorted names in a folder; none if it is not there."""
+    with explained("list", url), suppress(FileNotFoundError):
+        if not is_remote(url):
+            return sorted(entry.name for entry in local_path(url).iterdir())
+        system, path = filesystem(url)
+        entries = {entry.rstrip("/") for entry in system.ls(path, detail=False)}
+        return sorted(basename(entry) for entry in entries - {path.rstrip("/")})
+    return []
+
+
+def makedirs(url: str) -> None:
+    """Make a folder and its parents. Object stores have no folders, and no bucket is made."""
+    with explained("create", url):
+        if not is_remote(url):
+            local_path(url).mkdir(parents=True, exist_ok=True)
+            return
+        system, path = filesystem(url)
+        if not system.async_impl:
+            system.makedirs(path, exist_ok=True)
+
+
+def remove(url: str) -> None:
+    """Delete a file, or a folder with all that it holds, if it is there."""
+    with explained("remove", url), suppress(FileNotFoundError):
+        if is_remote(url):
+            system, path = filesystem(url)
+            system.rm(path, recursive=True)
+        elif (place := local_path(url)).is_dir() and not place.is_symlink():
+            shutil.rmtree(place)
+        else:
+            place.unlink()
+
+
+def open_binary(url: str) -> IO[bytes]:
+    """A seekable stream of the file's bytes. A missing file raises `FileNotFoundError`."""
+    with explained("read", url):
+        if not is_remote(url):
+            return local_path(url).open("rb")
+        system, path = filesystem(url)
+        return system.open(path, "rb")
+
+
+def read_bytes(url: str) -> bytes:
+    """A whole file. A missing file raises `FileNotFoundError`."""
+    with explained("read", url):
+        if not is_remote(url):
+            return local_path(url).read_bytes()
+        system, path = filesystem(url)
+        return system.cat_file(path)
+
+
+def write_bytes(url: str, data: bytes) -> None:
+    """Write a file in a folder that exists, with no promise about a crash."""
+    with explained("write", url):
+        if is_remote(url):
+            system, path = filesystem(url)
+            system.pipe_file(path, data)
+        else:
+            local_path(url).write_bytes(data)
+
+
+def write_atomic(url: str, data: bytes) -> None:
+    """Write a file so that a crash leaves either all of it or what was there before."""
+    if is_remote(url):
+        # An object appears whole or not at all.
+        makedirs(url.partition("?")[0].rpartition("/")[0])
+        write_bytes(url, data)
+        return
+    path = local_path(url)
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    with explained("write", url):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_bytes(data)
+            flush(draft)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+        flush(path.parent)
+
+
+def flush(path: Path) -> None:
+    """Wait until a local file, or a folder's list of names, is on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        # Some network file systems cannot flush a folder.
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+            raise
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,45 @@
+"""How large things may be, and how rows are cut into blocks."""
+
+import math
+
+from georce.errors import InputError
+
+# A 256×256 matrix. Totals are kept for each block and coordinate, so wider points would make
+# the totals rival the data.
+MAX_WIDTH = 65_536
+# Room for the widest point and as many columns again.
+MAX_COLUMNS = 2 * MAX_WIDTH
+# Holds the widest row at full precision four times over. A longer line is rarely a table's.
+MAX_LINE_BYTES = 16 * 2**20
+
+# Enough rows that opening a chunk costs little beside reading it.
+STORE_BLOCK_ROWS = 16_384
+# Arrays in memory have no such cost, and smaller blocks sample better.
+MEMORY_BLOCK_ROWS = 4_096
+# Wide rows come in shorter blocks, of this size in float64.
+BLOCK_BYTES = 4 * 2**20
+# The work of one task while reading: large beside its overhead, small beside the memory.
+PIECE_BYTES = 4 * 2**20
+
+
+def rows_per_block(width: int, most: int) -> int:
+    """The largest power of two, up to `most`, of rows that fit a block."""
+    return min(most, 1 << (BLOCK_BYTES // (8 * width)).bit_length() - 1)
+
+
+def rows_per_piece(width: int) -> int:
+    """How many rows a reader takes at once: a whole number of blocks."""
+    block_rows = rows_per_block(width, STORE_BLOCK_ROWS)
+    return block_rows * max(1, PIECE_BYTES // (8 * width * block_rows))
+
+
+def check_width(point_shape: tuple[int, ...], name: str) -> None:
+    """Refuse points that have no coordinates, or too many."""
+    width = math.prod(point_shape)
+    if width == 0:
+        raise InputError(f"{name} holds no coordinates. Give one point in each row.")
+    if width > MAX_WIDTH:
+        raise InputError(
+            f"{name} has {width:,} coordinates in each point, and the limit is {MAX_WIDTH:,}. "
+            "Each row must be one point: transpose the data if its rows are coordinates."
+        )

@@ -1,0 +1,171 @@
+"""The two ways in: a path in a configuration, and whatever a Python caller holds.
+
+Readers are imported when they are needed, so that an array in memory loads none of them.
+"""
+
+import os
+import re
+import shutil
+import tempfile
+import weakref
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from georce.errors import InputError
+from georce.storage import files
+from georce.storage.arrays import ArrayReader, read_arrays
+from georce.storage.limits import MEMORY_BLOCK_ROWS, STORE_BLOCK_ROWS, rows_per_block
+from georce.storage.options import ReadOptions
+from georce.storage.pieces import Progress
+from georce.storage.scanned import ArraySource
+from georce.storage.source import Expectation, Source
+
+
+def open_path(
+    paths: Sequence[str],
+    options: ReadOptions,
+    expect: Expectation,
+    cache: str,
+    progress: Progress | None = None,
+) -> Source:
+    """Open files, globs or folders as one source.
+
+    A store or a Zarr array is read in place. Anything else is ingested into a store under the
+    folder `cache`, which is used again while the files and the options stay the same.
+    """
+    from georce.storage.ingest import ingest_inputs, recipe_of
+    from georce.storage.inputs import find_inputs
+    from georce.storage.manifest import is_store
+    from georce.storage.store import SiftedStore, StoreSource
+
+    skip = options.on_invalid == "skip"
+    inputs = find_inputs(paths)
+    first = inputs.files[0]
+    if len(inputs.files) == 1 and first.is_zarr:
+        if not is_store(first.url):
+            from georce.storage.zarr_arrays import open_zarr
+
+            reader = read_arrays(first.name, open_zarr(first.url, options), options, expect.roles)
+            source = _scan(reader, options, expect, in_place=True, progress=progress)
+            source.url = first.url
+            return source
+        store = StoreSource(first.url)
+        store.choose_columns(options, expect.roles)
+    else:
+        stem = re.sub(r"[^\w-]+", "_", files.basename(inputs.paths[0]).partition(".")[0])
+        name = f"{stem[:40].strip('_') or 'data'}-{recipe_of(inputs, options, expect)[:16]}.zarr"
+        # One cached store serves every manifold, so it keeps the rows that this one would skip.
+        at_ingest = Expectation(roles=expect.roles) if skip else expect
+        store = ingest_inputs(inputs, files.join(str(cache), name), options, at_ingest, progress)
+    if expect.check is not None and skip:
+        return SiftedStore(store, expect.check, progress)
+    if expect.check is not None and not store.checked:
+        store.try_first_block(expect.check)
+    return store
+
+
+def open_data(
+    data: Any, options: ReadOptions, expect: Expectation, weights: Any = None, groups: Any = None
+) -> Source:
+    """Open an array, a data frame, a table or a path, with one point in each row.
+
+    `weights` and `groups` have one value for each row, or else name a column.
+    """
+    beside = {}
+    for option, values in (("weights", weights), ("group_by", groups)):
+        if isinstance(values, str | int):
+            options = options.model_copy(update={option: values})
+        elif values is not None:
+            if getattr(options, option) is not None:
+                raise InputError(f"{option} is given both as a column and as values. Give one.")
+            beside[option] = values
+    if paths := _as_paths(data):
+        if beside:
+            raise InputError("With a path, give the weights and groups as names of its columns.")
+        return _open_through_temporary_store(paths, options, expect)
+    weights, groups = beside.get("weights"), beside.get("group_by")
+    weights = None if weights is None else _as_array(weights, "the weights", options)
+    groups = None if groups is None else _as_labels(groups, options)
+    if _is_table(data):
+        from georce.storage.frames import open_frame
+
+        reader = open_frame(data, options, expect.roles).beside(weights, groups)
+        return _scan(reader, options, expect, in_place=False)
+    named = data if isinstance(data, Mapping) else {"": data}
+    arrays = {str(key): _as_array(values, "the points", options) for key, values in named.items()}
+    reader = read_arrays("the data", arrays, options, expect.roles).beside(weights, groups)
+    return _scan(reader, options, expect, in_place=_library(data) in ("zarr", "dask"))
+
+
+def _scan(
+    reader: ArrayReader,
+    options: ReadOptions,
+    expect: Expectation,
+    in_place: bool,
+    progress: Progress | None = None,
+) -> ArraySource:
+    most = STORE_BLOCK_ROWS if in_place else MEMORY_BLOCK_ROWS
+    block_rows = rows_per_block(reader.schema.width, most)
+    skip = options.on_invalid == "skip"
+    return ArraySource(reader, expect.check, skip, block_rows, in_place, progress)
+
+
+def _open_through_temporary_store(
+    paths: list[str], options: ReadOptions, expect: Expectation
+) -> Source:
+    cache = tempfile.mkdtemp(prefix="georce-")
+    try:
+        source = open_path(paths, options, expect, cache)
+    except BaseException:
+        shutil.rmtree(cache, ignore_errors=True)
+        raise
+    weakref.finalize(source, shutil.rmtree, cache, ignore_errors=True)
+    return source
+
+
+def _as_paths(data: Any) -> list[str]:
+    items = data if isinstance(data, list | tuple) else [data]
+    is_paths = all(isinstance(item, str | os.PathLike) for item in items)
+    return [os.fspath(item) for item in items] if is_paths else []
+
+
+def _library(data: Any) -> str:
+    return type(data).__module__.partition(".")[0]
+
+
+def _is_table(data: Any) -> bool:
+    return hasattr(type(data), "__arrow_c_stream__") or _library(data) in ("pandas", "pyarrow")
+
+
+def _as_labels(groups: Any, options: ReadOptions) -> Any:
+    if isinstance(groups, list | tuple):
+        # NumPy would make the same text of "7" and 7.0 look different, and a table of tuples.
+        return np.fromiter(groups, object, len(groups))
+    if _library(groups) == "pandas":
+        return groups.to_numpy(object, na_value=None) if groups.hasnans else groups.to_numpy()
+    if _library(groups) in ("zarr", "dask"):
+        return _as_array(groups, "the groups", options)
+    return np.asarray(groups)
+
+
+def _as_array(values: Any, noun: str, options: ReadOptions) -> Any:
+    """A NumPy array, without a copy where that can be; or a Zarr or Dask array, left unread."""
+    if _library(values) == "zarr":
+        from georce.storage.zarr_arrays import wrap_zarr
+
+        return wrap_zarr(values, noun, options)
+    if _library(values) == "dask":
+        from georce.storage.spans import wrap_dask
+
+        return wrap_dask(values)
+    try:
+        if hasattr(values, "filled") and hasattr(values, "mask"):
+            return (values if values.dtype.kind == "f" else values.astype(float)).filled(np.nan)
+        array = np.asarray(values)
+        return array.astype(float) if array.dtype == object else array
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"Cannot read {noun} as an array of numbers with rows of one length: {error}"
+        ) from None
