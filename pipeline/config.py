@@ -126,7 +126,9 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
                 f"--set {files.redact(assignment)}: write a key and a value, "
                 "as in --set solver.tol=1e-4."
             )
-        overrides[key.strip()] = yaml_text.parse(text, f"--set {key}")
+        # A lone mark, as in data.decimal=, is meant as itself, and not as the start of some YAML.
+        is_mark = len(text) == 1 and not text.isalnum() and text != "~"
+        overrides[key.strip()] = text if is_mark else yaml_text.parse(text, f"--set {key}")
     return overrides
 
 

@@ -45,13 +45,14 @@ class Result:
 
     `mean` is in the input's coordinates and shape, and `variance` is the weighted mean squared
     distance from it. `error_estimate` is the geodesic distance to the exact mean of these points;
-    it is infinite where nothing is known. `reason` says why the solver stopped.
+    it is infinite where nothing is known. `reason` says why the solver stopped, and `notes`
+    what was assumed in reading the data.
 
     With groups, `mean` and `variance` are None, `groups` holds one entry a label, and `status`
     and `error_estimate` are the worst among them.
 
     Each key of `details` is also an attribute. `confidence`, `pga`, `outliers` and `paper` are
-    None unless they were asked for.
+    None unless they were asked for. With groups, the first two are lists in the groups' order.
     """
 
     status: Status
@@ -67,6 +68,7 @@ class Result:
     manifold: str
     coords: str | None
     columns: tuple[str, ...] | None
+    notes: tuple[str, ...]
     method: str
     geodesics: str
     statistic: str
@@ -102,6 +104,7 @@ class Result:
             manifold=space.name,
             coords=space.coords,
             columns=None if source.columns is None else tuple(source.columns),
+            notes=tuple(source.notes),
             method=solution.method,
             geodesics=solution.geodesics,
             statistic=statistic,
@@ -138,6 +141,7 @@ class Result:
             ) from None
         if values["mean"] is not None:
             values["mean"] = np.array(values["mean"], dtype=np.float64)
+        values["notes"] = tuple(values["notes"])
         if values["columns"] is not None:
             values["columns"] = tuple(values["columns"])
         if values["error_estimate"] is None:

@@ -1,0 +1,56 @@
+"""The flags that several commands share, and the configuration keys that they set."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import typer
+
+
+def option(name: str, metavar: str, text: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=text, show_default=False)
+
+
+Folder = Annotated[str, typer.Argument(help="A run folder, local or remote.", metavar="DIR")]
+Manifold = Annotated[str | None, option("--manifold", "NAME", "See `georce manifolds`.")]
+Coords = Annotated[str | None, option("--coords", "NAME", "The points' coordinates, as latlon.")]
+Columns = Annotated[
+    str | None, option("--columns", "A,B", "The points' columns, by name or by position from 0.")
+]
+Weights = Annotated[str | None, option("--weights", "COLUMN", "The column of weights.")]
+GroupBy = Annotated[
+    str | None, option("--group-by", "COLUMN", "One mean for each label in this column.")
+]
+Tol = Annotated[
+    float | None, option("--tol", "X", "The mean's error as a share of the data's spread.")
+]
+Workers = Annotated[int | None, option("--workers", "N", "The number of workers.")]
+Set = Annotated[
+    list[str] | None,
+    option("--set", "KEY=VALUE", "Any configuration key, with a YAML value. May be repeated."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print result.json, and nothing else.")]
+
+
+def for_input(
+    manifold: str | None,
+    coords: str | None,
+    columns: str | None = None,
+    weights: str | None = None,
+    group_by: str | None = None,
+) -> dict[str, Any]:
+    """The keys for the flags that describe the points."""
+    return {
+        "manifold.name": manifold,
+        "manifold.coords": coords,
+        "data.columns": columns,
+        "data.weights": weights,
+        "data.group_by": group_by,
+    }
+
+
+def overrides(flags: Mapping[str, Any], assignments: list[str] | None) -> dict[str, Any]:
+    """The flags that were given, and then `--set`, by dotted key."""
+    from georce.pipeline.config import parse_assignments
+
+    given = {key: value for key, value in flags.items() if value is not None}
+    return given | parse_assignments(assignments or ())

@@ -1,0 +1,39 @@
+"""What a run tells its user while it goes."""
+
+from __future__ import annotations
+
+import logging
+from typing import TYPE_CHECKING
+
+from georce.storage.files import redact
+
+if TYPE_CHECKING:
+    from georce.solver.protocol import Progress
+
+logger = logging.getLogger("georce")
+
+
+class Listener:
+    """Passes events to the `georce` logger. The command line overrides this with a display."""
+
+    def stage(self, text: str) -> None:
+        """A step of unknown length has begun."""
+        logger.info(redact(text))
+
+    def reading(self, done: int, total: int | None) -> None:
+        """Part of the input has been stored."""
+
+    def solving(self, progress: Progress, batches_done: int, batches: int) -> None:
+        """A batch has come in or, when `batches` is 0, a round has ended."""
+
+    def tracked(self, link: str, ui_command: str | None) -> None:
+        """The run has appeared in MLflow. `ui_command` serves the link, if no server does."""
+        logger.info("MLflow: %s", link)
+
+    def stopped(self, resume_command: str) -> None:
+        """The run is ending unfinished, with a checkpoint to go on from."""
+        self.warn(f"The run stopped before its end. Continue from its checkpoint: {resume_command}")
+
+    def warn(self, text: str) -> None:
+        """Something went wrong or changed, which the user should know."""
+        logger.warning(redact(text))

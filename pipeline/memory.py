@@ -1,0 +1,29 @@
+"""Refuses a run that cannot fit in this machine's memory, before it starts."""
+
+from georce.errors import InputError
+from georce.workers import launch
+from georce.workers.machine import usable_memory
+from georce.workers.options import ClusterOptions
+
+
+def require_room(worker_bytes: int, cluster: ClusterOptions) -> None:
+    """Raise an `InputError` if the workers, each of this size, are here and cannot all fit."""
+    if launch.has_cluster(cluster):
+        return  # Ray places each worker on a node that has the room
+    available, workers = usable_memory(), cluster.workers or 1
+    if worker_bytes * workers <= available:
+        return
+    remedy = (
+        f"Use --workers {available // worker_bytes} or fewer"
+        if worker_bytes <= available
+        else "Lower solver.nodes or the dimension, ask for fewer outputs, or use a larger machine"
+    )
+    each = f" for each of {workers} workers" if workers > 1 else ""
+    raise InputError(
+        f"This run needs about {in_words(worker_bytes)} of memory{each}, and the machine has "
+        f"{in_words(available)}. {remedy}."
+    )
+
+
+def in_words(size: int) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"

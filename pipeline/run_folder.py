@@ -1,0 +1,199 @@
+"""The files of a run folder, local or remote. docs/runs.md describes each."""
+
+import csv
+import io
+import json
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from georce.errors import InputError
+from georce.pipeline.config import Config, absolute, load_config
+from georce.pipeline.result import Group, Result, require_known_format
+from georce.storage import files
+
+FORMAT_VERSION = 1
+
+MANIFEST = "georce.json"
+CONFIG = "config.yaml"
+CHECKPOINTS = "checkpoints"
+HISTORY = "history.csv"
+RESULT = "result.json"
+GROUPS = "groups.parquet"
+POINTS = "points.zarr"
+SKIPPED = "skipped.csv"
+REPORT = "report.html"
+
+# A run has begun once its configuration is there. The manifest is written just before, so alone
+# it is only the trace of a start that failed.
+_CONTENTS = (RESULT, GROUPS, POINTS, REPORT, HISTORY, SKIPPED, CHECKPOINTS, CONFIG)
+
+HISTORY_COLUMNS = (
+    "round",
+    "time",
+    "phase",
+    "energy",
+    "step",
+    "error_estimate",
+    "target",
+    "alpha",
+    "rows_read",
+    "rows_per_second",
+)
+
+History = list[dict[str, Any]]
+"""One row for each finished round, under `HISTORY_COLUMNS`. What is not known is None."""
+
+
+class Manifest(NamedTuple):
+    """What stays fixed from a run's first start to its last resume."""
+
+    run_id: str
+    identity: dict[str, Any]
+    start: Any  # `solver.init` as points, so that the run which it named may be deleted
+
+
+class RunFolder:
+    """Reads and writes one run's files. Every write is atomic."""
+
+    def __init__(self, url: str) -> None:
+        self.url = url.rstrip("/") or url
+
+    @classmethod
+    def at(cls, location: str) -> Self:
+        """The folder of an existing run."""
+        folder = cls(absolute(location))
+        if not folder.holds_run():
+            raise InputError(
+                f"{folder.shown} holds no run. Name the folder that `georce run` wrote, which "
+                f"has a {MANIFEST} and a {CONFIG}."
+            )
+        return folder
+
+    def __str__(self) -> str:
+        return files.redact(self.url)
+
+    @property
+    def name(self) -> str:
+        return files.basename(self.url)
+
+    @property
+    def shown(self) -> str:
+        """The folder as the user would type it from the current one."""
+        return str(self).removeprefix(f"{Path.cwd()}/")
+
+    def command(self, verb: str) -> str:
+        return f"georce {verb} {shlex.quote(self.shown)}"
+
+    def path(self, name: str) -> str:
+        return files.join(self.url, name)
+
+    def has(self, name: str) -> bool:
+        return files.exists(self.path(name))
+
+    def read(self, name: str) -> bytes:
+        return files.read_bytes(self.path(name))
+
+    def write(self, name: str, content: str | bytes) -> None:
+        files.write_atomic(
+            self.path(name), content.encode() if isinstance(content, str) else content
+        )
+
+    def remove(self, *names: str) -> None:
+        for name in names:
+            files.remove(self.path(name))
+
+    def holds_run(self) -> bool:
+        return self.has(MANIFEST) and self.has(CONFIG)
+
+    def obstacle(self) -> str | None:
+        """A file here that a new run would overwrite."""
+        return next((name for name in _CONTENTS if self.has(name)), None)
+
+    def discard_run(self) -> None:
+        self.remove(*_CONTENTS, MANIFEST)
+
+    def write_manifest(self, manifest: Manifest) -> None:
+        document = {"format_version": FORMAT_VERSION, **manifest._asdict()}
+        self.write(MANIFEST, json.dumps(document, indent=2) + "\n")
+
+    def read_manifest(self) -> Manifest:
+        try:
+            document = json.loads(self.read(MANIFEST))
+            require_known_format(document["format_version"], FORMAT_VERSION, f"The run in {self}")
+            return Manifest(*(document[name] for name in Manifest._fields))
+        except (json.JSONDecodeError, UnicodeError, KeyError, TypeError):
+            raise InputError(
+                f"{MANIFEST} in {self} is damaged, so the run's inputs cannot be checked. "
+                "Restore the file, or start again in another folder."
+            ) from None
+
+    def read_config(self, overrides: Mapping[str, Any] | None = None) -> Config:
+        """The saved configuration, pointing at this folder even if it has been moved."""
+        self.read_manifest()  # a later format is better refused as such than by its unknown keys
+        return load_config(self.path(CONFIG), {**(overrides or {}), "output.dir": self.url})
+
+    def write_history(self, history: History) -> None:
+        rows = ([row[name] for name in HISTORY_COLUMNS] for row in history)
+        self.write(HISTORY, _csv(HISTORY_COLUMNS, rows))
+
+    def read_history(self) -> History:
+        if not self.has(HISTORY):
+            return []
+        kinds = {"round": int, "rows_read": int, "phase": str}
+        return [
+            {name: kinds.get(name, float)(text) if text else None for name, text in row.items()}
+            for row in csv.DictReader(io.StringIO(self.read(HISTORY).decode()))
+        ]
+
+    def write_skipped(self, records: Iterable[Sequence[Any]]) -> None:
+        text = _csv(("file", "line", "column", "value", "reason"), records)
+        self.write(SKIPPED, files.redact(text))
+
+    def write_result(self, result: Result) -> None:
+        """The groups first, so that a result never stands without them."""
+        if result.groups is not None:
+            self.write(GROUPS, _groups_to_parquet(result.groups))
+        self.write(RESULT, result.to_json())
+
+    def read_result(self) -> Result:
+        if not self.has(RESULT):
+            advice = "Finish it with `georce resume`." if self.holds_run() else "Check the path."
+            raise InputError(f"{self} holds no finished run. {advice}")
+        groups = _groups_from_parquet(self.read(GROUPS)) if self.has(GROUPS) else None
+        return Result.from_json(self.read(RESULT), str(self), groups)
+
+
+def _csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(header)
+    writer.writerows(rows)
+    return text.getvalue()
+
+
+def _groups_to_parquet(groups: Sequence[Group]) -> bytes:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    columns: dict[str, Any] = {
+        "group": [group.label for group in groups],
+        "mean": [group.mean.tolist() for group in groups],
+    }
+    for name in ("variance", "n_points", "status", "error_estimate", "reason"):
+        columns[name] = [getattr(group, name) for group in groups]
+    buffer = io.BytesIO()
+    pq.write_table(pa.table(columns), buffer)
+    return buffer.getvalue()
+
+
+def _groups_from_parquet(content: bytes) -> tuple[Group, ...]:
+    import pyarrow.parquet as pq
+
+    rows = pq.ParquetFile(io.BytesIO(content)).read().to_pylist()
+    return tuple(
+        Group(label=row.pop("group"), mean=np.array(row.pop("mean")), **row) for row in rows
+    )

@@ -1,0 +1,241 @@
+"""A whole run: from a configuration, through the coordinator, to a finished run folder."""
+
+import os
+import uuid
+from collections.abc import Mapping
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from pathlib import PurePosixPath
+from typing import Any
+
+from georce.errors import GeorceError, InputError
+from georce.pipeline import memory, run_folder, tracking_record
+from georce.pipeline.claim import claim, default_folder
+from georce.pipeline.config import Config, load_config
+from georce.pipeline.coordinator import Position, coordinate
+from georce.pipeline.identity import identity_of, require_same
+from georce.pipeline.inputs import data_name, open_inputs, starting_points
+from georce.pipeline.interrupts import Interrupts
+from georce.pipeline.journal import Journal
+from georce.pipeline.listener import Listener
+from georce.pipeline.result import Result
+from georce.pipeline.run_folder import Manifest, RunFolder
+from georce.pipeline.tracking import Tracker
+from georce.solver.machine import Solver
+from georce.storage.per_point import PerPointStore
+from georce.storage.run_lock import RunLock
+from georce.workers import launch
+from georce.workers.batch import WorkerSpec, layout_of
+
+
+def start(
+    path: str | os.PathLike[str] | Mapping[str, Any] | None,
+    overrides: Mapping[str, Any] | None,
+    listener: Listener,
+    may_continue: bool = False,
+) -> Result:
+    """Run a configuration. With `may_continue`, go on if its folder holds this run already."""
+    config = load_config(path, overrides)
+    if config.output.dir is None:
+        named = data_name(config) if path is None or isinstance(path, Mapping) else os.fspath(path)
+        stem = PurePosixPath(named).name.partition(".")[0]
+        name = "".join(each if each.isalnum() else "-" for each in stem).strip("-") or "run"
+        config = config.with_value("output", "dir", default_folder(name, may_continue))
+    return _execute(config, listener, may_continue)
+
+
+def resume(location: str, overrides: Mapping[str, Any] | None, listener: Listener) -> Result:
+    """Continue the run in the folder `location`."""
+    return _execute(RunFolder.at(location).read_config(overrides), listener, may_continue=True)
+
+
+def publish_report(location: str, listener: Listener) -> str:
+    """Write a finished run's report, add it to the run in MLflow, and say where it is."""
+    folder = RunFolder.at(location)
+    options, is_tracked = folder.read_config().tracking, folder.read_result().mlflow_run_id
+    options = options.model_copy(update={"enabled": options.enabled and bool(is_tracked)})
+    with Tracker(options, listener, folder.command("report")) as tracker:
+        _write_report(folder, listener)
+        page = tracking_record.artifacts(folder, run_folder.REPORT)
+        tracker.begin(folder.read_manifest().run_id, artifacts=page)
+        tracker.flush()
+    return f"{folder.shown}/{run_folder.REPORT}"
+
+
+def _write_report(folder: RunFolder, listener: Listener) -> None:
+    from georce.pipeline.report import write_report
+
+    listener.stage("Writing the report")
+    write_report(folder.url)
+
+
+def _execute(config: Config, listener: Listener, may_continue: bool) -> Result:
+    assert config.output.dir is not None
+    folder = RunFolder(config.output.dir)
+    with ExitStack() as stack:
+        interrupts = stack.enter_context(Interrupts())
+        lock = stack.enter_context(claim(folder, may_continue, listener))
+        tracker = stack.enter_context(Tracker(config.tracking, listener, folder.command("resume")))
+        if config.tracking.enabled:
+            config = config.with_value("tracking", "uri", tracker.uri)
+        stack.callback(launch.shut_down)
+        if not folder.has(run_folder.RESULT):
+            launch.warm_up(config.cluster)
+        return _Attempt(config, folder, lock, tracker, listener, interrupts).run()
+
+
+class _Attempt:
+    """One process's share of a run. Making one checks every input, and writes no part of a run."""
+
+    def __init__(
+        self,
+        config: Config,
+        folder: RunFolder,
+        lock: RunLock,
+        tracker: Tracker,
+        listener: Listener,
+        interrupts: Interrupts,
+    ) -> None:
+        self.config, self.folder, self.lock = config, folder, lock
+        self.tracker, self.listener, self.interrupts = tracker, listener, interrupts
+        self.is_first, self.has_begun = not folder.holds_run(), False
+        self.space, self.source = open_inputs(config, folder, listener)
+        self.manifest = self._manifest()
+        self.solver = Solver(
+            self.space.bind(self.source.point_shape),
+            config.solver.model_copy(update={"init": self.manifest.start}),
+            layout_of(self.source),
+            config.output.extras,
+        )
+        memory.require_room(self.solver.memory_estimate(), config.cluster)
+        self.journal = Journal(folder, lock, self.solver, config, listener.warn)
+        tracker.prepare()
+
+    def run(self) -> Result:
+        has_work = self.solver.plan(self.journal.position.state) is not None
+        with ExitStack() as workers:
+            try:
+                if has_work:
+                    self._solve(workers)
+                else:
+                    self._begin()
+                self.journal.save()
+                result = self._store_result()
+                workers.close()
+                return self._publish(result, is_new=has_work)
+            except BaseException as error:
+                # Before the workers are released: SIGKILL may follow a SIGTERM within seconds.
+                if self.has_begun:
+                    self._wind_up(error)
+                raise
+
+    def _manifest(self) -> Manifest:
+        identity = identity_of(self.config, self.space, self.source)
+        if self.is_first:
+            points = starting_points(self.config.solver.init, self.space, self.source)
+            return Manifest(uuid.uuid4().hex, identity, points)
+        manifest = self.folder.read_manifest()
+        require_same(manifest.identity, identity, self.folder.shown)
+        return manifest
+
+    def _solve(self, workers: ExitStack) -> None:
+        config, source, solver = self.config, self.source, self.solver
+        points = None
+        if config.output.per_point:
+            url = self.folder.path(run_folder.POINTS)
+            workers.callback(self._drop_unused_points)
+            points = PerPointStore.create(url, source.n_rows, source.block_rows, source.point_shape)
+        self.listener.stage("Starting the workers")
+        pool = launch.open_pool(
+            WorkerSpec(self.space, source, config.solver.precision, points),
+            config.cluster,
+            solver.estimated_seconds(),
+            self.listener.warn,
+            solver.memory_estimate(),
+        )
+        workers.callback(launch.shut_down)
+        workers.enter_context(closing(pool))
+        self._begin()
+        rounds = self.journal.progress.rounds
+        verb = f"Resuming after round {rounds} with" if self.journal.restored else "Solving for"
+        self.listener.stage(
+            f"{verb} {source.n_rows - source.n_skipped:,} points in {pool.description}, "
+            f"about {memory.in_words(solver.memory_estimate())} a worker"
+        )
+        self.tracker.send(tags={"georce.workers": pool.description})
+        self.journal.start_clock()
+        coordinate(solver, pool, self.journal.position, self._observe)
+
+    def _drop_unused_points(self) -> None:
+        if self.is_first and not self.has_begun:
+            self.folder.remove(run_folder.POINTS)
+
+    def _begin(self) -> None:
+        """From here on the folder holds a run."""
+        if self.is_first:
+            self.folder.write_manifest(self.manifest)
+        self.folder.write(run_folder.CONFIG, self.config.to_yaml())
+        self.has_begun = True
+        if self.source.n_skipped and not self.folder.has(run_folder.SKIPPED):
+            self.folder.write_skipped(self.source.skipped())
+        self.journal.save()
+        record = tracking_record.opening(self.config, self.source, self.folder)
+        self.tracker.begin(self.manifest.run_id, history=list(self.journal.history), **record)
+
+    def _observe(self, position: Position, batches: int) -> None:
+        known = len(self.journal.history)
+        self.journal.record(position)
+        if rows := self.journal.history[known:]:
+            self.tracker.send(history=rows)
+        self.listener.solving(self.journal.progress, position.batches_done, batches)
+        self.interrupts.check()
+
+    def _store_result(self) -> Result:
+        config, source, folder = self.config, self.source, self.folder
+        solution = self.solver.solution(self.journal.position.state)
+        result = Result.from_solution(solution, source, self.space, config.solver.statistic)
+        run_id = self.tracker.run_id
+        with suppress(InputError):  # there is no earlier result, or it is damaged
+            run_id = run_id or folder.read_result().mlflow_run_id
+        result = replace(result, folder=str(folder), mlflow_run_id=run_id)
+        self.lock.verify()
+        if config.output.per_point:
+            url = folder.path(run_folder.POINTS)
+            PerPointStore.create(url, source.n_rows, source.block_rows, source.point_shape).finish()
+        folder.write_history(self.journal.history)
+        folder.write_result(result)
+        return result
+
+    def _publish(self, result: Result, is_new: bool) -> Result:
+        """Add what can wait until the result is safe: MLflow's id, the report, the delivery."""
+        folder, tracker, output = self.folder, self.tracker, self.config.output
+        if self.config.tracking.enabled:
+            self.listener.stage("Recording the run in MLflow")
+        if tracker.run_id is None:
+            tracker.flush()
+        if tracker.run_id not in (None, result.mlflow_run_id):
+            result = replace(result, mlflow_run_id=tracker.run_id)
+            folder.write(run_folder.RESULT, result.to_json())
+        if is_new and folder.has(run_folder.POINTS) and not output.per_point:
+            self.listener.warn(
+                f"{run_folder.POINTS} was written for an earlier result of this run."
+            )
+        if output.report or (is_new and folder.has(run_folder.REPORT)):
+            _write_report(folder, self.listener)
+        tracker.send(**tracking_record.closing(result, folder))
+        tracker.flush()
+        return result
+
+    def _wind_up(self, error: BaseException) -> None:
+        self.tracker.send(**tracking_record.stopping(error))
+        if (
+            isinstance(error, InputError)
+            and self.is_first
+            and not self.folder.has(run_folder.RESULT)
+        ):
+            self.folder.discard_run()  # it can never finish, and would block the corrected command
+        elif not isinstance(error, InputError):
+            with suppress(GeorceError, OSError):  # on a full disk, the last checkpoint stands
+                self.journal.save()
+            self.listener.stopped(self.folder.command("resume"))
+        self.tracker.flush(patient=False)
