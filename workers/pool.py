@@ -10,6 +10,8 @@ from georce.workers.batch import BatchWorker, WorkerSpec
 class Pool(Protocol):
     """Runs batches. An answer depends on the request and the batch alone, so it may be redone."""
 
+    description: str
+
     def map(self, request: Any, batches: Sequence[Batch]) -> Iterator[Arrays]:
         """Each batch's sums, in the order of `batches`."""
 
@@ -19,6 +21,8 @@ class Pool(Protocol):
 
 class LocalPool:
     """One worker in the caller's process."""
+
+    description = "this process"
 
     def __init__(self, spec: WorkerSpec) -> None:
         self._worker = BatchWorker(spec)

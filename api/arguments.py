@@ -1,0 +1,37 @@
+"""Checks on what callers pass to the public functions."""
+
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from georce.errors import InputError, suggest
+from georce.geometry.registry import Space, manifold
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def as_space(space: Space | str) -> Space:
+    if isinstance(space, str):
+        return manifold(space)
+    if not isinstance(space, Space):
+        raise InputError(
+            f"The space must be a name or come from georce.manifold, not {type(space).__name__}."
+        )
+    return space
+
+
+def refuse_unknown(options: dict[str, Any], *models: type[BaseModel]) -> None:
+    known = [key for model in models for key in model.model_fields]
+    for key in options:
+        if key not in known:
+            raise InputError(f"Unknown option {key!r}. {suggest(key, known)}")
+
+
+def pick(model: type[Model], options: dict[str, Any]) -> Model:
+    """The model made of those options that are its fields."""
+    try:
+        return model(**{key: options[key] for key in model.model_fields if key in options})
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = f"{first['loc'][0]} is {first['input']!r}: " if first["loc"] else ""
+        raise InputError(f"{key}{first['msg']}.") from None

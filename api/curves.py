@@ -1,0 +1,166 @@
+"""Distances, geodesics, logarithms and exponentials, on any manifold.
+
+Each function takes single points or batches, whose leading axes broadcast as in NumPy. A tangent
+vector has a point's shape: it is the rate of change of the point's coordinates. In `latlon` it is
+(north, east) and in `polar` (outward, around), both as lengths. On a Finsler manifold every curve
+runs from `a`.
+"""
+
+from dataclasses import replace
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from georce.arguments import as_space, pick
+from georce.errors import GeorceError, InputError
+from georce.geometry.base import Geometry
+from georce.geometry.registry import Space
+from georce.solver import geodesics as curves
+from georce.solver import points, tangents
+from georce.solver.geodesics import Effort, Found
+from georce.solver.problem import uses_closed_form
+from georce.solver.settings import Settings
+
+# Curves are solved this much better than `tol`, so that only real trouble exceeds it.
+HEADROOM = 0.03
+
+
+class Pairs(NamedTuple):
+    """Two arrays of one row for each pair, and the shape of the batch that they came from."""
+
+    geometry: Geometry
+    a: np.ndarray
+    b: np.ndarray
+    batch: tuple[int, ...]
+
+    def shaped(self, rows: np.ndarray) -> np.ndarray:
+        return rows.reshape(*self.batch, *rows.shape[1:-1], *self.geometry.coordinates.shape)
+
+    def require(self, good: np.ndarray, trouble: str) -> None:
+        if not good.all():
+            place = tuple(map(int, np.unravel_index(np.argmin(good), self.batch)))
+            where = f" at index {place[0] if len(place) == 1 else place}" if place else ""
+            raise GeorceError(
+                f"The geodesic{where} {trouble}: it may leave the region where the metric is "
+                "defined, or the metric may not be smooth. A larger tol accepts a rougher one."
+            )
+
+
+def distance(
+    space: Space | str, a: Any, b: Any, *, tol: float = 1e-6, geodesics: str = "auto"
+) -> Any:
+    """The length of the shortest geodesic from `a` to `b`, to a relative error of `tol`."""
+    pairs = _pairs(space, a, b, "b")
+    centers = points.decode(pairs.geometry, pairs.a)
+    found = curves.find(pairs.geometry, centers, pairs.b, _effort(pairs, tol, geodesics))
+    # At a geodesic, the length's error is of second order in the curve's.
+    settled = (found.error**2 <= tol * found.energy) & (found.slack <= tol * found.energy)
+    pairs.require(settled, "was not found to the tolerance")
+    return np.sqrt(found.energy).reshape(pairs.batch)[()]
+
+
+def log(
+    space: Space | str, a: Any, b: Any, *, tol: float = 1e-6, geodesics: str = "auto"
+) -> np.ndarray:
+    """The velocity at `a` of the shortest geodesic that reaches `b` at time 1."""
+    pairs = _pairs(space, a, b, "b")
+    centers = points.decode(pairs.geometry, pairs.a)
+    found = curves.find(pairs.geometry, centers, pairs.b, _effort(pairs, tol, geodesics))
+    _require_accuracy(pairs, found, tol)
+    steps = tangents.logarithms(pairs.geometry, centers, found)
+    return pairs.shaped(points.to_tangent(pairs.geometry, pairs.a, steps))
+
+
+def exp(space: Space | str, a: Any, v: Any, *, tol: float = 1e-6) -> np.ndarray:
+    """Where the geodesic that leaves `a` with velocity `v` is at time 1."""
+    pairs = _pairs(space, a, v, "v")
+    geometry, accuracy = pairs.geometry, _effort(pairs, tol, "auto").accuracy
+    steps = points.to_step(geometry, pairs.a, pairs.b)
+    ends, known = tangents.shoot(geometry, points.decode(geometry, pairs.a), steps, accuracy)
+    pairs.require(known, "could not be followed to its end")
+    return pairs.shaped(points.encode(geometry, ends))
+
+
+def geodesic(
+    space: Space | str,
+    a: Any,
+    b: Any,
+    times: Any = 101,
+    *,
+    tol: float = 1e-6,
+    geodesics: str = "auto",
+) -> np.ndarray:
+    """Points along the shortest geodesic, at constant speed, shaped (..., times, *point_shape).
+
+    `times` is a count of evenly spaced points from `a` to `b`, or values from 0 to 1.
+    """
+    pairs = _pairs(space, a, b, "b")
+    counted = isinstance(times, int | np.integer)
+    when = np.linspace(0, 1, max(times, 0)) if counted else np.atleast_1d(_numbers(times, "times"))
+    if when.ndim != 1 or not len(when) or when.min() < 0 or when.max() > 1:
+        raise InputError("times must be a positive count, or a list of values from 0 to 1.")
+    geometry, effort = pairs.geometry, _effort(pairs, tol, geodesics)
+    centers = points.decode(geometry, pairs.a)
+    if effort.closed_form:
+        steps = curves.find(geometry, centers, pairs.b, effort).pull[:, None] * when[:, None]
+        along = points.retract(
+            geometry, centers.repeat(len(when), 0), steps.reshape(-1, geometry.dim)
+        )
+        return pairs.shaped(
+            points.encode(geometry, along).reshape(len(centers), len(when), pairs.a.shape[1])
+        )
+    # Between its ends a curve has only half the order of accuracy that its logarithm has.
+    effort = effort._replace(
+        nodes=2 * curves.QUICK_NODES, accuracy=max(effort.accuracy**1.5, 1e-12)
+    )
+    found, paths = curves.trace(geometry, centers, pairs.b, effort, 1 - when)
+    _require_accuracy(pairs, found, tol)
+    return pairs.shaped(paths)
+
+
+def _require_accuracy(pairs: Pairs, found: Found, tol: float) -> None:
+    pairs.require(found.error <= tol * np.sqrt(found.energy), "was not found to the tolerance")
+
+
+def _effort(pairs: Pairs, tol: float, geodesics: str) -> Effort:
+    settings = pick(Settings, {"tol": tol, "geodesics": geodesics})
+    return Effort(uses_closed_form(pairs.geometry, settings), HEADROOM * settings.tol)
+
+
+def _numbers(values: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+        array = np.atleast_1d(array if array.dtype == np.float32 else array.astype(float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers: {error}") from None
+    if not np.isfinite(array).all():
+        place = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise InputError(f"{name} has a value that is not finite, at index {place}.")
+    return array
+
+
+def _pairs(space: Space | str, a: Any, other: Any, name: str) -> Pairs:
+    space, a, other = as_space(space), _numbers(a, "a"), _numbers(other, name)
+    is_square = all(each.ndim > 1 and each.shape[-1] == each.shape[-2] for each in (a, other))
+    is_matrix = space.coords == "matrix" and is_square and (space.name == "spd" or a.shape[-1] == 3)
+    shape = a.shape[-2:] if is_matrix else a.shape[-1:]
+    geometry = space.bind(shape)
+    if hasattr(geometry, "forward"):
+        geometry = replace(geometry, forward=True)  # type: ignore[call-arg]
+    try:
+        if other.shape[-len(shape) :] != shape:
+            raise ValueError
+        batch = np.broadcast_shapes(a.shape, other.shape)[: -len(shape)]
+    except ValueError:
+        raise InputError(
+            f"a has shape {a.shape} and {name} {other.shape}, which do not match."
+        ) from None
+    for label, values in [("a", a)] + [("b", other)] * (name == "b"):
+        for mask, reason in space.check(values.reshape(-1, *shape)):
+            if mask.any():
+                raise InputError(f"Point {mask.argmax()} of {label} {reason}.")
+    a, other = (
+        np.broadcast_to(each, batch + shape).reshape(-1, prod(shape)) for each in (a, other)
+    )
+    return Pairs(geometry, a, other, batch)

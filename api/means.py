@@ -1,0 +1,122 @@
+"""Means and principal geodesics of points in this process."""
+
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from georce.arguments import as_space, pick, refuse_unknown
+from georce.curves import exp
+from georce.errors import GeorceError, InputError
+from georce.geometry.registry import Space
+from georce.pipeline.coordinator import Position, coordinate
+from georce.pipeline.result import Result
+from georce.solver.machine import Solver
+from georce.solver.settings import Extras, Settings
+from georce.storage.opening import open_data
+from georce.storage.options import ReadOptions
+from georce.storage.source import Expectation
+from georce.workers.batch import WorkerSpec, layout_of
+from georce.workers.pool import LocalPool
+
+
+def frechet_mean(
+    points: Any,
+    space: Space | str,
+    weights: Any = None,
+    tol: float = 1e-6,
+    *,
+    groups: Any = None,
+    **options: Any,
+) -> Result:
+    """The point y that minimises Σ wᵢ dist(y, aᵢ)².
+
+    `points` has a point in each row: a NumPy, JAX, Dask or Zarr array, a data frame, an Arrow
+    table or a path. `weights` and `groups` have a value for each row, or name a column; with
+    `groups` the result has a mean for each. `tol` is the error allowed in the mean, as a share of
+    the points' RMS distance from it.
+
+    `options` are the keys of a configuration's `solver` and `data` sections, and `pga` and
+    `confidence` from `output`. `init` may also be an earlier result.
+
+    Always check the result's `status`. Bad input raises `InputError`.
+    """
+    space = as_space(space)
+    refuse_unknown(options, Settings, ReadOptions, Extras)
+    if options.get("per_point"):
+        raise InputError("per_point writes a store, so it needs georce.run. Or use georce.log.")
+    source = open_data(
+        points, pick(ReadOptions, options), Expectation(space.check, space.roles), weights, groups
+    )
+    if isinstance(options.get("init"), Result):
+        options["init"] = _means_of(options["init"], source.group_labels)
+    settings = pick(Settings, options | {"tol": tol})
+    geometry = space.bind(source.point_shape)
+    solver = Solver(geometry, settings, layout_of(source), pick(Extras, options))
+    with closing(LocalPool(WorkerSpec(space, source, settings.precision))) as pool:
+        state = coordinate(solver, pool, Position(solver.start()))
+    return Result.from_solution(solver.solution(state), source, space, settings.statistic)
+
+
+def _means_of(result: Result, labels: Any) -> Any:
+    if result.groups is None:
+        return result.mean
+    means = {group.label: group.mean for group in result.groups}
+    if labels is None or not means.keys() >= set(labels):
+        raise InputError("init is a result whose groups are not those of these points.")
+    return [means[label] for label in labels]
+
+
+@dataclass(frozen=True, eq=False)
+class PrincipalGeodesics:
+    """The directions at the mean along which the points vary most.
+
+    `components` has shape (k, *point_shape): tangent vectors of unit length in the metric at the
+    mean. `variances` are the mean squared lengths of the logarithms along them, and `explained`
+    their shares of the total. `result` tells whether the mean converged.
+    """
+
+    mean: np.ndarray
+    variances: np.ndarray
+    explained: np.ndarray
+    components: np.ndarray
+    result: Result = field(repr=False)
+    space: Space = field(repr=False)
+
+    def at(self, scores: Any) -> np.ndarray:
+        """The points with these `scores`, shaped (..., j), in standard deviations along the first j."""
+        scores = np.atleast_1d(np.asarray(scores, float))
+        count = scores.shape[-1]
+        if count > len(self.variances):
+            raise InputError(f"There are {len(self.variances)} components, but {count} scores.")
+        lengths = scores * np.sqrt(self.variances[:count])
+        return exp(self.space, self.mean, np.tensordot(lengths, self.components[:count], 1))
+
+    def sample(self, n: int, seed: int = 0) -> np.ndarray:
+        """`n` points whose scores are independent standard normals."""
+        return self.at(np.random.default_rng(seed).normal(size=(n, len(self.variances))))
+
+
+def pga(
+    points: Any,
+    space: Space | str,
+    weights: Any = None,
+    *,
+    n_components: int | None = None,
+    **options: Any,
+) -> PrincipalGeodesics:
+    """Principal geodesic analysis: the eigenvectors of Σ wᵢ log(aᵢ) log(aᵢ)ᵀ / Σ wᵢ at the mean.
+
+    It takes one pass beyond the mean, and keeps every component unless `n_components` is given.
+    The other arguments are those of `frechet_mean`.
+    """
+    space = as_space(space)
+    if options.get("groups") is not None or options.get("group_by") is not None:
+        raise InputError("pga takes no groups. Use frechet_mean(..., groups=..., pga=True).")
+    if n_components is not None and n_components < 1:
+        raise InputError(f"n_components must be at least 1, not {n_components}.")
+    result = frechet_mean(points, space, weights, **options | {"pga": n_components or 2**31})
+    if result.pga is None or result.mean is None:
+        raise GeorceError(f"There are no principal geodesics. {result.reason}")
+    return PrincipalGeodesics(result.mean, **result.pga, result=result, space=space)

@@ -1,0 +1,236 @@
+"""What the solver needs of a manifold.
+
+Four kinds of array appear, each with the batch on its trailing axes:
+
+- a *row* is a point as the user writes it, and `Coordinates` turns it into
+- a *point*, the manifold's own representation;
+- *x* and *u* are a position and a velocity in the chart centred on the current estimate;
+- a *step* is a tangent vector at that centre, in an orthonormal frame.
+
+An *anchor* is whatever a geometry precomputes from a centre.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from math import inf, prod
+from typing import Any, ClassVar, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from georce.geometry import linalg
+from georce.geometry.linalg import Dense, Matrix
+
+Anchor = Any
+Faults = list[tuple[np.ndarray, str]]
+Class = TypeVar("Class", bound=type)
+
+# A point may miss its manifold by this share of the manifold's scale: three printed decimals.
+ROUNDING = 2e-3
+# Added to a dense metric, as a share of its diagonal, so that a rank-deficient one inverts.
+RIDGE = {"float64": 1e-12, "float32": 1e-5}
+# Above this size, an exact dense preconditioner costs more than the steps that it saves.
+LARGEST_DENSE_PRECONDITIONER = 12
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """How the user writes a point. This base class takes rows as they are."""
+
+    shape: tuple[int, ...]
+
+    @property
+    def width(self) -> int:
+        return prod(self.shape)
+
+    def decode(self, row: Array) -> Array:
+        return row
+
+    def encode(self, point: Array) -> Array:
+        return point
+
+    def faults(self, rows: np.ndarray) -> Faults:
+        """Which finite rows, of shape (n, width), are off the manifold, and why."""
+        return []
+
+    def to_tangent(self, row: Array, velocity: Array) -> Array:
+        """The velocity of a point as the user's tangent vector: the rate of change of its row."""
+        return jax.jvp(self.encode, (self.decode(row),), (velocity,))[1]
+
+    def from_tangent(self, row: Array, tangent: Array) -> Array:
+        """The inverse of `to_tangent`."""
+        return jax.jvp(self.decode, (row,), (tangent,))[1]
+
+
+def traced(**options: Any) -> Any:
+    """Marks a field that holds arrays, which reach compiled code as arguments."""
+    return field(metadata={"traced": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(traced,))
+def pytree(cls: Class) -> Class:
+    """A frozen dataclass that `jax.jit` accepts, and compiles once for equal values."""
+    made: Any = dataclass(frozen=True)(cls)
+    dynamic = [each.name for each in fields(made) if each.metadata.get("traced")]
+    static = [each.name for each in fields(made) if each.name not in dynamic]
+    return jax.tree_util.register_dataclass(made, dynamic, static)
+
+
+@pytree
+class Geometry:
+    """A manifold of known dimension.
+
+    A subclass with one global chart gives `inner` (or, if it is Finsler, `lagrangian`) and
+    nothing else. All other methods have defaults, which it overrides for speed or for charts.
+    """
+
+    coordinates: Coordinates
+    dim: int
+
+    riemannian: ClassVar[bool] = True
+    closed_form: ClassVar[bool] = False  # whether `log` and `exp` exist
+
+    # What is known of the space. Each fact lets the solver skip a check or a pass.
+
+    @property
+    def curvature(self) -> tuple[float, float] | None:
+        """Bounds on the sectional curvature."""
+        return None
+
+    @property
+    def injectivity_radius(self) -> float:
+        """A length below which geodesics are the only shortest ones. Used with `curvature`."""
+        return inf
+
+    @property
+    def reference(self) -> Coordinates:
+        """The fixed chart in which winds are written and the paper's algorithms run."""
+        return self.coordinates
+
+    @property
+    def from_mean(self) -> bool:
+        """Whether distances run from the mean to the data. It matters only if Finsler."""
+        return True
+
+    @property
+    def chart_size(self) -> int:
+        return self.dim
+
+    @property
+    def node_size(self) -> int:
+        """Roughly how many numbers one node of one curve touches. It sizes tiles and samples."""
+        return self.chart_size**2
+
+    @property
+    def costly_metric(self) -> bool:
+        """Whether `inverse_metric` costs so much more than L that it should be reused."""
+        return False
+
+    # The metric.
+
+    def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
+        """uᵀ G(x) v."""
+        raise NotImplementedError
+
+    def lagrangian(self, anchor: Anchor, x: Array, u: Array) -> Array:
+        """L(x, u) = F(x, u)²."""
+        return self.inner(anchor, x, u, u)
+
+    def metric(self, anchor: Anchor, x: Array, u: Array) -> Array:
+        """The fundamental tensor ½ ∂²L/∂u², which is G(x) if the space is Riemannian."""
+        momentum = jax.grad(lambda v: self.lagrangian(anchor, x, v).sum() / 2)
+        return linalg.columns(lambda v: jax.jvp(momentum, (u,), (v,))[1], u)
+
+    def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
+        """G⁻¹, or anything near it: it sets the speed of convergence and not the answer."""
+        return Dense(with_ridge(self.metric(anchor, x, u))).inverse()
+
+    # The centred chart.
+
+    def anchor(self, center: Array) -> Anchor:
+        return center
+
+    def origin(self, anchor: Anchor) -> Array:
+        """The centre's position in the chart."""
+        return anchor
+
+    def chart(self, anchor: Anchor, point: Array) -> Array:
+        """The position of a point: of its copy nearest to the centre, if it has several."""
+        return point
+
+    def unchart(self, anchor: Anchor, x: Array) -> Array:
+        return x
+
+    def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
+        """The linear map from steps to chart velocities at the centre."""
+        x = self.origin(anchor)
+        whitener = linalg.whitener(with_ridge(self.metric(anchor, x, x)))
+        return lambda step: linalg.matvec(linalg.transpose(whitener), step)
+
+    def step_of(self, anchor: Anchor, u: Array) -> Array:
+        """The inverse of `frame`."""
+        x = self.origin(anchor)
+        momentum = jax.grad(lambda v: self.lagrangian(anchor, x, v).sum() / 2)(u)
+        step = jnp.zeros((self.dim, *u.shape[1:]), u.dtype)
+        return jax.vjp(self.frame(anchor), step)[1](momentum)[0]
+
+    def retract(self, anchor: Anchor, step: Array) -> Array:
+        """The point a step away, to first order."""
+        if self.closed_form:
+            return self.exp(anchor, step)
+        return self.unchart(anchor, self.origin(anchor) + self.frame(anchor)(step))
+
+    def magnitude(self, center: Array) -> Array:
+        """A length that, times the machine epsilon, is the rounding error of a centre."""
+        anchor = self.anchor(center)
+        return linalg.root(self.lagrangian(anchor, self.origin(anchor), jnp.abs(center)))
+
+    def push(self, anchor: Anchor, x: Array, z: Array, velocity: Array) -> Array:
+        """A velocity at z in the reference chart, as a velocity at the same place x."""
+        return jax.jvp(lambda at: self.chart(anchor, self.reference.decode(at)), (z,), (velocity,))[
+            1
+        ]
+
+    # Where the search for a geodesic starts.
+
+    @property
+    def routes(self) -> int:
+        """How many starting curves can lead to different geodesics."""
+        return 1
+
+    def route(self, anchor: Anchor, point: Array, number: Array, t: Array) -> Array:
+        """Position at time t of a starting curve, from `point` at 0 to the centre at 1."""
+        if self.closed_form:
+            return self.chart(anchor, self.exp(anchor, (1 - t) * self.log(anchor, point)))
+        return self.chord(anchor, point, t)
+
+    def chord(self, anchor: Anchor, point: Array, t: Array) -> Array:
+        """The straight line in the chart, with which the paper starts."""
+        start = self.chart(anchor, point)
+        return start + t * (self.origin(anchor) - start)
+
+    def route_floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
+        """A length that no new geodesic from this route can beat."""
+        return jnp.zeros_like(point[0])
+
+    # Closed forms.
+
+    def log(self, anchor: Anchor, point: Array) -> Array:
+        raise NotImplementedError
+
+    def exp(self, anchor: Anchor, step: Array) -> Array:
+        raise NotImplementedError
+
+    def faults(self, rows: np.ndarray) -> Faults:
+        """Which finite rows, of shape (n, width), cannot be used, and why."""
+        return self.coordinates.faults(rows)
+
+
+def with_ridge(metric: Array) -> Array:
+    """`metric`, made safely invertible if it is positive semi-definite."""
+    ridge = RIDGE[metric.dtype.name]
+    identity = linalg.constant(np.eye(len(metric)), metric, rank=2)
+    trace = linalg.total(linalg.total(identity * metric))
+    return metric + identity * ridge * (metric + ridge * trace)

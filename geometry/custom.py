@@ -1,0 +1,182 @@
+"""Geometries from the user's own metric, embedding or Finsler norm, in one chart."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from georce.errors import InputError
+from georce.geometry import linalg, shapes, tiles
+from georce.geometry.base import Anchor, Coordinates, Faults, Geometry, pytree, traced, with_ridge
+from georce.geometry.linalg import Dense, Matrix, dot
+from georce.geometry.program import Program, trace
+from georce.geometry.user_code import UserFunction
+
+# From this many numbers an evaluation, a function is treated as a network: its Jacobian is reused.
+NETWORK_FOOTPRINT = 500
+# Laws such as symmetry are checked on this many rows of each block, to this relative error.
+CHECKED_ROWS = 32
+LAW_TOLERANCE = 1e-5
+
+
+@pytree
+class Custom(Geometry):
+    program: Program = traced()
+
+    @property
+    def node_size(self) -> int:
+        return self.dim**2 + self.program.code.footprint * self.dim // 4
+
+    def laws(self, x: Array) -> dict[str, Array]:
+        """For each way in which the function can be wrong, whether it is so at x."""
+        raise NotImplementedError
+
+    def faults(self, rows: np.ndarray) -> Faults:
+        """Tests a sample. A bad row that it misses fails later, as a curve that cannot be found."""
+        chosen = np.unique(np.linspace(0, len(rows) - 1, CHECKED_ROWS).astype(int))
+        tile = tiles.tile_size(self.node_size, most=CHECKED_ROWS)
+        broken = tiles.run(_laws, self, [rows[chosen]], tile=tile, tiles=1)
+        faults, seen = [], np.zeros(len(rows), bool)
+        for reason in sorted(broken, key=lambda reason: "finite value" not in reason):
+            mask = np.zeros(len(rows), bool)
+            mask[chosen] = broken[reason]
+            faults.append((mask & ~seen, reason))
+            seen |= mask
+        return faults
+
+
+def _laws(geometry: Custom, x: Array) -> dict[str, Array]:
+    return geometry.laws(x)
+
+
+def _not_finite(array: Array) -> Array:
+    return ~jnp.isfinite(array).reshape(-1, array.shape[-1]).all(axis=0)
+
+
+@pytree
+class FromMetric(Custom):
+    def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
+        return dot(u, linalg.matvec(self.program(x), v))
+
+    def metric(self, anchor: Anchor, x: Array, u: Array) -> Array:
+        return self.program(x)
+
+    def laws(self, x: Array) -> dict[str, Array]:
+        metric = self.program(x)
+        twist = jnp.abs(metric - linalg.transpose(metric)).max(axis=(0, 1))
+        return {
+            "is where the custom metric has no finite value": _not_finite(metric),
+            "is where the custom metric is not symmetric": (
+                twist > LAW_TOLERANCE * jnp.abs(metric).max(axis=(0, 1))
+            ),
+            "is where the custom metric is not positive definite": _not_finite(
+                linalg.whitener(metric)
+            ),
+        }
+
+
+@pytree
+class FromEmbedding(Custom):
+    """The pull-back metric JᵀJ, whose L = ‖Ju‖² takes one derivative along u."""
+
+    @property
+    def costly_metric(self) -> bool:
+        return self.program.code.footprint > NETWORK_FOOTPRINT
+
+    def _along(self, x: Array, u: Array) -> Array:
+        x, u = jnp.broadcast_arrays(x, u)
+        return jax.jvp(self.program, (x,), (u,))[1].reshape(-1, *x.shape[1:])
+
+    def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
+        along = self._along(x, u)
+        return dot(along, along if v is u else self._along(x, v))
+
+    def metric(self, anchor: Anchor, x: Array, u: Array) -> Array:
+        jacobian = linalg.columns(lambda v: self._along(x, v), x)
+        return linalg.matmul(linalg.transpose(jacobian), jacobian)
+
+    def laws(self, x: Array) -> dict[str, Array]:
+        metric = self.metric(x, x, x)
+        return {
+            "is where the custom embedding or its derivative has no finite value": (
+                _not_finite(self.program(x)) | _not_finite(metric)
+            ),
+            "is where the custom embedding is constant, so its metric is not positive definite": (
+                (metric == 0).all(axis=(0, 1))
+            ),
+        }
+
+
+@pytree
+class FromFinsler(Custom):
+    forward: bool
+
+    riemannian: ClassVar[bool] = False
+
+    @property
+    def from_mean(self) -> bool:
+        return self.forward
+
+    def _moving(self, u: Array) -> tuple[Array, Array]:
+        """Where u is not 0, and u with a stand-in elsewhere: F has no derivative at rest."""
+        moving = dot(u, u) > 0
+        return moving, jnp.where(moving, u, linalg.constant(linalg.generic_direction(self.dim), u))
+
+    def lagrangian(self, anchor: Anchor, x: Array, u: Array) -> Array:
+        moving, u = self._moving(u)
+        speed = self.program(x, u)
+        return jnp.where(moving, speed * speed + jnp.where(speed > 0, 0, jnp.nan), 0)
+
+    def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
+        return Dense(with_ridge(self.metric(anchor, x, self._moving(u)[1]))).inverse()
+
+    def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
+        """Orthonormal in the sum of the tensors of two opposite directions, which bounds F."""
+        u = self._moving(jnp.zeros_like(anchor))[1]
+        whitener = linalg.whitener(self.metric(anchor, anchor, u) + self.metric(anchor, anchor, -u))
+        return lambda step: linalg.matvec(linalg.transpose(whitener), step)
+
+    def step_of(self, anchor: Anchor, u: Array) -> Array:
+        frame = linalg.columns(self.frame(anchor), u)
+        metric = linalg.inverse(linalg.matmul(frame, linalg.transpose(frame)))
+        return linalg.matvec(linalg.transpose(frame), linalg.matvec(metric, u))
+
+    def laws(self, x: Array) -> dict[str, Array]:
+        ways = np.stack([linalg.generic_direction(self.dim, number) for number in range(3)], axis=1)
+        x, u = jnp.broadcast_arrays(x[:, None], linalg.constant(np.hstack([ways, -ways]), x))
+        speed = self.program(x, u)
+        return {
+            "is where the custom Finsler norm has no finite value": _not_finite(speed),
+            "is where the custom Finsler norm is not homogeneous: F(x, 2v) must be 2 F(x, v), "
+            "so return F and not F²": (
+                jnp.abs(self.program(x, 2 * u) - 2 * speed) > LAW_TOLERANCE * jnp.abs(speed)
+            ).any(axis=0),
+            "is where the custom Finsler norm is not positive in every direction, or its "
+            "fundamental tensor is not positive definite": (
+                (speed <= 0).any(axis=0) | _not_finite(linalg.whitener(self.metric(x, x, u)))
+            ),
+        }
+
+
+def custom(
+    shape: tuple[int, ...], kind: str, function: UserFunction, forward: bool, precision: str
+) -> Geometry:
+    dim = shapes.columns(shape, "a custom manifold", 1)
+    program = trace(function, dim, 2 if kind == "finsler" else 1, precision)
+    found = program.code.shape
+    fits, wanted = {
+        "metric": (found == (dim, dim), f"a {dim}×{dim} matrix"),
+        "embedding": (np.prod(found) >= dim, f"a vector of at least {dim} numbers"),
+        "finsler": (found == (), "one number"),
+    }[kind]
+    if not fits:
+        raise InputError(
+            f"The {function.label} returned shape {found} for a point of {dim} coordinates, "
+            f"but must return {wanted}."
+        )
+    if kind == "finsler":
+        return FromFinsler(Coordinates(shape), dim, program, forward)
+    return (FromMetric if kind == "metric" else FromEmbedding)(Coordinates(shape), dim, program)

@@ -1,0 +1,57 @@
+"""Flat space. With other coordinates it also serves two of the metrics on SPD matrices."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from georce.geometry import linalg
+from georce.geometry.base import Anchor, Coordinates, Geometry, pytree
+from georce.geometry.linalg import Diagonal, Matrix
+
+
+@pytree
+class Euclidean(Geometry):
+    closed_form: ClassVar[bool] = True
+
+    @property
+    def curvature(self) -> tuple[float, float]:
+        return (0, 0)
+
+    @property
+    def reference(self) -> Coordinates:
+        return Coordinates((self.dim,))
+
+    @property
+    def node_size(self) -> int:
+        return self.dim
+
+    def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
+        return linalg.dot(u, v)
+
+    def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
+        return Diagonal(jnp.ones_like(x[:1]))
+
+    def origin(self, anchor: Anchor) -> Array:
+        return jnp.zeros_like(anchor)
+
+    def chart(self, anchor: Anchor, point: Array) -> Array:
+        return point - anchor
+
+    def unchart(self, anchor: Anchor, x: Array) -> Array:
+        return anchor + x
+
+    def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
+        return lambda step: step
+
+    def log(self, anchor: Anchor, point: Array) -> Array:
+        return self.chart(anchor, point)
+
+    def exp(self, anchor: Anchor, step: Array) -> Array:
+        return self.unchart(anchor, step)
+
+
+def euclidean(shape: tuple[int, ...]) -> Geometry:
+    coordinates = Coordinates(shape)
+    return Euclidean(coordinates, coordinates.width)

@@ -1,0 +1,89 @@
+"""Families of distributions with the Fisher–Rao metric. Each is a hyperbolic plane in disguise."""
+
+from dataclasses import dataclass
+from math import pi, sqrt
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from georce.geometry import shapes
+from georce.geometry.base import Coordinates, Faults, Geometry
+from georce.geometry.hyperbolic import Hyperbolic
+
+FRECHET_RADIUS = pi / sqrt(6)
+FRECHET_SHEAR = 1 - float(np.euler_gamma)
+
+
+def _not_positive(rows: np.ndarray, names: dict[int, str]) -> Faults:
+    return [
+        (rows[:, column] <= 0, f"has a {name} (column {column + 1} of 2) that is not positive")
+        for column, name in names.items()
+    ]
+
+
+@dataclass(frozen=True)
+class LocationScale(Coordinates):
+    """(μ, σ), with x = μ / stretch and h = σ."""
+
+    stretch: float
+
+    def decode(self, row: Array) -> Array:
+        return jnp.stack([row[0] / self.stretch, jnp.log(row[1])])
+
+    def encode(self, point: Array) -> Array:
+        return jnp.stack([point[0] * self.stretch, jnp.exp(point[1])])
+
+    def faults(self, rows: np.ndarray) -> Faults:
+        return _not_positive(rows, {1: "scale σ"})
+
+
+@dataclass(frozen=True)
+class Pareto(Coordinates):
+    """(shape θ, scale α), with x = log α and h = 1/θ."""
+
+    def decode(self, row: Array) -> Array:
+        return jnp.stack([jnp.log(row[1]), -jnp.log(row[0])])
+
+    def encode(self, point: Array) -> Array:
+        return jnp.stack([jnp.exp(-point[1]), jnp.exp(point[0])])
+
+    def faults(self, rows: np.ndarray) -> Faults:
+        return _not_positive(rows, {0: "shape θ", 1: "scale α"})
+
+
+@dataclass(frozen=True)
+class Frechet(Coordinates):
+    """(scale β, shape λ), with h = 1/λ and x = (log β − (1 − γ) h) / radius."""
+
+    def decode(self, row: Array) -> Array:
+        across = (jnp.log(row[0]) - FRECHET_SHEAR / row[1]) / FRECHET_RADIUS
+        return jnp.stack([across, -jnp.log(row[1])])
+
+    def encode(self, point: Array) -> Array:
+        height = jnp.exp(point[1])
+        return jnp.stack([jnp.exp(point[0] * FRECHET_RADIUS + FRECHET_SHEAR * height), 1 / height])
+
+    def faults(self, rows: np.ndarray) -> Faults:
+        return _not_positive(rows, {0: "scale β", 1: "shape λ"})
+
+
+def _plane(coordinates: Coordinates, family: str, radius: float) -> Geometry:
+    dim = shapes.columns(coordinates.shape, f"the {family} family", 2, 2)
+    return Hyperbolic(coordinates, dim, radius)
+
+
+def fisher_gaussian(shape: tuple[int, ...]) -> Geometry:
+    return _plane(LocationScale(shape, sqrt(2)), "Gaussian", sqrt(2))
+
+
+def fisher_cauchy(shape: tuple[int, ...]) -> Geometry:
+    return _plane(LocationScale(shape, 1), "Cauchy", sqrt(0.5))
+
+
+def fisher_pareto(shape: tuple[int, ...]) -> Geometry:
+    return _plane(Pareto(shape), "Pareto", 1)
+
+
+def fisher_frechet(shape: tuple[int, ...]) -> Geometry:
+    return _plane(Frechet(shape), "Fréchet", FRECHET_RADIUS)

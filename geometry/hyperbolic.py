@@ -1,0 +1,157 @@
+"""Hyperbolic space of any dimension, as the upper half-space.
+
+A point is (x, log h), with ds² = radius² (|dx|² + dh²) / h². Shifting x and scaling both parts
+is an isometry, so centring the chart is exact, and the logarithm puts the boundary out of reach.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from georce.geometry import linalg, shapes
+from georce.geometry.base import ROUNDING, Anchor, Coordinates, Faults, Geometry, pytree
+from georce.geometry.linalg import Diagonal, Matrix, dot
+
+
+def _join(across: Array, last: Array) -> Array:
+    return jnp.concatenate([across, last[None]])
+
+
+def _to_hyperboloid(point: Array) -> Array:
+    """The spatial part of the point on the hyperboloid. Its last axis is up."""
+    across, shrink = point[:-1], jnp.exp(-point[-1])
+    return _join(across * shrink, dot(across, across) * shrink / 2 + jnp.sinh(point[-1]))
+
+
+def _from_hyperboloid(spatial: Array) -> Array:
+    across, up = spatial[:-1], spatial[-1]
+    time = jnp.sqrt(1 + dot(spatial, spatial))
+    # h = 1 / (time − up), written without cancellation on either side.
+    height = jnp.where(
+        up > 0, (time + up) / (1 + dot(across, across)), 1 / (time - jnp.where(up > 0, 0, up))
+    )
+    return _join(across * height, jnp.log(height))
+
+
+@dataclass(frozen=True)
+class Poincare(Coordinates):
+    def decode(self, row: Array) -> Array:
+        return _from_hyperboloid(row * (2 / (1 - dot(row, row))))
+
+    def encode(self, point: Array) -> Array:
+        spatial = _to_hyperboloid(point)
+        return spatial / (1 + jnp.sqrt(1 + dot(spatial, spatial)))
+
+    def faults(self, rows: np.ndarray) -> Faults:
+        outside = np.einsum("ij,ij->i", rows, rows, dtype=np.float64) >= 1
+        return [(outside, "is not inside the unit ball. Check the coords: the default is poincare")]
+
+
+@dataclass(frozen=True)
+class Hyperboloid(Coordinates):
+    def decode(self, row: Array) -> Array:
+        return _from_hyperboloid(row[1:])
+
+    def encode(self, point: Array) -> Array:
+        spatial = _to_hyperboloid(point)
+        return jnp.concatenate([jnp.sqrt(1 + dot(spatial, spatial))[None], spatial])
+
+    def faults(self, rows: np.ndarray) -> Faults:
+        time = np.sqrt(1 + np.einsum("ij,ij->i", rows[:, 1:], rows[:, 1:], dtype=np.float64))
+        reason = "is not on the hyperboloid t = √(1 + |x|²). The time coordinate t comes first"
+        return [(np.abs(rows[:, 0] - time) > ROUNDING * time, reason)]
+
+
+@dataclass(frozen=True)
+class Polar(Coordinates):
+    """(distance from the origin, angle). Tangent vectors are (outward, around) lengths."""
+
+    def decode(self, row: Array) -> Array:
+        return _from_hyperboloid(jnp.sinh(row[0]) * _outward(row))
+
+    def encode(self, point: Array) -> Array:
+        spatial = _to_hyperboloid(point)
+        return jnp.stack([jnp.arcsinh(linalg.norm(spatial)), jnp.arctan2(spatial[1], spatial[0])])
+
+    def to_tangent(self, row: Array, velocity: Array) -> Array:
+        cos, sin = _outward(row)
+        x, y = jax.jvp(_to_hyperboloid, (self.decode(row),), (velocity,))[1]
+        return jnp.stack([(cos * x + sin * y) / jnp.cosh(row[0]), cos * y - sin * x])
+
+    def from_tangent(self, row: Array, tangent: Array) -> Array:
+        cos, sin = _outward(row)
+        out, around = tangent[0] * jnp.cosh(row[0]), tangent[1]
+        velocity = jnp.stack([cos * out - sin * around, sin * out + cos * around])
+        return jax.jvp(_from_hyperboloid, (jnp.sinh(row[0]) * _outward(row),), (velocity,))[1]
+
+
+def _outward(row: Array) -> Array:
+    return jnp.stack([jnp.cos(row[1]), jnp.sin(row[1])])
+
+
+@pytree
+class Hyperbolic(Geometry):
+    radius: float = 1
+
+    closed_form: ClassVar[bool] = True
+
+    @property
+    def curvature(self) -> tuple[float, float]:
+        return (-(self.radius**-2),) * 2
+
+    @property
+    def reference(self) -> Coordinates:
+        is_chart = self.coordinates.width == self.dim
+        return self.coordinates if is_chart else Poincare((self.dim,))
+
+    @property
+    def node_size(self) -> int:
+        return self.dim
+
+    def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
+        return self.radius**2 * (dot(u[:-1], v[:-1]) * jnp.exp(-2 * x[-1]) + u[-1] * v[-1])
+
+    def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
+        is_across = linalg.constant(np.arange(self.dim), x) < self.dim - 1
+        return Diagonal(jnp.where(is_across, jnp.exp(2 * x[-1]), 1) / self.radius**2)
+
+    def origin(self, anchor: Anchor) -> Array:
+        return jnp.zeros_like(anchor)
+
+    def chart(self, anchor: Anchor, point: Array) -> Array:
+        offset = point - anchor
+        return _join(offset[:-1] * jnp.exp(-anchor[-1]), offset[-1])
+
+    def unchart(self, anchor: Anchor, x: Array) -> Array:
+        return anchor + _join(x[:-1] * jnp.exp(anchor[-1]), x[-1])
+
+    def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
+        return lambda step: step / self.radius
+
+    def magnitude(self, center: Array) -> Array:
+        sideways = linalg.norm(center[:-1]) * jnp.exp(-center[-1])
+        return self.radius * (1 + sideways + jnp.abs(center[-1]))
+
+    def log(self, anchor: Anchor, point: Array) -> Array:
+        spatial = _to_hyperboloid(self.chart(anchor, point))
+        length = linalg.norm(spatial)
+        return spatial * (self.radius * linalg.ratio(jnp.arcsinh(length), length))
+
+    def exp(self, anchor: Anchor, step: Array) -> Array:
+        length = linalg.norm(step) / self.radius
+        spatial = step * (linalg.ratio(jnp.sinh(length), length) / self.radius)
+        return self.unchart(anchor, _from_hyperboloid(spatial))
+
+
+def hyperbolic(shape: tuple[int, ...], coords: str) -> Geometry:
+    what = f"hyperbolic space in {coords} coords"
+    if coords == "polar":
+        return Hyperbolic(Polar(shape), shapes.columns(shape, what, 2, 2))
+    if coords == "hyperboloid":
+        return Hyperbolic(Hyperboloid(shape), shapes.columns(shape, what, 3) - 1)
+    return Hyperbolic(Poincare(shape), shapes.columns(shape, what, 2))

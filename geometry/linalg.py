@@ -1,0 +1,171 @@
+"""Small linear algebra with the batch on the trailing axes: vectors (m, ...), matrices (m, m, ...).
+
+That layout lets the CPU vectorise across points. Nothing here calls LAPACK, whose batched
+routines can deadlock XLA's thread pool when two of them run in one program.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Up to this length a sum is written out, so that XLA fuses it with its neighbours.
+UNROLLED = 12
+# Elimination grows as m³ when written out, so it turns into a loop sooner.
+UNROLLED_ELIMINATION = 4
+
+
+def keep(values: Any) -> Any:
+    """`values`, computed once and stored.
+
+    XLA's CPU back end would redo a chain of cheap operations inside every loop that reads its
+    result, which made the kernel 30 times slower. See also `tiles.CPU_OPTIONS`.
+    """
+    if jax.default_backend() != "cpu":
+        return values
+    return jax.tree.map(jax.lax.optimization_barrier, values)
+
+
+def total(array: Array, axis: int = 0) -> Array:
+    """The sum along a leading axis."""
+    if array.shape[axis] > UNROLLED:
+        return array.sum(axis)
+    parts = range(array.shape[axis])
+    return keep(reduce(add, (jax.lax.index_in_dim(array, i, axis, keepdims=False) for i in parts)))
+
+
+def dot(a: Array, b: Array) -> Array:
+    return total(a * b)
+
+
+def root(square: Array) -> Array:
+    """√square, with derivative 0 rather than NaN at 0."""
+    zero = square == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def norm(a: Array) -> Array:
+    return root(dot(a, a))
+
+
+def ratio(numerator: Array, denominator: Array, at_zero: float = 1) -> Array:
+    """numerator / denominator, and `at_zero` where the denominator vanishes."""
+    zero = denominator == 0
+    return jnp.where(zero, at_zero, numerator / jnp.where(zero, 1, denominator))
+
+
+def constant(values: Any, like: Array, rank: int = 1) -> Array:
+    """`values` shaped to broadcast against `like`, whose first `rank` axes are not the batch."""
+    array = jnp.asarray(values, like.dtype)
+    return array.reshape(array.shape + (1,) * (like.ndim - rank))
+
+
+def generic_direction(size: int, number: int = 0) -> np.ndarray:
+    """A fixed unit vector that no symmetry of real data lines up with."""
+    direction = np.sin(np.arange(1, size + 1) ** 2 * (1.2345 + number))
+    return direction / np.linalg.norm(direction)
+
+
+def outer(a: Array, b: Array) -> Array:
+    return a[:, None] * b[None]
+
+
+def transpose(matrix: Array) -> Array:
+    return jnp.swapaxes(matrix, 0, 1)
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    return total(matrix * vector[None], axis=1)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    if a.shape[1] <= UNROLLED:
+        a, b = keep((a, b))
+        return keep(reduce(add, (outer(a[:, k], b[k]) for k in range(a.shape[1]))))
+    return jnp.einsum("ik...,kj...->ij...", a, b, precision="highest")
+
+
+def _eliminate(size: int, step: Callable[[Any, Any], Any], start: Any) -> Any:
+    if size > UNROLLED_ELIMINATION:
+        return jax.lax.fori_loop(0, size, step, start)
+    return reduce(lambda state, k: keep(step(k, state)), range(size), keep(start))
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix, by the sweep operator; NaN for any other."""
+    size = len(matrix)
+    if size == 2:
+        a, b, d = matrix[0, 0], matrix[0, 1], matrix[1, 1]
+        determinant = a * d - b * b
+        scale = jnp.where((a > 0) & (determinant > 0), 1 / determinant, jnp.nan)
+        return jnp.stack([jnp.stack([d, -b]), jnp.stack([-b, a])]) * scale
+
+    def sweep(k: Any, swept: Array) -> Array:
+        at_pivot = constant(jnp.arange(size), swept, rank=2) == k
+        row = swept[k]
+        scale = jnp.where(row[k] > 0, 1 / row[k], jnp.nan)
+        row = jnp.where(at_pivot, -1, row)
+        return jnp.where(at_pivot[:, None] | at_pivot[None], 0, swept) - outer(row, row) * scale
+
+    return -_eliminate(size, sweep, matrix)
+
+
+def whitener(matrix: Array) -> Array:
+    """C⁻¹ for the Cholesky factor C of a positive definite matrix; NaN for any other."""
+    size = len(matrix)
+
+    def clear(k: Any, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, found = pair
+        rows = constant(jnp.arange(size), rest, rank=2)
+        pivot = jnp.where(rest[k, k] > 0, rest[k, k], jnp.nan)
+        factor = jnp.where(rows > k, rest[k] / pivot, 0)
+        scale = jnp.where(rows == k, 1 / jnp.sqrt(pivot), 1)
+        return rest - outer(factor, rest[k]), (found - outer(factor, found[k])) * scale[:, None]
+
+    identity = jnp.broadcast_to(constant(np.eye(size), matrix, rank=2), matrix.shape)
+    return _eliminate(size, clear, (matrix, identity))[1]
+
+
+def columns(linear: Callable[[Array], Array], like: Array) -> Array:
+    """The matrix of a linear map on vectors shaped as `like`."""
+    size = len(like)
+    basis = jnp.broadcast_to(constant(np.eye(size), like), (size, *like.shape))
+    return jax.vmap(linear, out_axes=1)(basis)
+
+
+class Diagonal(NamedTuple):
+    """A diagonal matrix. With a single entry on the first axis, a multiple of the identity."""
+
+    entries: Array
+
+    def times(self, vector: Array) -> Array:
+        return self.entries * vector
+
+    def inverse(self) -> "Diagonal":
+        return Diagonal(jnp.where(self.entries > 0, 1 / self.entries, jnp.nan))
+
+    def dense(self, size: int) -> Array:
+        return constant(np.eye(size), self.entries) * self.entries[None]
+
+
+class Dense(NamedTuple):
+    """A symmetric positive definite matrix."""
+
+    entries: Array
+
+    def times(self, vector: Array) -> Array:
+        return matvec(self.entries, vector)
+
+    def inverse(self) -> "Dense":
+        return Dense(inverse(self.entries))
+
+    def dense(self, size: int) -> Array:
+        return self.entries
+
+
+Matrix = Diagonal | Dense

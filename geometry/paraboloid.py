@@ -1,0 +1,41 @@
+"""Graphs of the quadratics Σ sᵢ xᵢ²: the paraboloid and the saddle."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from georce.geometry import linalg, shapes
+from georce.geometry.base import Anchor, Coordinates, Geometry, pytree
+from georce.geometry.linalg import Dense, Diagonal, Matrix, dot
+
+
+@pytree
+class Paraboloid(Geometry):
+    """G = I + ∇f ∇fᵀ, for the height f."""
+
+    signs: tuple[int, ...]
+
+    @property
+    def curvature(self) -> tuple[float, float]:
+        return (-4, 0) if min(self.signs) < 0 else (0, 4)
+
+    def _slope(self, x: Array) -> Array:
+        return 2 * linalg.constant(self.signs, x) * x
+
+    def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
+        slope = self._slope(x)
+        return dot(u, v) + dot(slope, u) * dot(slope, v)
+
+    def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
+        slope = self._slope(x)
+        identity = Diagonal(jnp.ones_like(x)).dense(self.dim)
+        return Dense(identity - linalg.outer(slope, slope) * (1 / (1 + dot(slope, slope))))
+
+
+def paraboloid(shape: tuple[int, ...]) -> Geometry:
+    dim = shapes.columns(shape, "the paraboloid", 1)
+    return Paraboloid(Coordinates(shape), dim, (1,) * dim)
+
+
+def hyperbolic_paraboloid(shape: tuple[int, ...]) -> Geometry:
+    dim = shapes.columns(shape, "the hyperbolic paraboloid", 2, 2)
+    return Paraboloid(Coordinates(shape), dim, (1, -1))

@@ -1,0 +1,164 @@
+"""Travel time at a fixed speed through a wind: a Randers metric over any Riemannian geometry."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from georce.errors import InputError
+from georce.geometry import linalg, tiles
+from georce.geometry.base import (
+    LARGEST_DENSE_PRECONDITIONER,
+    Anchor,
+    Coordinates,
+    Faults,
+    Geometry,
+    pytree,
+    traced,
+)
+from georce.geometry.linalg import Dense, Matrix, outer
+from georce.geometry.program import Program, trace
+from georce.geometry.user_code import UserFunction
+
+
+@pytree
+class Randers(Geometry):
+    """F(x, u) is the time T for which |u/T − wind| = speed, in the metric of `base`."""
+
+    base: Geometry = traced()
+    field: Program | None = traced()  # None is the paper's wind
+    speed: float
+    forward: bool
+
+    riemannian: ClassVar[bool] = False
+
+    @property
+    def from_mean(self) -> bool:
+        return self.forward
+
+    @property
+    def reference(self) -> Coordinates:
+        return self.base.reference
+
+    @property
+    def chart_size(self) -> int:
+        return self.base.chart_size
+
+    @property
+    def node_size(self) -> int:
+        return 3 * self.base.node_size
+
+    @property
+    def costly_metric(self) -> bool:
+        return self.base.costly_metric
+
+    def wind(self, anchor: Anchor, x: Array) -> Array:
+        """The wind at x. It is defined in the reference chart, and does not move with ours."""
+        z = self.reference.encode(self.base.unchart(anchor, x))
+        if self.field is not None:
+            return self.base.push(anchor, x, z, self.field(z))
+        sin, cos = jnp.sin(z), jnp.cos(z)
+        unit = self.base.push(anchor, x, z, cos)
+        return self.base.push(anchor, x, z, sin * cos) / jnp.sqrt(
+            self.base.lagrangian(anchor, x, unit)
+        )
+
+    def _time(self, anchor: Anchor, x: Array, u: Array, wind: Array) -> Array:
+        tail = self.base.inner(anchor, x, u, wind)
+        spare = self.speed**2 - self.base.lagrangian(anchor, x, wind)
+        spare += jnp.where(spare > 0, 0, jnp.nan)
+        return (linalg.root(tail**2 + spare * self.base.lagrangian(anchor, x, u)) - tail) / spare
+
+    def lagrangian(self, anchor: Anchor, x: Array, u: Array) -> Array:
+        return self._time(anchor, x, u, self.wind(anchor, x)) ** 2
+
+    def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
+        """½ ∂²H²/∂p² for the dual norm H = speed·|p| + p·wind; in high dimension, its scale."""
+        wind = self.wind(anchor, x)
+        time = self._time(anchor, x, u, wind)
+        course = u * linalg.ratio(jnp.ones_like(time), time, 0)
+        heading = jnp.where(time > 0, (course - wind) / self.speed, 0)
+        scale = self.speed * (self.speed + self.base.inner(anchor, x, heading, wind))
+        background = self.base.inverse_metric(anchor, x, u)
+        if len(x) > LARGEST_DENSE_PRECONDITIONER:
+            return type(background)(background.entries * scale)
+        sideways = background.dense(len(x)) - outer(heading, heading)
+        return Dense(scale * sideways + outer(course, course))
+
+    def anchor(self, center: Array) -> Anchor:
+        return self.base.anchor(center)
+
+    def origin(self, anchor: Anchor) -> Array:
+        return self.base.origin(anchor)
+
+    def chart(self, anchor: Anchor, point: Array) -> Array:
+        return self.base.chart(anchor, point)
+
+    def unchart(self, anchor: Anchor, x: Array) -> Array:
+        return self.base.unchart(anchor, x)
+
+    def _headway(self, anchor: Anchor) -> Array:
+        """The ground speed at the centre, straight into the wind."""
+        x = self.origin(anchor)
+        return self.speed - linalg.root(self.base.lagrangian(anchor, x, self.wind(anchor, x)))
+
+    def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
+        """Scaled so that a unit step takes at most unit time, in any direction."""
+        frame, headway = self.base.frame(anchor), self._headway(anchor)
+        return lambda step: frame(step * headway)
+
+    def step_of(self, anchor: Anchor, u: Array) -> Array:
+        return self.base.step_of(anchor, u) / self._headway(anchor)
+
+    def retract(self, anchor: Anchor, step: Array) -> Array:
+        return self.base.retract(anchor, step * self._headway(anchor))
+
+    def magnitude(self, center: Array) -> Array:
+        return self.base.magnitude(center) / self._headway(self.anchor(center))
+
+    @property
+    def routes(self) -> int:
+        return self.base.routes
+
+    def route(self, anchor: Anchor, point: Array, number: Array, t: Array) -> Array:
+        return self.base.route(anchor, point, number, t)
+
+    def route_floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
+        # No wind is as strong as the speed, so nothing travels twice as fast.
+        return self.base.route_floor(anchor, point, number) / (2 * self.speed)
+
+    def faults(self, rows: np.ndarray) -> Faults:
+        faults = self.base.faults(rows)
+        usable = ~np.any([np.zeros(len(rows), bool), *(mask for mask, _ in faults)], axis=0)
+        headway = tiles.run(_headway_at, self, [rows], tile=tiles.tile_size(self.node_size))
+        too_strong = usable & (headway <= 0)
+        strongest = self.speed - headway[too_strong].min(initial=0)
+        return [
+            *faults,
+            (
+                too_strong,
+                f"is where the wind is as strong as the speed {self.speed:g} (it reaches "
+                f"{strongest:.3g}), so no headway is possible. Raise wind.speed or weaken the wind",
+            ),
+            (usable & np.isnan(headway), "is where the wind has no finite value"),
+        ]
+
+
+def _headway_at(geometry: Randers, row: Array) -> Array:
+    return geometry._headway(geometry.anchor(geometry.coordinates.decode(row)))
+
+
+def randers(
+    base: Geometry, field: UserFunction | None, speed: float, forward: bool, precision: str
+) -> Geometry:
+    program = None
+    if field is not None:
+        program = trace(field, base.dim, 1, precision)
+        if program.code.shape != (base.dim,):
+            raise InputError(
+                f"The {field.label} returned shape {program.code.shape}, but must return a vector "
+                f"of {base.dim} numbers, in the coordinates of the point that it is given."
+            )
+    return Randers(base.coordinates, base.dim, base, program, speed, forward)

@@ -1,0 +1,56 @@
+"""Synthetic points on any built-in manifold, for `georce generate`."""
+
+import numpy as np
+from jax import Array
+
+from georce.errors import InputError
+from georce.geometry import tiles
+from georce.geometry.base import Geometry
+from georce.geometry.registry import Space
+
+# The RMS length of the random steps, in the reference chart's own frame.
+SPREAD = 0.8
+
+
+def sample(space: Space, dim: int, n: int, rng: np.random.Generator) -> np.ndarray:
+    """`n` points scattered normally about a fixed centre, in the coordinates of `space`.
+
+    `dim` is the manifold's dimension; for SPD matrices, their side.
+    """
+    if dim < 1:
+        raise InputError(f"The dimension must be at least 1, not {dim}.")
+    shape = _point_shape(space, dim)
+    geometry = space.bind(shape)
+    if space.name != "spd" and geometry.dim != dim:
+        raise InputError(f"The manifold {space.name} has dimension {geometry.dim}, not {dim}.")
+    geometry = getattr(geometry, "base", geometry)
+    steps = rng.normal(size=(n, geometry.dim)) * SPREAD / np.sqrt(geometry.dim)
+    if space.name == "ellipsoid":
+        steps *= min(getattr(geometry, "axes", [1]))
+    if space.name == "spd":
+        if space.identity()["metric"] == "frobenius":
+            return sample(Space("spd", {}), dim, n, rng)
+        home = np.eye(dim).ravel()
+    else:
+        on_chart = np.full((1, geometry.dim), 1 if "fisher" in space.name else 0.5 / np.sqrt(dim))
+        home = tiles.run(_from_reference, geometry, [on_chart], tile=1, tiles=1)[0]
+    tile = tiles.tile_size(geometry.coordinates.width)
+    return tiles.run(_scatter, (geometry, home), [steps], tile=tile).reshape(n, *shape)
+
+
+def _point_shape(space: Space, dim: int) -> tuple[int, ...]:
+    if space.name == "spd":
+        return (dim, dim)
+    if space.name == "rotation":
+        return {"matrix": (3, 3), "rotvec": (3,)}.get(space.coords or "", (4,))
+    return (dim + 1,) if space.coords in {"ambient", "hyperboloid"} else (dim,)
+
+
+def _from_reference(geometry: Geometry, z: Array) -> Array:
+    return geometry.coordinates.encode(geometry.reference.decode(z))
+
+
+def _scatter(shared: tuple[Geometry, Array], step: Array) -> Array:
+    geometry, home = shared
+    anchor = geometry.anchor(geometry.coordinates.decode(home[:, None]))
+    return geometry.coordinates.encode(geometry.retract(anchor, step))

@@ -1,0 +1,30 @@
+"""Checks on the shape of a point, shared by the geometries."""
+
+from math import isqrt, prod
+
+from georce.errors import InputError
+
+
+def columns(shape: tuple[int, ...], what: str, least: int, most: int | None = None) -> int:
+    """The number of columns, once it is known to suit `what`."""
+    width = prod(shape)
+    if len(shape) > 1 or width < least or (most is not None and width > most):
+        wanted = str(least) if least == most else f"at least {least}"
+        found = f"shape {shape}" if len(shape) > 1 else str(width)
+        raise InputError(
+            f"A point of {what} has {wanted} columns, but each row has {found}. "
+            "Choose the columns, or check the manifold and its coords."
+        )
+    return width
+
+
+def matrix_side(shape: tuple[int, ...], what: str, side: int | None = None) -> int:
+    """n, for points that are n×n matrices or rows of n² columns."""
+    found = side or isqrt(prod(shape))
+    if shape not in {(found, found), (found * found,)}:
+        n = side or "n"
+        raise InputError(
+            f"A point of {what} is a matrix of shape {n}×{n}, or its {n}² entries in a row, "
+            f"but each has shape {shape}. Choose the columns, or check the manifold."
+        )
+    return found

@@ -1,0 +1,208 @@
+"""Spheres and ellipsoids of any dimension.
+
+Curves live in the ambient space, on the cylinder (surface) × (log |x|). A geodesic between two
+unit vectors never leaves |x| = 1, and this chart has no pole, seam or far side.
+"""
+
+from collections.abc import Callable, Sequence
+from math import pi
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from georce.errors import InputError
+from georce.geometry import linalg, shapes
+from georce.geometry.base import (
+    LARGEST_DENSE_PRECONDITIONER,
+    Anchor,
+    Coordinates,
+    Geometry,
+    pytree,
+)
+from georce.geometry.linalg import Dense, Diagonal, Matrix, dot, outer
+from georce.geometry.sphere_coordinates import Ambient, Axes, LatLon, Stereographic, stretch, unit
+
+WGS84 = (6378137.0, 6378137.0, 6378137.0 * (1 - 1 / 298.257223563))
+# Other routes leave the centre at these angles to the great circle.
+DETOURS = (0, pi / 3, -pi / 3, 2 * pi / 3, -2 * pi / 3, pi)
+
+
+def _reflect(normal: Array, vector: Array) -> Array:
+    """The reflection that swaps `normal` and the generic direction, up to sign.
+
+    It varies smoothly with `normal` everywhere but opposite that direction, where no data lies.
+    """
+    mirror = normal + linalg.constant(linalg.generic_direction(len(normal)), normal)
+    return vector - mirror * (2 * dot(mirror, vector) / dot(mirror, mirror))
+
+
+def _level(vector: Array) -> Array:
+    """The fixed reflection that swaps the generic direction and the first axis, up to sign."""
+    mirror = linalg.generic_direction(len(vector)) + np.eye(1, len(vector))[0]
+    fixed = linalg.constant(mirror / np.linalg.norm(mirror), vector)
+    return vector - fixed * (2 * dot(fixed, vector))
+
+
+def _tangent(normal: Array, step: Array) -> Array:
+    """An isometry from steps onto the plane orthogonal to a unit `normal`."""
+    return _reflect(normal, _level(jnp.concatenate([jnp.zeros_like(step[:1]), step])))
+
+
+def _heading(center: Array, point: Array) -> tuple[Array, Array]:
+    """The angle from `center` to `point`, and the unit step that points there."""
+    across = _level(_reflect(center, point - center))[1:]
+    sine = linalg.norm(across)
+    # At the antipode every direction is as short as any other.
+    anywhere = linalg.constant(linalg.generic_direction(len(across)), across)
+    direction = jnp.where(sine == 0, anywhere, across * linalg.ratio(jnp.ones_like(sine), sine))
+    return jnp.arctan2(sine, dot(center, point)), direction
+
+
+@pytree
+class Ellipsoid(Geometry):
+    axes: Axes = None
+
+    @property
+    def curvature(self) -> tuple[float, float]:
+        least, most = min(self.axes or [1]), max(self.axes or [1])
+        return (least**2 / most**4, most**2 / least**4)
+
+    @property
+    def injectivity_radius(self) -> float:
+        return pi / self.curvature[1] ** 0.5
+
+    @property
+    def reference(self) -> Coordinates:
+        return Stereographic((self.dim,))
+
+    @property
+    def chart_size(self) -> int:
+        return self.dim + 1
+
+    @property
+    def node_size(self) -> int:
+        return self.chart_size ** (2 if self.chart_size <= LARGEST_DENSE_PRECONDITIONER else 1)
+
+    @property
+    def _radial_weight(self) -> float:
+        return float(np.mean(np.square(self.axes or [1])))
+
+    def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
+        scale = 1 / dot(x, x)
+        out_u, out_v = dot(x, u) * scale, dot(x, v) * scale
+        along = dot(stretch(self.axes, u - out_u * x, 2), v - out_v * x)
+        return along * scale + self._radial_weight * out_u * out_v
+
+    def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
+        diagonal = Diagonal(stretch(self.axes, jnp.ones_like(x), -2) * dot(x, x))
+        if self.chart_size > LARGEST_DENSE_PRECONDITIONER:
+            return diagonal
+        normal = diagonal.times(x)
+        tangential = diagonal.dense(len(x)) - outer(normal, normal) * (1 / dot(x, normal))
+        return Dense(tangential + outer(x, x) / self._radial_weight)
+
+    def unchart(self, anchor: Anchor, x: Array) -> Array:
+        return unit(x)
+
+    def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
+        normal = unit(stretch(self.axes, anchor, -1))
+        return lambda step: stretch(self.axes, _tangent(normal, step), -1)
+
+    def push(self, anchor: Anchor, x: Array, z: Array, velocity: Array) -> Array:
+        on_unit_sphere = self.chart(anchor, self.reference.decode(z))
+        return super().push(anchor, x, z, velocity) * dot(x, on_unit_sphere)
+
+    @property
+    def routes(self) -> int:
+        return len(DETOURS) if self.dim > 1 else 1
+
+    def route(self, anchor: Anchor, point: Array, number: Array, t: Array) -> Array:
+        """The great circle, or a curve that leaves it sideways and comes back."""
+        angle, ahead = _heading(anchor, self.chart(anchor, point))
+        if self.dim > 1:
+            aside = linalg.constant(linalg.generic_direction(self.dim, 1), ahead)
+            # The short axes are where the short cuts are.
+            aside = _level(_reflect(anchor, stretch(self.axes, _tangent(anchor, aside), -4)))[1:]
+            aside = unit(aside - dot(aside, ahead) * ahead)
+            # The nearer the point is to the antipode, the later a detour has to turn back.
+            lateness = jnp.clip(2 / jnp.maximum(pi - angle, 1e-3), 1, 8)
+            turn = jnp.asarray(DETOURS, t.dtype)[number] * (1 - (1 - t) ** lateness)
+            ahead = jnp.cos(turn) * ahead + jnp.sin(turn) * aside
+        left = (1 - t) * angle
+        return jnp.cos(left) * anchor + jnp.sin(left) * _tangent(anchor, ahead)
+
+    def route_floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
+        # Geodesics of an oblate spheroid first meet again after π times its short axis.
+        return jnp.full_like(point[0], 0.9 * pi * min(self.axes or [1]))
+
+
+@pytree
+class Sphere(Ellipsoid):
+    closed_form: ClassVar[bool] = True
+    radius: ClassVar[float] = 1
+
+    @property
+    def curvature(self) -> tuple[float, float]:
+        return (self.radius**-2,) * 2 if self.dim > 1 else (0, 0)
+
+    @property
+    def injectivity_radius(self) -> float:
+        return pi
+
+    @property
+    def node_size(self) -> int:
+        return self.chart_size
+
+    def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
+        return self.radius**2 * dot(u, v) / dot(x, x)
+
+    def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
+        return Diagonal(dot(x, x)[None] / self.radius**2)
+
+    def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
+        return lambda step: _tangent(anchor, step / self.radius)
+
+    def log(self, anchor: Anchor, point: Array) -> Array:
+        angle, direction = _heading(anchor, self.chart(anchor, point))
+        return self.radius * angle * direction
+
+    def exp(self, anchor: Anchor, step: Array) -> Array:
+        angle = linalg.norm(step) / self.radius
+        along = linalg.ratio(jnp.sin(angle), angle) * self.frame(anchor)(step)
+        return unit(jnp.cos(angle) * anchor + along)
+
+
+def _dimension(shape: tuple[int, ...], name: str, coords: str) -> int:
+    what = f"the {name} in {coords} coords"
+    if coords == "latlon":
+        return shapes.columns(shape, what, 2, 2)
+    return (
+        shapes.columns(shape, what, 2) - 1
+        if coords == "ambient"
+        else shapes.columns(shape, what, 1)
+    )
+
+
+def _coordinates(shape: tuple[int, ...], coords: str, axes: Axes) -> Coordinates:
+    if coords == "stereographic":
+        return Stereographic(shape)
+    return LatLon(shape, axes) if coords == "latlon" else Ambient(shape, axes)
+
+
+def sphere(shape: tuple[int, ...], coords: str) -> Geometry:
+    return Sphere(_coordinates(shape, coords, None), _dimension(shape, "sphere", coords))
+
+
+def ellipsoid(shape: tuple[int, ...], coords: str, axes: Sequence[float] | str | None) -> Geometry:
+    dim = _dimension(shape, "ellipsoid", coords)
+    if axes is None:
+        axes = np.linspace(0.5, 1, dim + 1).tolist()
+    lengths = WGS84 if isinstance(axes, str) else tuple(map(float, axes))
+    if len(lengths) != dim + 1:
+        raise InputError(
+            f"Rows of {shape[0]} columns in {coords} coords lie on an ellipsoid with {dim + 1} "
+            f"axes, but manifold.axes has {len(lengths)}. Check the columns and the coords."
+        )
+    return Ellipsoid(_coordinates(shape, coords, lengths), dim, lengths)

@@ -1,0 +1,132 @@
+"""Spaces of angles: the flat torus (with one angle, the circle) and the ring torus in space."""
+
+from dataclasses import dataclass
+from math import pi, sqrt
+
+import jax.numpy as jnp
+from jax import Array
+
+from georce.errors import InputError
+from georce.geometry import linalg, shapes
+from georce.geometry.base import Anchor, Coordinates, Geometry, pytree
+from georce.geometry.euclidean import Euclidean
+from georce.geometry.linalg import Diagonal, Matrix
+
+# Each route of the ring torus: whether it winds the other way round the tube, whether round the
+# ring, and how far it swings along the tube in mid-course, where the inner side is a short cut.
+RING_ROUTES = ((0, 0, 0), (1, 0, 0), (0, 0, 1), (0, 0, -1), (0, 1, 0), (1, 1, 0))
+SWING = pi / 2
+# Windings of the flat torus are tried for this many angles; only a wind makes them matter.
+WOUND_ANGLES = 4
+
+
+def wrap(angle: Array) -> Array:
+    """The same angle between −π and π."""
+    return angle - 2 * pi * jnp.round(angle / (2 * pi))
+
+
+def _other_way(offset: Array, chosen: Array) -> Array:
+    return offset - chosen * jnp.where(offset < 0, -2 * pi, 2 * pi)
+
+
+@dataclass(frozen=True)
+class Angles(Coordinates):
+    unit: float = 1  # in radians
+
+    def decode(self, row: Array) -> Array:
+        return row * self.unit
+
+    def encode(self, point: Array) -> Array:
+        return wrap(point) / self.unit
+
+
+@pytree
+class FlatTorus(Euclidean):
+    @property
+    def injectivity_radius(self) -> float:
+        return pi
+
+    @property
+    def reference(self) -> Coordinates:
+        return Angles((self.dim,))
+
+    def chart(self, anchor: Anchor, point: Array) -> Array:
+        return wrap(point - anchor)
+
+    @property
+    def routes(self) -> int:
+        return 2 ** min(self.dim, WOUND_ANGLES)
+
+    def route(self, anchor: Anchor, point: Array, number: Array, t: Array) -> Array:
+        bits = jnp.stack([(number >> min(i, WOUND_ANGLES)) & 1 for i in range(self.dim)])
+        return (1 - t) * _other_way(self.chart(anchor, point), bits)
+
+    def route_floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
+        return linalg.norm(self.route(anchor, point, number, jnp.zeros_like(point[0])))
+
+
+@pytree
+class Torus(Geometry):
+    """Points are (tube angle, ring angle), and ds² = r² dθ² + (R + r cos θ)² dφ²."""
+
+    major: float
+    minor: float
+
+    @property
+    def curvature(self) -> tuple[float, float]:
+        inner, outer = self.major - self.minor, self.major + self.minor
+        return (-1 / (self.minor * inner), 1 / (self.minor * outer))
+
+    @property
+    def injectivity_radius(self) -> float:
+        return pi * min(self.minor, self.major - self.minor)
+
+    @property
+    def reference(self) -> Coordinates:
+        return Angles((2,))
+
+    def _diagonal(self, x: Array) -> Diagonal:
+        ring = self.major + self.minor * jnp.cos(x[0])
+        return Diagonal(jnp.stack([jnp.full_like(ring, self.minor**2), ring**2]))
+
+    def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
+        return linalg.dot(u, self._diagonal(x).times(v))
+
+    def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
+        return self._diagonal(x).inverse()
+
+    def chart(self, anchor: Anchor, point: Array) -> Array:
+        return anchor + wrap(point - anchor)
+
+    @property
+    def routes(self) -> int:
+        return len(RING_ROUTES)
+
+    def _plan(self, anchor: Anchor, point: Array, number: Array) -> tuple[Array, Array]:
+        tube, ring, swing = jnp.asarray(RING_ROUTES, point.dtype).T[:, number]
+        return _other_way(wrap(point - anchor), jnp.stack([tube, ring])), swing
+
+    def route(self, anchor: Anchor, point: Array, number: Array, t: Array) -> Array:
+        offset, swing = self._plan(anchor, point, number)
+        bend = SWING * swing * 4 * t * (1 - t)
+        return anchor + (1 - t) * offset + jnp.stack([bend, jnp.zeros_like(bend)])
+
+    def route_floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
+        offset, swing = self._plan(anchor, point, number)
+        floor = jnp.hypot(self.minor * offset[0], (self.major - self.minor) * offset[1])
+        # Two geodesics of one winding enclose a lens, which takes the conjugate length.
+        return jnp.maximum(floor, jnp.abs(swing) * pi / sqrt(self.curvature[1]))
+
+
+def _angles(shape: tuple[int, ...], coords: str) -> Angles:
+    return Angles(shape, pi / 180 if coords == "degrees" else 1)
+
+
+def flat_torus(shape: tuple[int, ...], coords: str) -> Geometry:
+    return FlatTorus(_angles(shape, coords), shapes.columns(shape, "the flat torus", 1))
+
+
+def torus(shape: tuple[int, ...], coords: str, major: float, minor: float) -> Geometry:
+    if minor >= major:
+        raise InputError(f"The torus needs minor < major, but they are {minor} and {major}.")
+    return Torus(_angles(shape, coords), shapes.columns(shape, "the torus", 2, 2), major, minor)

@@ -1,0 +1,150 @@
+"""One problem, and the stop rules that follow from its settings."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from georce.errors import InputError
+from georce.geometry.base import Geometry
+from georce.solver import curvature, points
+from georce.solver.descent import FLAT, MOST_REJECTIONS, Descent, length
+from georce.solver.geodesics import Effort
+from georce.solver.protocol import Layout
+from georce.solver.schedule import Schedule, seconds_a_row
+from georce.solver.settings import Extras, Settings
+from georce.solver.state import Candidates
+
+# Geodesics may use up this share of the tolerance.
+GEODESIC_SHARE = 0.4
+# Far from the mean they need only be good to this share of the way still to go, and never
+# rougher than this.
+SHARE_OF_ERROR, ROUGHEST = 2e-3, 3e-3
+# The survey stops at steps of this share of the spread: near enough to measure the curvature.
+SURVEY_STEP = 5e-3
+# Curvature is measured again after travelling this share of the spread times the eigenvalue.
+STALE = 0.3
+# Covariances have dim² entries, and a confidence region takes 2·dim passes.
+LARGEST_PGA, LARGEST_CONFIDENCE = 4096, 1024
+
+
+def uses_closed_form(geometry: Geometry, settings: Settings) -> bool:
+    if settings.geodesics == "closed_form" and not geometry.closed_form:
+        raise InputError(
+            "This manifold has no closed-form geodesics. Set geodesics to auto or georce."
+        )
+    return geometry.closed_form and settings.geodesics != "georce"
+
+
+class Problem:
+    def __init__(
+        self, geometry: Geometry, settings: Settings, layout: Layout, extras: Extras
+    ) -> None:
+        self.geometry, self.settings, self.layout, self.extras = geometry, settings, layout, extras
+        self.median = settings.statistic == "median"
+        self.paper = settings.method == "paper"
+        self.closed_form = uses_closed_form(geometry, settings)
+        self.n_groups = layout.n_groups or 1
+        self._refuse_the_impossible()
+        self.descent = Descent(geometry, self.median)
+        # The paper's batch size and grid belong to its own algorithms, not to their audit.
+        ours = settings.model_copy(update=dict.fromkeys(("batch_size", "nodes", "sub_iters")))
+        self._ours = ours if self.paper else settings
+        self.schedule = Schedule(layout, self._ours, seconds_a_row(geometry, self.closed_form))
+
+    def _refuse_the_impossible(self) -> None:
+        geometry, settings = self.geometry, self.settings
+        if self.paper and (self.median or self.layout.n_groups is not None):
+            raise InputError("solver.method paper computes one mean: no median, and no groups.")
+        for key, most in {"pga": LARGEST_PGA, "confidence": LARGEST_CONFIDENCE}.items():
+            if getattr(self.extras, key) and geometry.dim > most:
+                raise InputError(
+                    f"output.{key} handles dimensions up to {most}, but this manifold has "
+                    f"{geometry.dim}. Turn it off."
+                )
+
+    @cached_property
+    def init(self) -> np.ndarray | None:
+        """The warm start, as a point for each group."""
+        if self.settings.init is None:
+            return None
+        width = self.geometry.coordinates.width
+        try:
+            rows = np.asarray(self.settings.init, float)
+        except (TypeError, ValueError):
+            raise InputError(f"solver.init must be a point, not {self.settings.init!r}.") from None
+        if rows.size not in {width, width * self.n_groups} or not np.isfinite(rows).all():
+            raise InputError(
+                f"solver.init must be a point of {width} finite numbers, like a row of the data, "
+                f"but it has shape {rows.shape}."
+            )
+        rows = rows.reshape(-1, width)
+        for mask, reason in self.geometry.faults(rows):
+            if mask.any():
+                raise InputError(f"solver.init {reason}.")
+        return points.decode(self.geometry, np.broadcast_to(rows, (self.n_groups, width)))
+
+    def candidates(self, groups: np.ndarray, centers: np.ndarray) -> Candidates:
+        """Fresh candidates. Room for curvature measurements is added when some are made."""
+        return Candidates.at(groups, centers, self.geometry.dim, 0)
+
+    def with_room_for_probes(self, candidates: Candidates) -> Candidates:
+        if candidates.probes.shape[1]:
+            return candidates
+        dim = self.geometry.dim
+        empty = np.zeros((len(candidates), curvature.probe_count(dim), dim))
+        return replace(candidates, probes=empty, responses=empty)
+
+    def effort(self, accuracy: float) -> Effort:
+        settings = self._ours
+        return Effort(
+            self.closed_form, accuracy, settings.precision, settings.nodes, settings.sub_iters
+        )
+
+    def target(self, candidates: Candidates) -> np.ndarray:
+        """The error that counts as converged. Rounding sets a limit for rows that nearly coincide."""
+        spread = np.sqrt(np.nan_to_num(candidates.energy, posinf=0))
+        return np.maximum(self.settings.tol * spread, 8 * candidates.resolution)
+
+    def accuracy(self, candidates: Candidates, error: np.ndarray | None = None) -> float:
+        """How well geodesics must be known for the next step of these candidates."""
+        estimate = self.descent.estimate(candidates)
+        softness = np.minimum(estimate.softest / self.descent.flat_space_curvature(candidates), 1)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ahead = estimate.ahead - estimate.floor if error is None else error
+            to_go = np.nan_to_num(ahead / np.sqrt(candidates.energy), nan=np.inf, posinf=np.inf)
+        wanted = np.maximum(GEODESIC_SHARE * self.settings.tol, SHARE_OF_ERROR * to_go) * softness
+        return float(min(wanted.min(), max(ROUGHEST, GEODESIC_SHARE * self.settings.tol / 2)))
+
+    def stuck(self, candidates: Candidates) -> np.ndarray:
+        """Where more rounds cannot help: no step is accepted, or geodesics are the limit."""
+        estimate = self.descent.estimate(candidates)
+        noisy = (estimate.floor > self.target(candidates) / 2) & (
+            length(candidates.V) <= candidates.noise / 4
+        )
+        return (candidates.rejections >= MOST_REJECTIONS) | (
+            noisy & (candidates.shortfall > 0) & np.isfinite(candidates.objective)
+        )
+
+    def converged(self, candidates: Candidates) -> np.ndarray:
+        estimate = self.descent.estimate(candidates)
+        return np.minimum(estimate.ahead, estimate.here) <= self.target(candidates)
+
+    def unfinished(self, candidates: Candidates) -> np.ndarray:
+        return ~self.converged(candidates) & ~self.stuck(candidates)
+
+    def unsurveyed(self, candidates: Candidates) -> np.ndarray:
+        """Where the survey has more to do."""
+        spread = np.sqrt(candidates.energy)
+        far = length(candidates.step) > max(SURVEY_STEP, self.settings.tol / 2) * spread
+        return self.unfinished(candidates) & (far | np.isinf(candidates.objective))
+
+    def needs_curvature(self, candidates: Candidates, on_sample: bool) -> np.ndarray:
+        """Where the stop rule lacks an eigenvalue, or a cheap measurement will save a full pass."""
+        bounds = curvature.bounds(self.geometry, candidates, self.median)
+        saves = on_sample and self.geometry.dim <= curvature.LARGEST_MEASURED
+        wanted = ~bounds.useful | (saves & (bounds.upper - bounds.lower > 0.01))
+        share = curvature.softest(candidates) / self.descent.flat_space_curvature(candidates)
+        allowed = STALE * np.sqrt(candidates.energy) * np.clip(np.nan_to_num(share, nan=1), FLAT, 1)
+        evaluated = np.isfinite(candidates.objective) & ~self.descent.settled_on_rows(candidates)
+        return wanted & evaluated & (candidates.drift > allowed)

@@ -1,0 +1,128 @@
+"""The solver's state: an immutable value made of a few small arrays. A checkpoint is this value."""
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from georce.solver.protocol import Arrays
+
+# Pairs of (step, change of gradient) that each candidate remembers.
+HISTORY = 5
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Points that may become the mean, sorted by group: every field has an entry for each.
+
+    Sums are divided by the weight of their rows. Vectors are in the frame at `center`.
+    """
+
+    group: np.ndarray
+    center: np.ndarray  # the best point that has been evaluated
+    trial: np.ndarray  # the next point to evaluate, and the answer once it is close enough
+    step: np.ndarray  # from `center` to `trial`
+    objective: np.ndarray  # infinite until `center` has been evaluated on the current rows
+    energy: np.ndarray
+    W: np.ndarray
+    V: np.ndarray
+    reach: np.ndarray  # the distance of the farthest row
+    noise: np.ndarray  # the error of V
+    shortfall: np.ndarray  # by how much that error exceeds what was asked of the geodesics
+    slack: np.ndarray  # the error of the objective
+    resolution: np.ndarray
+    hold: np.ndarray  # for a median on a row: that row's weight less the pull of the others
+    contraction: np.ndarray  # by how much the last full step shrank V
+    rejections: np.ndarray  # steps refused in a row
+    failed_row: np.ndarray  # 1 + a row whose geodesic was not found, or 0
+    stiffness: np.ndarray  # the Hessian's typical eigenvalue, or 0 if unknown
+    moved: np.ndarray  # (HISTORY, dim), newest first
+    changed: np.ndarray
+    probes: np.ndarray  # (k, dim) orthonormal directions, or zeros
+    responses: np.ndarray  # the Hessian times each
+    drift: np.ndarray  # the way travelled since they were measured; infinite if they were not
+    sampled: np.ndarray  # 1 if they were measured on the survey's sample
+
+    @classmethod
+    def at(cls, group: np.ndarray, center: np.ndarray, dim: int, probes: int) -> Self:
+        count = len(group)
+        shapes = dict.fromkeys(("step", "V"), (dim,))
+        shapes |= dict.fromkeys(("moved", "changed"), (HISTORY, dim))  # type: ignore[arg-type]
+        shapes |= dict.fromkeys(("probes", "responses"), (probes, dim))  # type: ignore[arg-type]
+        values = {each.name: np.zeros((count, *shapes.get(each.name, ()))) for each in fields(cls)}
+        for name in ("objective", "energy", "reach", "contraction", "drift"):
+            values[name] += np.inf
+        values["hold"] -= np.inf
+        return cls(**values | {"group": group, "center": center, "trial": center})
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+    def take(self, chosen: np.ndarray) -> Self:
+        if chosen.dtype == bool and chosen.all():
+            return self
+        return type(self)(**{name: values[chosen] for name, values in vars(self).items()})
+
+    def put(self, chosen: np.ndarray, new: Self) -> Self:
+        """A copy in which the entries of the mask `chosen` are those of `new`."""
+        if chosen.all():
+            return new
+        values = {name: array.copy() for name, array in vars(self).items()}
+        for name, array in values.items():
+            array[chosen] = getattr(new, name)
+        return type(self)(**values)
+
+    def join(self, other: Self) -> Self:
+        both = {name: np.concatenate([a, getattr(other, name)]) for name, a in vars(self).items()}
+        return type(self)(**both).take(np.argsort(both["group"], kind="stable"))
+
+    def restarted(self, center: np.ndarray) -> Self:
+        """At `center`, with nothing known of the objective but its curvature: the rows change."""
+        unknown, zero = np.full(len(self), np.inf), np.zeros_like
+        return replace(
+            self,
+            **dict.fromkeys(("center", "trial"), center),
+            **dict.fromkeys(("objective", "contraction"), unknown),
+            **{
+                name: zero(getattr(self, name))
+                for name in ("step", "moved", "changed", "rejections")
+            },
+        )
+
+
+@dataclass(frozen=True)
+class State:
+    """Where a run stands between two rounds."""
+
+    phase: str
+    candidates: Candidates
+    rounds: int = 0
+    rows_read: int = 0
+    phase_rounds: int = 0
+    waves: int = 0  # how many sets of rival starts have been added
+    measurements: int = 0  # how many times the curvature has been measured
+    on_sample: bool = False  # whether the candidates' sums come from the survey's sample
+    average: Arrays = field(default_factory=dict)  # the adaptive method's running values
+    paper: Arrays = field(default_factory=dict)  # those of the paper's algorithms
+    statistics: Arrays = field(default_factory=dict)  # sums at the mean
+
+    def to_arrays(self) -> Arrays:
+        arrays = {}
+        for name, value in vars(self).items():
+            parts = vars(value) if isinstance(value, Candidates) else value
+            if isinstance(parts, dict):
+                arrays |= {f"{name}.{key}": np.asarray(part) for key, part in parts.items()}
+            else:
+                arrays[name] = np.asarray(value)
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self:
+        values: dict[str, Any] = {}
+        for path, array in arrays.items():
+            name, _, key = path.partition(".")
+            if key:
+                values.setdefault(name, {})[key] = array
+            else:
+                values[name] = array.item()
+        return cls(**values | {"candidates": Candidates(**values["candidates"])})

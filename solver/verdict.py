@@ -1,0 +1,224 @@
+"""Reads a state: the answer, how far it can be trusted, and why the run stopped."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from georce.solver import averaging, curvature, paper, points, rivals, statistics
+from georce.solver.descent import FLAT, MOST_REJECTIONS, STRICT_HOLD, length
+from georce.solver.problem import Problem
+from georce.solver.protocol import Progress, Solution, Status
+from georce.solver.state import State
+
+CONVERGED = "The error estimate is within the tolerance."
+
+
+class Answers(NamedTuple):
+    """The best point of each group that has any weight."""
+
+    group: np.ndarray
+    center: np.ndarray
+    energy: np.ndarray
+    error: np.ndarray
+    target: np.ndarray
+
+
+def sampled_center(problem: Problem, state: State) -> np.ndarray:
+    """The adaptive method's current point."""
+    return points.retract(problem.geometry, state.candidates.trial, state.average["z"][None])
+
+
+def _is_sampling(state: State) -> bool:
+    return state.on_sample and "gain" in state.average
+
+
+def _own_answers(problem: Problem, state: State) -> Answers:
+    leaders = state.candidates.take(rivals.best(state.candidates))
+    if _is_sampling(state):
+        energy = np.array([averaging.energy(state.average)])
+        center, error = sampled_center(problem, state), state.average["error"][None]
+        return Answers(leaders.group, center, energy, error, problem.settings.tol * np.sqrt(energy))
+    estimate, target = problem.descent.estimate(leaders), problem.target(leaders)
+    # An unchecked step is taken only when it is the last, small one.
+    steps = (estimate.ahead <= target) & (
+        (estimate.ahead < estimate.here) | (estimate.here > target)
+    )
+    gain = 0 if problem.median else np.einsum("ad,ad->a", leaders.V, leaders.step)
+    energy = np.maximum(leaders.energy - steps * gain, 0)
+    center = np.where(steps[:, None], leaders.trial, leaders.center)
+    error = np.where(steps, estimate.ahead, estimate.here)
+    return Answers(leaders.group, center, energy, error, target)
+
+
+def answers(problem: Problem, state: State) -> Answers:
+    """For `method: paper`, its own point, with the distance to ours as the error."""
+    found = _own_answers(problem, state)
+    if not problem.paper:
+        return found
+    center = paper.center(problem.geometry, state.paper["y"])
+    gap = points.separation(problem.geometry, found.center, center)
+    return found._replace(center=center, error=found.error + gap)
+
+
+def progress(problem: Problem, state: State) -> Progress:
+    known: dict[str, float] = {}
+    leaders = state.candidates.take(rivals.best(state.candidates))
+    if state.phase == "paper" and state.paper:
+        known = {"energy": state.paper["energy"], "alpha": state.paper["alpha"]}
+        known["step"] = np.linalg.norm(state.paper["step"])
+    elif "gain" in state.average and (state.on_sample or np.isinf(leaders.objective).all()):
+        known = {key: state.average[key] for key in ("step", "alpha")}
+        known |= {
+            "energy": averaging.energy(state.average),
+            "error_estimate": state.average["error"],
+        }
+        known["target"] = problem.settings.tol * np.sqrt(known["energy"])
+    elif not state.on_sample and np.isfinite(leaders.objective).any():
+        found, usable = _own_answers(problem, state), np.isfinite(leaders.objective)
+        worst = np.argmax(np.where(usable, found.error / np.maximum(found.target, 1e-300), -1))
+        known = {
+            "energy": found.energy[usable].mean(),
+            "step": length(leaders.step).max(),
+            "alpha": 1,
+        }
+        known |= {"error_estimate": found.error[worst], "target": found.target[worst]}
+    finite = {key: float(value) for key, value in known.items() if np.isfinite(value)}
+    return Progress(state.phase, state.rounds, state.rows_read, **finite)
+
+
+def _judge(problem: Problem, state: State, found: Answers) -> list[tuple[Status, str]]:
+    """The first rule that applies to a group decides."""
+    everyone, settings = state.candidates, problem.settings
+    leaders = everyone.take(rivals.best(everyone))
+    name = settings.statistic
+    within = found.error <= found.target
+    if _is_sampling(state):
+        within &= averaging.is_converged(state.average, settings.tol)
+    softness = curvature.softest(leaders) / problem.descent.flat_space_curvature(leaders)
+    bounds = curvature.bounds(problem.geometry, leaders, problem.median)
+    on_rows = problem.descent.settled_on_rows(leaders)
+    exempt = bounds.useful | on_rows
+    at_rest = ~problem.unfinished(leaders) & (leaders.shortfall == 0) & (leaders.failed_row == 0)
+    waiting = (
+        np.isin(leaders.group, everyone.group[problem.unfinished(everyone)]) & ~state.on_sample
+    )
+    unchecked = (~exempt & np.isnan(softness)) | (
+        ~bounds.convex & ~on_rows & (state.waves == 0) & ~problem.schedule.has_sample
+    )
+    limit = f"It stopped after max_rounds ({settings.max_rounds}) rounds"
+    more = "Resume with a larger solver.max_rounds."
+    rules: list[tuple[Any, Status, str]] = [
+        (
+            (leaders.failed_row > 0) & ~within,
+            "not_converged",
+            "No geodesic was found to row {row} (counted from 0): the curve leaves the region "
+            "where the metric is finite and positive definite, or where the wind is weaker than the speed.",
+        ),
+        (
+            at_rest & ~waiting & (np.bincount(everyone.group)[leaders.group] > 1),
+            "not_unique",
+            f"Distinct points fit the data equally well, so there is no single {name}. This is one of them.",
+        ),
+        (
+            at_rest & ((~exempt & (softness < FLAT)) | (np.abs(leaders.hold) <= STRICT_HOLD)),
+            "not_unique",
+            f"The objective is flat or falls in some direction here, so the data do not single out one {name}.",
+        ),
+        (
+            within & (waiting | unchecked),
+            "not_converged",
+            f"{limit}, before it could check that the {name} is unique. {more}",
+        ),
+        (within, "converged", CONVERGED),
+        (
+            np.full(len(leaders), problem.paper),
+            "not_converged",
+            "The paper's algorithm stopped at a point that is farther from the true mean than the "
+            "tolerance. Use solver.method auto for an exact one.",
+        ),
+        (
+            problem.stuck(leaders) & (leaders.shortfall > 0),
+            "not_converged",
+            "The geodesics cannot be computed accurately enough: "
+            + (
+                "float32 is too coarse for this tolerance. Use float64 or a looser tol."
+                if settings.precision == "float32"
+                else "the metric is not smooth (a ReLU, say), curves run into the edge of its chart, "
+                "or the tolerance is near rounding. The error estimate is what was reached."
+            ),
+        ),
+        (
+            leaders.rejections >= MOST_REJECTIONS,
+            "not_converged",
+            "No step lowers the objective any further, though its gradient has not vanished. "
+            "The metric may not be smooth here.",
+        ),
+        (np.ones(len(leaders), bool), "not_converged", f"{limit}. {more}"),
+    ]
+    first = np.argmax([applies for applies, _, _ in rules], axis=0)
+    return [
+        (rules[rule][1], rules[rule][2].format(row=int(row) - 1) if rule == 0 else rules[rule][2])
+        for rule, row in zip(first.tolist(), leaders.failed_row.tolist(), strict=True)
+    ]
+
+
+def solution(problem: Problem, state: State) -> Solution:
+    geometry, count, sums = problem.geometry, problem.n_groups, state.statistics
+    found = answers(problem, state)
+    means = np.full((count, geometry.coordinates.width), np.nan)
+    means[found.group] = points.encode(geometry, found.center)
+    means = means.reshape(count, *geometry.coordinates.shape)
+    variances, errors = np.full(count, np.nan), np.full(count, np.inf)
+    variances[found.group] = np.where(np.isfinite(found.energy), found.energy, np.nan)
+    if sums:
+        variances[found.group] = np.where(
+            sums["max_failed_row"] > 0, np.nan, sums["energy"] / sums["weight"]
+        )
+    errors[found.group] = np.nan_to_num(found.error, nan=np.inf, posinf=np.inf)
+    verdicts: list[tuple[Status, str]] = [("not_converged", "All its rows have weight 0.")] * count
+    for group, judged in zip(found.group.tolist(), _judge(problem, state, found), strict=True):
+        verdicts[group] = judged
+    method = problem.settings.method
+    return Solution(
+        means=means,
+        variances=variances,
+        error_estimates=errors,
+        statuses=[status for status, _ in verdicts],
+        reasons=[reason for _, reason in verdicts],
+        rounds=state.rounds,
+        rows_read=state.rows_read,
+        all_rows_read=not state.on_sample or bool(sums),
+        method=("adaptive" if state.average else "full") if method == "auto" else method,
+        geodesics="closed_form" if problem.closed_form and not problem.paper else "georce",
+        details=_details(problem, state, found.group, means),
+    )
+
+
+def _details(
+    problem: Problem, state: State, groups: np.ndarray, means: np.ndarray
+) -> dict[str, Any]:
+    """With groups, a statistic is a list with an entry, or None, for each."""
+    extras, sums, details = problem.extras, state.statistics, dict[str, Any]()
+    makers = {
+        "pga": (statistics.principal_geodesics, extras.pga),
+        "confidence": (statistics.confidence_region, extras.confidence),
+    }
+    for key, (make, option) in makers.items():
+        if not option:
+            continue
+        entries: list[Any] = [None] * problem.n_groups
+        for place, group in enumerate(groups):
+            own = {name: values[place] for name, values in sums.items() if name != "top_outliers"}
+            if not own["max_failed_row"]:
+                entries[group] = make(problem.geometry, means[group], own, option)
+        details[key] = entries[0] if problem.layout.n_groups is None else entries
+    if extras.per_point:
+        details["outliers"] = statistics.outliers(sums)
+    if problem.paper:
+        details["paper"] = {
+            "algorithm": 1 if problem.settings.batch_size is None else 2,
+            "iterations": int(state.paper["iterations"]),
+            "met_its_stop_rule": bool(state.paper["stopped"]),
+            "discrete_energy": float(state.paper["energy"]),
+        }
+    return details
