@@ -12,7 +12,7 @@ from typing import Any
 from georce.errors import GeorceError, InputError, suggest
 from georce.pipeline import jobs_entry
 from georce.storage.files import redact
-from georce.workers.connection import TOKEN_REMEDY, forget_token
+from georce.workers.connection import TOKEN_REMEDY, reload_token
 from georce.workers.environment import lent, without_secrets
 
 # To connect, and for an answer, which includes the upload of a bundle.
@@ -60,6 +60,7 @@ class Jobs:
 
     def __init__(self, address: str) -> None:
         self.address = normalised(address)
+        import requests
         from ray.job_submission import JobSubmissionClient
 
         class Client(JobSubmissionClient):
@@ -68,9 +69,11 @@ class Jobs:
 
         for name in ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging"):
             logging.getLogger(name).setLevel(logging.ERROR)
-        forget_token()
+        reload_token()
         # Ray lets these variables override the address that it is given.
         with self._explained(), lent({"RAY_ADDRESS": None, "RAY_API_SERVER_ADDRESS": None}):
+            # Without a token, Ray would blame that for a wrong address too.
+            requests.get(f"{self.address}/api/version", timeout=TIMEOUT_SECONDS[0])
             self._client = Client(self.address)
 
     def submit(self, folder: str, runtime_environment: dict[str, Any]) -> str:
@@ -88,7 +91,7 @@ class Jobs:
         attempt = 1 + max((int(job.id.rpartition("-")[2]) for job in earlier), default=0)
         with self._explained():
             return self._client.submit_job(
-                entrypoint=jobs_entry.COMMAND,
+                entrypoint=jobs_entry.command(),
                 submission_id=f"{stem}-{attempt}",
                 runtime_env=runtime_environment,
                 metadata={_FOLDER_KEY: folder},
@@ -153,8 +156,10 @@ class Jobs:
                 ) from None
             if isinstance(error, RuntimeError) and "status code 5" not in text:
                 raise GeorceError(f"The cluster at {address} refused: {_last(text)}") from None
+            known_cause = re.search(r"\[Errno -?\d+\] ([\w ]+)|(timed out)", text)
+            cause = known_cause[known_cause.lastindex or 0] if known_cause else _last(text)
             raise UnreachableError(
-                f"Ray's Jobs API does not answer at {address} ({_last(text)}). Give the address "
+                f"Ray's Jobs API does not answer at {address} ({cause}). Give the address "
                 "of the head's dashboard, usually port 8265, and check that it is reachable."
             ) from None
 

@@ -43,11 +43,7 @@ def pack(
         shutil.copyfile(source, folder / target)
     (folder / jobs_entry.CONFIG).write_text(config.to_yaml(), encoding="utf-8")
     _copy_package(folder / "georce")
-    environment = {
-        "working_dir": str(folder),
-        "env_vars": _variables(config),
-        "worker_process_setup_hook": jobs_entry.SETUP_HOOK,
-    }
+    environment = {"working_dir": str(folder), "env_vars": _variables(config)}
     if install:
         seconds = {"setup_timeout_seconds": 3600}  # JAX's CUDA wheels are gigabytes
         return environment | {"pip": _requirements(config), "config": seconds}

@@ -6,24 +6,27 @@ Only the standard library is imported up here, so that a missing dependency gets
 import filecmp
 import json
 import os
+import shlex
 import sys
 from importlib.util import find_spec
 from pathlib import Path
 
 CONFIG = "georce-job.yaml"
 COPIES = "georce-files"  # shipped files lie under it by their absolute paths
-PYTHON_VARIABLE = "GEORCE_JOB_PYTHON"
 SECRETS_VARIABLE = "GEORCE_JOB_SECRETS"  # JSON: the keys whose URLs hold credentials
 
-COMMAND = f'exec "${{{PYTHON_VARIABLE}:-python}}" -u -m georce.pipeline.jobs_entry'
-SETUP_HOOK = "georce.pipeline.jobs_entry.name_python"
-
-_NEEDED = ("jax", "zarr", "dask", "pyarrow", "pydantic", "typer", "rich", "fsspec", "psutil")
+_NEEDED = ("ray", "jax", "zarr", "dask", "pyarrow", "pydantic", "typer", "rich", "fsspec", "psutil")
 
 
-def name_python() -> None:
-    """Runs in Ray's own Python before the job's shell, whose `python` may be another or none."""
-    os.environ[PYTHON_VARIABLE] = sys.executable
+def command() -> str:
+    """The job's shell command, which takes the first Python that has what georce needs.
+
+    A head that was started from a virtual environment need not have it on its PATH, but with a
+    shared file system it has the one that submits the job.
+    """
+    entry = '"$p" -u -m georce.pipeline.jobs_entry'
+    pythons = shlex.join(["python", sys.executable, "python3"])
+    return f"for p in {pythons}; do {entry} --check 2>/dev/null && break; done; exec {entry}"
 
 
 def main() -> None:
@@ -32,10 +35,12 @@ def main() -> None:
             f"The cluster's Python lacks {', '.join(missing)}. Install georce-fm on its nodes, "
             "or submit again with --install."
         )
+    if "--check" in sys.argv:
+        return
 
     from georce.pipeline import cli
 
-    overrides = json.loads(os.environ.pop(SECRETS_VARIABLE, "{}")) | _copies_in_use()
+    overrides = json.loads(os.environ.pop(SECRETS_VARIABLE, "{}")) | copies_in_use()
     # Not a real command line, which other users and Ray's logs could read.
     arguments = ["run", CONFIG, "--continue"]
     for key, value in overrides.items():
@@ -43,7 +48,7 @@ def main() -> None:
     cli.main(arguments)
 
 
-def _copies_in_use() -> dict[str, object]:
+def copies_in_use() -> dict[str, object]:
     """Overrides that point at the shipped files, unless the originals are here and the same.
 
     The originals are better, because the run's saved configuration outlives this folder.

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -34,6 +34,14 @@ def free_port():
         return probe.getsockname()[1]
 
 
+@contextmanager
+def dead_address():
+    """A host:port that we hold, and on which nothing listens."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{held.getsockname()[1]}"
+
+
 def is_alive(process):
     with suppress(psutil.NoSuchProcess):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
@@ -49,13 +57,19 @@ def kill_tree(pid):
                 process.kill()
 
 
-def actors_under(pid):
-    """The georce actors among a process's descendants."""
+def has_rounds(folder):
+    """Whether a run's checkpoints have come past its first round."""
+    history = folder / "history.csv"
+    return history.exists() and len(history.read_text().splitlines()) > 1
+
+
+def actors_under(pid, title="Actor"):
+    """The georce actors among a process's descendants. Ray puts the method in the title."""
     found = []
     with suppress(psutil.NoSuchProcess):
         for process in psutil.Process(pid).children(recursive=True):
             with suppress(psutil.Error):
-                if "".join(process.cmdline()).startswith("ray::Actor"):
+                if "".join(process.cmdline()).startswith(f"ray::{title}"):
                     found.append(process)
     return found
 

@@ -11,10 +11,11 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
+from pathlib import Path
 
 import psutil
 
-from georce.errors import GeorceError
+from georce.errors import GeorceError, InputError
 from georce.workers.environment import lent, without_secrets
 from georce.workers.private_ray import Head
 
@@ -85,7 +86,7 @@ def disconnect() -> None:
 
         ray.shutdown()
         if cluster.is_private:
-            forget_token()
+            _forget_token()
 
 
 def _callers_cluster(address: str | None) -> Cluster:
@@ -162,12 +163,20 @@ def _no_trace() -> Iterator[None]:
 def _identity(head: Head | None) -> Iterator[None]:
     """Ray reads the token from the environment once, and keeps it until told to forget it."""
     with lent({"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": head.token} if head else {}):
-        forget_token()
+        reload_token()
         yield
 
 
-def forget_token() -> None:
+def reload_token() -> None:
     """Have Ray read its token and authentication mode afresh, unless it is using them."""
+    path = os.environ.get("RAY_AUTH_TOKEN_PATH")
+    if path and not os.environ.get("RAY_AUTH_TOKEN") and not _holds_text(Path(path)):
+        # Ray would abort the process.
+        raise InputError(f"RAY_AUTH_TOKEN_PATH names {path}, which holds no token. {TOKEN_REMEDY}")
+    _forget_token()
+
+
+def _forget_token() -> None:
     core = import_module("ray._raylet")
     if not import_module("ray").is_initialized():
         core.Config.initialize("")
@@ -189,6 +198,13 @@ def _tamed(address: str) -> Iterator[None]:
         yield
     finally:
         ray_constants.ENABLE_RAY_CLUSTER, worker.listen_error_messages = before
+
+
+def _holds_text(path: Path) -> bool:
+    try:
+        return bool(path.read_bytes().strip())
+    except OSError:
+        return False
 
 
 def _unreachable(address: str) -> str | None:

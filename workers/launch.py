@@ -47,8 +47,9 @@ def open_pool(
     from georce.workers.ray_pool import RayPool
 
     cluster = connect(head or options.address)
-    blocks = len(spec.source.block_weights)
-    placement = place(options, cluster, most_useful=blocks, memory_bytes=memory_bytes)
+    # A worker is worth starting for a block of its own or, where rows are slow, a second of work.
+    most_useful = max(len(spec.source.block_weights), int(estimated_seconds))
+    placement = place(options, cluster, most_useful, memory_bytes)
     return RayPool(Crew(spec, placement, options, notify), options)
 
 

@@ -121,7 +121,7 @@ class RayPool:
         if attempts <= self._options.retries:
             return
         error = GeorceError(
-            f"The batch that starts at block {current.batches[position][0]} failed on each of "
+            f"Batch {position + 1} of {len(current.batches)} in this round failed on each of "
             f"{attempts} attempts; the last worker {reason.rstrip('.')}. If memory is short, use "
             "fewer workers or a smaller solver.batch_size. If storage is slow, raise "
             "cluster.stall_seconds. Then resume the run."

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 import scripted_worker
-from ray_cluster import is_alive, kill_tree, wait_for
+from ray_cluster import dead_address, is_alive, kill_tree, wait_for
 
 PROGRAM = """
 import json, os, signal, sys
@@ -53,10 +53,14 @@ def test_it_stays_on_loopback_leaves_no_trace_and_ends_with_its_owner(tmp_path):
         **{name: value for name, value in os.environ.items() if not name.startswith("RAY_")},
         "PYTHONPATH": str(Path(scripted_worker.__file__).parent),
         "HOME": str(tmp_path),
-        "RAY_ADDRESS": "127.0.0.1:9",
     }
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", PROGRAM], env=variables, **pipes) as program:
+    with (
+        dead_address() as decoy,
+        subprocess.Popen(
+            [sys.executable, "-c", PROGRAM], env=variables | {"RAY_ADDRESS": decoy}, **pipes
+        ) as program,
+    ):
         try:
             owner = psutil.Process(program.pid)
             first, first_folder = inspect(program, owner, tmp_path)

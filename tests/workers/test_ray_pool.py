@@ -2,7 +2,6 @@
 
 import os
 import signal
-import socket
 import threading
 from contextlib import closing
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 import scripted_worker
-from ray_cluster import RayCluster, free_port, is_alive, kill_tree, wait_for
+from ray_cluster import RayCluster, dead_address, is_alive, kill_tree, wait_for
 from scripted_worker import ScriptedActor
 
 from georce.errors import GeorceError, InputError
@@ -153,7 +152,9 @@ def test_a_dead_worker_is_replaced_but_not_for_ever(cluster, tmp_path):
     with open_pool(cluster, notices, retries=1) as pool:
         assert values(pool, 200, folder=tmp_path, script={90: ("die", 1)}) == list(range(200))
         assert len(notices) == 1 and "died" in notices[0]
-        with pytest.raises(GeorceError, match=r"block 0 failed on each of 2 attempts.*died"):
+        with pytest.raises(
+            GeorceError, match=r"1 of 1 in this round failed on each of 2 attempts.*died"
+        ):
             values(pool, 1, folder=tmp_path, script={0: ("die", 99)})
     assert attempts(tmp_path, 0) == 2
 
@@ -235,7 +236,5 @@ def test_a_wrong_token_is_named(cluster, monkeypatch):
 
 
 def test_an_address_where_nothing_listens_is_named():
-    with socket.socket() as unused:
-        unused.bind(("127.0.0.1", port := free_port()))
-        with pytest.raises(GeorceError, match=f"No Ray head answers at 127.0.0.1:{port}"):
-            connection.connect(f"127.0.0.1:{port}")
+    with dead_address() as address, pytest.raises(GeorceError, match=f"answers at {address}"):
+        connection.connect(address)
