@@ -106,7 +106,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--points", default="4e6")
+    parser.add_argument("--points", default="1e6")
     options = parser.parse_args()
     began = time.monotonic()
     with tempfile.TemporaryDirectory() as home, RayCluster(1) as cluster:

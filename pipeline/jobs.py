@@ -25,6 +25,7 @@ OUTAGE_SECONDS = 120
 _FOLDER_KEY = "georce_run_folder"
 _OUTCOMES = {0: "converged", 2: "refused its input", 3: "finished, but did not converge"}
 _STOPPED_EXIT_CODE = 143
+_RAYS_PREAMBLE = re.compile(r"^(.*Runtime env is setting up|Running entrypoint for job).*\n", re.M)
 
 
 class UnreachableError(GeorceError):
@@ -109,7 +110,7 @@ class Jobs:
 
     def logs(self, job_id: str) -> str:
         with self._explained(job_id):
-            return without_secrets(self._client.get_job_logs(job_id))
+            return without_secrets(_RAYS_PREAMBLE.sub("", self._client.get_job_logs(job_id)))
 
     def stop(self, job_id: str) -> Job:
         """Ask the job to checkpoint and end, and wait until it has."""

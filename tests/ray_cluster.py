@@ -77,7 +77,7 @@ def actors_under(pid, title="Actor"):
 class RayCluster:
     """Nodes are known by the process ids of their raylets."""
 
-    def __init__(self, cpus, gpus=0, dashboard=False, python_path=""):
+    def __init__(self, cpus, gpus=0, dashboard=False, python_path=None):
         self.folder = Path(tempfile.mkdtemp(prefix="ray-", dir="/tmp"))  # short, for sockets
         (self.folder / "ray_bootstrap_config.yaml").write_text("{}")
         self.client_variables = {**LOOPBACK_ONLY, "RAY_AUTH_TOKEN": secrets.token_hex(32)}
@@ -86,8 +86,9 @@ class RayCluster:
             **self.client_variables,
             "HOME": str(self.folder),
             "RAY_TMPDIR": str(self.folder),
-            "PYTHONPATH": str(python_path),
+            "PYTHONPATH": str(python_path or os.environ.get("PYTHONPATH", "")),
             "RAY_enable_metrics_collection": "0",
+            "RAY_worker_niceness": "0",
             "RAY_prestart_worker_first_driver": "0",
         }
         with (self.folder / "cluster.log").open("wb") as log:

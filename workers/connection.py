@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -112,6 +112,11 @@ def _check_address(address: str) -> None:
             f"No Ray head answers at {address} ({reason}). Check cluster.address, or leave it out "
             "to run on this machine."
         )
+    if address != "auto" and _is_web_server(address):
+        raise InputError(
+            f"{address} is a web server, perhaps Ray's dashboard. Give cluster.address the head's "
+            f"own port (usually 6379), or use `georce submit --address http://{address}`."
+        )
     if not any(process.info["name"] == "raylet" for process in psutil.process_iter(["name"])):
         raise GeorceError(
             f"cluster.address is {address}, but this machine is not a node of any Ray cluster. "
@@ -214,6 +219,15 @@ def _unreachable(address: str) -> str | None:
     except (OSError, ValueError) as error:
         return getattr(error, "strerror", None) or str(error)
     return None
+
+
+def _is_web_server(address: str) -> bool:
+    """A head answers gRPC's greeting in binary, and a dashboard with an HTTP error."""
+    place = _host(address), int(_port(address))
+    with suppress(OSError), socket.create_connection(place, PROBE_SECONDS) as link:
+        link.sendall(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")
+        return link.recv(5) == b"HTTP/"
+    return False
 
 
 def _host(address: str) -> str:

@@ -235,8 +235,7 @@ class Crew:
         """Use nodes that have joined, and give up when there has been no worker for too long."""
         self._last_census = time.monotonic()
         cluster, placed = self._placement.cluster, sum(m.is_placed for m in self.members)
-        if placed < self._size or self._options.workers is None:
-            cluster.require_head()
+        cluster.require_head()
         if not cluster.is_private and (wanted := self._placement.wanted(placed)) > self._size:
             self._size = wanted
             self._notify(f"There is more room now: using {self._placement.describe(wanted)}.")

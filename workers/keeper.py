@@ -11,21 +11,25 @@ import signal
 import sys
 import threading
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import Any
 
 import psutil
+
+WATCH_SECONDS = 1
 
 # Only requests and sums pass through it. Pages are taken from the system as they are used.
 OBJECT_STORE_SHARE = 0.1
 
 # Nobody reads this Ray's metrics or events, and on one machine there is no load to balance.
-QUIET = {
+SETTINGS = {
     "enable_metrics_collection": False,
     "task_events_report_interval_ms": 0,
     "event_stats": False,
     "debug_dump_period_milliseconds": 0,
     "raylet_report_resources_period_milliseconds": 1000,
     "memory_monitor_refresh_ms": 1000,
+    # Ray's default of 15 would starve the workers whenever anything else runs on the machine.
+    "worker_niceness": 0,
 }
 
 
@@ -33,11 +37,13 @@ def main(folder: str, workers: int, use_gpus: bool, coordinator: int) -> None:
     # Whatever Ray prints must not be taken for the address.
     answer = os.fdopen(os.dup(sys.stdout.fileno()), "w")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-    watcher = threading.Thread(target=_outlive, args=(coordinator, folder))
+    vital: list[psutil.Process] = []
+    watcher = threading.Thread(target=_watch, args=(coordinator, vital, folder))
     watcher.start()
     with answer:
         try:
             print(_start_ray(folder, workers, use_gpus), file=answer)
+            vital += psutil.Process().children()
         except Exception as error:
             print(type(error).__name__, " ".join(str(error).split()), file=sys.stderr, flush=True)
     watcher.join()
@@ -64,7 +70,7 @@ def _start_ray(folder: str, workers: int, use_gpus: bool) -> str:
         log_to_driver=False,
         object_store_memory=max(int(OBJECT_STORE_SHARE * usable_memory()), 100 * 2**20),
         _temp_dir=folder,
-        _system_config={**QUIET, **preload},
+        _system_config={**SETTINGS, **preload},
     )
     return ray.get_runtime_context().gcs_address
 
@@ -73,18 +79,28 @@ def _skip(*arguments: Any, **keywords: Any) -> None:
     """Stands in for the start of a process that is not needed."""
 
 
-def _outlive(coordinator: int, folder: str) -> NoReturn:
-    # A fork of the coordinator would hold the pipe open, so its death is looked for as well.
-    while os.getppid() == coordinator and not select.select([sys.stdin], [], [], 1)[0]:
-        pass
-    # Workers leave the process group, so they are found by descent.
-    for process in psutil.Process().children(recursive=True):
+def _watch(coordinator: int, vital: list[psutil.Process], folder: str) -> None:
+    """End everything once the coordinator, or one of Ray's `vital` servers, is gone."""
+    # Workers leave the process group, and lose their descent if their parent dies.
+    family: set[psutil.Process] = set()
+    is_over = False
+    while not is_over:
+        is_dismissed = bool(select.select([sys.stdin], [], [], WATCH_SECONDS)[0])
+        # A fork of the coordinator would hold the pipe open, so its death is looked for as well.
+        is_over = is_dismissed or os.getppid() != coordinator or not all(map(_is_alive, vital))
+        family = {*filter(_is_alive, family), *psutil.Process().children(recursive=True)}
+    for process in family:
         with suppress(psutil.Error):
             process.kill()
     for _ in range(2):  # a dying process may still write a log
         shutil.rmtree(folder, ignore_errors=True)
     os.killpg(os.getpid(), signal.SIGKILL)
-    raise SystemExit
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    with suppress(psutil.Error):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
 
 
 if __name__ == "__main__":

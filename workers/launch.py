@@ -80,10 +80,11 @@ def has_cluster(options: ClusterOptions) -> bool:
     """Whether a cluster is named, runs this job, or was joined by the program that calls us."""
     ray = sys.modules.get("ray")
     joined = ray is not None and ray.is_initialized() and not private_ray.is_running()
-    return options.address is not None or _in_job() or joined
+    return options.address is not None or in_job() or joined
 
 
-def _in_job() -> bool:
+def in_job() -> bool:
+    """Whether Ray's Jobs API started this process."""
     return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
 
 
@@ -91,7 +92,7 @@ def _needs_ray(options: ClusterOptions) -> bool:
     if options.executor != "auto":
         return options.executor == "ray"
     several = (options.workers or 1) > 1
-    return several or options.needs_gpus or options.address is not None or _in_job()
+    return several or options.needs_gpus or options.address is not None or in_job()
 
 
 def _wants_gpus(options: ClusterOptions) -> bool:

@@ -22,7 +22,9 @@ from ray_cluster import (
 from run_support import GEORCE, command, query, read_result, snapshot  # noqa: F401
 from s3_server import SECRET_KEY, serve_s3
 
+from georce.errors import InputError
 from georce.storage import files
+from georce.workers.connection import connect
 
 SURFACE = """
 import jax.numpy as jnp
@@ -157,6 +159,11 @@ def test_a_waiting_submit_exits_as_the_run_did(jobs, tmp_path):
     assert "had ended already" in jobs("stop", job).stdout
     code, _, message = jobs("logs", job + "x")
     assert (code, f"Did you mean '{job}'" in message) == (2, True)
+
+
+def test_the_dashboard_is_not_taken_for_the_head(cluster):
+    with pytest.raises(InputError, match="georce submit"):
+        connect(cluster.dashboard.removeprefix("http://"))
 
 
 @pytest.mark.parametrize("token", ["0" * 64, None])

@@ -64,10 +64,12 @@ def test_it_stays_on_loopback_leaves_no_trace_and_ends_with_its_owner(tmp_path):
         try:
             owner = psutil.Process(program.pid)
             first, first_folder = inspect(program, owner, tmp_path)
-            next(process for process in first if process.name() == "gcs_server").kill()
+            next(process for process in first if process.name() == "raylet").kill()
+            wait_for(lambda: not any(map(is_alive, first)), "Ray to end with its node")
             print(file=program.stdin, flush=True)
+            assert "Ray on this machine is gone" in program.stdout.readline()
             second, second_folder = inspect(program, owner, tmp_path)
-            assert not any(map(is_alive, first)) and not first_folder.exists()
+            assert not first_folder.exists()
 
             program.send_signal(signal.SIGKILL)
             wait_for(lambda: not any(map(is_alive, second)), "Ray to end with its owner")
@@ -78,10 +80,7 @@ def test_it_stays_on_loopback_leaves_no_trace_and_ends_with_its_owner(tmp_path):
 
 
 def inspect(program, owner, home):
-    line = program.stdout.readline()
-    if "head of Ray on this machine is gone" in line:
-        line = program.stdout.readline()
-    is_unchanged, workers_home, folder = json.loads(line)
+    is_unchanged, workers_home, folder = json.loads(program.stdout.readline())
     assert is_unchanged
     assert workers_home == str(home)
     processes = owner.children(recursive=True)
