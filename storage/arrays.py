@@ -170,7 +170,10 @@ def _main_key(
     if options.columns and any(plain(str(wanted)) in keys for wanted in options.columns):
         return None
     free = [key for key in arrays if key not in taken]
-    candidates = [key for key in free if len(arrays[key].shape) > 1] or free
+    tables = [key for key in free if len(arrays[key].shape) > 1]
+    if not tables and len(free) > 1 and len({tuple(arrays[key].shape) for key in free}) == 1:
+        return None
+    candidates = tables or free
     if len(candidates) != 1:
         raise InputError(
             f"It is not clear which array of {name} holds the points. It holds: {shapes}. "

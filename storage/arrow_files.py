@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import IO, Any
+from typing import IO
 
 import pyarrow as pa
 
@@ -13,10 +13,8 @@ from georce.storage.limits import rows_per_piece
 from georce.storage.options import ReadOptions
 from georce.storage.pieces import NoRowsError, Origin, Piece
 from georce.storage.streams import seekable
-from georce.storage.tables import Converter, choose, leaf_arrays, leaves
+from georce.storage.tables import SAMPLE_ROWS, Converter, choose, leaf_arrays, leaves
 
-# The length of a list column is the most common one among this many rows.
-SAMPLE_ROWS = 128
 # Without a buffer, Parquet's reader takes a whole row group into memory, however large.
 BUFFER_BYTES = 2**20
 
@@ -35,7 +33,7 @@ class ArrowFileReader:
             columns += [(key, pa.string()) for key in self._keys]
             index = (table.schema.pandas_metadata or {}).get("index_columns", [])
             chosen = choose(file.name, columns, options, roles, index)
-            self._wanted = {*chosen.numeric, *({chosen.group_by} - {None})}
+            self._wanted = chosen.used
             sample = next(self._batches(table, SAMPLE_ROWS), None)
             if sample is None:
                 raise NoRowsError(file.name)
@@ -51,7 +49,7 @@ class ArrowFileReader:
                 yield partial(self._converter.piece, columns, start, share)
                 start += count
 
-    def _batches(self, table: "_Table", size: int) -> Iterator[tuple[int, dict[Any, pa.Array]]]:
+    def _batches(self, table: "_Table", size: int) -> Iterator[tuple[int, dict[int, pa.Array]]]:
         """The number of rows in each batch, and the wanted columns by their positions."""
         for positions, batch in table.batches(self._wanted, size):
             if batch.num_rows:
@@ -81,7 +79,7 @@ class _Parquet:
         )
         self.schema, self.n_rows = self._file.schema_arrow, self._file.metadata.num_rows
 
-    def batches(self, wanted: set[Any], size: int) -> Iterator[tuple[list[int], pa.RecordBatch]]:
+    def batches(self, wanted: set[int], size: int) -> Iterator[tuple[list[int], pa.RecordBatch]]:
         """Batches of the fields that have a wanted column, with the positions of their columns."""
         spans, end = [], 0
         for field in self.schema:
@@ -111,7 +109,7 @@ class _Arrow:
             reader = pa.ipc.open_stream(content)
         self.schema, self._stored = reader.schema, reader
 
-    def batches(self, wanted: set[Any], size: int) -> Iterator[tuple[list[int], pa.RecordBatch]]:
+    def batches(self, wanted: set[int], size: int) -> Iterator[tuple[list[int], pa.RecordBatch]]:
         """Batches of all columns, which is how the format keeps them."""
         positions = list(range(len(leaves(self.schema))))
         for batch in self._stored:

@@ -19,7 +19,7 @@ _SPELLINGS = {
     "longitude": {"lon", "lons", "lng", "long", "longitude", "longitudes", "longitud",
                   "longitudine", "länge", "laenge", "längengrad"},
 }  # fmt: skip
-_ROW_INDEX = re.compile(r"|unnamed: \d+|__index_level_\d+__")
+_ROW_INDEX = re.compile(r"unnamed: 0|__index_level_\d+__")
 
 
 class Selection(NamedTuple):
@@ -34,6 +34,11 @@ class Selection(NamedTuple):
     def numeric(self) -> list[int]:
         """The coordinates, then the weights."""
         return self.coordinates + ([] if self.weights is None else [self.weights])
+
+    @property
+    def used(self) -> set[int]:
+        """Every chosen column."""
+        return {*self.numeric, *([] if self.group_by is None else [self.group_by])}
 
     def named(self, names: Sequence[str]) -> dict[str, Any]:
         """The fields of a `Schema` that name these columns."""
@@ -96,7 +101,9 @@ def select(
         chosen = _named_after(roles, names, free) or [
             position
             for position in free
-            if position not in not_numeric and not _ROW_INDEX.fullmatch(plain(names[position]))
+            if position not in not_numeric
+            and not _ROW_INDEX.fullmatch(plain(names[position]))
+            and (position or names[position])  # pandas and R give their index no name
         ]
         if not chosen:
             raise InputError(
@@ -110,7 +117,7 @@ def select(
     ordered = _in_role_order(roles, names, chosen, file)
     if roles and ordered != chosen:
         shown = listing([names[position] for position in ordered])
-        notes.append(f"By their names, the columns are read as {shown}: {listing(roles)}.")
+        notes.append(f"By their names, the columns are read in the order {shown}.")
     return Selection(ordered, weights, group_by, notes)
 
 

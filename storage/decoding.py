@@ -7,6 +7,7 @@ names and labels are decoded. UTF-16 and UTF-32 alone are first turned into UTF-
 import codecs
 import re
 import threading
+import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -27,7 +28,15 @@ CODE_PAGES = (
 # Western text has an accented letter here and there; other scripts read as long runs of them.
 _WESTERN_LETTER = re.compile(r"[À-ÖØ-öø-ÿŠšŽžŒœ°²³µ€£§ºª«»‘’“”–—…´\xa0]")
 _LONG_RUN = re.compile(r"[^\0-\x7f]{4}|^[^\0-\x7f]{2,}$", re.MULTILINE)
+# Text may hold a stray control character; a tenth of random bytes are such.
+MAX_CONTROL_SHARE = 0.02
+_CONTROL = re.compile(rb"[\0-\x08\x0e-\x19]")
 _NOT_ASCII = re.compile(r"[^\0-\x7f]")
+
+
+def trimmed(text: str) -> str:
+    """A name or label without padding, and with its accents composed as most systems do."""
+    return unicodedata.normalize("NFC", text.strip().strip("\0\ufeff\u200b").strip())
 
 
 def wide_encoding(start: bytes, declared: str | None) -> str | None:
@@ -52,7 +61,7 @@ def ascii_compatible(content: Any, size: int, declared: str | None, name: str) -
     part = content.read(size)
     encoding = wide_encoding(part[:4096], declared)
     if encoding is None:
-        if b"\0" in part[:4096]:
+        if len(_CONTROL.findall(part[:4096])) > len(part[:4096]) * MAX_CONTROL_SHARE + 1:
             raise InputError(
                 f"{name} is neither text nor a format that georce reads. "
                 "Save the points as CSV, Parquet, Arrow, .npy or Zarr."

@@ -14,7 +14,10 @@ from georce.errors import GeorceError, InputError
 
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(::|://)")
 # A password may hold "/" or "@", so the match runs to the last "@" of the URL.
-_USER = re.compile(r"(?<=://)(?:[^\s/:@'\"]*:(?!\d+/)[^\s'\"]*|[^\s/@'\"]+)@")
+# In Azure's URLs, what stands before the "@" is the container.
+_USER = re.compile(
+    r"(?<=://)(?<!abfs://)(?<!abfss://)(?:[^\s/:@'\"]*:(?!\d+/)[^\s'\"]*|[^\s/@'\"]+)@"
+)
 _SECRET_PARAMETER = re.compile(
     r"([?&;][\w.-]*(?:sig|token|secret|key|credential|pass|pwd|auth)[\w.-]*=)[^\s&'\"]+",
     re.IGNORECASE,

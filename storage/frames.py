@@ -6,9 +6,10 @@ import pyarrow as pa
 
 from georce.errors import InputError
 from georce.storage.arrays import ArrayReader
+from georce.storage.numerals import looks_numeric
 from georce.storage.options import ReadOptions
 from georce.storage.pieces import NoRowsError, Origin
-from georce.storage.tables import Converter, choose, leaf_arrays, leaves
+from georce.storage.tables import SAMPLE_ROWS, Converter, choose, is_text, leaf_arrays, leaves
 
 NAME = "the data"
 
@@ -21,7 +22,14 @@ def open_frame(data: Any, options: ReadOptions, roles: tuple[str, ...] | None) -
     columns = leaves(table.schema)
     chosen = choose(NAME, columns, options, roles)
     chunked = leaf_arrays(table.columns)
-    used = {at: chunked[at].combine_chunks() for at in {*chosen.numeric, chosen.group_by} - {None}}
+    if options.columns is None and not (roles and len(chosen.coordinates) == len(roles)):
+        for position, (name, kind) in enumerate(columns):
+            if position not in chosen.used and is_text(kind) and _has_numbers(chunked[position]):
+                raise InputError(
+                    f"Column {name} of {NAME} holds numbers as text, so it may or may not be a "
+                    "coordinate. Convert it to numbers, or pass only the columns to use."
+                )
+    used = {at: chunked[at].combine_chunks() for at in chosen.used}
     converter = Converter(Origin(NAME), [name for name, _ in columns], chosen, used)
     piece = converter.piece(used, 0)
     return ArrayReader(
@@ -33,6 +41,11 @@ def open_frame(data: Any, options: ReadOptions, roles: tuple[str, ...] | None) -
         chosen.notes,
         piece.complaint,
     )
+
+
+def _has_numbers(column: pa.ChunkedArray) -> bool:
+    texts = column[:SAMPLE_ROWS].to_pylist()
+    return any(text and looks_numeric(text.encode()) for text in texts)
 
 
 def _as_table(data: Any) -> pa.Table:

@@ -1,5 +1,6 @@
 """Group labels: text, numbered in order of first appearance."""
 
+import unicodedata
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -49,6 +50,16 @@ def merge_equal(codes: np.ndarray, names: Iterable[str]) -> Labels:
     if len(positions) < len(merged):
         codes = np.array(merged, np.int32)[codes]
     return Labels(codes, list(positions))
+
+
+def near_twins(names: Iterable[str]) -> list[str]:
+    """A note on the first two labels that differ only in letter case or a full stop, if any."""
+    seen: dict[str, str] = {}
+    for name in names:
+        twin = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().strip(" ."), name)
+        if twin != name:
+            return [f"The labels {twin!r} and {name!r} are nearly the same, and are kept apart."]
+    return []
 
 
 def _by_appearance(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

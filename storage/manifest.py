@@ -15,7 +15,7 @@ from georce.storage.source import Skipped
 
 KIND = "georce-points"
 # Skipped rows are listed this many to a chunk, which bounds the memory that listing takes.
-SKIPPED_PER_CHUNK = 4_096
+SKIPPED_PER_CHUNK = 1_024
 # The fields of a row of the array `block_index`.
 POINTS_CHECKSUM, WEIGHTS_CHECKSUM, GROUPS_CHECKSUM, FIRST_LINE = range(4)
 # The first line of a block whose rows do not follow on; the array `lines` then has each.
@@ -52,12 +52,13 @@ def read_manifest(url: str) -> Manifest | None:
     if attributes is None or not attributes.get("complete"):
         return None
     try:
-        known = {name: attributes[name] for name in Manifest.__dataclass_fields__}
-        schema = {
+        known: dict[str, Any] = {name: attributes[name] for name in Manifest.__dataclass_fields__}
+        schema: dict[str, Any] = {
             name: tuple(value) if isinstance(value, list) else value
             for name, value in attributes["schema"].items()
         }
-        return Manifest(**known | {"schema": Schema(**schema)})
+        known["schema"] = Schema(**schema)
+        return Manifest(**known)
     except (KeyError, TypeError, AttributeError):
         raise damage(url, "has damaged attributes") from None
 

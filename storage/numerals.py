@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -15,7 +16,7 @@ MISSING = frozenset(
 )
 # No-break and thin spaces in UTF-8 and in the Windows code pages, and the Swiss apostrophe.
 _SPACE = rb"\xc2\xa0|\xe2\x80[\xaf\x89\x8b]|\xef\xbb\xbf|\xa0|[ \t]"
-_PADDING = re.compile(rb"^(?:%b)+|(?:%b)+$" % (_SPACE, _SPACE))
+_PADDING = re.compile(rb"^(?:%b|\0)+|(?:%b|\0)+$" % (_SPACE, _SPACE))
 _GAP = re.compile(rb"(?<=\d)(?:%b|'|\xe2\x80\x99|\x92)(?=\d{3}(?!\d))" % _SPACE)
 _MINUS = re.compile(rb"\xe2\x88\x92|\xe2\x80\x93|\x96")
 _NUMBER = re.compile(rb"[-+]?(?:\d+(?:[.,]\d+)*[.,]?|[.,]\d+)(?:[eEdD][-+]?\d+)?")
@@ -30,6 +31,8 @@ def tidy(field: bytes) -> bytes:
     """A field without padding, spaces between thousands, or a degree sign."""
     if _NUMBER.fullmatch(field):
         return field
+    if b"\xef\xbc" in field:  # the full-width digits of East Asian keyboards
+        field = unicodedata.normalize("NFKC", field.decode(errors="replace")).encode()
     field = _MINUS.sub(b"-", _PADDING.sub(b"", field)).removesuffix(b"\xc2\xb0")
     return _GAP.sub(b"", field.removesuffix(b"\xb0"))
 
@@ -43,6 +46,11 @@ def is_absent(field: bytes) -> bool:
     """Whether a field says that it has no finite number."""
     text = tidy(field)
     return text in MISSING or text.lower().lstrip(b"+-") in (b"inf", b"infinity", b"nan")
+
+
+def is_blank(fields: Sequence[bytes]) -> bool:
+    """Whether a row holds nothing but delimiters and spaces."""
+    return not any(tidy(field.strip(b"\x1a")) for field in fields)
 
 
 @dataclass(frozen=True)
@@ -80,7 +88,7 @@ class Numerals:
         decimal = self.decimal or b"."
         mark = _OTHER[decimal].decode()
         if _GROUPED[_OTHER[decimal]].fullmatch(text):
-            remedy = f"If {mark!r} stands between thousands, set data.thousands to {mark!r}."
+            remedy = f"Say what {mark!r} means here: set data.thousands or data.decimal to it."
         elif _NUMBER.fullmatch(text) and decimal not in text:
             remedy = f"If {mark!r} is the decimal mark, set data.decimal to {mark!r}."
         else:
@@ -103,13 +111,12 @@ def infer_numerals(
     fields = {column: _numbers(values) for column, values in columns.items()}
     chosen = [field for values in fields.values() for field in values]
     decimal = options.decimal.encode() if options.decimal else _vote(chosen)
-    if decimal is None:
-        # All that is left is like 1,234 or 1.234, or has no mark at all.
+    # Failing that, every number is like 1,234 or 1.234, or has no mark at all.
+    if decimal is None and any(b"," in field or b"." in field for field in chosen):
         with_comma = next((field for field in chosen if b"," in field), None)
-        with_point = any(b"." in field for field in chosen)
-        if with_comma is None:
-            decimal = b"." if with_point else None
-        elif (decimal := _vote(_numbers(others)) or (b"," if delimiter == b";" else None)) is None:
+        usual = b"." if with_comma is None else b"," if delimiter == b";" else None
+        decimal = _vote(_numbers(others)) or usual
+        if decimal is None and with_comma is not None:
             raise InputError(
                 f"In {name}, the comma in {with_comma.decode()} could be the decimal mark or stand "
                 "between thousands. Set data.decimal or data.thousands to ','."

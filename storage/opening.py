@@ -73,8 +73,12 @@ def open_data(
 
     `weights` and `groups` have one value for each row, or else name a column.
     """
+    if _library(data) == "dask" and hasattr(data, "iloc"):
+        data = data.compute()
     beside = {}
     for option, values in (("weights", weights), ("group_by", groups)):
+        if _is_column_of(data, values):
+            values = str(values.name)  # so that it is not taken for a coordinate as well
         if isinstance(values, str | int):
             options = options.model_copy(update={option: values})
         elif values is not None:
@@ -137,6 +141,12 @@ def _library(data: Any) -> str:
 
 def _is_table(data: Any) -> bool:
     return hasattr(type(data), "__arrow_c_stream__") or _library(data) in ("pandas", "pyarrow")
+
+
+def _is_column_of(data: Any, values: Any) -> bool:
+    if _library(data) != "pandas" or _library(values) != "pandas" or values.ndim != 1:
+        return False
+    return data.ndim == 2 and values.name in data.columns and data[values.name].equals(values)
 
 
 def _as_labels(groups: Any, options: ReadOptions) -> Any:

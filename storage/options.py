@@ -22,23 +22,34 @@ class ReadOptions(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     columns: tuple[int | str, ...] | None = Field(
-        None, min_length=1, description="Coordinates: names, positions from 0, 2-9 or emb_*."
+        default=None,
+        min_length=1,
+        description="Coordinates: names, positions from 0, 2-9 or emb_*.",
     )
-    weights: int | str | None = Field(None, description="The column of weights.")
-    group_by: int | str | None = Field(None, description="The column of group labels.")
+    weights: int | str | None = Field(default=None, description="The column of weights.")
+    group_by: int | str | None = Field(default=None, description="The column of group labels.")
     on_invalid: Literal["error", "skip"] = Field(
-        "error", description="Stop at an invalid row, or skip and list it."
+        default="error", description="Stop at an invalid row, or skip and list it."
     )
-    delimiter: str | None = Field(None, description="One character, or tab, or space.")
-    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
-    thousands: Literal[".", ","] | None = Field(None, description="The mark between thousands.")
-    encoding: str | None = Field(None, description="The text encoding, such as cp1250.")
-    header: bool | None = Field(None, description="Whether a line names the columns.")
-    skip_rows: int = Field(0, ge=0, description="Lines to pass over at the top of a text file.")
-    comment: str | None = Field(None, description="What starts a comment line; '' for nothing.")
-    array: str | None = Field(None, description="The array to read in an .npz or a Zarr group.")
+    delimiter: str | None = Field(default=None, description="One character, or tab, or space.")
+    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
+    thousands: Literal[".", ","] | None = Field(
+        default=None, description="The mark between thousands."
+    )
+    encoding: str | None = Field(default=None, description="The text encoding, such as cp1250.")
+    header: bool | None = Field(default=None, description="Whether a line names the columns.")
+    skip_rows: int = Field(
+        default=0, ge=0, description="Lines to pass over at the top of a text file."
+    )
+    comment: str | None = Field(
+        default=None, description="What starts a comment line; '' for nothing."
+    )
+    total_row: bool | None = Field(default=None, description="Whether the last line sums the rest.")
+    array: str | None = Field(
+        default=None, description="The array to read in an .npz or a Zarr group."
+    )
     absent_chunks: Literal["error", "fill"] = Field(
-        "error", description="Whether a Zarr array may leave out chunks of its fill value."
+        default="error", description="Whether a Zarr array may leave out chunks of its fill value."
     )
 
     @field_validator("columns", mode="before")

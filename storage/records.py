@@ -7,6 +7,16 @@ from functools import cache
 SPACES = b" "  # as a delimiter: any run of spaces and tabs
 # A quoted field may run over this many lines. Beyond that its quote is taken to be a stray.
 MAX_FIELD_LINES = 1_000
+# What a spreadsheet writes for a failed formula, or for a number too wide for its cell.
+_ERROR_CELL = re.compile(
+    rb"#(?:[A-Z/0\x80-\xff]+[!?]|N/?[ADV])(?:[\s,;|]|$)|#{3,}[,;|\t]\s*[-+]?\d"
+)
+
+
+def is_comment(line: bytes, marks: tuple[bytes, ...]) -> bool:
+    """Whether a line starts with one of the marks, other than as #N/A and its like do."""
+    line = line.lstrip(b" ")
+    return line.startswith(marks) and not _ERROR_CELL.match(line)
 
 
 @cache
@@ -56,19 +66,17 @@ def split_records(
         fields = split_literally(line, delimiter)
         if b'"' in line:
             quoted = split_quoted(line, delimiter)
-            if quoted is None and not line.lstrip().startswith(comments):
+            if quoted is None and not is_comment(line, comments):
                 quoted, taken = _over_several_lines(lines, position, delimiter, count)
-            if quoted and (len(quoted) == count or len(fields) != count or _wraps(quoted, fields)):
+            if quoted and (len(quoted) == count or len(fields) != count or _wraps(fields)):
                 fields = quoted
         yield position, fields
         position += taken
 
 
-def _wraps(quoted: list[bytes], literal: list[bytes]) -> bool:
+def _wraps(literal: list[bytes]) -> bool:
     """Whether quotes that hide a delimiter are surely meant to, as in "Washington, DC"."""
-    return any(field.startswith(b" ") and field.endswith(b'"') for field in literal[1:]) and (
-        len(quoted) < len(literal)
-    )
+    return any(field.startswith(b" ") and field.endswith(b'"') for field in literal[1:])
 
 
 def _over_several_lines(

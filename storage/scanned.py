@@ -78,7 +78,7 @@ class ScannedSource:
         kept = np.flatnonzero(self.group_sizes)
         self._group_numbers = np.zeros(len(self.group_sizes), np.int32)
         self._group_numbers[kept] = np.arange(len(kept))
-        self.group_labels = [self.group_labels[code] for code in kept]
+        self.group_labels = [self.group_labels[code] for code in kept.tolist()]
         self.group_sizes = self.group_sizes[kept]
 
     def read(self, block: int) -> Rows:

@@ -45,7 +45,9 @@ class Faults:
         point = piece.points[row]
         for refused, reason in self.refusals:
             if refused[row]:
-                return Complaint(_listed(schema.columns or ()), _listed(point), reason)
+                return Complaint(
+                    _listed(schema.columns or ()), _listed(point), f"the point {reason}"
+                )
         if piece.complaint and (complaint := piece.complaint(row)):
             return complaint._replace(value=complaint.value[:SHOWN_CHARACTERS])
         finite = np.isfinite(point)

@@ -5,7 +5,6 @@ be the same.
 """
 
 import math
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -17,12 +16,12 @@ from pyarrow import csv
 
 from georce.errors import InputError
 from georce.storage.columns import Selection, numbered
-from georce.storage.decoding import Decoder
-from georce.storage.dialect import Dialect, is_blank
+from georce.storage.decoding import Decoder, trimmed
+from georce.storage.dialect import Dialect
 from georce.storage.labels import merge_equal
-from georce.storage.numerals import MISSING, Numerals, looks_numeric, tidy
+from georce.storage.numerals import MISSING, Numerals, is_blank, tidy
 from georce.storage.pieces import Complaint, Origin, Piece
-from georce.storage.records import SPACES, split, split_records
+from georce.storage.records import SPACES, is_comment, split, split_records
 from georce.storage.tables import distinct, to_numpy
 
 # A slab that Arrow refuses is halved down to this size, so that one odd line slows few others.
@@ -62,7 +61,7 @@ class SlabParser:
     knows_comments: bool  # whether the user has said what starts a comment
 
     def __post_init__(self) -> None:
-        self._used = {*self.chosen.numeric, self.chosen.group_by} - {None}
+        self._used = self.chosen.used
         # A row may leave out its last fields if they are unused and hold no numbers: a field
         # that is lost before them then shows, as text where a number should be.
         self._shortest = self.dialect.count
@@ -77,7 +76,7 @@ class SlabParser:
         width = len(self.chosen.coordinates)
         labels = None
         if self.chosen.group_by is not None:
-            names = [name.strip() for name in self.decoder.labels(parsed.labels)]
+            names = [trimmed(name) for name in self.decoder.labels(parsed.labels)]
             labels = merge_equal(parsed.codes, names)
         return Piece(
             self.origin,
@@ -170,8 +169,11 @@ class SlabParser:
         """Arrow drops the quotes of "Big" Apple, and keeps those that follow a space."""
         if any(label.lstrip().startswith(b'"') for label in labels):
             return False
-        mark = re.escape(self.dialect.delimiter)
-        return not re.search(rb'"(?<![^%b\n]")[^"%b\n]*+"[^"%b\r\n]' % (mark, mark, mark), content)
+        octets = np.frombuffer(b"\n" + content + b"\n", np.uint8)
+        quotes, edges = np.flatnonzero(octets == ord('"')), [*self.dialect.delimiter, *b"\r\n"]
+        opens = np.isin(octets[quotes - 1], edges)
+        ends_well = np.isin(octets[quotes + 1], [*edges, ord('"')])
+        return not opens[-1] and bool(ends_well[1:][opens[:-1]].all())
 
     def _explained(
         self, parsed: _Parsed, numerals: Numerals, text_of: Callable[[int], bytes]
@@ -210,8 +212,8 @@ class SlabParser:
                 [numerals.parse(row[column], column) for column in numeric] if fits else unread
             )
             is_sound = all(map(math.isfinite, numbers))
-            if text.lstrip().startswith(dialect.comments):
-                if is_sound and not self.knows_comments:
+            if is_comment(text, dialect.comments):
+                if any(map(math.isfinite, numbers)) and not self.knows_comments:
                     self._refuse_comment_or_row(text, fields, line)
                 continue
             if not is_sound:
@@ -223,11 +225,10 @@ class SlabParser:
                     f"the line has {count} field{'s' * (count != 1)}, not {dialect.count}",
                     "If it stands above the table, pass over it with data.skip_rows." * (line == 1),
                 )
-            if is_sound or not self._header or fields != dialect.header:
-                label = row[group_by] if fits and group_by is not None else b""
-                lines.append(line)
-                rows.append(numbers)
-                codes.append(labels.setdefault(label, len(labels)))
+            label = row[group_by] if fits and group_by is not None else b""
+            lines.append(line)
+            rows.append(numbers)
+            codes.append(labels.setdefault(label, len(labels)))
         return _Parsed(
             np.array(lines, np.int64),
             np.array(rows, float).reshape(-1, len(numeric)),
@@ -258,7 +259,7 @@ class SlabParser:
 
     def _refuse_comment_or_row(self, text: bytes, fields: list[bytes], line: int) -> None:
         """A line that starts with # and reads as a row may be either, if column 0 holds text."""
-        if 0 in self.text_columns or not looks_numeric(fields[0].strip().lstrip(b"#%/")):
+        if 0 in self.text_columns:
             mark = next(mark for mark in self.dialect.comments if text.lstrip().startswith(mark))
             raise InputError(
                 f"{self.origin.place(line)} starts with {mark.decode()}, so it could be a comment "
@@ -276,7 +277,7 @@ def _starts_a_line(mark: bytes, content: bytes) -> bool:
     position = content.find(mark)
     while position >= 0:
         start = position
-        while start and content[start - 1] in b" \t":
+        while start and content[start - 1] == ord(" "):
             start -= 1
         if start == 0 or content[start - 1] in b"\r\n":
             return True
@@ -284,8 +285,8 @@ def _starts_a_line(mark: bytes, content: bytes) -> bool:
     return False
 
 
-def _single_spaced(content: bytes) -> bytes | None:
-    """Text with one space between fields and none around them; None if quotes forbid it."""
+def _single_spaced(content: bytes) -> bytes:
+    """Text with one space between fields and none around them; nothing if quotes forbid it."""
     octets = np.frombuffer(content.replace(b"\t", b" "), np.uint8)
     spaces = octets == ord(" ")
     gaps = spaces | (octets == ord("\n")) | (octets == ord("\r"))
@@ -293,13 +294,13 @@ def _single_spaced(content: bytes) -> bytes | None:
     if not spare.any() and not (spaces & np.append(True, gaps[:-1])).any() and b"\t" not in content:
         return content
     if b'"' in content:
-        return None
+        return b""
     octets = octets[~spare]
     is_first = np.append(True, (octets[:-1] == ord("\n")) | (octets[:-1] == ord("\r")))
     squeezed = octets[~(is_first & (octets == ord(" ")))].tobytes() if len(octets) else b""
     # A line of spaces must stay a line, though it is the last or follows a lone CR.
     is_intact = not spaces[-1] and b"\r " not in content and b"\r\t" not in content
-    return squeezed if is_intact else None
+    return squeezed if is_intact else b""
 
 
 def _in_use(codes: np.ndarray, labels: list[bytes]) -> tuple[np.ndarray, list[bytes]]:

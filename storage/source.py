@@ -7,7 +7,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 Check = Callable[[np.ndarray], list[tuple[np.ndarray, str]]]
-"""Takes finite points of shape (n, *point_shape); gives (mask of bad rows, reason) pairs."""
+"""Takes finite points of shape (n, *point_shape); gives (mask of bad rows, reason) pairs.
+
+A reason completes the sentence "the point ...". Several threads may call a check at once.
+"""
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ class LocalDraft:
 
         self._target = target = files.local_path(url).resolve()
         self._prefix = f".{target.name}.partial-"
-        self._path = self._fresh_name()
+        self._path = target.with_name(self._prefix + uuid.uuid4().hex[:8])
         self.url = str(self._path)
         with files.explained("create", url):
             self._path.mkdir(parents=True)
@@ -68,9 +68,10 @@ class LocalDraft:
             # Another process may have made the same store in the meantime.
             if holds(target, manifest.recipe, overwrite):
                 return
-            former = self._fresh_name()
+            # Named apart from the drafts, so that nothing clears it away after a crash here.
+            former = self._path.with_name(self._path.name.replace(".partial-", ".replaced-"))
             try:
-                if overwrite or read_manifest(target) is None:
+                if overwrite or (is_store(target) and read_manifest(target) is None):
                     with suppress(FileNotFoundError):
                         self._target.rename(former)
                 self._path.rename(self._target)
@@ -86,9 +87,6 @@ class LocalDraft:
     def close(self) -> None:
         os.close(self._lock)
         files.remove(self.url)
-
-    def _fresh_name(self) -> Path:
-        return self._target.with_name(self._prefix + uuid.uuid4().hex[:8])
 
 
 def _is_abandoned(draft: Path) -> bool:

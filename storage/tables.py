@@ -15,6 +15,8 @@ from georce.storage.limits import check_width
 from georce.storage.options import ReadOptions
 from georce.storage.pieces import Complaint, Origin, Piece, Schema
 
+# A column is judged, for the length of its lists or for numbers in its text, on this many rows.
+SAMPLE_ROWS = 128
 _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
 
 
@@ -69,7 +71,8 @@ def _is_number(kind: pa.DataType) -> bool:
     return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
 
 
-def _is_text(kind: pa.DataType) -> bool:
+def is_text(kind: pa.DataType) -> bool:
+    """Whether a column holds strings, or nothing at all."""
     return kind in (pa.string(), pa.large_string(), pa.string_view(), pa.null())
 
 
@@ -89,7 +92,7 @@ def choose(
     chosen = select([column for column, _ in columns], options, roles, name, unfit)
     for column, kind in (columns[position] for position in chosen.numeric):
         element = _element(kind)
-        if not (_is_number(element) or _is_text(element) or element == pa.bool_()):
+        if not (_is_number(element) or is_text(element) or element == pa.bool_()):
             raise InputError(f"Column {column} of {name} holds {kind}, not numbers.")
     if chosen.group_by is not None and pa.types.is_nested(columns[chosen.group_by][1]):
         raise InputError(f"Column {columns[chosen.group_by][0]} of {name} holds lists, not labels.")
@@ -105,7 +108,7 @@ class Converter:
         self.origin, self.names, self.chosen = origin, names, chosen
         self.shapes = {position: _shape(sample[position]) for position in chosen.coordinates}
         shapes = list(self.shapes.values())
-        point_shape = (sum(map(math.prod, shapes)),)
+        point_shape: tuple[int, ...] = (sum(map(math.prod, shapes)),)
         if len(shapes) == 1 and shapes[0]:
             point_shape = shapes[0]
         check_width(point_shape, origin.name)

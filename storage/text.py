@@ -4,17 +4,17 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
 from georce.errors import InputError
 from georce.storage.columns import numbered, select
-from georce.storage.decoding import Decoder, ascii_compatible, wide_encoding
+from georce.storage.decoding import Decoder, ascii_compatible, trimmed, wide_encoding
 from georce.storage.dialect import find_dialect
 from georce.storage.inputs import InputFile
 from georce.storage.limits import MAX_LINE_BYTES, PIECE_BYTES, check_width
-from georce.storage.numerals import Numerals, infer_numerals, tidy
+from georce.storage.numerals import Numerals, infer_numerals
 from georce.storage.options import ReadOptions
 from georce.storage.pieces import Origin, Piece, Schema
 from georce.storage.records import split
@@ -26,6 +26,7 @@ SAMPLE_LINES = 300
 SAMPLE_BYTES = 2**18
 # How far back from the end of a slab to look for a line break that is outside quotes.
 QUOTE_LOOKBACK_LINES = 1_000
+_TOTAL = re.compile(rb'(?i)[\s,;"]*((?:grand )?totals?|sum|summe|gesamt|average):?"?\s*[,;|\t]')
 
 
 class TextReader:
@@ -46,7 +47,7 @@ class TextReader:
         self._skipped_lines = options.skip_rows + dialect.first_data_line
         names = numbered(dialect.count)
         if dialect.header is not None:
-            names = [decoder.shown(tidy(name)).strip() for name in dialect.header]
+            names = [trimmed(decoder.shown(name)) for name in dialect.header]
         keys = {key: value for key, value in file.partition.items() if key not in names}
         text_columns = dialect.text_columns()
         unfit = {*text_columns, *range(len(names), len(names) + len(keys))}
@@ -75,10 +76,35 @@ class TextReader:
     def tasks(self) -> Iterator[Callable[[], Piece]]:
         numerals = self._numerals
         with unpacked(self._file) as stream:
-            for slab in self._slabs(stream, PIECE_BYTES, self._skipped_lines):
+            slabs = self._slabs(stream, PIECE_BYTES, self._skipped_lines)
+            for slab, following in pairwise(chain(slabs, [None])):
+                if following is None and slab:
+                    slab = self._without_total(slab)
+                if slab is None:
+                    return
                 if numerals.decimal is None:
                     numerals = self._infer_from(slab)
                 yield partial(self._parser.parse, slab, numerals)
+
+    def _without_total(self, slab: Slab) -> Slab | None:
+        """The last slab, less a last row that sums the others. None if nothing is left."""
+        content = slab.content.rstrip(b" \t\r\n,;\x1a")
+        start = _last_break(content, len(content))
+        total = _TOTAL.match(content, start)
+        if self._options.total_row is None and total and total[1] not in content[:start]:
+            line = slab.first_line + (_count_lines(content, start) if start else 0)
+            raise InputError(
+                f"{self.origin.place(line)} starts with {total[1].decode()!r}, so it could sum the "
+                "other rows or be a point. Set data.total_row to true to leave it out, or to false."
+            )
+        if not self._options.total_row:
+            return slab
+        self.notes.append(f"The last row of {self.origin.name} is left out as a total.")
+        return (
+            slab._replace(content=content[:start], n_lines=_count_lines(content, start))
+            if start
+            else None
+        )
 
     def _with_other_delimiter(self, options: ReadOptions) -> ReadOptions:
         """With decimal commas, a file that has no other delimiter and no quotes has one column."""
@@ -111,11 +137,8 @@ class TextReader:
     def _infer_from(self, slab: Slab) -> Numerals:
         """Look for the decimal mark of a file whose numbers have all been whole so far."""
         dialect = self._parser.dialect
-        if dialect.delimiter == b"," and b'"' not in slab.content:
-            return Numerals()
-        if b"," not in slab.content:
-            return Numerals()
-        if self._parser.holds_whole_numbers(slab):
+        telltale = b'"' if dialect.delimiter == b"," else b","
+        if telltale not in slab.content or self._parser.holds_whole_numbers(slab):
             return Numerals()
         rows = (split(line, dialect.delimiter) for line in slab.content.splitlines())
         numeric = [column for column in self._parser.chosen.numeric if column < dialect.count]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from georce.storage import files, manifest
-from georce.storage.labels import LabelBook
+from georce.storage.labels import LabelBook, near_twins
 from georce.storage.limits import STORE_BLOCK_ROWS, rows_per_block
 from georce.storage.pieces import Piece, Progress, Reader, Schema
 from georce.storage.screening import Faults, blank, block_totals, find_faults, require_mass
@@ -245,6 +245,6 @@ class _BlockWriter:
             ),
             recipe=order.recipe,
             origins=origins,
-            notes=notes,
+            notes=notes + near_twins(labels),
             description=order.description,
         )

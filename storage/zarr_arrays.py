@@ -38,6 +38,8 @@ def open_zarr(url: str, options: ReadOptions) -> dict[str, SpanCache]:
 
 def wrap_zarr(array: zarr.Array, name: str, options: ReadOptions) -> SpanCache:
     """An open Zarr array, read span by span."""
+    if not isinstance(array, zarr.Array):
+        raise InputError(f"For {name}, give one array of the Zarr group, or the group's path.")
     step = array.chunks[0] if array.shape else 1
     edges = range(step, array.shape[0], step) if array.shape else ()
     return SpanCache(_Loader(array, name, options), array.shape, array.dtype, edges)
@@ -64,10 +66,7 @@ class _Loader:
         metadata = self._array.metadata.to_dict()
         codecs = [metadata.get(key) for key in ("codecs", "filters", "compressor")]
         if "pickle" in json.dumps(codecs, default=repr).lower():
-            raise InputError(
-                f"{self._name} is stored with a pickle codec, which could run code and is never "
-                "opened. Save the array with a numeric dtype."
-            )
+            raise _pickle_error(self._name)
 
     def _refuse_absent_chunks(self) -> None:
         array = self._array
@@ -83,6 +82,13 @@ class _Loader:
             )
 
 
+def _pickle_error(name: str) -> InputError:
+    return InputError(
+        f"{name} is stored with a pickle codec, which could run code and is never opened. "
+        "Save the array with a numeric dtype."
+    )
+
+
 async def _absent(store: Any, prefix: str, keys: list[str]) -> list[str]:
     listed = {key async for key in store.list_prefix(prefix)} if store.supports_listing else set()
     return [key for key in keys if key not in listed and not await store.exists(key)]
@@ -95,6 +101,8 @@ def _failure_explained(name: str, kind: type[GeorceError]) -> Iterator[None]:
     except GeorceError:
         raise
     except Exception as error:  # each codec and each back end has its own
+        if "'pickle'" in str(error):
+            raise _pickle_error(name) from None
         raise kind(
             files.redact(f"Cannot read {name}: {error}. If it is damaged, restore it from a copy.")
         ) from None
