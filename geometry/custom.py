@@ -37,8 +37,7 @@ class Custom(Geometry):
     def faults(self, rows: np.ndarray) -> Faults:
         """Tests a sample. A bad row that it misses fails later, as a curve that cannot be found."""
         chosen = np.unique(np.linspace(0, len(rows) - 1, CHECKED_ROWS).astype(int))
-        tile = tiles.tile_size(self.node_size, most=CHECKED_ROWS)
-        broken = tiles.run(_laws, self, [rows[chosen]], tile=tile, tiles=1)
+        broken = tiles.run(_laws, self, [rows[chosen]], self.node_size, hasty=True)
         faults, seen = [], np.zeros(len(rows), bool)
         for reason in sorted(broken, key=lambda reason: "finite value" not in reason):
             mask = np.zeros(len(rows), bool)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georce.geometry import shapes
+from georce.geometry import linalg, shapes
 from georce.geometry.base import Coordinates, Faults, Geometry
 from georce.geometry.hyperbolic import Hyperbolic
 
@@ -29,10 +29,12 @@ class LocationScale(Coordinates):
     stretch: float
 
     def decode(self, row: Array) -> Array:
-        return jnp.stack([row[0] / self.stretch, jnp.log(row[1])])
+        first, second = linalg.split(row)
+        return linalg.stack(first / self.stretch, jnp.log(second))
 
     def encode(self, point: Array) -> Array:
-        return jnp.stack([point[0] * self.stretch, jnp.exp(point[1])])
+        first, second = linalg.split(point)
+        return linalg.stack(first * self.stretch, jnp.exp(second))
 
     def faults(self, rows: np.ndarray) -> Faults:
         return _not_positive(rows, {1: "scale σ"})
@@ -43,10 +45,12 @@ class Pareto(Coordinates):
     """(shape θ, scale α), with x = log α and h = 1/θ."""
 
     def decode(self, row: Array) -> Array:
-        return jnp.stack([jnp.log(row[1]), -jnp.log(row[0])])
+        first, second = linalg.split(row)
+        return linalg.stack(jnp.log(second), -jnp.log(first))
 
     def encode(self, point: Array) -> Array:
-        return jnp.stack([jnp.exp(-point[1]), jnp.exp(point[0])])
+        first, second = linalg.split(point)
+        return linalg.stack(jnp.exp(-second), jnp.exp(first))
 
     def faults(self, rows: np.ndarray) -> Faults:
         return _not_positive(rows, {0: "shape θ", 1: "scale α"})
@@ -57,12 +61,14 @@ class Frechet(Coordinates):
     """(scale β, shape λ), with h = 1/λ and x = (log β − (1 − γ) h) / radius."""
 
     def decode(self, row: Array) -> Array:
-        across = (jnp.log(row[0]) - FRECHET_SHEAR / row[1]) / FRECHET_RADIUS
-        return jnp.stack([across, -jnp.log(row[1])])
+        first, second = linalg.split(row)
+        across = (jnp.log(first) - FRECHET_SHEAR / second) / FRECHET_RADIUS
+        return linalg.stack(across, -jnp.log(second))
 
     def encode(self, point: Array) -> Array:
-        height = jnp.exp(point[1])
-        return jnp.stack([jnp.exp(point[0] * FRECHET_RADIUS + FRECHET_SHEAR * height), 1 / height])
+        first, second = linalg.split(point)
+        height = jnp.exp(second)
+        return linalg.stack(jnp.exp(first * FRECHET_RADIUS + FRECHET_SHEAR * height), 1 / height)
 
     def faults(self, rows: np.ndarray) -> Faults:
         return _not_positive(rows, {0: "scale β", 1: "shape λ"})

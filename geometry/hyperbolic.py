@@ -19,7 +19,11 @@ from georce.geometry.linalg import Diagonal, Matrix, dot
 
 
 def _join(across: Array, last: Array) -> Array:
-    return jnp.concatenate([across, last[None]])
+    return linalg.join(across, last[None])
+
+
+def _parts(vector: Array) -> tuple[Array, Array]:
+    return linalg.keep((vector[:-1], vector[-1]))
 
 
 def _to_hyperboloid(point: Array) -> Array:
@@ -59,7 +63,7 @@ class Hyperboloid(Coordinates):
 
     def encode(self, point: Array) -> Array:
         spatial = _to_hyperboloid(point)
-        return jnp.concatenate([jnp.sqrt(1 + dot(spatial, spatial))[None], spatial])
+        return linalg.join(jnp.sqrt(1 + dot(spatial, spatial))[None], spatial)
 
     def faults(self, rows: np.ndarray) -> Faults:
         time = np.sqrt(1 + np.einsum("ij,ij->i", rows[:, 1:], rows[:, 1:], dtype=np.float64))
@@ -76,22 +80,22 @@ class Polar(Coordinates):
 
     def encode(self, point: Array) -> Array:
         spatial = _to_hyperboloid(point)
-        return jnp.stack([jnp.arcsinh(linalg.norm(spatial)), jnp.arctan2(spatial[1], spatial[0])])
+        return linalg.stack(jnp.arcsinh(linalg.norm(spatial)), jnp.arctan2(spatial[1], spatial[0]))
 
     def to_tangent(self, row: Array, velocity: Array) -> Array:
         cos, sin = _outward(row)
         x, y = jax.jvp(_to_hyperboloid, (self.decode(row),), (velocity,))[1]
-        return jnp.stack([(cos * x + sin * y) / jnp.cosh(row[0]), cos * y - sin * x])
+        return linalg.stack((cos * x + sin * y) / jnp.cosh(row[0]), cos * y - sin * x)
 
     def from_tangent(self, row: Array, tangent: Array) -> Array:
         cos, sin = _outward(row)
         out, around = tangent[0] * jnp.cosh(row[0]), tangent[1]
-        velocity = jnp.stack([cos * out - sin * around, sin * out + cos * around])
+        velocity = linalg.stack(cos * out - sin * around, sin * out + cos * around)
         return jax.jvp(_from_hyperboloid, (jnp.sinh(row[0]) * _outward(row),), (velocity,))[1]
 
 
 def _outward(row: Array) -> Array:
-    return jnp.stack([jnp.cos(row[1]), jnp.sin(row[1])])
+    return linalg.stack(jnp.cos(row[1]), jnp.sin(row[1]))
 
 
 @pytree
@@ -113,22 +117,27 @@ class Hyperbolic(Geometry):
     def node_size(self) -> int:
         return self.dim
 
+    def _diagonal(self, x: Array, power: int) -> Diagonal:
+        is_across = linalg.constant(np.arange(self.dim), x) < self.dim - 1
+        squeeze = linalg.keep(jnp.exp(-2 * power * _parts(x)[1]))
+        return Diagonal(jnp.where(is_across, squeeze, 1) * self.radius ** (2 * power))
+
     def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
-        return self.radius**2 * (dot(u[:-1], v[:-1]) * jnp.exp(-2 * x[-1]) + u[-1] * v[-1])
+        return dot(self._diagonal(x, 1).times(u), v)
 
     def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
-        is_across = linalg.constant(np.arange(self.dim), x) < self.dim - 1
-        return Diagonal(jnp.where(is_across, jnp.exp(2 * x[-1]), 1) / self.radius**2)
+        return self._diagonal(x, -1)
 
     def origin(self, anchor: Anchor) -> Array:
         return jnp.zeros_like(anchor)
 
     def chart(self, anchor: Anchor, point: Array) -> Array:
-        offset = point - anchor
-        return _join(offset[:-1] * jnp.exp(-anchor[-1]), offset[-1])
+        across, up = _parts(point - anchor)
+        return _join(across * linalg.keep(jnp.exp(-anchor[-1])), up)
 
     def unchart(self, anchor: Anchor, x: Array) -> Array:
-        return anchor + _join(x[:-1] * jnp.exp(anchor[-1]), x[-1])
+        across, up = _parts(x)
+        return anchor + _join(across * linalg.keep(jnp.exp(anchor[-1])), up)
 
     def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
         return lambda step: step / self.radius

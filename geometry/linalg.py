@@ -5,7 +5,7 @@ routines can deadlock XLA's thread pool when two of them run in one program.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -24,19 +24,40 @@ def keep(values: Any) -> Any:
     """`values`, computed once and stored.
 
     XLA's CPU back end would redo a chain of cheap operations inside every loop that reads its
-    result, which made the kernel 30 times slower. See also `tiles.CPU_OPTIONS`.
+    result, which made the kernel 30 times slower. See also `compiling.OPTIMISED`.
     """
     if jax.default_backend() != "cpu":
         return values
     return jax.tree.map(jax.lax.optimization_barrier, values)
 
 
+def stack(*parts: Array) -> Array:
+    """A vector of components. XLA does not vectorise work that it fuses into a concatenation."""
+    return keep(jnp.stack(keep(jnp.broadcast_arrays(*parts))))
+
+
+def join(*vectors: Array) -> Array:
+    return keep(jnp.concatenate(keep(vectors)))
+
+
+def split(vector: Array) -> tuple[Array, ...]:
+    """The components. The transpose of this is a `stack`, so it takes the same care."""
+    return keep(tuple(jnp.unstack(vector)))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def total(array: Array, axis: int = 0) -> Array:
     """The sum along a leading axis."""
     if array.shape[axis] > UNROLLED:
         return array.sum(axis)
-    parts = range(array.shape[axis])
-    return keep(reduce(add, (jax.lax.index_in_dim(array, i, axis, keepdims=False) for i in parts)))
+    parts = (jax.lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis]))
+    return keep(reduce(add, parts))
+
+
+@total.defjvp
+def _total_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # A plain sum transposes to a broadcast, where the written-out one would give slow paddings.
+    return total(primals[0], axis), keep(tangents[0].sum(axis))
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -46,7 +67,7 @@ def dot(a: Array, b: Array) -> Array:
 def root(square: Array) -> Array:
     """√square, with derivative 0 rather than NaN at 0."""
     zero = square == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+    return keep(jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square))))
 
 
 def norm(a: Array) -> Array:
@@ -80,7 +101,7 @@ def transpose(matrix: Array) -> Array:
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
-    return total(matrix * vector[None], axis=1)
+    return total(matrix * vector[None], 1)
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -103,7 +124,7 @@ def inverse(matrix: Array) -> Array:
         a, b, d = matrix[0, 0], matrix[0, 1], matrix[1, 1]
         determinant = a * d - b * b
         scale = jnp.where((a > 0) & (determinant > 0), 1 / determinant, jnp.nan)
-        return jnp.stack([jnp.stack([d, -b]), jnp.stack([-b, a])]) * scale
+        return keep(jnp.stack([jnp.stack([d, -b]), jnp.stack([-b, a])]) * keep(scale))
 
     def sweep(k: Any, swept: Array) -> Array:
         at_pivot = constant(jnp.arange(size), swept, rank=2) == k

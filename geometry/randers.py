@@ -20,6 +20,7 @@ from georce.geometry.base import (
 )
 from georce.geometry.linalg import Dense, Matrix, outer
 from georce.geometry.program import Program, trace
+from georce.geometry.trigonometry import sin_cos
 from georce.geometry.user_code import UserFunction
 
 
@@ -59,17 +60,16 @@ class Randers(Geometry):
         z = self.reference.encode(self.base.unchart(anchor, x))
         if self.field is not None:
             return self.base.push(anchor, x, z, self.field(z))
-        sin, cos = jnp.sin(z), jnp.cos(z)
-        unit = self.base.push(anchor, x, z, cos)
-        return self.base.push(anchor, x, z, sin * cos) / jnp.sqrt(
-            self.base.lagrangian(anchor, x, unit)
-        )
+        sin, cos = sin_cos(z)
+        length = linalg.root(self.base.lagrangian(anchor, x, self.base.push(anchor, x, z, cos)))
+        return linalg.keep(self.base.push(anchor, x, z, sin * cos) * linalg.keep(1 / length))
 
     def _time(self, anchor: Anchor, x: Array, u: Array, wind: Array) -> Array:
         tail = self.base.inner(anchor, x, u, wind)
         spare = self.speed**2 - self.base.lagrangian(anchor, x, wind)
         spare += jnp.where(spare > 0, 0, jnp.nan)
-        return (linalg.root(tail**2 + spare * self.base.lagrangian(anchor, x, u)) - tail) / spare
+        square = tail**2 + spare * self.base.lagrangian(anchor, x, u)
+        return linalg.keep((linalg.root(square) - tail) / spare)
 
     def lagrangian(self, anchor: Anchor, x: Array, u: Array) -> Array:
         return self._time(anchor, x, u, self.wind(anchor, x)) ** 2
@@ -132,7 +132,7 @@ class Randers(Geometry):
     def faults(self, rows: np.ndarray) -> Faults:
         faults = self.base.faults(rows)
         usable = ~np.any([np.zeros(len(rows), bool), *(mask for mask, _ in faults)], axis=0)
-        headway = tiles.run(_headway_at, self, [rows], tile=tiles.tile_size(self.node_size))
+        headway = tiles.run(_headway_at, self, [rows], self.node_size)
         too_strong = usable & (headway <= 0)
         strongest = self.speed - headway[too_strong].min(initial=0)
         return [

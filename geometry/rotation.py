@@ -43,7 +43,7 @@ class RotationVector(Coordinates):
     def decode(self, row: Array) -> Array:
         angle = linalg.norm(row)
         vector = row * linalg.ratio(jnp.sin(angle / 2), angle, 0.5)
-        return jnp.concatenate([jnp.cos(angle / 2)[None], vector])
+        return linalg.join(jnp.cos(angle / 2)[None], vector)
 
     def encode(self, point: Array) -> Array:
         point = _scalar_positive(point)

@@ -33,9 +33,10 @@ def sample(space: Space, dim: int, n: int, rng: np.random.Generator) -> np.ndarr
         home = np.eye(dim).ravel()
     else:
         on_chart = np.full((1, geometry.dim), 1 if "fisher" in space.name else 0.5 / np.sqrt(dim))
-        home = tiles.run(_from_reference, geometry, [on_chart], tile=1, tiles=1)[0]
-    tile = tiles.tile_size(geometry.coordinates.width)
-    return tiles.run(_scatter, (geometry, home), [steps], tile=tile).reshape(n, *shape)
+        home = tiles.run(_from_reference, geometry, [on_chart], geometry.node_size)[0]
+    return tiles.run(_scatter, (geometry, home), [steps], geometry.coordinates.width).reshape(
+        n, *shape
+    )
 
 
 def _point_shape(space: Space, dim: int) -> tuple[int, ...]:

@@ -23,6 +23,7 @@ from georce.geometry.base import (
 )
 from georce.geometry.linalg import Dense, Diagonal, Matrix, dot, outer
 from georce.geometry.sphere_coordinates import Ambient, Axes, LatLon, Stereographic, stretch, unit
+from georce.geometry.trigonometry import angle_of, sin_cos
 
 WGS84 = (6378137.0, 6378137.0, 6378137.0 * (1 - 1 / 298.257223563))
 # Other routes leave the centre at these angles to the great circle.
@@ -35,7 +36,7 @@ def _reflect(normal: Array, vector: Array) -> Array:
     It varies smoothly with `normal` everywhere but opposite that direction, where no data lies.
     """
     mirror = normal + linalg.constant(linalg.generic_direction(len(normal)), normal)
-    return vector - mirror * (2 * dot(mirror, vector) / dot(mirror, mirror))
+    return vector - mirror * linalg.keep(2 * dot(mirror, vector) / dot(mirror, mirror))
 
 
 def _level(vector: Array) -> Array:
@@ -47,7 +48,7 @@ def _level(vector: Array) -> Array:
 
 def _tangent(normal: Array, step: Array) -> Array:
     """An isometry from steps onto the plane orthogonal to a unit `normal`."""
-    return _reflect(normal, _level(jnp.concatenate([jnp.zeros_like(step[:1]), step])))
+    return _reflect(normal, _level(linalg.join(jnp.zeros_like(step[:1]), step)))
 
 
 def _heading(center: Array, point: Array) -> tuple[Array, Array]:
@@ -56,8 +57,10 @@ def _heading(center: Array, point: Array) -> tuple[Array, Array]:
     sine = linalg.norm(across)
     # At the antipode every direction is as short as any other.
     anywhere = linalg.constant(linalg.generic_direction(len(across)), across)
-    direction = jnp.where(sine == 0, anywhere, across * linalg.ratio(jnp.ones_like(sine), sine))
-    return jnp.arctan2(sine, dot(center, point)), direction
+    direction = jnp.where(
+        sine == 0, anywhere, across * linalg.keep(linalg.ratio(jnp.ones_like(sine), sine))
+    )
+    return angle_of(sine, dot(center, point)), linalg.keep(direction)
 
 
 @pytree
@@ -90,7 +93,7 @@ class Ellipsoid(Geometry):
         return float(np.mean(np.square(self.axes or [1])))
 
     def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
-        scale = 1 / dot(x, x)
+        scale = linalg.keep(1 / dot(x, x))
         out_u, out_v = dot(x, u) * scale, dot(x, v) * scale
         along = dot(stretch(self.axes, u - out_u * x, 2), v - out_v * x)
         return along * scale + self._radial_weight * out_u * out_v
@@ -129,9 +132,10 @@ class Ellipsoid(Geometry):
             # The nearer the point is to the antipode, the later a detour has to turn back.
             lateness = jnp.clip(2 / jnp.maximum(pi - angle, 1e-3), 1, 8)
             turn = jnp.asarray(DETOURS, t.dtype)[number] * (1 - (1 - t) ** lateness)
-            ahead = jnp.cos(turn) * ahead + jnp.sin(turn) * aside
-        left = (1 - t) * angle
-        return jnp.cos(left) * anchor + jnp.sin(left) * _tangent(anchor, ahead)
+            sin, cos = sin_cos(turn)
+            ahead = cos * ahead + sin * aside
+        sin, cos = sin_cos((1 - t) * angle)
+        return cos * anchor + sin * _tangent(anchor, ahead)
 
     def route_floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
         # Geodesics of an oblate spheroid first meet again after π times its short axis.
@@ -156,7 +160,7 @@ class Sphere(Ellipsoid):
         return self.chart_size
 
     def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
-        return self.radius**2 * dot(u, v) / dot(x, x)
+        return self.radius**2 * dot(u, v) * linalg.keep(1 / dot(x, x))
 
     def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
         return Diagonal(dot(x, x)[None] / self.radius**2)
@@ -170,8 +174,8 @@ class Sphere(Ellipsoid):
 
     def exp(self, anchor: Anchor, step: Array) -> Array:
         angle = linalg.norm(step) / self.radius
-        along = linalg.ratio(jnp.sin(angle), angle) * self.frame(anchor)(step)
-        return unit(jnp.cos(angle) * anchor + along)
+        sin, cos = sin_cos(angle)
+        return unit(cos * anchor + linalg.ratio(sin, angle) * self.frame(anchor)(step))
 
 
 def _dimension(shape: tuple[int, ...], name: str, coords: str) -> int:

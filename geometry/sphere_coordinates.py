@@ -8,6 +8,7 @@ from jax import Array
 
 from georce.geometry import linalg
 from georce.geometry.base import ROUNDING, Coordinates, Faults
+from georce.geometry.trigonometry import sin_cos
 
 Axes = tuple[float, ...] | None  # None is the unit sphere
 
@@ -18,7 +19,7 @@ def stretch(axes: Axes, vector: Array, power: int = 1) -> Array:
 
 
 def unit(vector: Array) -> Array:
-    return vector * (1 / jnp.sqrt(linalg.dot(vector, vector)))
+    return linalg.keep(vector * linalg.keep(1 / jnp.sqrt(linalg.dot(vector, vector))))
 
 
 def off_unit_length(rows: np.ndarray) -> np.ndarray:
@@ -52,10 +53,10 @@ class Stereographic(Coordinates):
 
     def decode(self, row: Array) -> Array:
         square = linalg.dot(row, row)[None]
-        return jnp.concatenate([1 - square, 2 * row]) * (1 / (1 + square))
+        return linalg.join(1 - square, 2 * row) * linalg.keep(1 / (1 + square))
 
     def encode(self, point: Array) -> Array:
-        height, rest = point[0], point[1:]
+        height, rest = linalg.keep((point[0], point[1:]))
         # 1 + height cancels near the far pole; the second form is equal and does not.
         return rest / jnp.where(
             height > 0, 1 + height, linalg.dot(rest, rest) / (1 + jnp.abs(height))
@@ -95,8 +96,8 @@ class LatLon(Coordinates):
 
 
 def _normal(row: Array) -> Array:
-    cos, sin = linalg.keep((jnp.cos(jnp.radians(row)), jnp.sin(jnp.radians(row))))
-    return jnp.stack([cos[0] * cos[1], cos[0] * sin[1], sin[0]])
+    sin, cos = sin_cos(jnp.radians(row))
+    return linalg.stack(cos[0] * cos[1], cos[0] * sin[1], sin[0])
 
 
 def _compass(row: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ in cache, with the points on the last axis.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from georce.geometry import compiling
 from georce.geometry.linalg import keep
 
 # Numbers in one array of a tile. On a CPU a few dozen such arrays fit in the L2 cache; a GPU needs
@@ -25,42 +26,57 @@ SMALLEST_TILE = 8
 MEMORY_BUDGET = 2**23
 # Tiles in one call on a CPU, which spreads the cost of the call.
 TILES_A_CALL = 16
-# The named pass would remove the barriers of `linalg.keep` before they have had their effect.
-CPU_OPTIONS = {"xla_disable_hlo_passes": "cse_barrier_expander", "xla_cpu_prefer_vector_width": 512}
+# Work of up to this many numbers takes less time than optimising its code would, and has tiles of
+# its own, so that a few points do not pay for many.
+SMALL_WORK, SMALL_TILE_NUMBERS, LARGEST_SMALL_TILE = 2**16, 2**11, 64
 
 
 def _device() -> str:
     return "cpu" if jax.default_backend() == "cpu" else "accelerator"
 
 
-def tile_size(numbers: int, most: int | None = None) -> int:
+def tile_size(numbers: int, hasty: bool = False) -> int:
     """How many points go in a tile when each takes `numbers` numbers: a power of two."""
-    wanted = max(TILE_NUMBERS[_device()] // numbers, SMALLEST_TILE)
-    size = max(1, min(wanted, MEMORY_BUDGET // numbers, most or LARGEST_TILE[_device()]))
-    return 1 << (size.bit_length() - 1)
+    if hasty:
+        size = min(SMALL_TILE_NUMBERS // numbers, LARGEST_SMALL_TILE)
+    else:
+        wanted = max(TILE_NUMBERS[_device()] // numbers, SMALLEST_TILE)
+        size = min(wanted, MEMORY_BUDGET // numbers, LARGEST_TILE[_device()])
+    return 1 << (max(size, 1).bit_length() - 1)
+
+
+def is_small(count: int, numbers: int) -> bool:
+    return _device() == "cpu" and count * numbers <= SMALL_WORK
 
 
 def run(
     function: Callable[..., Any],
     shared: Any,
     arrays: Sequence[np.ndarray],
-    *,
-    tile: int,
-    tiles: int | None = None,
-    options: tuple[Hashable, ...] = (),
+    numbers: int,
+    *options: Hashable,
+    hasty: bool | None = None,
 ) -> Any:
     """`function(shared, *arrays, *options)` for all rows, as NumPy arrays with a row for each.
 
-    `shared` is any pytree. `function` and `options` are part of the compiled code's identity.
+    `shared` is any pytree, and each row takes about `numbers` numbers of work. `function` and
+    `options` are part of the compiled code's identity. Which code runs depends on the arguments
+    alone, so equal calls give equal bits.
     """
-    chunk = tile * (tiles or (TILES_A_CALL if _device() == "cpu" else 1))
     count = len(arrays[-1])
-    with jax.enable_x64(True):
-        parts = []
+    hasty = is_small(count, numbers) if hasty is None else hasty
+    tile = tile_size(numbers, hasty)
+    alone = hasty or _device() != "cpu" or tile * numbers > 4 * TILE_NUMBERS["cpu"]
+    chunk = tile if alone else tile * TILES_A_CALL
+    compiled, parts = compiling.jit(_run_chunk, (0, 1, 2), hasty), []
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
         for start in range(0, max(count, 1), chunk):
             pieces = [_pad(array[start : start + chunk], tile, chunk) for array in arrays]
             used = -(-min(chunk, count - start) // tile)
-            parts.append(_compiled()(function, options, tile, shared, pieces, used))
+            parts.append(compiled(function, options, tile, shared, pieces, used))
+            if len(parts) > 1:
+                # One call is queued while another runs, and no more: each holds its workspace.
+                jax.block_until_ready(parts[-2])
     if len(parts) == 1:
         return jax.tree.map(lambda piece: np.asarray(piece)[:count], parts[0])
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
@@ -77,12 +93,6 @@ def _pad(array: np.ndarray, tile: int, chunk: int) -> np.ndarray:
     return padded
 
 
-@cache
-def _compiled() -> Callable[..., Any]:
-    options = CPU_OPTIONS if _device() == "cpu" else None
-    return jax.jit(_run_chunk, static_argnums=(0, 1, 2), compiler_options=options)
-
-
 def _run_chunk(
     function: Callable[..., Any],
     options: tuple[Hashable, ...],
@@ -92,21 +102,21 @@ def _run_chunk(
     used: Array,
 ) -> Any:
     @jax.jit  # so that finding the shapes and building the loop share one trace
-    def on_tile(shared: Any, arrays: list[Array], start: Array) -> Any:
-        pieces = [jax.lax.dynamic_slice_in_dim(array, start, tile) for array in arrays]
+    def on_tile(shared: Any, pieces: list[Array]) -> Any:
         pieces = keep([jnp.moveaxis(piece, 0, -1) for piece in pieces])
         found = keep(function(shared, *pieces, *options))
         return jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), found)
 
     chunk = len(arrays[0])
     if chunk == tile:
-        return on_tile(shared, arrays, 0)
+        return on_tile(shared, arrays)
 
     def store(number: Array, results: Any) -> Any:
         start = number * tile
         put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(put, results, on_tile(shared, arrays, start))
+        pieces = [jax.lax.dynamic_slice_in_dim(array, start, tile) for array in arrays]
+        return jax.tree.map(put, results, on_tile(shared, pieces))
 
-    shapes = on_tile.eval_shape(shared, arrays, used * tile)
+    shapes = on_tile.eval_shape(shared, [array[:tile] for array in arrays])
     empty = jax.tree.map(lambda each: jnp.zeros((chunk, *each.shape[1:]), each.dtype), shapes)
     return jax.lax.fori_loop(0, used, store, empty)

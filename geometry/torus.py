@@ -11,6 +11,7 @@ from georce.geometry import linalg, shapes
 from georce.geometry.base import Anchor, Coordinates, Geometry, pytree
 from georce.geometry.euclidean import Euclidean
 from georce.geometry.linalg import Diagonal, Matrix
+from georce.geometry.trigonometry import sin_cos
 
 # Each route of the ring torus: whether it winds the other way round the tube, whether round the
 # ring, and how far it swings along the tube in mid-course, where the inner side is a short cut.
@@ -86,8 +87,8 @@ class Torus(Geometry):
         return Angles((2,))
 
     def _diagonal(self, x: Array) -> Diagonal:
-        ring = self.major + self.minor * jnp.cos(x[0])
-        return Diagonal(jnp.stack([jnp.full_like(ring, self.minor**2), ring**2]))
+        ring = self.major + self.minor * sin_cos(linalg.split(x)[0])[1]
+        return Diagonal(linalg.stack(jnp.full_like(ring, self.minor**2), ring**2))
 
     def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
         return linalg.dot(u, self._diagonal(x).times(v))

@@ -16,7 +16,8 @@ from georce.solver import kernel
 from georce.solver.kernel import Curves, Preconditioner
 from georce.solver.quadrature import Rule
 
-LADDER = (3, 6, 12, 24, 48, 96, 192, 384)
+# Each rung is compiled apart, so the rarely needed ones are far between.
+LADDER = (3, 6, 12, 24, 96, 384)
 # Networks stop earlier, and every geometry where one curve would take more numbers than this.
 MOST_NODES_OF_NETWORKS = 96
 LARGEST_CURVE = 2**26
@@ -24,12 +25,14 @@ LARGEST_CURVE = 2**26
 QUICK_NODES = 6
 QUICK_STEPS, PATIENT_STEPS = 30, 200
 STRAGGLER_SHARE = 1 / 32
+# Up to this rung G is taken from the first curve and kept. It only preconditions.
+FROZEN_NODES = 12
 # L-BFGS pairs on quick and on patient rungs.
-QUICK_MEMORY, PATIENT_MEMORY = 1, 4
+QUICK_MEMORY, PATIENT_MEMORY = 1, 3
 # The share of the accuracy that is left to the iteration; quadrature has the rest.
 ITERATION_SHARE = 0.5
 # With this many tiles it pays to try one first, and skip a rung on which most curves fail.
-TILES_WORTH_A_TRIAL = 8
+TILES_WORTH_A_TRIAL = 32
 # An error δ in the energy changes its gradient by about this many δ / length.
 GRADIENT_PER_ENERGY = 4
 # A starting curve is bent by this share of its chord, lest symmetry hold it on a saddle.
@@ -71,7 +74,7 @@ def find(geometry: Geometry, centers: np.ndarray, rows: np.ndarray, effort: Effo
     for route in range(1, 1 if geometry.closed_form else geometry.routes):
         length = np.sqrt(np.nan_to_num(best.energy, nan=np.inf))
         numbers = np.full(len(rows), route)
-        floor = tiles.run(_route_floor, geometry, [centers, rows, numbers], tile=_tile(geometry, 1))
+        floor = tiles.run(_route_floor, geometry, [centers, rows, numbers], geometry.chart_size)
         open_ = np.flatnonzero(floor < length)
         for accuracy in sorted({max(effort.accuracy, SCOUTING_ACCURACY), effort.accuracy})[::-1]:
             if not len(open_):
@@ -100,23 +103,21 @@ def trace(
         rule = Rule.gauss(int(nodes))
         shared = (_limits(geometry, rule, effort, 0), rule.interpolation(times, integrated=True))
         arrays = [centers[chosen], rows[chosen], found.route[chosen]]
-        tile = _tile(geometry, max(rule.size, len(times)))
-        paths[chosen] = tiles.run(
-            _path, shared, arrays, tile=tile, options=(rule, effort.precision)
-        )
+        numbers = geometry.node_size * rule.size + geometry.coordinates.width * len(times)
+        paths[chosen] = tiles.run(_path, shared, arrays, numbers, rule, effort.precision)
     return found, paths.transpose(0, 2, 1)
 
 
 def _in_closed_form(
     geometry: Geometry, centers: np.ndarray, rows: np.ndarray, precision: str
 ) -> Found:
-    tile = tiles.tile_size(geometry.coordinates.width)
+    width = geometry.coordinates.width
     if len(centers) == 1 and len(rows) > 1:
-        anchor = tiles.run(_anchor, geometry, [centers], tile=1, tiles=1)
+        anchor = tiles.run(_anchor, geometry, [centers], width)
         shared = (geometry, jax.tree.map(lambda part: np.moveaxis(part, 0, -1), anchor))
-        energy, pull = tiles.run(_log_at_anchor, shared, [rows], tile=tile, options=(precision,))
+        energy, pull = tiles.run(_log_at_anchor, shared, [rows], width, precision)
     else:
-        energy, pull = tiles.run(_log, geometry, [centers, rows], tile=tile, options=(precision,))
+        energy, pull = tiles.run(_log, geometry, [centers, rows], width, precision)
     rounding = ROUNDING * float(np.finfo(precision).eps)
     ones, zeros = np.broadcast_to(1.0, len(rows)), np.broadcast_to(0, len(rows))
     return Found(energy, pull, ones, rounding * np.sqrt(energy), rounding * energy, zeros, zeros)
@@ -135,13 +136,17 @@ def _climb(
     accuracy = max(effort.accuracy, 4 * ROUNDING * float(np.finfo(effort.precision).eps))
     effort = effort._replace(accuracy=accuracy)
 
-    def attempt(rule: Rule, chosen: np.ndarray | slice) -> tuple[Found, np.ndarray]:
-        count, tile = len(rows[chosen]), _tile(geometry, rule.size)
-        waits = rule.size > QUICK_NODES or count < tile
-        limits = _limits(geometry, rule, effort, 0 if waits else int(tile * STRAGGLER_SHARE))
+    def attempt(
+        rule: Rule, chosen: np.ndarray | slice, trial: bool = False
+    ) -> tuple[Found, np.ndarray]:
+        count, numbers = len(rows[chosen]), geometry.node_size * rule.size
+        hasty = tiles.is_small(count, numbers) and not trial
+        waits = hasty or rule.size > QUICK_NODES
+        stragglers = 0 if waits else int(_tile(geometry, rule.size) * STRAGGLER_SHARE)
+        limits = _limits(geometry, rule, effort, stragglers)
         arrays = [centers[chosen], rows[chosen], np.full(count, route)]
         *parts, wobble = tiles.run(
-            _solve, limits, arrays, tile=tile, options=(rule, effort.precision)
+            _solve, limits, arrays, numbers, rule, effort.precision, hasty=hasty
         )
         return Found(*parts, np.full(count, rule.size), arrays[2]), wobble
 
@@ -152,26 +157,23 @@ def _climb(
     ladder = _ladder(geometry, effort, many)
     while many and len(ladder) > 1 and ladder[0].size <= QUICK_NODES and not effort.nodes:
         spaced = np.linspace(0, len(rows) - 1, _tile(geometry, ladder[0].size)).astype(int)
-        if passed(attempt(ladder[0], spaced)[0]).mean() > 0.5:
+        if passed(attempt(ladder[0], spaced, trial=True)[0]).mean() > 0.5:
             break
         ladder.pop(0)
 
     best, wobble = attempt(ladder[0], slice(None))
     redo = np.flatnonzero(~passed(best))
     best, wobble = Found(*map(np.array, best)), np.array(wobble)
-    earlier = np.full((2, len(redo)), np.inf)
     for rule in ladder[1:]:
         if not len(redo):
             break
-        earlier = np.stack([earlier[1], best.error[redo]])
         found, found_wobble = attempt(rule, redo)
+        # A long stride without a gain means a kink or a wall, which more nodes will not remove.
+        hopeless = (rule.size > LADDER[3]) & (found.error > best.error[redo] / 2)
         usable = np.isfinite(found.energy + found.error)
         _put(best, redo[usable], found, usable)
         wobble[redo[usable]] = found_wobble[usable]
-        # Two doublings without a gain mean a kink or a wall, which more nodes will not remove.
-        hopeless = (rule.size >= 8 * QUICK_NODES) & (found.error > earlier[0] / 2)
-        stays = ~passed(found) & ~hopeless
-        redo, earlier = redo[stays], earlier[:, stays]
+        redo = redo[~passed(found) & ~hopeless]
 
     # The estimates assume a smooth metric. Where they never settled, an uneven speed counts too.
     unresolved = np.flatnonzero(~passed(best))
@@ -262,7 +264,7 @@ def _relaxed(
     def preconditioner(u: Array) -> Preconditioner:
         return Preconditioner.of(rule, curves.inverse_metric(curves.positions(u), u))
 
-    frozen = preconditioner(u) if geometry.costly_metric else None
+    frozen = preconditioner(u) if geometry.costly_metric or rule.size <= FROZEN_NODES else None
     quick = rule.size <= QUICK_NODES and not geometry.costly_metric
     memory = QUICK_MEMORY if quick else PATIENT_MEMORY
     best = kernel.relax(curves, u, limits.accuracy, limits.steps, limits.stragglers, memory, frozen)
@@ -288,7 +290,9 @@ def _solve(
     step = jnp.zeros((geometry.dim, 1, len(route)), precision)
     to_frame = jax.vjp(frame, step)[1]
     pull = -to_frame(best.multiplier[:, None])[0][:, 0] / 2
-    gap = linalg.norm(to_frame((multiplier - best.multiplier)[:, None])[0][:, 0]) / 2
+    # Plain averages of r are smooth functionals, so their difference has the rule's full order.
+    shift = finer.rule.average(r) - rule.average(best.residual) - best.multiplier
+    gap = linalg.norm(to_frame(shift[:, None])[0][:, 0])  # twice the pull's, as a margin
     probe = frame(step + geometry.dim**-0.5)[:, 0]
     W = linalg.dot(probe, preconditioner.W.times(probe))
 

@@ -4,8 +4,9 @@ They use the left rule in one fixed chart, let each batch find its own mean, and
 of the gradient or of the step. The only change is the weight that Algorithm 1 omits from ν.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,12 +72,12 @@ class JointDescent(Request):
     def answer(self, geometry: Geometry, points: Points) -> Arrays:
         flat = InReferenceChart(geometry.reference, geometry.dim, geometry)
         rule = Rule(1, self.grid_points, left=True)
-        tile = tiles.tile_size((geometry.node_size + geometry.dim**2) * rule.size)
+        numbers = (geometry.node_size + geometry.dim**2) * rule.size
 
-        def run(function: object, *arrays: np.ndarray) -> np.ndarray:
-            return tiles.run(function, flat, [starts, *arrays], tile=tile, options=(rule,))  # type: ignore[arg-type]
+        def run(function: Callable[..., Any], *arrays: np.ndarray) -> Any:
+            return tiles.run(function, flat, [starts, *arrays], numbers, rule)
 
-        starts = tiles.run(_to_reference, geometry, [points.rows], tile=tile)
+        starts = tiles.run(_to_reference, geometry, [points.rows], geometry.node_size)
         weights, y = points.weights / points.weights.mean(), starts[0]
         u = np.repeat((y - starts)[:, :, None], rule.size, axis=2)
         for iteration in range(self.iterations + 1):
@@ -123,7 +124,7 @@ def average(old: Arrays, sums: Arrays, tol: float) -> Arrays:
 
 def center(geometry: Geometry, y: np.ndarray) -> np.ndarray:
     """The point whose reference coordinates are y, with a leading axis."""
-    return np.array(tiles.run(_from_reference, geometry, [y[None]], tile=1, tiles=1))
+    return np.array(tiles.run(_from_reference, geometry, [y[None]], geometry.node_size))
 
 
 def _to_reference(geometry: Geometry, row: Array) -> Array:

@@ -11,14 +11,15 @@ from jax import Array
 from georce.geometry import linalg, tiles
 from georce.geometry.base import Geometry
 
-# Most calls have a handful of points, so tiles are small.
-LARGEST_TILE = 64
+
+FEW_POINTS = 2048
 
 
 def _run(function: Callable[..., Any], geometry: Geometry, *arrays: np.ndarray) -> np.ndarray:
     numbers = geometry.coordinates.width if geometry.closed_form else geometry.node_size
-    tile = 1 if numbers > 2**8 else LARGEST_TILE
-    return np.array(tiles.run(function, geometry, arrays, tile=tile))
+    # Hasty code takes a call for every few points, which thousands of groups cannot afford.
+    hasty = len(arrays[0]) <= FEW_POINTS
+    return np.array(tiles.run(function, geometry, arrays, numbers, hasty=hasty))
 
 
 def decode(geometry: Geometry, rows: np.ndarray) -> np.ndarray:

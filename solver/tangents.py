@@ -20,8 +20,9 @@ def logarithms(geometry: Geometry, centers: np.ndarray, found: Found) -> np.ndar
     """The steps from each centre that set out along its geodesic and cover its length."""
     if geometry.riemannian or not len(centers):
         return found.pull
-    tile = tiles.tile_size(geometry.node_size * geometry.chart_size)
-    return tiles.run(_legendre, geometry, [centers, found.pull], tile=tile)
+    return tiles.run(
+        _legendre, geometry, [centers, found.pull], geometry.node_size * geometry.chart_size
+    )
 
 
 def shoot(
@@ -31,13 +32,11 @@ def shoot(
     if geometry.closed_form:
         ends = points.retract(geometry, centers, steps)
         return ends, np.isfinite(ends).all(axis=1)
-    tile = tiles.tile_size(geometry.node_size * geometry.chart_size, most=256)
+    numbers = geometry.node_size * geometry.chart_size
     allowed = accuracy * np.linalg.norm(steps, axis=1) + 64 * points.resolution(geometry, centers)
     ends, unsure, count = np.full_like(centers, np.nan), np.arange(len(centers)), FEWEST_STEPS
     while len(unsure) and count <= MOST_STEPS:
-        finer = tiles.run(
-            _integrate, (geometry, count), [centers[unsure], steps[unsure]], tile=tile
-        )
+        finer = tiles.run(_integrate, (geometry, count), [centers[unsure], steps[unsure]], numbers)
         agreed = points.separation(geometry, finer, ends[unsure]) <= allowed[unsure]
         ends[unsure] = finer
         unsure, count = unsure[~agreed], 2 * count

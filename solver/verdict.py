@@ -78,7 +78,7 @@ def progress(problem: Problem, state: State) -> Progress:
         worst = np.argmax(np.where(usable, found.error / np.maximum(found.target, 1e-300), -1))
         known = {
             "energy": found.energy[usable].mean(),
-            "step": length(leaders.step).max(),
+            "step": length(leaders.step)[worst],
             "alpha": 1,
         }
         known |= {"error_estimate": found.error[worst], "target": found.target[worst]}

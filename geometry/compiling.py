@@ -1,0 +1,52 @@
+"""How XLA is asked to compile for the CPU. Other back ends keep their defaults."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+
+# Measured on the GEORCE kernel, which is a few hundred short loops.
+OPTIMISED = {
+    # The first pass would remove the barriers of `linalg.keep` before they have had their effect,
+    # and the second hands small loops to a code generator that does not know barriers.
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting",
+    "xla_cpu_prefer_vector_width": 512,
+    # Library calls pay for matrix products, but cost more than a short sum.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # Together these halve the time to compile, and the code is as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 1,
+}
+# Compiles three times faster again, and runs five times slower: for small work.
+HASTY = OPTIMISED | {"xla_backend_optimization_level": 0}
+
+
+@cache
+def jit(
+    function: Callable[..., Any], static_argnums: tuple[int, ...], hasty: bool
+) -> Callable[..., Any]:
+    options = None
+    if jax.default_backend() == "cpu":
+        options = {
+            key: value for key, value in (HASTY if hasty else OPTIMISED).items() if key in _known()
+        }
+    return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+
+
+@cache
+def _known() -> set[str]:
+    """The options that this version of XLA accepts. None of them changes a result."""
+
+    def accepts(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if accepts(OPTIMISED):
+        return set(OPTIMISED)
+    return {key for key, value in OPTIMISED.items() if accepts({key: value})}
