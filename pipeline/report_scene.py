@@ -1,0 +1,177 @@
+"""What the report's pictures show: a sample of a run's data, measured from its means."""
+
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from georce.geometry.base import Geometry
+from georce.geometry.registry import Space
+from georce.pipeline.result import Result
+from georce.solver import geodesics, points, tangents
+from georce.solver.protocol import Arrays
+from georce.solver.requests import Points, Request, Selection
+from georce.storage.source import Source
+from georce.workers.batch import BatchWorker, WorkerSpec
+
+# More dots than this only cover each other. Costly geometries get fewer, down to the least that
+# still makes a picture, so that a report takes seconds: the budget is in `node_size` numbers.
+MOST_ROWS, FEWEST_ROWS, SAMPLE_BUDGET = 6000, 50, 2**15
+# A closed form costs about this share of a solved geodesic.
+CLOSED_FORM_COST = 0.01
+# Rows may be sorted, so the sample comes from this many blocks, spread through the data.
+BLOCKS_READ = 64
+# A geodesic is drawn and measured to this share of its length: less than a pixel.
+ACCURACY = 1e-3
+CURVES, CURVE_POINTS = 24, 49
+FARTHEST = 10
+COMPONENTS = 10
+
+
+class Principal(NamedTuple):
+    """Principal directions, as unit steps at a mean."""
+
+    steps: np.ndarray
+    variances: np.ndarray
+    explained: np.ndarray
+
+
+class Far(NamedTuple):
+    """One of the rows farthest from their mean."""
+
+    row: int
+    distance: float
+    point: np.ndarray
+    group: int
+
+
+@dataclass(frozen=True)
+class _Rows(Request):
+    """Asks a worker for the rows themselves."""
+
+    def answer(self, geometry: Geometry, points: Points) -> Arrays:
+        groups = np.zeros(len(points.rows), int) if points.groups is None else points.groups
+        return points._replace(rows=points.rows.astype(float), groups=groups)._asdict()
+
+
+class Scene:
+    """A weighted sample of the rows, each with its geodesic to the mean of its group.
+
+    Ungrouped data are one group. `is_whole` says that the sample is every row with a weight.
+    Rows without a mean, or without a geodesic to it, are counted in `n_unreached` and left out.
+    """
+
+    def __init__(self, space: Space, source: Source, result: Result) -> None:
+        self.space, self.source, self.result = space, source, result
+        self.geometry = geometry = space.bind(source.point_shape)
+        means = [result.mean] if result.groups is None else [each.mean for each in result.groups]
+        self.means = np.array(means, float).reshape(len(means), -1)
+        self.centers = points.decode(geometry, self.means)
+        cost = geometry.node_size * (CLOSED_FORM_COST if geometry.closed_form else 1)
+        self.capacity = int(np.clip(SAMPLE_BUDGET / cost, FEWEST_ROWS, MOST_ROWS))
+        self._effort = geodesics.Effort(geometry.closed_form, ACCURACY)
+
+        drawn, self.is_whole = _draw_sample(space, source, self.capacity)
+        sample = drawn.take(np.flatnonzero(np.isfinite(self.means[drawn.groups]).all(axis=1)))
+        distances, steps = self.measure(self.centers[sample.groups], sample.rows)
+        reached = np.flatnonzero(np.isfinite(distances))
+        self.rows, self.weights = sample.rows[reached], sample.weights[reached]
+        self.groups, self.numbers = np.asarray(sample.groups)[reached], sample.numbers[reached]
+        self.distances, self.steps = distances[reached], steps[reached]
+        self.n_unreached = len(drawn.rows) - len(reached)
+
+    def measure(self, centers: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The distance and the logarithm of each row at its centre; NaN where none is found."""
+        if not len(rows):
+            return np.empty(0), np.empty((0, self.geometry.dim))
+        centers = np.broadcast_to(centers, (len(rows), centers.shape[1]))
+        found = geodesics.find(self.geometry, centers, rows, self._effort)
+        steps = tangents.logarithms(self.geometry, centers, found)
+        usable = np.isfinite(found.energy + steps.sum(axis=1))
+        distances = np.sqrt(np.where(usable, found.energy, np.nan))
+        return distances, np.where(usable[:, None], steps, np.nan)
+
+    def walk(self, steps: np.ndarray, groups: np.ndarray | int = 0) -> np.ndarray:
+        """The rows that `steps` lead to from the means: exactly, if there is a closed form."""
+        centers = self.centers[np.broadcast_to(groups, len(steps))]
+        return points.encode(self.geometry, points.retract(self.geometry, centers, steps))
+
+    def steps_of(self, vectors: list[np.ndarray]) -> np.ndarray:
+        """The result's tangent vectors, as steps at the single mean."""
+        flat = np.array(vectors, float).reshape(len(vectors), -1)
+        return points.to_step(self.geometry, self.means.repeat(len(flat), 0), flat)
+
+    @cached_property
+    def traced(self) -> np.ndarray:
+        """Which rows get their geodesic drawn: far apart, so that the curves fan out."""
+        places = np.c_[self.steps, self.groups * self.distances.max()]
+        chosen, gaps = [], self.distances.copy()
+        while len(chosen) < CURVES and gaps.max() > 0:
+            chosen.append(gaps.argmax())
+            gaps = np.minimum(gaps, np.linalg.norm(places - places[chosen[-1]], axis=1))
+        return np.array(chosen, int)
+
+    @cached_property
+    def curves(self) -> np.ndarray:
+        """The geodesics of the `traced` rows, from the row to the mean: (curves, points, width)."""
+        times, groups = np.linspace(0, 1, CURVE_POINTS), self.groups[self.traced]
+        if not len(groups):
+            return np.empty((0, CURVE_POINTS, self.rows.shape[1]))
+        if not self.geometry.closed_form:
+            centers, rows = self.centers[groups], self.rows[self.traced]
+            return geodesics.trace(self.geometry, centers, rows, self._effort, times)[1]
+        steps = self.steps[self.traced, None] * (1 - times[:, None])
+        rows = self.walk(steps.reshape(-1, self.geometry.dim), groups.repeat(CURVE_POINTS))
+        return rows.reshape(len(groups), CURVE_POINTS, -1)
+
+    @cached_property
+    def principal(self) -> Principal | None:
+        """The run's principal geodesics, or else the sample's. None for groups, or no spread."""
+        if self.result.groups is not None or not self.distances.any():
+            return None
+        if (pga := self.result.pga) is None:
+            return principal_directions(self.steps, self.weights)
+        steps = self.steps_of(pga["components"])
+        return Principal(steps, np.array(pga["variances"]), np.array(pga["explained"]))
+
+    @cached_property
+    def farthest(self) -> list[Far]:
+        """Of all rows if the run listed its outliers, or else of the sample."""
+        if not self.result.outliers:
+            order = np.argsort(-self.distances, kind="stable")[:FARTHEST]
+            columns = (self.numbers, self.distances, self.rows, self.groups)
+            return [Far(*each) for each in zip(*(each[order] for each in columns), strict=True)]
+        found = []
+        for each in self.result.outliers[:FARTHEST]:
+            block, place = divmod(each["row"], self.source.block_rows)
+            rows = self.source.read(block)
+            group = 0 if rows.groups is None else rows.groups[place]
+            found.append(
+                Far(each["row"], each["distance"], rows.points[place].astype(float), group)
+            )
+        return found
+
+
+def principal_directions(steps: np.ndarray, weights: np.ndarray) -> Principal:
+    """The leading eigenvectors of Σ w step stepᵀ / Σ w, each with its largest entry positive."""
+    scaled = steps * np.sqrt(weights / weights.sum())[:, None]
+    _, deviations, directions = np.linalg.svd(scaled, full_matrices=False)
+    largest = np.take_along_axis(directions, np.abs(directions).argmax(axis=1)[:, None], axis=1)
+    variances = deviations**2
+    whole = (directions * np.sign(largest), variances, variances / (variances.sum() or 1))
+    return Principal(*(each[:COMPONENTS] for each in whole))
+
+
+def _draw_sample(space: Space, source: Source, size: int) -> tuple[Points, bool]:
+    """Rows drawn by their weight, and whether they are all that have any."""
+    totals = source.block_weights
+    blocks = np.arange(len(totals))
+    if len(totals) > BLOCKS_READ:
+        marks = (np.arange(BLOCKS_READ) + 0.5) / BLOCKS_READ * totals.sum()
+        blocks = np.searchsorted(np.cumsum(totals), marks)
+    with closing(BatchWorker(WorkerSpec(space, source))) as worker:
+        sample = Points(**worker.run(_Rows(Selection(size=size)), tuple(blocks.tolist())))
+    has_room = len(sample.rows) < size or source.n_rows - source.n_skipped == size
+    return sample, has_room and len(totals) <= BLOCKS_READ
