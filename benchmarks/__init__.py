@@ -1,0 +1,1 @@
+"""georce beside the paper's algorithm and its peers. `python -m benchmarks --help` tells how."""

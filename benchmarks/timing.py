@@ -1,0 +1,59 @@
+"""Warm timings and peak memory. It needs no JAX, so that a peer's environment can import it."""
+
+import resource
+import sys
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+Answer = TypeVar("Answer")
+# One measurement, as JSON.
+Run = dict[str, Any]
+
+# The best of several calls is kept, but a long call is steady enough to be made once.
+REPEATS, ENOUGH_SECONDS = 5, 1.5
+COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
+
+
+@cache
+def _compilations() -> list[str]:
+    """A list that grows whenever JAX compiles something."""
+    events: list[str] = []
+    if "jax" in sys.modules:
+        sys.modules["jax"].monitoring.register_event_duration_secs_listener(
+            lambda event, _, **__: events.append(event) if event == COMPILE_EVENT else None
+        )
+    return events
+
+
+def once(call: Callable[[], Answer]) -> tuple[Answer, Run]:
+    compiled, wall, cpu = len(_compilations()), time.perf_counter(), time.process_time()
+    answer = call()
+    return answer, {
+        "seconds": time.perf_counter() - wall,
+        "cpu_seconds": time.process_time() - cpu,
+        "compilations": len(_compilations()) - compiled,
+        "memory": peak_memory(),
+    }
+
+
+def warm(call: Callable[[], Answer], repeats: int = REPEATS) -> tuple[Answer, Run]:
+    """The best warm call. `compile_seconds` is how much longer a first call that compiled took."""
+    answer, first = once(call)
+    runs = [] if first["compilations"] else [first]
+    while len(runs) < repeats and sum(run["seconds"] for run in runs) < ENOUGH_SECONDS:
+        runs.append(once(call)[1])
+    best = min(runs, key=lambda run: run["seconds"])
+    compiling = max(first["seconds"] - best["seconds"], 0) if first["compilations"] else 0
+    return answer, best | {"compile_seconds": compiling, "memory": peak_memory()}
+
+
+def peak_memory(process: int | str = "self") -> int:
+    """The most bytes that a process has held."""
+    # Linux's getrusage also counts what the parent held when it started this process.
+    if sys.platform == "linux":
+        status = Path(f"/proc/{process}/status").read_text()
+        return 1024 * int(status.partition("VmHWM:")[2].split(maxsplit=1)[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss if process == "self" else 0
