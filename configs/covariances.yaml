@@ -11,3 +11,4 @@ output:
   confidence: 0.95
   pga: 3
   per_point: true
+  report: true

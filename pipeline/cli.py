@@ -1,11 +1,13 @@
 """The `georce` command. Each command imports what it needs, so that `--help` is instant."""
 
+import gc
 import signal
 import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
+from importlib import import_module
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
@@ -99,7 +101,7 @@ def resume(
     assignments: flags.Set = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Continue a run from its last checkpoint, or refine a finished one."""
+    """Continue a run from its checkpoint, or refine a finished one."""
     given = {"solver.tol": tol, "cluster.workers": workers}
 
     def go_on(listener: "Listener") -> "Result":
@@ -140,9 +142,7 @@ def ui(
 @app.command()
 def report(folder: flags.Folder) -> None:
     """Write report.html for a finished run, and log it to MLflow."""
-    from georce.workers.devices import configure_process
-
-    configure_process()
+    _load_libraries()
 
     from georce.pipeline import runner
     from georce.pipeline.display import Display
@@ -165,9 +165,7 @@ def _solve(action: "Callable[[Listener], Result]", as_json: bool) -> NoReturn:
     began = time.monotonic()
     # What custom code or a library prints must not get into the result.
     with _exit_on_signal(), redirect_stdout(sys.stderr):
-        from georce.workers.devices import configure_process
-
-        configure_process()
+        _load_libraries()
 
         from georce.pipeline.display import Display
         from georce.pipeline.summary import print_summary
@@ -179,6 +177,22 @@ def _solve(action: "Callable[[Listener], Result]", as_json: bool) -> NoReturn:
     else:
         print_summary(result, time.monotonic() - began, display.link, display.ui_command)
     raise typer.Exit(0 if result.status == "converged" else DOUBTFUL)
+
+
+def _load_libraries() -> None:
+    """Set JAX up and import the run's code, out of the garbage collector's sight.
+
+    Modules never become garbage, and searching them again and again is a fifth of a small run.
+    """
+    gc.disable()
+    try:
+        from georce.workers.devices import configure_process
+
+        configure_process()
+        import_module("georce.pipeline.runner")
+        gc.freeze()
+    finally:
+        gc.enable()
 
 
 @contextmanager

@@ -161,7 +161,7 @@ def redacted(value: Any) -> Any:
 
 def flattened(value: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested mappings as one, under dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, item in value.items():
         if isinstance(item, Mapping):
             flat |= flattened(item, f"{prefix}{key}.")

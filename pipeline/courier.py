@@ -12,14 +12,15 @@ import signal
 import sys
 import threading
 import time
+from contextlib import suppress
 from typing import Any
 
 # Rounds can take milliseconds, and are sent together.
 GATHER_SECONDS = 1.0
 RETRY_SECONDS = 15.0
 
-# How long an orphan may try. It must be gone before a resumed run marks itself as running.
-ORPHAN_SECONDS = 2.0
+# How long the one last attempt may take once the coordinator is gone.
+ORPHAN_SECONDS = 10.0
 
 Inbox = queue.SimpleQueue[dict[str, Any]]
 
@@ -31,7 +32,8 @@ def main() -> None:
     receipts = os.fdopen(os.dup(1), "w", buffering=1)
     os.dup2(2, 1)  # whatever a library prints is not a receipt
     inbox = Inbox()
-    threading.Thread(target=_listen, args=(inbox,), daemon=True).start()
+    has_run = threading.Event()
+    threading.Thread(target=_listen, args=(inbox, has_run), daemon=True).start()
 
     from georce.pipeline.mlflow_log import Delivery, Record
 
@@ -46,20 +48,24 @@ def main() -> None:
             pause, error = GATHER_SECONDS, None
         except Exception as failure:  # of the network, a database, a disk or MLflow itself
             pause, error = RETRY_SECONDS, _cause_of(failure)
+        if delivery.run_id:
+            has_run.set()
         ids = {"run_id": delivery.run_id, "experiment_id": delivery.experiment_id}
-        print(json.dumps({"messages": messages, "error": error, **ids}), file=receipts)
+        with suppress(BrokenPipeError):
+            print(json.dumps({"messages": messages, "error": error, **ids}), file=receipts)
 
 
-def _listen(inbox: Inbox) -> None:
-    ended = False
+def _listen(inbox: Inbox, has_run: threading.Event) -> None:
+    status = None
     for line in sys.stdin.buffer:
         if line.endswith(b"\n"):
             changes = json.loads(line)
-            ended = ended or changes.get("status", "RUNNING") != "RUNNING"
+            status = changes.get("status", status)
             inbox.put(changes)
-    if not ended:
-        inbox.put({"status": "KILLED"})
-    time.sleep(ORPHAN_SECONDS)
+    # Without a run there is nothing to mark, and creating one would race with a resumed process.
+    if has_run.is_set():
+        inbox.put({"status": "KILLED" if status == "RUNNING" else status})
+        time.sleep(ORPHAN_SECONDS)
     os._exit(0)
 
 

@@ -21,6 +21,16 @@ LINE_SECONDS = 5.0
 # Most runs end within this many rounds, and each is shown. Later ones are shown by time.
 LISTED_ROUNDS = 30
 
+# The solver's phases that are not counted as rounds.
+_STEPS = {
+    "seed": "Choosing a start",
+    "rivals": "Choosing more starts",
+    "curvature": "Measuring the curvature",
+    "statistics": "Statistics at the mean",
+    "hessian": "Confidence region",
+    "done": "Writing the result",
+}
+
 
 class Display(Listener):
     """Shows progress while it is entered, and remembers the MLflow link for the summary."""
@@ -59,7 +69,7 @@ class Display(Listener):
 
     def stage(self, text: str) -> None:
         self._print(text, "dim")
-        self._show(redact(text).partition(",")[0] if len(text) > 48 else redact(text))
+        self._show(redact(text).partition(": ")[0])
 
     def reading(self, done: int, total: int | None) -> None:
         self._show(self._step, done, total)
@@ -67,9 +77,12 @@ class Display(Listener):
     def solving(self, progress: Progress, batches_done: int, batches: int) -> None:
         if self._rounds is None:
             self._rounds = progress.rounds if batches else 0
-        if batches:
-            self._show(f"Round {progress.rounds + 1}: {progress.phase}", batches_done, batches)
-        elif progress.rounds > self._rounds:
+        step = _STEPS.get(progress.phase, f"Round {progress.rounds + 1} ({progress.phase})")
+        if batches > 1:
+            self._show(step, batches_done, batches)
+        elif not batches:
+            self._show(step)
+        if not batches and progress.rounds > self._rounds:
             self._rounds = progress.rounds
             if progress.rounds <= LISTED_ROUNDS or self._line_is_due():
                 self._print(_round_line(progress))
@@ -84,12 +97,13 @@ class Display(Listener):
     def _show(self, step: str, done: int = 0, total: int | None = None) -> None:
         is_new, self._step = step != self._step, step
         if self._is_live:
+            is_new = is_new or not done  # a task cannot go back to having no total
             if is_new and self._task is not None:
                 self._bar.remove_task(self._task)
             if is_new or self._task is None:
                 self._task = self._bar.add_task(step, total=total)
             self._bar.update(self._task, completed=done, total=total)
-        elif done and self._line_is_due():
+        elif done and done != total and self._line_is_due():
             self._print(f"{step}, {done / total:.0%}" if total else f"{step}, {done:,} so far")
 
     def _line_is_due(self) -> bool:

@@ -53,8 +53,8 @@ class Journal:
     def record(self, position: Position) -> None:
         """Move on to `position`, and store it if a checkpoint is due."""
         if position.batches_done == 0:
-            self.progress = self._solver.progress(position.state)
-            self._extend_history()
+            phase, self.progress = self.progress.phase, self._solver.progress(position.state)
+            self._extend_history(phase)
         self.position = position
         if time.monotonic() >= self._due:
             self.save()
@@ -84,7 +84,7 @@ class Journal:
         # Under another goal the round may ask another question, so it starts again.
         return Position(self._solver.reopen(state) if self._solver.plan(state) is None else state)
 
-    def _extend_history(self) -> None:
+    def _extend_history(self, phase: str) -> None:
         progress, now = self.progress, time.monotonic()
         if progress.rounds <= (self.history[-1]["round"] if self.history else 0):
             return
@@ -92,6 +92,7 @@ class Journal:
         self._mark = now, progress.rows_read
         row: dict[str, Any] = {
             "round": progress.rounds,
+            "phase": phase,
             "time": round(time.time(), 3),
             "rows_per_second": round(
                 (progress.rows_read - rows_before) / max(now - since, 1e-6), 1

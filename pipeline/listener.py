@@ -30,10 +30,6 @@ class Listener:
         """The run has appeared in MLflow. `ui_command` serves the link, if no server does."""
         logger.info("MLflow: %s", link)
 
-    def stopped(self, resume_command: str) -> None:
-        """The run is ending unfinished, with a checkpoint to go on from."""
-        self.warn(f"The run stopped before its end. Continue from its checkpoint: {resume_command}")
-
     def warn(self, text: str) -> None:
         """Something went wrong or changed, which the user should know."""
         logger.warning(redact(text))

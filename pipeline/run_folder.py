@@ -6,7 +6,8 @@ import json
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple, Self, TextIO
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from georce.errors import InputError
 from georce.pipeline.config import Config, absolute, load_config
 from georce.pipeline.result import Group, Result, require_known_format
 from georce.storage import files
+from georce.storage.source import Skipped
 
 FORMAT_VERSION = 1
 
@@ -138,7 +140,9 @@ class RunFolder:
 
     def write_history(self, history: History) -> None:
         rows = ([row[name] for name in HISTORY_COLUMNS] for row in history)
-        self.write(HISTORY, _csv(HISTORY_COLUMNS, rows))
+        text = io.StringIO()
+        _write_csv(text, HISTORY_COLUMNS, rows)
+        self.write(HISTORY, text.getvalue())
 
     def read_history(self) -> History:
         if not self.has(HISTORY):
@@ -149,9 +153,22 @@ class RunFolder:
             for row in csv.DictReader(io.StringIO(self.read(HISTORY).decode()))
         ]
 
-    def write_skipped(self, records: Iterable[Sequence[Any]]) -> None:
-        text = _csv(("file", "line", "column", "value", "reason"), records)
-        self.write(SKIPPED, files.redact(text))
+    def write_skipped(self, records: Iterable[Skipped]) -> None:
+        """By way of a file, since the skipped rows may be too many to hold in memory."""
+        is_remote, url = files.is_remote(self.url), self.path(SKIPPED)
+        with (
+            files.explained("write", url),
+            TemporaryDirectory(prefix=".", dir=None if is_remote else self.url) as scratch,
+        ):
+            draft = Path(scratch, SKIPPED)
+            with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as text:
+                _write_csv(text, Skipped._fields, records)
+            if is_remote:
+                system, path = files.filesystem(url)
+                system.put_file(str(draft), path)
+            else:
+                files.flush(draft)
+                draft.replace(url)
 
     def write_result(self, result: Result) -> None:
         """The groups first, so that a result never stands without them."""
@@ -167,12 +184,10 @@ class RunFolder:
         return Result.from_json(self.read(RESULT), str(self), groups)
 
 
-def _csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    text = io.StringIO()
+def _write_csv(text: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)
     writer.writerows(rows)
-    return text.getvalue()
 
 
 def _groups_to_parquet(groups: Sequence[Group]) -> bytes:

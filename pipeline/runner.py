@@ -112,17 +112,17 @@ class _Attempt:
         tracker.prepare()
 
     def run(self) -> Result:
-        has_work = self.solver.plan(self.journal.position.state) is not None
         with ExitStack() as workers:
             try:
-                if has_work:
+                if self.solver.plan(self.journal.position.state) is not None:
                     self._solve(workers)
                 else:
-                    self._begin()
+                    self._begin(mlflow_status=None)
                 self.journal.save()
-                result = self._store_result()
+                earlier = self._earlier_result()
+                result = self._store_result(earlier)
                 workers.close()
-                return self._publish(result, is_new=has_work)
+                return self._publish(result, earlier)
             except BaseException as error:
                 # Before the workers are released: SIGKILL may follow a SIGTERM within seconds.
                 if self.has_begun:
@@ -159,8 +159,8 @@ class _Attempt:
         rounds = self.journal.progress.rounds
         verb = f"Resuming after round {rounds} with" if self.journal.restored else "Solving for"
         self.listener.stage(
-            f"{verb} {source.n_rows - source.n_skipped:,} points in {pool.description}, "
-            f"about {memory.in_words(solver.memory_estimate())} a worker"
+            f"{verb} {source.n_rows - source.n_skipped:,} points: {pool.description}, "
+            f"about {memory.in_words(solver.memory_estimate())} of memory a worker"
         )
         self.tracker.send(tags={"georce.workers": pool.description})
         self.journal.start_clock()
@@ -170,7 +170,7 @@ class _Attempt:
         if self.is_first and not self.has_begun:
             self.folder.remove(run_folder.POINTS)
 
-    def _begin(self) -> None:
+    def _begin(self, mlflow_status: str | None = "RUNNING") -> None:
         """From here on the folder holds a run."""
         if self.is_first:
             self.folder.write_manifest(self.manifest)
@@ -180,7 +180,8 @@ class _Attempt:
             self.folder.write_skipped(self.source.skipped())
         self.journal.save()
         record = tracking_record.opening(self.config, self.source, self.folder)
-        self.tracker.begin(self.manifest.run_id, history=list(self.journal.history), **record)
+        record |= {"status": mlflow_status, "history": list(self.journal.history)}
+        self.tracker.begin(self.manifest.run_id, **record)
 
     def _observe(self, position: Position, batches: int) -> None:
         known = len(self.journal.history)
@@ -190,13 +191,17 @@ class _Attempt:
         self.listener.solving(self.journal.progress, position.batches_done, batches)
         self.interrupts.check()
 
-    def _store_result(self) -> Result:
+    def _earlier_result(self) -> Result | None:
+        try:
+            return self.folder.read_result()
+        except InputError:  # there is none, or it is damaged
+            return None
+
+    def _store_result(self, earlier: Result | None) -> Result:
         config, source, folder = self.config, self.source, self.folder
         solution = self.solver.solution(self.journal.position.state)
         result = Result.from_solution(solution, source, self.space, config.solver.statistic)
-        run_id = self.tracker.run_id
-        with suppress(InputError):  # there is no earlier result, or it is damaged
-            run_id = run_id or folder.read_result().mlflow_run_id
+        run_id = self.tracker.run_id or (earlier.mlflow_run_id if earlier else None)
         result = replace(result, folder=str(folder), mlflow_run_id=run_id)
         self.lock.verify()
         if config.output.per_point:
@@ -206,7 +211,7 @@ class _Attempt:
         folder.write_result(result)
         return result
 
-    def _publish(self, result: Result, is_new: bool) -> Result:
+    def _publish(self, result: Result, earlier: Result | None) -> Result:
         """Add what can wait until the result is safe: MLflow's id, the report, the delivery."""
         folder, tracker, output = self.folder, self.tracker, self.config.output
         if self.config.tracking.enabled:
@@ -216,12 +221,17 @@ class _Attempt:
         if tracker.run_id not in (None, result.mlflow_run_id):
             result = replace(result, mlflow_run_id=tracker.run_id)
             folder.write(run_folder.RESULT, result.to_json())
-        if is_new and folder.has(run_folder.POINTS) and not output.per_point:
+        is_new = earlier is None or earlier.to_json() != result.to_json()
+        has_moved = earlier is None or earlier.rounds != result.rounds
+        if has_moved and folder.has(run_folder.POINTS) and not output.per_point:
             self.listener.warn(
                 f"{run_folder.POINTS} was written for an earlier result of this run."
             )
         if output.report or (is_new and folder.has(run_folder.REPORT)):
-            _write_report(folder, self.listener)
+            try:
+                _write_report(folder, self.listener)
+            except GeorceError as error:
+                self.listener.warn(f"The result is saved, but no report was written: {error}")
         tracker.send(**tracking_record.closing(result, folder))
         tracker.flush()
         return result
@@ -237,5 +247,6 @@ class _Attempt:
         elif not isinstance(error, InputError):
             with suppress(GeorceError, OSError):  # on a full disk, the last checkpoint stands
                 self.journal.save()
-            self.listener.stopped(self.folder.command("resume"))
+            again = "submit the job again" if launch.in_job() else self.folder.command("resume")
+            self.listener.warn(f"The run stopped early. To continue from its checkpoint: {again}")
         self.tracker.flush(patient=False)

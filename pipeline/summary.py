@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,7 +42,7 @@ def print_summary(result: Result, seconds: float, link: str | None, ui_command: 
         if ui_command:
             facts.append(("", f"opens once `{ui_command}` is running"))
     for label, text in facts:
-        console.print(Text.assemble((f"  {label:<12}", "dim"), _printable(text)))
+        console.print(Text.assemble((f"  {label:<12}", "dim"), printable(text)))
     if result.groups:
         console.print()
         console.print(_groups_table(result.groups, result.statistic), soft_wrap=False)
@@ -68,7 +69,11 @@ def print_catalogue(entries: Sequence[Entry]) -> None:
 
 def _answer(result: Result) -> Iterator[tuple[str, str]]:
     if result.mean is not None and result.variance is not None:
-        yield result.statistic, _point(result.mean, result.columns)
+        if result.mean.ndim == 2 and result.mean.size <= NUMBERS_SHOWN:
+            rows = ["".join(f"{value:< 17.8g}" for value in row).rstrip() for row in result.mean]
+            yield from zip_longest([result.statistic], rows, fillvalue="")
+        else:
+            yield result.statistic, _point(result.mean, result.columns)
         yield "variance", f"{result.variance:.8g} (RMS distance {math.sqrt(result.variance):.6g})"
     known = math.isfinite(result.error_estimate)
     worst = " in the worst group" if result.groups else ""
@@ -81,7 +86,7 @@ def _statistics(result: Result) -> Iterator[tuple[str, str]]:
             continue
         if result.groups:
             found = sum(entry is not None for entry in result.details[name])
-            yield name, f"for {_counted(found, 'group')}, in {run_folder.RESULT}"
+            yield name, f"for {counted(found, 'group')}, in {run_folder.RESULT}"
         else:
             yield name, describe(result.details[name])
     if result.outliers:
@@ -105,23 +110,26 @@ def _principal_geodesics(pga: Mapping[str, Any] | None) -> str:
 
 def _work(result: Result, seconds: float) -> Iterator[tuple[str, str]]:
     coords = f" ({result.coords})" if result.coords else ""
-    groups = f" in {_counted(len(result.groups), 'group')}" if result.groups else ""
-    yield "data", f"{_counted(result.n_points, 'point')}{groups} on {result.manifold}{coords}"
+    groups = f" in {counted(len(result.groups), 'group')}" if result.groups else ""
+    yield "data", f"{counted(result.n_points, 'point')}{groups} on {result.manifold}{coords}"
     if result.columns:
         yield "columns", _some(result.columns, NUMBERS_SHOWN)
     for note in result.notes:
         yield "note", note
     if result.n_skipped:
-        yield "skipped", f"{_counted(result.n_skipped, 'invalid row')}, see {run_folder.SKIPPED}"
+        yield "skipped", f"{counted(result.n_skipped, 'invalid row')}, see {run_folder.SKIPPED}"
     sample = "" if result.all_rows_read else " (a sample: some rows were never read)"
     yield "method", f"{result.method}, with {_METHODS.get(result.geodesics, result.geodesics)}"
-    rounds = _counted(result.rounds, "round")
-    yield "work", f"{rounds}, {_counted(result.rows_read, 'row')} read{sample}, {seconds:,.1f} s"
+    rounds = counted(result.rounds, "round")
+    yield "work", f"{rounds}, {counted(result.rows_read, 'row')} read{sample}, {seconds:,.1f} s"
 
 
 def _places(result: Result) -> Iterator[tuple[str, str]]:
     if result.folder:
-        yield "folder", run_folder.RunFolder(result.folder).shown
+        folder = run_folder.RunFolder(result.folder)
+        yield "folder", folder.shown
+        if folder.has(run_folder.REPORT):
+            yield "report", f"{folder.shown}/{run_folder.REPORT}"
 
 
 def _groups_table(groups: Sequence[Group], statistic: str) -> Table:
@@ -131,18 +139,19 @@ def _groups_table(groups: Sequence[Group], statistic: str) -> Table:
     for name in ("group", "points", statistic, "variance", "status"):
         table.add_column(name, justify="right" if name == "points" else "left", overflow="fold")
     for group in ranked[:GROUPS_SHOWN]:
-        cells = (group.label, f"{group.n_points:,}", _point(group.mean), f"{group.variance:.4g}")
-        table.add_row(*(Text(_printable(cell)) for cell in (*cells, group.status)))
+        variance = "" if math.isnan(group.variance) else f"{group.variance:.4g}"
+        cells = (group.label, f"{group.n_points:,}", _point(group.mean), variance)
+        table.add_row(*(Text(printable(cell)) for cell in (*cells, group.status)))
     if len(groups) > GROUPS_SHOWN:
         table.caption = Text(f"  and {len(groups) - GROUPS_SHOWN:,} more in {run_folder.GROUPS}")
     return table
 
 
 def _point(point: np.ndarray, columns: Sequence[str] | None = None) -> str:
+    if np.isnan(point).all():
+        return "none"
     if point.ndim > 1:
-        if point.size > NUMBERS_SHOWN:
-            return f"a {'×'.join(str(size) for size in point.shape)} matrix"
-        return f"[{', '.join(_point(row) for row in point)}]"
+        return f"a {'×'.join(str(size) for size in point.shape)} matrix"
     numbers = [f"{value:.8g}" for value in point]
     if columns and len(columns) == len(numbers) and not any(name.isdecimal() for name in columns):
         return _some(
@@ -156,14 +165,15 @@ def _some(items: Sequence[Any], limit: int = LISTED) -> str:
     return shown if len(items) <= limit else f"{shown}, ... ({len(items):,} in all)"
 
 
-def _counted(count: int, noun: str) -> str:
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, as in "1 row" and "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _sentence(text: str) -> str:
-    return _printable(text[:1].upper() + text[1:].rstrip(".") + ".")
+    return printable(text[:1].upper() + text[1:].rstrip(".") + ".")
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """A label from a file may hold line breaks or a terminal's control codes."""
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)

@@ -41,7 +41,6 @@ def opening(config: Config, source: Source, folder: RunFolder) -> dict[str, Any]
     return redacted(
         {
             "name": folder.name,
-            "status": "RUNNING",
             "parameters": {key: value for key, value in settings.items() if value is not None},
             "tags": tags,
             "dataset": dataset,
