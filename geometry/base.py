@@ -105,6 +105,11 @@ class Geometry:
         return inf
 
     @property
+    def has_seam(self) -> bool:
+        """Whether a wall of cut points lies opposite each point, as on a circle."""
+        return False
+
+    @property
     def reference(self) -> Coordinates:
         """The fixed chart in which winds are written and the paper's algorithms run."""
         return self.coordinates

@@ -98,6 +98,10 @@ class Rotation(Sphere):
     radius: ClassVar[float] = 2
 
     @property
+    def has_seam(self) -> bool:
+        return True
+
+    @property
     def reference(self) -> Coordinates:
         return RotationVector((3,))
 

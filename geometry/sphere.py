@@ -156,6 +156,10 @@ class Sphere(Ellipsoid):
         return pi
 
     @property
+    def has_seam(self) -> bool:
+        return self.dim == 1
+
+    @property
     def node_size(self) -> int:
         return self.chart_size
 

@@ -44,6 +44,10 @@ class Angles(Coordinates):
 @pytree
 class FlatTorus(Euclidean):
     @property
+    def has_seam(self) -> bool:
+        return True
+
+    @property
     def injectivity_radius(self) -> float:
         return pi
 

@@ -3,14 +3,17 @@
 All of it happens in the frame at the survey's estimate, where the current point is z.
 """
 
+from dataclasses import replace
 from math import ceil
 
 import numpy as np
 
-from georce.solver.descent import Descent
-from georce.solver.protocol import Arrays
-from georce.solver.schedule import Schedule
-from georce.solver.state import Candidates
+from georce.solver import points
+from georce.solver.problem import Problem
+from georce.solver.protocol import Arrays, Round
+from georce.solver.requests import Pull
+from georce.solver.schedule import BATCHES_A_ROUND, Schedule
+from georce.solver.state import Candidates, State
 
 # The paper's λ: the weight of a new round while the estimate is still travelling.
 TRAVELLING_ALPHA = 0.5
@@ -18,6 +21,8 @@ TRAVELLING_ALPHA = 0.5
 STANDARD_ERRORS = 3
 # The measured Hessian is taken to be wrong by this share over the way between the anchors.
 HESSIAN_DOUBT = 0.15
+# Geodesics get this share of the tolerance, or of the finest that sampling ever reaches.
+GEODESIC_SHARE, FINEST_SAMPLING = 0.1, 1e-3
 # Blocks in the first round, and the fewest whose scatter is trusted as an error estimate.
 FIRST_BLOCKS, TRUSTED_BLOCKS = 8, 24
 # Sampling goes on while it can reach the tolerance within the first share of the blocks. If it
@@ -25,7 +30,8 @@ FIRST_BLOCKS, TRUSTED_BLOCKS = 8, 24
 LARGEST_SHARE, WARM_UP_SHARE = 1 / 2, 1 / 8
 
 
-def start(dim: int, schedule: Schedule) -> Arrays:
+def start(problem: Problem) -> Arrays:
+    dim, schedule = problem.geometry.dim, problem.schedule
     average = {key: np.zeros(dim) for key in ("z", "anchor", "V")}
     scalars = (
         "W",
@@ -43,16 +49,42 @@ def start(dim: int, schedule: Schedule) -> Arrays:
     return average | {"error": np.array(np.inf), "next_blocks": np.array(float(first))}
 
 
-def next_blocks(average: Arrays, schedule: Schedule) -> np.ndarray:
+def _next_blocks(average: Arrays, schedule: Schedule) -> np.ndarray:
     done = int(average["blocks"])
     return schedule.shuffled[done : done + int(average["next_blocks"])]
 
 
-def update(
-    average: Arrays, sums: Arrays, descent: Descent, base: Candidates, schedule: Schedule
-) -> Arrays:
+def center(problem: Problem, state: State) -> np.ndarray:
+    """The current point, with a leading axis."""
+    return points.retract(problem.geometry, state.candidates.trial, state.average["z"][None])
+
+
+def plan(problem: Problem, state: State) -> Round:
+    schedule, base = problem.schedule, state.candidates
+    selection, batches = schedule.batches(
+        _next_blocks(state.average, schedule), BATCHES_A_ROUND, whole=True
+    )
+    accuracy = (
+        GEODESIC_SHARE * max(problem.settings.tol, FINEST_SAMPLING) * problem.softness(base)[0]
+    )
+    effort, block_rows = problem.effort(float(accuracy)), problem.layout.block_rows
+    return Round(
+        Pull(selection, center(problem, state), base.group, effort, None, block_rows), batches
+    )
+
+
+def absorb(problem: Problem, state: State, sums: Arrays) -> State:
+    read = problem.schedule.rows_in(_next_blocks(state.average, problem.schedule))
+    state = replace(state, rounds=state.rounds + 1, rows_read=state.rows_read + read)
+    if sums["max_failed_row"].any():  # the full passes will step round it, or say where it is
+        return state.on_all_rows(state.candidates.trial)
+    return replace(state, average=_update(problem, state.average, sums, state.candidates))
+
+
+def _update(problem: Problem, average: Arrays, sums: Arrays, base: Candidates) -> Arrays:
     """The average after one more round, whose curves were anchored at `average["z"]`."""
-    count, weight, z = len(next_blocks(average, schedule)), sums["weight"][0], average["z"]
+    descent, schedule = problem.descent, problem.schedule
+    count, weight, z = len(_next_blocks(average, schedule)), sums["weight"][0], average["z"]
     W, pull = sums["W"][0] / weight, sums["V"][0] / weight
     # Blocks, not rows, are the independent draws: rows may be sorted.
     scatter = (
@@ -104,9 +136,9 @@ def is_converged(average: Arrays, tol: float) -> bool:
     return bool(trusted and average["error"] <= tol * np.sqrt(energy(average)))
 
 
-def blocks_worth_reading(average: Arrays, tol: float, schedule: Schedule) -> int:
+def blocks_worth_reading(problem: Problem, average: Arrays) -> int:
     """The size of the next round; 0 once sampling has converged or costs more than it saves."""
-    done, total = int(average["blocks"]), len(schedule.shuffled)
+    tol, done, total = problem.settings.tol, int(average["blocks"]), len(problem.schedule.shuffled)
     target = tol * np.sqrt(energy(average))
     if is_converged(average, tol) or not target > 0:
         return 0

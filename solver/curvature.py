@@ -13,6 +13,7 @@ import numpy as np
 from georce.geometry import linalg
 from georce.geometry.base import Geometry
 from georce.solver import points
+from georce.solver.protocol import Arrays
 from georce.solver.state import Candidates
 
 # Up to this dimension the whole Hessian is measured in one round. Above it, this many rounds of
@@ -78,8 +79,9 @@ def stencil(
     return points.retract(geometry, repeated, steps.reshape(len(repeated), -1))
 
 
-def differences(pulls: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """The Hessian times each way, from the mean pulls at the points of `stencil`."""
+def differences(sums: Arrays, width: np.ndarray) -> np.ndarray:
+    """The Hessian times each way, from the sums at a `stencil`; NaN where a curve failed."""
+    pulls = sums["V"] / np.where(sums["max_failed_row"] > 0, np.nan, sums["weight"])[:, None]
     pairs = pulls.reshape(len(width), -1, 2, pulls.shape[1])
     return (pairs[:, :, 1] - pairs[:, :, 0]) / (2 * width[:, None, None])
 

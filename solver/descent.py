@@ -106,7 +106,9 @@ class Descent:
         if accepted.any():
             means = {key: (value[accepted].T / weight[accepted]).T for key, value in sums.items()}
             means |= {
-                key: sums[key][accepted] for key in ("max_distance", "nearest") if key in sums
+                key: sums[key][accepted]
+                for key in ("weight", "max_distance", "nearest")
+                if key in sums
             }
             if self.median:
                 means["nearest"][:, 1] /= weight[accepted]
@@ -135,6 +137,7 @@ class Descent:
             W=means["W"],
             V=V,
             hold=hold,
+            weight=means["weight"],
             reach=means["max_distance"],
             noise=means["error"],
             shortfall=np.maximum(

@@ -5,7 +5,7 @@ of the gradient or of the step. The only change is the weight that Algorithm 1 o
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +17,11 @@ from georce.geometry import linalg, tiles
 from georce.geometry.base import Anchor, Geometry, pytree, traced
 from georce.solver import kernel
 from georce.solver.kernel import Curves, Preconditioner
-from georce.solver.protocol import Arrays
+from georce.solver.problem import Problem
+from georce.solver.protocol import Arrays, Round
 from georce.solver.quadrature import Rule
-from georce.solver.requests import Points, Request
+from georce.solver.requests import Points, Request, Selection
+from georce.solver.state import State
 
 GRID_POINTS = 100
 SUB_ITERATIONS = 5
@@ -101,14 +103,51 @@ class JointDescent(Request):
                 break
             u, y = u + alpha * direction, y + alpha * move
         found = {"W": W, "V": V, "y": y, "energy": energy / len(weights)}
-        found |= {"iterations": iteration, "stopped": gradient <= self.tol}
+        found |= {"iterations": iteration, "criterion": gradient}
         return {key: np.asarray(value, float) for key, value in found.items()}
 
 
-def average(old: Arrays, sums: Arrays, tol: float) -> Arrays:
+def plan(problem: Problem, state: State) -> Round:
+    """Algorithm 1 on all the rows at once or, given a batch size, a turn of Algorithm 2."""
+    settings, grid = problem.settings, problem.settings.nodes or GRID_POINTS
+    if settings.batch_size is None:
+        request = JointDescent(Selection(), grid, settings.max_rounds, settings.tol)
+        return Round(request, [tuple(range(problem.schedule.n_blocks))])
+    seed = int(np.random.default_rng([settings.seed, state.rounds]).integers(2**62))
+    selection = Selection(size=settings.batch_size, seed=seed)
+    request = JointDescent(selection, grid, settings.sub_iters or SUB_ITERATIONS, 0)
+    return Round(request, [problem.schedule.blocks_by_weight(seed)])
+
+
+def absorb(problem: Problem, state: State, sums: Arrays) -> State:
+    settings = problem.settings
+    found = sums if settings.batch_size is None else _average(state.paper, sums)
+    read = problem.schedule.rows_in(plan(problem, state).batches[0])
+    return replace(
+        state, paper=found, rounds=int(found["iterations"]), rows_read=state.rows_read + read
+    )
+
+
+def is_over(problem: Problem, state: State) -> bool:
+    settings = problem.settings
+    return not state.paper["criterion"] > settings.tol or state.rounds >= settings.max_rounds
+
+
+def numbers_held(problem: Problem) -> int:
+    """Unlike ours, these algorithms keep every curve of a batch in memory."""
+    settings, dim = problem.settings, problem.geometry.dim
+    curves = min(settings.batch_size or problem.layout.n_rows, problem.layout.n_rows)
+    return 6 * curves * dim * ((settings.nodes or GRID_POINTS) + dim)
+
+
+def _average(old: Arrays, sums: Arrays) -> Arrays:
     """One turn of Algorithm 2's loop."""
     if not old:
-        start = {"step": np.zeros_like(sums["y"]), "turned": np.zeros(()), "stopped": np.zeros(())}
+        start = {
+            "step": np.zeros_like(sums["y"]),
+            "turned": np.zeros(()),
+            "criterion": np.array(np.inf),
+        }
         return sums | start | {"iterations": np.ones(()), "alpha": np.ones(())}
     alpha = 1 / (old["iterations"] + 1) if old["turned"] else TRAVELLING_ALPHA
     new = {key: alpha * sums[key] + (1 - alpha) * old[key] for key in ("W", "V", "energy")}
@@ -117,7 +156,7 @@ def average(old: Arrays, sums: Arrays, tol: float) -> Arrays:
     new |= {"y": y, "step": step, "alpha": alpha, "iterations": old["iterations"] + 1}
     new |= {
         "turned": old["turned"] or step @ old["step"] < 0,
-        "stopped": np.linalg.norm(step) <= tol,
+        "criterion": np.linalg.norm(step),
     }
     return {key: np.asarray(value, float) for key, value in new.items()}
 

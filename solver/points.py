@@ -11,7 +11,6 @@ from jax import Array
 from georce.geometry import linalg, tiles
 from georce.geometry.base import Geometry
 
-
 FEW_POINTS = 2048
 
 

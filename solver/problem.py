@@ -1,17 +1,18 @@
 """One problem, and the stop rules that follow from its settings."""
 
-from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from georce.errors import InputError
 from georce.geometry.base import Geometry
-from georce.solver import curvature, points
-from georce.solver.descent import FLAT, MOST_REJECTIONS, Descent, length
+from georce.solver import points
+from georce.solver.descent import MOST_REJECTIONS, Descent, length
 from georce.solver.geodesics import Effort
-from georce.solver.protocol import Layout
-from georce.solver.schedule import Schedule, seconds_a_row
+from georce.solver.protocol import Layout, Round
+from georce.solver.requests import Pull
+from georce.solver.schedule import Rows, Schedule, seconds_a_row
 from georce.solver.settings import Extras, Settings
 from georce.solver.state import Candidates
 
@@ -22,8 +23,6 @@ GEODESIC_SHARE = 0.4
 SHARE_OF_ERROR, ROUGHEST = 2e-3, 3e-3
 # The survey stops at steps of this share of the spread: near enough to measure the curvature.
 SURVEY_STEP = 5e-3
-# Curvature is measured again after travelling this share of the spread times the eigenvalue.
-STALE = 0.3
 # Covariances have dim² entries, and a confidence region takes 2·dim passes.
 LARGEST_PGA, LARGEST_CONFIDENCE = 4096, 1024
 
@@ -53,7 +52,7 @@ class Problem:
         self.schedule = Schedule(layout, self._ours, seconds_a_row(geometry, self.closed_form))
 
     def _refuse_the_impossible(self) -> None:
-        geometry, settings = self.geometry, self.settings
+        geometry = self.geometry
         if self.paper and (self.median or self.layout.n_groups is not None):
             raise InputError("solver.method paper computes one mean: no median, and no groups.")
         for key, most in {"pga": LARGEST_PGA, "confidence": LARGEST_CONFIDENCE}.items():
@@ -88,13 +87,6 @@ class Problem:
         """Fresh candidates. Room for curvature measurements is added when some are made."""
         return Candidates.at(groups, centers, self.geometry.dim, 0)
 
-    def with_room_for_probes(self, candidates: Candidates) -> Candidates:
-        if candidates.probes.shape[1]:
-            return candidates
-        dim = self.geometry.dim
-        empty = np.zeros((len(candidates), curvature.probe_count(dim), dim))
-        return replace(candidates, probes=empty, responses=empty)
-
     def effort(self, accuracy: float) -> Effort:
         settings = self._ours
         return Effort(
@@ -106,15 +98,32 @@ class Problem:
         spread = np.sqrt(np.nan_to_num(candidates.energy, posinf=0))
         return np.maximum(self.settings.tol * spread, 8 * candidates.resolution)
 
-    def accuracy(self, candidates: Candidates, error: np.ndarray | None = None) -> float:
-        """How well geodesics must be known for the next step of these candidates."""
-        estimate = self.descent.estimate(candidates)
-        softness = np.minimum(estimate.softest / self.descent.flat_space_curvature(candidates), 1)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            ahead = estimate.ahead - estimate.floor if error is None else error
-            to_go = np.nan_to_num(ahead / np.sqrt(candidates.energy), nan=np.inf, posinf=np.inf)
-        wanted = np.maximum(GEODESIC_SHARE * self.settings.tol, SHARE_OF_ERROR * to_go) * softness
-        return float(min(wanted.min(), max(ROUGHEST, GEODESIC_SHARE * self.settings.tol / 2)))
+    def resting(self, centers: np.ndarray) -> np.ndarray | None:
+        """For a median, the distance within which a row lies on each centre."""
+        return 4 * points.resolution(self.geometry, centers) if self.median else None
+
+    def pull(self, rows: Rows, groups: np.ndarray, centers: np.ndarray, accuracy: float) -> Round:
+        return Round(
+            Pull(rows[0], centers, groups, self.effort(accuracy), self.resting(centers)), rows[1]
+        )
+
+    def softness(self, candidates: Candidates) -> np.ndarray:
+        """The smallest eigenvalue as a share of flat space's, up to 1. Errors grow by its inverse."""
+        softest = self.descent.estimate(candidates).softest
+        return np.minimum(softest / self.descent.flat_space_curvature(candidates), 1)
+
+    def accuracy(self, candidates: Candidates, to_go: Any = None) -> float:
+        """How well geodesics must be known for a step from `to_go` spreads away from the mean."""
+        if to_go is None:
+            estimate = self.descent.estimate(candidates)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                to_go = np.nan_to_num(
+                    estimate.ahead / np.sqrt(candidates.energy), nan=np.inf, posinf=np.inf
+                )
+                to_go -= np.nan_to_num(estimate.floor / np.sqrt(candidates.energy), posinf=0)
+        final = GEODESIC_SHARE * self.settings.tol
+        wanted = np.maximum(final, SHARE_OF_ERROR * to_go) * self.softness(candidates)
+        return float(min(wanted.min(), max(ROUGHEST, final / 2)))
 
     def stuck(self, candidates: Candidates) -> np.ndarray:
         """Where more rounds cannot help: no step is accepted, or geodesics are the limit."""
@@ -138,13 +147,3 @@ class Problem:
         spread = np.sqrt(candidates.energy)
         far = length(candidates.step) > max(SURVEY_STEP, self.settings.tol / 2) * spread
         return self.unfinished(candidates) & (far | np.isinf(candidates.objective))
-
-    def needs_curvature(self, candidates: Candidates, on_sample: bool) -> np.ndarray:
-        """Where the stop rule lacks an eigenvalue, or a cheap measurement will save a full pass."""
-        bounds = curvature.bounds(self.geometry, candidates, self.median)
-        saves = on_sample and self.geometry.dim <= curvature.LARGEST_MEASURED
-        wanted = ~bounds.useful | (saves & (bounds.upper - bounds.lower > 0.01))
-        share = curvature.softest(candidates) / self.descent.flat_space_curvature(candidates)
-        allowed = STALE * np.sqrt(candidates.energy) * np.clip(np.nan_to_num(share, nan=1), FLAT, 1)
-        evaluated = np.isfinite(candidates.objective) & ~self.descent.settled_on_rows(candidates)
-        return wanted & evaluated & (candidates.drift > allowed)

@@ -1,5 +1,7 @@
 """Several starts for one mean: adding them, merging those that meet, and spotting ties."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from georce.geometry.base import Geometry
@@ -14,7 +16,7 @@ DISTINCT = 0.05
 # No more minima of a group than this are followed through all the rows.
 MOST_KEPT = 6
 # Hops from a minimum, in units of the jump that one row makes when it crosses a seam.
-HOPS = (1, -1, 2, -2, 4, -4, 8, -8)
+HOPS = (1, -1, 2, -2, 3, -3, 5, -5, 8, -8)
 
 
 def best(candidates: Candidates) -> np.ndarray:
@@ -25,38 +27,38 @@ def best(candidates: Candidates) -> np.ndarray:
     return order[np.diff(candidates.group[order], prepend=-1) > 0]
 
 
-def leader(candidates: Candidates) -> np.ndarray:
+def leaders(candidates: Candidates) -> Candidates:
+    """Each group's lowest candidate."""
+    lowest = best(candidates)
+    return candidates if len(lowest) == len(candidates) else candidates.take(lowest)
+
+
+def _leader_of(candidates: Candidates) -> np.ndarray:
     """For each candidate, the position of its group's lowest."""
     lowest = best(candidates)
     return lowest[np.searchsorted(candidates.group[lowest], candidates.group)]
 
 
-def scatter(geometry: Geometry, leaders: Candidates, rows: np.ndarray, seed: int) -> Candidates:
-    """New candidates near `rows`, which has shape (leaders, starts, width)."""
+def scatter(geometry: Geometry, lowest: Candidates, rows: np.ndarray, seed: int) -> Candidates:
+    """New candidates near `rows`, which has shape (lowest, starts, width)."""
     count = rows.shape[1]
     centers = points.decode(geometry, rows.reshape(-1, rows.shape[2]))
     ways = np.random.default_rng(seed).normal(size=(len(centers), geometry.dim))
-    spread = np.repeat(np.sqrt(np.nan_to_num(leaders.energy, posinf=0)), count)
+    spread = np.repeat(np.sqrt(np.nan_to_num(lowest.energy, posinf=0)), count)
     centers = points.retract(geometry, centers, ways * (JITTER * spread / length(ways))[:, None])
-    return _new(leaders, np.repeat(leaders.group, count), centers)
+    return Candidates.at(lowest.group.repeat(count), centers, geometry.dim, lowest.probes.shape[1])
 
 
-def hop(geometry: Geometry, leaders: Candidates, jump: np.ndarray) -> Candidates:
+def hop(geometry: Geometry, lowest: Candidates, jump: np.ndarray) -> Candidates:
     """New candidates a few jumps from each leader along each axis.
 
     A row that crosses the seam opposite the mean (the far side of a circle) moves the mean by a
     jump, so minima come in clusters with that spacing.
     """
     steps = np.multiply.outer(np.array(HOPS), np.eye(geometry.dim)).reshape(-1, geometry.dim)
-    centers = np.repeat(leaders.trial, len(steps), axis=0)
-    moves = np.multiply.outer(jump, steps).reshape(len(centers), -1)
-    return _new(
-        leaders, np.repeat(leaders.group, len(steps)), points.retract(geometry, centers, moves)
-    )
-
-
-def _new(leaders: Candidates, groups: np.ndarray, centers: np.ndarray) -> Candidates:
-    return Candidates.at(groups, centers, leaders.V.shape[1], leaders.probes.shape[1])
+    copies = lowest.take(np.arange(len(lowest)).repeat(len(steps)))
+    moves = np.multiply.outer(jump, steps).reshape(len(copies), -1)
+    return copies.restarted(points.retract(geometry, copies.trial, moves))
 
 
 def _pairs(candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
@@ -74,8 +76,6 @@ def merge(
     geometry: Geometry, candidates: Candidates, error: np.ndarray, target: np.ndarray
 ) -> Candidates:
     """Without the candidates that are heading for the same minimum as a lower one."""
-    if len(best(candidates)) == len(candidates):
-        return candidates
     lower, higher = _pairs(candidates)
     apart = points.separation(geometry, candidates.trial[lower], candidates.trial[higher])
     doubt = np.minimum(
@@ -83,7 +83,11 @@ def merge(
     )
     same = apart <= doubt + 4 * target[lower]
     same &= np.isfinite(candidates.objective[higher])
-    return candidates.take(~np.isin(np.arange(len(candidates)), higher[same]))
+    hopped = candidates.hopped.copy()
+    np.maximum.at(hopped, lower[same], hopped[higher[same]])
+    return replace(candidates, hopped=hopped).take(
+        ~np.isin(np.arange(len(candidates)), higher[same])
+    )
 
 
 def contenders(
@@ -94,7 +98,7 @@ def contenders(
     `doubt` is a share of the spread. Moving rows by δ changes the gap between the mean squared
     distances from two points by at most about 2δ times the distance between them.
     """
-    lowest = leader(candidates)
+    lowest = _leader_of(candidates)
     is_lowest = lowest == np.arange(len(candidates))
     if is_lowest.all():
         return candidates

@@ -18,9 +18,12 @@ SAMPLE_SHARE, SAMPLE_SECONDS = 1 / 64, 0.03
 # It is drawn from evenly spaced blocks, so that sorted rows are covered.
 SAMPLE_BLOCKS = 16
 # Rival starts: as many as this time allows for one round, between these counts.
-RIVAL_SECONDS, FEWEST_RIVALS, MOST_RIVALS, RIVALS_OF_GROUPS = 0.005, 4, 64, 8
+RIVAL_SECONDS, RIVALS, MOST_RIVALS = 0.005, 8, 64
+COSTLY_SECONDS, RIVALS_IF_COSTLY = 1e-4, 2
 # A sampling round is cut into this many batches if it has the blocks, whatever the worker count.
 BATCHES_A_ROUND = 8
+
+Rows = tuple[Selection, list[Batch]]
 
 
 def seconds_a_row(geometry: Geometry, closed_form: bool) -> float:
@@ -52,11 +55,11 @@ class Schedule:
         return np.minimum(self.layout.block_rows, self.layout.n_rows - starts)
 
     def rows_in(self, blocks: np.ndarray | Batch) -> int:
-        return int(self._block_sizes[np.asarray(blocks, int)].sum())
+        return int(self._block_sizes[np.unique(blocks)].sum())
 
-    def batches(self, blocks: np.ndarray, at_least: int = 1) -> tuple[Selection, list[Batch]]:
+    def batches(self, blocks: np.ndarray, at_least: int = 1, whole: bool = False) -> Rows:
         """`blocks` in batches; where rows are costly, a batch is a slice of a block."""
-        if self.slices > 1:
+        if self.slices > 1 and not whole:
             rows = ceil(self.layout.block_rows / self.slices)
             return Selection(self.slices), [
                 (int(block) * self.slices + part,)
@@ -69,14 +72,13 @@ class Schedule:
         ]
 
     @cached_property
-    def everything(self) -> tuple[Selection, list[Batch]]:
+    def everything(self) -> Rows:
         return self.batches(np.arange(self.n_blocks))
 
     @cached_property
-    def whole_blocks(self) -> tuple[Selection, list[Batch]]:
+    def whole_blocks(self) -> Rows:
         """Everything, with no block shared between batches."""
-        singly = (Selection(), [(block,) for block in range(self.n_blocks)])
-        return singly if self.slices > 1 else self.everything
+        return self.batches(np.arange(self.n_blocks), whole=True)
 
     @cached_property
     def sample_blocks(self) -> Batch:
@@ -91,7 +93,7 @@ class Schedule:
         marks = (np.arange(SAMPLE_BLOCKS) + offset) * cumulative[-1] / SAMPLE_BLOCKS
         return tuple(np.searchsorted(cumulative, marks).tolist())
 
-    def sample(self, size: int | None = None) -> tuple[Selection, list[Batch]]:
+    def sample(self, size: int | None = None) -> Rows:
         return Selection(size=size or self.sample_size, seed=self._seed), [self.sample_blocks]
 
     @property
@@ -103,15 +105,10 @@ class Schedule:
     @property
     def rivals(self) -> int:
         if self.layout.n_groups is not None:
-            return RIVALS_OF_GROUPS
+            return RIVALS
         rows = self.sample_size if self.has_sample else self.layout.n_rows
-        return int(
-            np.clip(
-                RIVAL_SECONDS / (rows * self.cost),
-                2 * FEWEST_RIVALS if self.cost < 1e-4 else FEWEST_RIVALS // 2,
-                MOST_RIVALS,
-            )
-        )
+        fewest = RIVALS_IF_COSTLY if self.cost > COSTLY_SECONDS else RIVALS
+        return int(np.clip(RIVAL_SECONDS / (rows * self.cost), fewest, MOST_RIVALS))
 
     @cached_property
     def shuffled(self) -> np.ndarray:

@@ -30,6 +30,7 @@ class Candidates:
     noise: np.ndarray  # the error of V
     shortfall: np.ndarray  # by how much that error exceeds what was asked of the geodesics
     slack: np.ndarray  # the error of the objective
+    weight: np.ndarray  # of its rows, in units of the average row
     resolution: np.ndarray
     hold: np.ndarray  # for a median on a row: that row's weight less the pull of the others
     contraction: np.ndarray  # by how much the last full step shrank V
@@ -42,13 +43,14 @@ class Candidates:
     responses: np.ndarray  # the Hessian times each
     drift: np.ndarray  # the way travelled since they were measured; infinite if they were not
     sampled: np.ndarray  # 1 if they were measured on the survey's sample
+    hopped: np.ndarray  # 1 once its neighbouring minima have been looked for
 
     @classmethod
     def at(cls, group: np.ndarray, center: np.ndarray, dim: int, probes: int) -> Self:
         count = len(group)
-        shapes = dict.fromkeys(("step", "V"), (dim,))
-        shapes |= dict.fromkeys(("moved", "changed"), (HISTORY, dim))  # type: ignore[arg-type]
-        shapes |= dict.fromkeys(("probes", "responses"), (probes, dim))  # type: ignore[arg-type]
+        shapes: dict[str, tuple[int, ...]] = {"step": (dim,), "V": (dim,)}
+        shapes |= {"moved": (HISTORY, dim), "changed": (HISTORY, dim)}
+        shapes |= {"probes": (probes, dim), "responses": (probes, dim)}
         values = {each.name: np.zeros((count, *shapes.get(each.name, ()))) for each in fields(cls)}
         for name in ("objective", "energy", "reach", "contraction", "drift"):
             values[name] += np.inf
@@ -78,15 +80,11 @@ class Candidates:
 
     def restarted(self, center: np.ndarray) -> Self:
         """At `center`, with nothing known of the objective but its curvature: the rows change."""
-        unknown, zero = np.full(len(self), np.inf), np.zeros_like
+        unknown = np.full(len(self), np.inf)
+        forgotten = ("step", "moved", "changed", "rejections")
+        zeros = {name: np.zeros_like(getattr(self, name)) for name in forgotten}
         return replace(
-            self,
-            **dict.fromkeys(("center", "trial"), center),
-            **dict.fromkeys(("objective", "contraction"), unknown),
-            **{
-                name: zero(getattr(self, name))
-                for name in ("step", "moved", "changed", "rejections")
-            },
+            self, center=center, trial=center, objective=unknown, contraction=unknown, **zeros
         )
 
 
@@ -99,12 +97,22 @@ class State:
     rounds: int = 0
     rows_read: int = 0
     phase_rounds: int = 0
+    left_off: str = ""  # the phase from which a finished run goes on
     waves: int = 0  # how many sets of rival starts have been added
     measurements: int = 0  # how many times the curvature has been measured
     on_sample: bool = False  # whether the candidates' sums come from the survey's sample
     average: Arrays = field(default_factory=dict)  # the adaptive method's running values
     paper: Arrays = field(default_factory=dict)  # those of the paper's algorithms
     statistics: Arrays = field(default_factory=dict)  # sums at the mean
+
+    def enter(self, phase: str) -> Self:
+        return replace(self, phase=phase, phase_rounds=0)
+
+    def on_all_rows(self, centers: np.ndarray) -> Self:
+        """Leaving the sample for the finishing passes, which start at `centers`."""
+        return replace(self, candidates=self.candidates.restarted(centers), on_sample=False).enter(
+            "finish"
+        )
 
     def to_arrays(self) -> Arrays:
         arrays = {}

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from georce.solver import averaging, curvature, paper, points, rivals, statistics
+from georce.solver import averaging, curvature, paper, points, rivals, search, statistics
 from georce.solver.descent import FLAT, MOST_REJECTIONS, STRICT_HOLD, length
 from georce.solver.problem import Problem
 from georce.solver.protocol import Progress, Solution, Status
@@ -23,20 +23,15 @@ class Answers(NamedTuple):
     target: np.ndarray
 
 
-def sampled_center(problem: Problem, state: State) -> np.ndarray:
-    """The adaptive method's current point."""
-    return points.retract(problem.geometry, state.candidates.trial, state.average["z"][None])
-
-
 def _is_sampling(state: State) -> bool:
     return state.on_sample and "gain" in state.average
 
 
 def _own_answers(problem: Problem, state: State) -> Answers:
-    leaders = state.candidates.take(rivals.best(state.candidates))
+    leaders = rivals.leaders(state.candidates)
     if _is_sampling(state):
         energy = np.array([averaging.energy(state.average)])
-        center, error = sampled_center(problem, state), state.average["error"][None]
+        center, error = averaging.center(problem, state), state.average["error"][None]
         return Answers(leaders.group, center, energy, error, problem.settings.tol * np.sqrt(energy))
     estimate, target = problem.descent.estimate(leaders), problem.target(leaders)
     # An unchecked step is taken only when it is the last, small one.
@@ -62,8 +57,8 @@ def answers(problem: Problem, state: State) -> Answers:
 
 def progress(problem: Problem, state: State) -> Progress:
     known: dict[str, float] = {}
-    leaders = state.candidates.take(rivals.best(state.candidates))
-    if state.phase == "paper" and state.paper:
+    leaders = rivals.leaders(state.candidates)
+    if state.phase == "paper" and "step" in state.paper:
         known = {"energy": state.paper["energy"], "alpha": state.paper["alpha"]}
         known["step"] = np.linalg.norm(state.paper["step"])
     elif "gain" in state.average and (state.on_sample or np.isinf(leaders.objective).all()):
@@ -89,27 +84,32 @@ def progress(problem: Problem, state: State) -> Progress:
 def _judge(problem: Problem, state: State, found: Answers) -> list[tuple[Status, str]]:
     """The first rule that applies to a group decides."""
     everyone, settings = state.candidates, problem.settings
-    leaders = everyone.take(rivals.best(everyone))
+    leaders = rivals.leaders(everyone)
     name = settings.statistic
     within = found.error <= found.target
-    if _is_sampling(state):
+    if state.on_sample:
         within &= averaging.is_converged(state.average, settings.tol)
     softness = curvature.softest(leaders) / problem.descent.flat_space_curvature(leaders)
     bounds = curvature.bounds(problem.geometry, leaders, problem.median)
     on_rows = problem.descent.settled_on_rows(leaders)
     exempt = bounds.useful | on_rows
-    at_rest = ~problem.unfinished(leaders) & (leaders.shortfall == 0) & (leaders.failed_row == 0)
-    waiting = (
-        np.isin(leaders.group, everyone.group[problem.unfinished(everyone)]) & ~state.on_sample
+    at_rest = (
+        ~problem.unfinished(leaders)
+        & (not state.on_sample)
+        & (leaders.shortfall == 0)
+        & (leaders.failed_row == 0)
     )
-    unchecked = (~exempt & np.isnan(softness)) | (
-        ~bounds.convex & ~on_rows & (state.waves == 0) & ~problem.schedule.has_sample
+    waiting = np.isin(leaders.group, everyone.group[problem.unfinished(everyone)]) & (
+        not state.on_sample
     )
+    unchecked = ~exempt & np.isnan(softness)
+    unchecked |= search.lacks_rivals(problem, state) & search.contested(problem, leaders)
+    unchecked |= search.to_hop(problem, leaders) & (not state.on_sample)
     limit = f"It stopped after max_rounds ({settings.max_rounds}) rounds"
     more = "Resume with a larger solver.max_rounds."
     rules: list[tuple[Any, Status, str]] = [
         (
-            (leaders.failed_row > 0) & ~within,
+            (leaders.failed_row > 0) & (~within | (~exempt & (softness < FLAT))),
             "not_converged",
             "No geodesic was found to row {row} (counted from 0): the curve leaves the region "
             "where the metric is finite and positive definite, or where the wind is weaker than the speed.",
@@ -218,7 +218,7 @@ def _details(
         details["paper"] = {
             "algorithm": 1 if problem.settings.batch_size is None else 2,
             "iterations": int(state.paper["iterations"]),
-            "met_its_stop_rule": bool(state.paper["stopped"]),
+            "met_its_stop_rule": bool(state.paper["criterion"] <= problem.settings.tol),
             "discrete_energy": float(state.paper["energy"]),
         }
     return details

@@ -1,0 +1,232 @@
+"""One suite of laws for every geometry, each against a mean planted with an independent metric."""
+
+from dataclasses import dataclass, field
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import expm
+from scipy.spatial.transform import Rotation
+
+import georce
+from oracles import from_stereographic, paper_wind, plant, pullback
+
+GAMMA = 1 - np.euler_gamma
+
+
+def same(x):
+    return x
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A manifold, and a chart of it with its metric written out in NumPy."""
+
+    name: str
+    metric: object
+    mean: tuple
+    size: float = 0.4
+    parameters: dict = field(default_factory=dict)
+    to_row: object = same
+    wind: object = None
+
+
+def symmetric(x):
+    return np.array([[x[0], x[1]], [x[1], x[2]]])
+
+
+def affine_metric(x):
+    basis = [np.linalg.solve(symmetric(x), symmetric(e)) for e in np.eye(3)]
+    return np.array([[np.trace(a @ b) for a in basis] for b in basis])
+
+
+def round_metric(z):
+    return 4 * np.eye(len(z)) / (1 + z @ z) ** 2
+
+
+def ball_metric(p):
+    return 4 * np.eye(len(p)) / (1 - p @ p) ** 2
+
+
+def ring_metric(x):
+    return np.diag([1, (3 + np.cos(x[0])) ** 2])
+
+
+def gaussian_metric(x):
+    return np.diag([1, 2]) / x[1] ** 2
+
+
+def frechet_metric(x):
+    mixed = GAMMA / x[0]
+    return np.array([[x[1] ** 2 / x[0] ** 2, mixed], [mixed, (GAMMA**2 + np.pi**2 / 6) / x[1] ** 2]])
+
+
+def rotation_metric(v):
+    angle = np.linalg.norm(v)
+    along = np.outer(v, v) / angle**2
+    return along + (2 * np.sin(angle / 2) / angle) ** 2 * (np.eye(3) - along)
+
+
+def graph_metric(signs):
+    return lambda x: np.eye(len(x)) + 4 * np.outer(signs * x, signs * x)
+
+
+def on_ellipsoid(z):
+    return from_stereographic(z) * [0.5, 0.75, 1]
+
+
+def to_latlon(z):
+    x, y, height = from_stereographic(z)
+    return np.degrees([np.arcsin(height), np.arctan2(y, x)])
+
+
+def to_hyperboloid(p):
+    return np.r_[1 + p @ p, 2 * p] / (1 - p @ p)
+
+
+def bump(x, xp=jnp):
+    return xp.array([x[0], x[1], xp.sin(x[0]) * x[1] / 2])
+
+
+def swirl(x, xp=jnp):
+    return 0.3 * xp.array([xp.cos(x[1]), xp.sin(x[0])])
+
+
+def swirl_norm(x, v):
+    tail, spare = v @ swirl(x), 1 - swirl(x) @ swirl(x)
+    return (jnp.sqrt(tail**2 + spare * v @ v) - tail) / spare
+
+
+def flat(x):
+    return np.eye(len(x))
+
+
+def turned(coords, write):
+    return Case("rotation", rotation_metric, (0.5, -2.4, 1), 0.4, {"coords": coords}, write)
+
+
+WIND = {"wind": {"field": "paper", "speed": 1.5}}
+CASES = {
+    "euclidean": Case("euclidean", flat, (1, -2, 3)),
+    "sphere": Case("sphere", round_metric, (0.3, -0.5, 0.2), 0.6, {}, from_stereographic),
+    "sphere-latlon": Case("sphere", round_metric, (0.3, 0.9), 0.5, {"coords": "latlon"}, to_latlon),
+    "ellipsoid": Case("ellipsoid", pullback(on_ellipsoid), (0.3, -0.2), 0.25, {}, on_ellipsoid),
+    "torus": Case("torus", ring_metric, (2.9, 3.0), 0.8, {"coords": "degrees"}, np.degrees),
+    "flat_torus": Case("flat_torus", flat, (3.0, -3.0), 0.7),
+    "hyperbolic": Case("hyperbolic", ball_metric, (0.1, 0.3, -0.2), 0.8, {"coords": "hyperboloid"}, to_hyperboloid),
+    "paraboloid": Case("paraboloid", graph_metric(1), (1, 0.7)),
+    "hyperbolic_paraboloid": Case("hyperbolic_paraboloid", graph_metric(np.array([1, -1])), (1, 0.7)),
+    "fisher_gaussian": Case("fisher_gaussian", gaussian_metric, (-0.5, 1.2), 0.8),
+    "fisher_cauchy": Case("fisher_cauchy", lambda x: np.eye(2) / (2 * x[1] ** 2), (2, 1.5)),
+    "fisher_frechet": Case("fisher_frechet", frechet_metric, (1.2, 2)),
+    "fisher_pareto": Case("fisher_pareto", lambda x: np.diag([1 / x[0] ** 2, x[0] ** 2 / x[1] ** 2]), (2, 1.5)),
+    "spd": Case("spd", affine_metric, (3, 0.5, 2), 0.6, {}, symmetric),
+    "spd-log": Case("spd", lambda x: np.diag([1, 2, 1.0]), (0.2, 0.3, -1), 0.6, {"metric": "log_euclidean"}, lambda x: expm(symmetric(x))),
+    "spd-frobenius": Case("spd", lambda x: np.diag([1, 2, 1.0]), (3, 0.5, 2), 0.4, {"metric": "frobenius"}, lambda x: symmetric(x).ravel()),
+    "rotation": turned("xyzw", lambda v: Rotation.from_rotvec(v).as_quat()),
+    "custom-metric": Case("custom", gaussian_metric, (-0.5, 1.2), 0.5, {"metric": lambda x: jnp.diag(jnp.array([1.0, 2.0])) / x[1] ** 2}),
+    "custom-embedding": Case("custom", pullback(lambda x: bump(x, np)), (0.5, 0.3), 0.4, {"embedding": bump}),
+    "custom-finsler": Case("custom", flat, (0.5, 0.3), 0.4, {"finsler": swirl_norm}, wind=lambda x: swirl(x, np)),
+    "wind-backward": Case("euclidean", flat, (0.5, 0.3), 0.4, {"wind": {"field": swirl, "speed": 1}, "direction": "backward"}, wind=lambda x: swirl(x, np)),
+    "wind-sphere": Case("sphere", round_metric, (0.3, -0.2), 0.15, WIND, from_stereographic, paper_wind(round_metric)),
+}  # fmt: skip
+
+# Other ways to write the same points. They share their kernels' mathematics with a case above.
+SPELLINGS = {
+    "sphere-stereographic": Case("sphere", round_metric, (0.3, -0.5), 0.6, {"coords": "stereographic"}),
+    "poincare": Case("hyperbolic", ball_metric, (0.1, 0.3), 0.8),
+    "polar": Case("hyperbolic", lambda x: np.diag([1, np.sinh(x[0]) ** 2]), (1.5, 2), 0.4, {"coords": "polar"}),
+    "wxyz": turned("wxyz", lambda v: Rotation.from_rotvec(v).as_quat(scalar_first=True)),
+    "rotation-matrix": turned("matrix", lambda v: Rotation.from_rotvec(v).as_matrix()),
+    "rotvec": turned("rotvec", same),
+}  # fmt: skip
+
+everywhere = pytest.mark.parametrize("key", CASES | SPELLINGS)
+
+
+@cache
+def planted(key):
+    """The space, its points and weights, their true mean and their distances from it."""
+    case = (CASES | SPELLINGS)[key]
+    speed = case.parameters.get("wind", {}).get("speed", 1)
+    backward = case.parameters.get("direction") == "backward"
+    ends, weights, distances = plant(case.metric, case.mean, case.size, wind=case.wind, speed=speed, backward=backward)
+    rows = np.array([case.to_row(end) for end in ends])
+    mean = case.to_row(np.array(case.mean, float))
+    return georce.manifold(case.name, **case.parameters), rows, weights, mean, distances
+
+
+def assert_finds_the_planted_mean(key, geodesics):
+    space, rows, weights, mean, distances = planted(key)
+    variance = np.average(distances**2, weights=weights)
+    result = georce.frechet_mean(rows, space, weights, geodesics=geodesics)
+    error = georce.distance(space, result.mean, mean)
+    assert result.status == "converged"
+    assert result.mean.shape == mean.shape
+    assert error <= 1e-6 * np.sqrt(variance)
+    assert error <= result.error_estimate + 1e-9  # the oracle's own error
+    assert result.variance == pytest.approx(variance, rel=1e-6)
+
+
+@pytest.mark.parametrize("key", CASES)
+def test_georce_finds_the_planted_mean(key):
+    assert_finds_the_planted_mean(key, "georce")
+
+
+@everywhere
+def test_the_default_finds_the_planted_mean(key):
+    assert_finds_the_planted_mean(key, "auto")
+
+
+@everywhere
+def test_distances_are_the_planted_ones(key):
+    space, rows, _, mean, distances = planted(key)
+    ends = (rows, mean) if space.direction == "backward" else (mean, rows)
+    np.testing.assert_allclose(georce.distance(space, *ends), distances, rtol=1e-7)
+
+
+@everywhere
+def test_only_finsler_distances_are_asymmetric(key):
+    space, rows, _, mean, _ = planted(key)
+    there, back = georce.distance(space, mean, rows), georce.distance(space, rows, mean)
+    assert np.allclose(there, back, rtol=1e-7) == ((CASES | SPELLINGS)[key].wind is None)
+
+
+@everywhere
+def test_exp_undoes_log(key):
+    space, rows, _, mean, distances = planted(key)
+    reached = georce.exp(space, mean, georce.log(space, mean, rows))
+    assert reached.shape == rows.shape
+    assert (georce.distance(space, reached, rows) <= 1e-6 * distances).all()
+
+
+@everywhere
+def test_a_geodesic_has_constant_speed(key):
+    space, rows, _, mean, _ = planted(key)
+    times = np.array([0, 0.3, 0.5, 1])
+    path = georce.geodesic(space, mean, rows[:2], times)
+    lengths = georce.distance(space, mean, rows[:2])[:, None]
+    np.testing.assert_allclose(georce.distance(space, mean, path), lengths * times, atol=1e-7)
+    left = georce.distance(space, path, rows[:2, None])
+    np.testing.assert_allclose(left, lengths * (1 - times), atol=1e-7)
+
+
+@everywhere
+def test_weights_equal_repeats(key):
+    space, rows, *_ = planted(key)
+    counts = np.arange(len(rows)) % 3
+    weighted = georce.frechet_mean(rows, space, counts)
+    repeated = georce.frechet_mean(rows.repeat(counts, axis=0), space)
+    assert georce.distance(space, weighted.mean, repeated.mean) <= 2e-6 * weighted.variance**0.5
+    assert weighted.variance == pytest.approx(repeated.variance, rel=1e-6)
+
+
+@everywhere
+@pytest.mark.parametrize("copies", [1, 5])
+def test_identical_points_are_their_own_mean(key, copies):
+    space, rows, *_ = planted(key)
+    result = georce.frechet_mean(rows[[0] * copies], space)
+    assert result.status == "converged"
+    assert result.variance < 1e-25
+    assert georce.distance(space, result.mean, rows[0]) < 1e-13
