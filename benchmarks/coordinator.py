@@ -4,7 +4,7 @@
 
 Real solves run on one Ray actor. The coordinator's cost is all the CPU time of its process during
 rounds of many batches: Ray's calls, unpickling and merging. It is saturated when that fills one
-core, so it feeds (a worker's time for a batch) / (its own time for a batch) workers.
+core, so it feeds (a worker's CPU time for a batch) / (its own time for a batch) workers.
 
 Each case runs twice. "Alone" sends one batch a call, as happens when batches are slow or a round
 has few for each worker. "Bundled" lets quick batches share a call.
@@ -17,6 +17,8 @@ from statistics import median
 from tempfile import TemporaryDirectory
 from typing import Any
 from unittest.mock import patch
+
+import psutil
 
 import georce
 from georce.geometry.sampling import sample
@@ -32,9 +34,9 @@ from georce.workers.pool import Pool
 
 # Manifold, dimension, geodesics and rows.
 CASES = (
-    ("sphere", 2, "closed_form", 4_000_000),
+    ("sphere", 2, "closed_form", 10_000_000),
     ("fisher_gaussian", 2, "georce", 4_000_000),
-    ("sphere", 100, "georce", 200_000),
+    ("sphere", 100, "georce", 400_000),
 )
 MANY_BATCHES = 8
 
@@ -47,16 +49,23 @@ class MeteredPool:
         self.rounds: list[tuple[float, float, int, int]] = []
 
     def map(self, request: Any, batches: Sequence[Batch]) -> Iterator[Arrays]:
-        wall, cpu, size = time.perf_counter(), time.process_time(), 0
+        if len(batches) < MANY_BATCHES:
+            yield from self._pool.map(request, batches)
+            return
+        worker, own, size = actor_seconds(), time.process_time(), 0
         for sums in self._pool.map(request, batches):
             size = size or sum(array.nbytes for array in sums.values())
             yield sums
-        if (count := len(batches)) >= MANY_BATCHES:
-            wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-            self.rounds.append((wall / count, cpu / count, size, len(batches[0])))
+        own, worker = time.process_time() - own, actor_seconds() - worker
+        self.rounds.append((worker / len(batches), own / len(batches), size, len(batches[0])))
 
     def close(self) -> None:
         self._pool.close()
+
+
+def actor_seconds() -> float:
+    family = psutil.Process().children(recursive=True)
+    return sum(sum(each.cpu_times()[:2]) for each in family if each.name().startswith("ray::Actor"))
 
 
 def measure(name: str, dimension: int, geodesics: str, rows: int, folder: str) -> None:

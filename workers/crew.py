@@ -22,6 +22,9 @@ from georce.workers.placement import Placement
 TICK_SECONDS = 0.25
 CENSUS_SECONDS = 2
 
+# For this long, a worker that has not answered may be starting and not waiting for room.
+START_SECONDS = 30
+
 # How long a run waits with no worker at all: about the time a cloud takes to replace a node.
 RECOVERY_SECONDS = 600
 
@@ -83,9 +86,8 @@ class Crew:
         options: ClusterOptions,
         notify: Callable[[str], None],
     ) -> None:
-        self.clock = (
-            0.0  # seconds spent listening: time in a checkpoint or asleep is no one's fault
-        )
+        # Seconds spent listening. Time in a checkpoint, or suspended, is no worker's fault.
+        self.clock = 0.0
         self.members: list[Member] = []
         self._started: list[Member] = []
         self._placement, self._options, self._notify = placement, options, notify
@@ -95,7 +97,8 @@ class Crew:
         self._inbox = queue.SimpleQueue()
         self._patience = options.stall_seconds
         self._failed_starts = 0
-        self._last_round = self._last_census = self._last_staffed = 0.0
+        self._last_examined = self._last_staffed = self._last_complete = 0.0
+        self._next_census = 0.0  # on the wall clock, which also runs while the coordinator is busy
         self._size = placement.wanted(placed=0)
         self._told_of_shortage = False
         self.description = placement.describe(self._size)
@@ -116,9 +119,8 @@ class Crew:
         if not member.tasks:
             member.busy_since = member.last_sign = self.clock
         member.tasks.append(task)
-        self._expect(
-            member, task, member.handle.run.remote(task.round, [request], batches, upcoming)
-        )
+        call = member.handle.run.remote(task.round, [request], batches, upcoming)
+        self._expect(member, task, call)
 
     def listen(self, wait: bool) -> list[Done | Lost]:
         """What has happened since the last call. With `wait`, it allows a tick for something to."""
@@ -130,10 +132,10 @@ class Crew:
         except queue.Empty:
             self.clock += min(time.monotonic() - began, 2 * TICK_SECONDS)
         events = [self._open(member, subject, future) for member, subject, future, _ in mail]
-        if self.clock - self._last_round >= TICK_SECONDS:
-            self._last_round = self.clock
+        if self.clock - self._last_examined >= TICK_SECONDS:
+            self._last_examined = self.clock
             events += [self._examine(member) for member in list(self.members)]
-        if time.monotonic() - self._last_census >= CENSUS_SECONDS:
+        if time.monotonic() >= self._next_census:
             self._take_census()
         return [event for event in events if event is not None]
 
@@ -233,7 +235,7 @@ class Crew:
 
     def _take_census(self) -> None:
         """Use nodes that have joined, and give up when there has been no worker for too long."""
-        self._last_census = time.monotonic()
+        self._next_census = time.monotonic() + CENSUS_SECONDS
         cluster, placed = self._placement.cluster, sum(m.is_placed for m in self.members)
         cluster.require_head()
         if not cluster.is_private and (wanted := self._placement.wanted(placed)) > self._size:
@@ -241,23 +243,18 @@ class Crew:
             self._notify(f"There is more room now: using {self._placement.describe(wanted)}.")
             self._hire()
         if placed == self._size:
-            self._told_of_shortage = False
+            self._last_complete, self._told_of_shortage = self.clock, False
+        elif self.clock - self._last_complete > START_SECONDS and not self._told_of_shortage:
+            self._told_of_shortage = True
+            self._notify(f"{placed} of {self._size} workers are running; the rest wait for room.")
+        limit = max(self._options.wait_seconds or RECOVERY_SECONDS, START_SECONDS)
         if placed:
             self._last_staffed = self.clock
-        elif self.clock - self._last_staffed > (limit := self._wait_limit()):
+        elif self.clock - self._last_staffed > limit:
             raise GeorceError(
                 f"For {limit:g} s, {cluster.name} has had no room for a worker of "
                 f"{self._placement.needs()}. Resume when it has, or raise cluster.wait_seconds."
             )
-        if placed < self._size and not self._told_of_shortage and self._is_short():
-            self._told_of_shortage = True
-            self._notify(f"{placed} of {self._size} workers are running; the rest wait for room.")
-
-    def _wait_limit(self) -> float:
-        return self._options.wait_seconds or RECOVERY_SECONDS
-
-    def _is_short(self) -> bool:
-        return self._placement.capacity() < self._size
 
 
 def _cause_of_death(error: BaseException) -> str:

@@ -42,9 +42,42 @@ class Head:
     def __init__(self, workers: int, use_gpus: bool) -> None:
         self.size = (workers, use_gpus)
         self.token = secrets.token_hex(32)
+        self._address: str | None = None
+        self._spawn()
+
+    def address(self) -> str:
+        """Where to connect, once Ray is up."""
+        if self._address is None:
+            self._address = self._await_address()
+            if not self._address:  # Ray gives its node only 30 s, which a busy machine can miss
+                self.stop()
+                self._spawn()
+                self._address = self._await_address()
+        if not self._address:
+            raise GeorceError(
+                f"Ray did not start on this machine: {self._last_words()}. "
+                "Set cluster.executor to 'local' to run without it."
+            )
+        return self._address
+
+    def is_alive(self) -> bool:
+        return self._keeper.poll() is None
+
+    def stop(self) -> None:
+        """End every process of this Ray and remove its files."""
+        try:
+            with suppress(ValueError):  # its pipes are closed if it was stopped before
+                self._keeper.communicate(b"stop\n", timeout=STOP_SECONDS)
+        except subprocess.TimeoutExpired:
+            with suppress(ProcessLookupError):
+                os.killpg(self._keeper.pid, signal.SIGKILL)
+            self._keeper.wait()
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _spawn(self) -> None:
+        workers, use_gpus = self.size
         temp = tempfile.gettempdir()
         parent = temp if len(temp) <= MAX_TEMP_PATH or not os.access("/tmp", os.W_OK) else "/tmp"
-        self._address: str | None = None
         try:
             self.folder = Path(tempfile.mkdtemp(prefix="georce-", dir=parent))
             # With this file in its home, Ray does not ask metadata servers which cloud it is on.
@@ -65,31 +98,10 @@ class Head:
                 "cluster.executor to 'local'."
             ) from None
 
-    def address(self) -> str:
-        """Where to connect, once Ray is up."""
-        if self._address is None:
-            assert self._keeper.stdout is not None
-            answered, _, _ = select.select([self._keeper.stdout], [], [], START_SECONDS)
-            self._address = self._keeper.stdout.readline().decode().strip() if answered else ""
-        if not self._address:
-            raise GeorceError(
-                f"Ray did not start on this machine: {self._last_words()}. "
-                "Set cluster.executor to 'local' to run without it."
-            )
-        return self._address
-
-    def is_alive(self) -> bool:
-        return self._keeper.poll() is None
-
-    def stop(self) -> None:
-        """End every process of this Ray and remove its files."""
-        try:
-            self._keeper.communicate(b"stop\n", timeout=STOP_SECONDS)
-        except subprocess.TimeoutExpired:
-            with suppress(ProcessLookupError):
-                os.killpg(self._keeper.pid, signal.SIGKILL)
-            self._keeper.wait()
-        shutil.rmtree(self.folder, ignore_errors=True)
+    def _await_address(self) -> str:
+        assert self._keeper.stdout is not None
+        answered, _, _ = select.select([self._keeper.stdout], [], [], START_SECONDS)
+        return self._keeper.stdout.readline().decode().strip() if answered else ""
 
     def _environment(self, use_gpus: bool) -> dict[str, str]:
         # The user's Ray settings are meant for other clusters, and could expose this one.

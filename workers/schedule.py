@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Hashable, Iterable
 from typing import Generic, TypeVar
 
-# A call costs the coordinator about a millisecond, so quick batches travel together until a
-# task takes this long. Longer tasks would leave workers idle at the end of a round.
-TASK_SECONDS = 0.2
+# A call costs the coordinator a millisecond or two, so quick batches travel together until a
+# task takes this long. Longer tasks would make progress jerky, and a lost worker dearer.
+TASK_SECONDS = 0.5
 MAX_TASK_BATCHES = 64
 MAX_TASK_BYTES = 4 * 2**20
 

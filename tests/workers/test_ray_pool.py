@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 import scripted_worker
-from ray_cluster import RayCluster, dead_address, is_alive, kill_tree, wait_for
+from ray_cluster import RayCluster, actors_under, dead_address, is_alive, kill_tree, wait_for
 from scripted_worker import ScriptedActor
 
 from georce.errors import GeorceError, InputError
@@ -39,7 +39,11 @@ def cluster():
 
 def open_pool(cluster, notices=None, **options):
     options = {"address": cluster.address, "workers": 2, "gpus_per_worker": 0} | options
-    notify = [].append if notices is None else notices.append
+
+    def notify(text):
+        if notices is not None and text.startswith("Replacing"):
+            notices.append(text)
+
     return closing(launch.open_pool(SPEC, ClusterOptions(**options), 0, notify))
 
 
@@ -169,7 +173,10 @@ def test_a_hung_worker_is_replaced_and_a_slow_one_is_not(cluster, tmp_path):
         script = {1: ("deadlock", 1), 3: ("freeze", 1)}
         assert values(pool, 5, folder=tmp_path, script=script) == list(range(5))
         assert len(notices) >= 2 and all("did no work" in notice for notice in notices)
-        assert not psutil.pid_exists(first[0])
+        wait_for(
+            lambda: len(actors_under(cluster.process.pid, "ScriptedActor")) == 1,
+            "the hung workers to end",
+        )
 
 
 def test_an_idle_worker_overtakes_one_that_never_finishes(cluster, tmp_path):
@@ -203,9 +210,10 @@ def test_more_than_the_cluster_has_is_refused(cluster, workers, gpus, room):
         open_pool(cluster, workers=workers, gpus_per_worker=gpus)
 
 
-def test_a_wait_for_room_ends(cluster):
+def test_a_wait_for_room_ends(cluster, monkeypatch):
     with open_pool(cluster, workers=1, gpus_per_worker=1) as holder:
         values(holder, 1)
+        monkeypatch.setattr(crew, "START_SECONDS", 0)
         with (
             open_pool(cluster, workers=1, gpus_per_worker=1, wait_seconds=1) as pool,
             pytest.raises(GeorceError, match="no room for a worker of 1 CPU and 1 GPU"),
@@ -225,7 +233,7 @@ def test_a_node_that_joins_is_used_and_its_loss_is_survived(cluster):
             if len(seen) == 20:
                 kill_tree(node)
         assert seen == list(range(200))
-        assert any(notice.startswith("Replacing") for notice in notices)
+        assert len(notices) == 1
 
 
 def test_a_wrong_token_is_named(cluster, monkeypatch):

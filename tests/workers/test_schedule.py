@@ -43,7 +43,7 @@ def test_work_stops_a_bounded_way_past_a_missing_batch():
 
 @pytest.mark.parametrize(
     ("seconds", "size", "batches"),
-    [(1e-4, 100, MAX_TASK_BATCHES), (0.02, 100, 10), (60, 100, 1), (1e-4, 10**7, 1)],
+    [(1e-4, 100, MAX_TASK_BATCHES), (0.05, 100, 10), (60, 100, 1), (1e-4, 10**7, 1)],
 )
 def test_only_quick_batches_with_small_sums_travel_together(seconds, size, batches):
     schedule = Schedule(10_000)
