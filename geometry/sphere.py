@@ -53,7 +53,8 @@ def _tangent(normal: Array, step: Array) -> Array:
 
 def _heading(center: Array, point: Array) -> tuple[Array, Array]:
     """The angle from `center` to `point`, and the unit step that points there."""
-    across = _level(_reflect(center, point - center))[1:]
+    # At the antipode this is rounding noise, and two computations of it would not agree.
+    across = linalg.keep(_level(_reflect(center, point - center))[1:])
     sine = linalg.norm(across)
     # At the antipode every direction is as short as any other.
     anywhere = linalg.constant(linalg.generic_direction(len(across)), across)

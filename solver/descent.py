@@ -68,6 +68,8 @@ class Descent:
         guess = np.minimum(unit, np.divide(pull, stride, out=unit.copy(), where=stride > 0))
         measured = curvature.softest(candidates)
         softest = np.maximum(np.where(np.isnan(measured), guess, measured), FLAT * unit)
+        if self.median:  # a row nearby stiffens it only across the way to that row
+            softest = np.minimum(softest, unit)
         softest = np.where(known.useful, known.lower, softest)
 
         here = pull / softest
@@ -88,11 +90,15 @@ class Descent:
         """The candidates after their trial points have been evaluated."""
         weight = np.where(sums["weight"] > 0, sums["weight"], 1)
         objective = sums["distance" if self.median else "energy"] / weight
-        slack = sums["slack"] / weight
-        accepted = (sums["max_failed_row"] == 0) & (objective <= old.objective + old.slack + slack)
-        # Rounding of the centre itself moves the objective too.
-        fuzz = old.resolution * (1 if self.median else 4 * np.sqrt(objective))
-        accepted |= (sums["max_failed_row"] == 0) & (objective <= old.objective + fuzz)
+        per_length = 1 if self.median else 2 * np.sqrt(objective)
+        # A rise within the errors of the two values proves nothing. If the pull has weakened,
+        # the looser bound that follows from the pulls' errors is allowed too.
+        allowed = old.slack + sums["slack"] / weight + 2 * old.resolution * per_length
+        weakened = length(sums["V"]) / weight < length(old.V) / 2
+        noise = (old.noise + sums["error"] / weight) * np.sqrt(sums["energy"] / weight)
+        accepted = (sums["max_failed_row"] == 0) & (
+            objective <= old.objective + allowed + weakened * noise
+        )
 
         new = replace(old, failed_row=sums["max_failed_row"])
         if not accepted.all():
@@ -128,6 +134,7 @@ class Descent:
         # A change of gradient tells of curvature only if it stands clear of the curves' errors.
         informative = follows & (bend > 0) & (length(changed) > 2 * (old.noise + means["error"]))
         secant = _dot(changed, changed) / np.where(informative, bend, 1)
+        scale = 1 if self.median else np.sqrt(means["energy"]) + 1e-300
         full_step = follows & (old.rejections == 0) & (length(old.V) > 0)
         new = replace(
             old,
@@ -140,15 +147,13 @@ class Descent:
             weight=means["weight"],
             reach=means["max_distance"],
             noise=means["error"],
-            shortfall=np.maximum(
-                means["error"] - accuracy * (1 if self.median else np.sqrt(means["energy"])), 0
-            ),
+            shortfall=np.maximum(means["error"] - accuracy * scale, 0),
             slack=means["slack"],
             resolution=points.resolution(self.geometry, old.trial),
             contraction=np.divide(
                 length(V), length(old.V), out=np.full(len(old), np.inf), where=full_step
             ),
-            rejections=np.zeros(len(old)),
+            rejections=np.where(follows, np.maximum(old.rejections - 1, 0), 0),
             stiffness=np.where(informative & np.isinf(old.drift), secant, old.stiffness),
             moved=_remember(old.moved, old.step, informative),
             changed=_remember(old.changed, changed, informative),
@@ -198,7 +203,8 @@ class Descent:
         longest = LONGEST_STEP * np.sqrt(candidates.energy)
         if not self.median:
             longest = longest / np.sqrt(self.flat_space_curvature(candidates))
-        return step * np.minimum(1, longest / np.maximum(length(step), 1e-300))[:, None]
+        share = np.minimum(1, longest / np.maximum(length(step), 1e-300))
+        return step * (share * BACKTRACK**candidates.rejections)[:, None]
 
     def _aim(self, candidates: Candidates, step: np.ndarray) -> Candidates:
         trial = points.retract(self.geometry, candidates.center, step)
@@ -231,7 +237,7 @@ class Descent:
         )
         # Near a row the objective is a cone, and one step says little about the next.
         contraction = np.where(near | on_row, np.inf, candidates.contraction)
-        aimed = self._aim(replace(candidates, contraction=contraction), step)
+        aimed = self._aim(replace(candidates, contraction=contraction, clearance=distance), step)
         lands = near & (overshoot == 0)
         if lands.any():
             aimed.trial[lands] = points.decode(self.geometry, row[lands])

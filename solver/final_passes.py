@@ -64,7 +64,9 @@ def plan_hessian(problem: Problem, state: State) -> Round:
     ways = np.broadcast_to(np.eye(dim), (len(answers.group), dim, dim))
     centers = curvature.stencil(problem.geometry, answers.center, ways, _width(state))
     rows = schedule.sample(CONFIDENCE_SAMPLE) if _on_sample(problem) else schedule.everything
-    return problem.pull(rows, answers.group.repeat(2 * dim), centers, probing.WIDE * probing.NOISE)
+    return problem.pull(
+        rows, answers.group.repeat(2 * dim), centers, problem.effort(probing.WIDE * probing.NOISE)
+    )
 
 
 def absorb_hessian(problem: Problem, state: State, sums: Arrays) -> State:

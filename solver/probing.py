@@ -6,7 +6,7 @@ import numpy as np
 
 from georce.solver import curvature
 from georce.solver.descent import FLAT
-from georce.solver.problem import Problem
+from georce.solver.problem import ROUGHEST, Problem
 from georce.solver.protocol import Arrays, Round
 from georce.solver.state import Candidates, State
 
@@ -39,9 +39,17 @@ def unmeasured(problem: Problem, state: State) -> np.ndarray:
         curvature.softest(candidates) / descent.flat_space_curvature(candidates), nan=1
     )
     stale = candidates.drift > STALE * np.sqrt(candidates.energy) * np.clip(share, FLAT, 1)
-    if not state.on_sample:
+    if not problem.schedule.has_sample:  # a median's Hessian changes quickly near a row
+        stale |= candidates.drift > STALE * candidates.clearance
+    elif not state.on_sample:
         stale |= (share < TOO_SOFT_FOR_A_SAMPLE) & (candidates.sampled > 0)
-    return wanted & stale & np.isfinite(candidates.objective) & ~descent.settled_on_rows(candidates)
+    return (
+        wanted
+        & stale
+        & np.isfinite(candidates.objective)
+        & ~descent.settled_on_rows(candidates)
+        & np.isinf(candidates.hold)
+    )
 
 
 def begin(problem: Problem, state: State) -> State | None:
@@ -75,17 +83,18 @@ def _probe(problem: Problem, state: State) -> tuple[np.ndarray, Candidates, np.n
     """Who is being measured, in which directions, and over what half-widths."""
     chosen = unmeasured(problem, state) & np.isinf(state.candidates.drift)
     probed = state.candidates.take(chosen)
-    if (
-        problem.schedule.has_sample
-        or problem.settings.precision == "float32"
-        or probed.shortfall.any()
-    ):
+    inexact = problem.settings.precision == "float32" or probed.shortfall.any()
+    inexact = inexact or (probed.noise > ROUGHEST * np.sqrt(probed.energy)).any()
+    if problem.schedule.has_sample or inexact:
         share = WIDE
     elif problem.closed_form:
         share = NARROW_IN_CLOSED_FORM
     else:
         share = float(np.clip(np.sqrt(problem.settings.tol) / 2, NARROW, WIDE))
-    width = np.maximum(share * np.sqrt(probed.energy), probed.resolution / NOISE)
+    width = share * np.sqrt(probed.energy)
+    if not problem.schedule.has_sample:
+        width = np.minimum(width, probed.clearance / 10)
+    width = np.maximum(width, probed.resolution / NOISE)
     return chosen, probed, curvature.directions(probed, state.phase_rounds), width
 
 
@@ -95,7 +104,12 @@ def plan(problem: Problem, state: State) -> Round:
     sampled = probed.sampled.any()
     rows = problem.schedule.sample() if sampled else problem.schedule.everything
     accuracy = (width / np.sqrt(probed.energy)).min() * (SAMPLE_NOISE if sampled else NOISE)
-    return problem.pull(rows, probed.group.repeat(2 * ways.shape[1]), centers, float(accuracy))
+    return problem.pull(
+        rows,
+        probed.group.repeat(2 * ways.shape[1]),
+        centers,
+        problem.effort(float(accuracy), rough=bool(sampled)),
+    )
 
 
 def absorb(problem: Problem, state: State, sums: Arrays) -> State:

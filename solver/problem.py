@@ -21,6 +21,10 @@ GEODESIC_SHARE = 0.4
 # Far from the mean they need only be good to this share of the way still to go, and never
 # rougher than this.
 SHARE_OF_ERROR, ROUGHEST = 2e-3, 3e-3
+SHARE_OF_SHORTFALL = 0.05
+# Where geodesics are the limit, steps go on until the pull is this share of their error, or is
+# within it and a step leaves more than this much of it.
+SHARE_OF_NOISE, SLOW = 0.05, 0.8
 # The survey stops at steps of this share of the spread: near enough to measure the curvature.
 SURVEY_STEP = 5e-3
 # Covariances have dim² entries, and a confidence region takes 2·dim passes.
@@ -87,10 +91,15 @@ class Problem:
         """Fresh candidates. Room for curvature measurements is added when some are made."""
         return Candidates.at(groups, centers, self.geometry.dim, 0)
 
-    def effort(self, accuracy: float) -> Effort:
+    def effort(self, accuracy: float, rough: bool = False) -> Effort:
         settings = self._ours
         return Effort(
-            self.closed_form, accuracy, settings.precision, settings.nodes, settings.sub_iters
+            self.closed_form,
+            accuracy,
+            settings.precision,
+            settings.nodes,
+            settings.sub_iters,
+            rough,
         )
 
     def target(self, candidates: Candidates) -> np.ndarray:
@@ -102,10 +111,8 @@ class Problem:
         """For a median, the distance within which a row lies on each centre."""
         return 4 * points.resolution(self.geometry, centers) if self.median else None
 
-    def pull(self, rows: Rows, groups: np.ndarray, centers: np.ndarray, accuracy: float) -> Round:
-        return Round(
-            Pull(rows[0], centers, groups, self.effort(accuracy), self.resting(centers)), rows[1]
-        )
+    def pull(self, rows: Rows, groups: np.ndarray, centers: np.ndarray, effort: Effort) -> Round:
+        return Round(Pull(rows[0], centers, groups, effort, self.resting(centers)), rows[1])
 
     def softness(self, candidates: Candidates) -> np.ndarray:
         """The smallest eigenvalue as a share of flat space's, up to 1. Errors grow by its inverse."""
@@ -123,17 +130,21 @@ class Problem:
                 to_go -= np.nan_to_num(estimate.floor / np.sqrt(candidates.energy), posinf=0)
         final = GEODESIC_SHARE * self.settings.tol
         wanted = np.maximum(final, SHARE_OF_ERROR * to_go) * self.softness(candidates)
+        # Beside curves that cannot be made exact, there is no point in polishing the rest.
+        spread = np.sqrt(np.maximum(candidates.energy, 1e-300))
+        wanted = np.maximum(wanted, SHARE_OF_SHORTFALL * candidates.shortfall / spread)
         return float(min(wanted.min(), max(ROUGHEST, final / 2)))
 
     def stuck(self, candidates: Candidates) -> np.ndarray:
         """Where more rounds cannot help: no step is accepted, or geodesics are the limit."""
-        estimate = self.descent.estimate(candidates)
-        noisy = (estimate.floor > self.target(candidates) / 2) & (
-            length(candidates.V) <= candidates.noise / 4
+        limited = self.descent.estimate(candidates).floor > self.target(candidates) / 2
+        limited &= (candidates.shortfall > 0) & np.isfinite(candidates.objective)
+        lost_in_noise = length(candidates.V) <= SHARE_OF_NOISE * candidates.noise
+        slowed = np.isfinite(candidates.contraction) & (candidates.contraction > SLOW)
+        wandering = (length(candidates.V) <= candidates.noise) & (
+            slowed | (candidates.rejections > 0)
         )
-        return (candidates.rejections >= MOST_REJECTIONS) | (
-            noisy & (candidates.shortfall > 0) & np.isfinite(candidates.objective)
-        )
+        return (candidates.rejections >= MOST_REJECTIONS) | (limited & (lost_in_noise | wandering))
 
     def converged(self, candidates: Candidates) -> np.ndarray:
         estimate = self.descent.estimate(candidates)
@@ -146,4 +157,5 @@ class Problem:
         """Where the survey has more to do."""
         spread = np.sqrt(candidates.energy)
         far = length(candidates.step) > max(SURVEY_STEP, self.settings.tol / 2) * spread
+        far &= length(candidates.V) > SHARE_OF_NOISE * candidates.noise
         return self.unfinished(candidates) & (far | np.isinf(candidates.objective))

@@ -103,7 +103,8 @@ def contenders(
     if is_lowest.all():
         return candidates
     apart = points.separation(geometry, candidates.trial[lowest], candidates.trial)
-    margin = doubt * apart * (1 if median else 2 * np.sqrt(candidates.energy[lowest]))
+    spread = np.sqrt(np.nan_to_num(candidates.energy[lowest], posinf=0))
+    margin = doubt * apart * (1 if median else 2 * spread)
     margin += candidates.slack + candidates.slack[lowest]
     expected = candidates.objective - np.einsum("ad,ad->a", candidates.V, candidates.step)
     with np.errstate(invalid="ignore"):

@@ -138,15 +138,16 @@ def _accuracy(problem: Problem, state: State, movers: Candidates) -> float:
 
 def plan_step(problem: Problem, state: State) -> Round:
     movers = state.candidates.take(moving(problem, state))
-    return problem.pull(
-        _rows(problem, state), movers.group, movers.trial, _accuracy(problem, state, movers)
-    )
+    effort = problem.effort(_accuracy(problem, state, movers), rough=state.phase == "survey")
+    return problem.pull(_rows(problem, state), movers.group, movers.trial, effort)
 
 
 def absorb_step(problem: Problem, state: State, sums: Arrays) -> State:
     chosen = moving(problem, state)
     movers = state.candidates.take(chosen)
-    moved = problem.descent.update(movers, sums, _accuracy(problem, state, movers))
+    # The survey's rough geodesics promise nothing, so they cannot fall short.
+    promised = np.inf if state.phase == "survey" else _accuracy(problem, state, movers)
+    moved = problem.descent.update(movers, sums, promised)
     candidates = state.candidates.put(chosen, moved)
     if len(rivals.best(candidates)) < len(candidates):
         error, target = problem.descent.estimate(candidates).ahead, problem.target(candidates)

@@ -33,8 +33,9 @@ class Candidates:
     weight: np.ndarray  # of its rows, in units of the average row
     resolution: np.ndarray
     hold: np.ndarray  # for a median on a row: that row's weight less the pull of the others
+    clearance: np.ndarray  # for a median: the distance of the nearest row that it is not on
     contraction: np.ndarray  # by how much the last full step shrank V
-    rejections: np.ndarray  # steps refused in a row
+    rejections: np.ndarray  # refused steps, less those accepted since; each shortens the next
     failed_row: np.ndarray  # 1 + a row whose geodesic was not found, or 0
     stiffness: np.ndarray  # the Hessian's typical eigenvalue, or 0 if unknown
     moved: np.ndarray  # (HISTORY, dim), newest first
@@ -52,7 +53,7 @@ class Candidates:
         shapes |= {"moved": (HISTORY, dim), "changed": (HISTORY, dim)}
         shapes |= {"probes": (probes, dim), "responses": (probes, dim)}
         values = {each.name: np.zeros((count, *shapes.get(each.name, ()))) for each in fields(cls)}
-        for name in ("objective", "energy", "reach", "contraction", "drift"):
+        for name in ("objective", "energy", "reach", "contraction", "drift", "clearance"):
             values[name] += np.inf
         values["hold"] -= np.inf
         return cls(**values | {"group": group, "center": center, "trial": center})
