@@ -130,7 +130,7 @@ def _distances(scene: Scene, words: text.Words) -> dict[str, Any] | None:
 
 
 def _directions(result: Result, scene: Scene | None) -> dict[str, Any] | None:
-    if result.groups is not None or not result.variance:
+    if result.groups is not None or not (scene.distances.any() if scene else result.variance):
         return None
     if result.pga is not None:
         return {"rows": text.direction_rows(result.pga)[:COMPONENTS], "estimated": False}
@@ -143,10 +143,13 @@ def _directions(result: Result, scene: Scene | None) -> dict[str, Any] | None:
 
 
 def _farthest(result: Result, scene: Scene | None) -> dict[str, Any] | None:
+    if scene is not None and not scene.distances.any():
+        return None
     if scene is None:
         rows = [
             {"letter": "", "row": each["row"], "distance": text.number(each["distance"])}
             for each in (result.outliers or [])[:FARTHEST]
+            if each["distance"]
         ]
         return {"rows": rows, "estimated": False, "detailed": False} if rows else None
     rows = [

@@ -7,8 +7,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
+from georce.pipeline.report_globes import view_of_sphere
 from georce.pipeline.report_scene import Scene
-from georce.pipeline.report_views import View, choose_view, coordinate_names, half_turn, plain_axes
+from georce.pipeline.report_views import (
+    Angles,
+    Disc,
+    Tangent,
+    View,
+    axis_names,
+    half_turn,
+    plain_axes,
+)
 from georce.pipeline.report_words import ranked_groups
 
 BLUE, ORANGE, RED, GREEN, INK = "#1f5fa8", "#d98324", "#b3261e", "#1b7f5c", "#1c2430"
@@ -17,13 +26,25 @@ PALETTE = (BLUE, ORANGE, GREEN, "#8e5bb5", "#2aa7c4", "#c2558c", "#7a6a3a", "#5b
 HALO = [withStroke(linewidth=3, foreground="white")]
 # The largest groups carry their number in the table, and the farthest rows their letter.
 NUMBERED_GROUPS, LETTERS = 10, "ABCDEFGHIJ"
-# A region smaller than this share of the picture would hide under the mean's marker.
-SMALLEST_REGION = 0.02
+# Within this share of the picture, a region would hide under a marker, and two letters overlap.
+SMALLEST_REGION = 0.03
 BINS = 48
 
 
 def group_colours(count: int) -> tuple[str, ...] | None:
     return PALETTE[:count] if 1 < count <= len(PALETTE) else None
+
+
+def choose_view(scene: Scene) -> View:
+    """The view for a manifold of two or more dimensions."""
+    name = scene.space.name
+    if scene.geometry.dim > 2:
+        return Tangent(scene)
+    if name in ("sphere", "ellipsoid"):
+        return view_of_sphere(scene)
+    if name in ("torus", "flat_torus"):
+        return Angles(scene)
+    return Disc(scene) if name == "hyperbolic" else View(scene)
 
 
 def data_figure(scene: Scene) -> tuple[Figure, str]:
@@ -89,7 +110,7 @@ def _draw_directions(axes: Axes, view: View) -> None:
         semi_axes = np.linalg.qr(semi_axes @ basis.T, mode="r") @ basis
     around = np.linspace(0, 2 * np.pi, 97)
     ring = view.place_steps(np.c_[np.cos(around), np.sin(around)] @ semi_axes)
-    if (np.ptp(ring, axis=0) > SMALLEST_REGION * np.ptp(view.sample(), axis=0)).any():
+    if (np.ptp(ring, axis=0) > SMALLEST_REGION * np.ptp(view.sample(), axis=0)).all():
         label = f"{100 * region['level']:g}% confidence region"
         _draw_line(axes, view, ring, color=GREEN, linewidth=1.6, label=label, zorder=3)
 
@@ -119,7 +140,7 @@ def _draw_group_means(axes: Axes, view: View) -> None:
 
 def _draw_farthest(axes: Axes, view: View) -> None:
     scene = view.scene
-    if len(scene.rows) <= len(scene.farthest) or not scene.distances.any():
+    if len(scene.rows) <= 2 * len(scene.farthest) or not scene.distances.any():
         return
     placed = view.place(np.array([far.point for far in scene.farthest]))
     style = {"markerfacecolor": "none", "markeredgecolor": INK, "markeredgewidth": 0.8}
@@ -145,8 +166,8 @@ def _draw_wind(axes: Axes, view: View) -> None:
     cap = np.quantile(lengths, 0.9)
     if not cap > 0:
         return
-    arrows = velocities * (0.045 * small / np.maximum(lengths, cap))[:, None]
-    style = {"color": "#5fa99a", "width": 0.0028, "headwidth": 4, "zorder": 0.8}
+    arrows = velocities * (0.038 * small / np.maximum(lengths, cap))[:, None]
+    style = {"color": "#93c7bc", "width": 0.002, "headwidth": 4, "zorder": 0.8}
     axes.quiver(*places.T, *arrows.T, angles="xy", scale_units="xy", scale=1, **style)
     axes.plot([], [], ">", color=style["color"], markersize=5, label="wind")
 
@@ -177,7 +198,7 @@ def _one_dimension(scene: Scene) -> tuple[Figure, str]:
         axes.set(yticks=[floor], yticklabels=[], ylim=(0, 2.05 * floor))
         axes.grid(alpha=0.4)
     else:
-        plain_axes(axes, coordinate_names(scene)[0], "share of the weight")
+        plain_axes(axes, axis_names(scene)[0], "share of the weight")
     _add_legend(figure, columns=2)
     return figure, f"The data's weight {'round the circle' if is_circle else 'along the line'}."
 

@@ -25,6 +25,8 @@ CLOSED_FORM_COST = 0.01
 BLOCKS_READ = 64
 # A geodesic is drawn and measured to this share of its length: less than a pixel.
 ACCURACY = 1e-3
+# A row within this many roundings of its mean is the mean.
+ROUNDING = 4
 CURVES, CURVE_POINTS = 24, 49
 FARTHEST = 10
 COMPONENTS = 10
@@ -79,7 +81,9 @@ class Scene:
         reached = np.flatnonzero(np.isfinite(distances))
         self.rows, self.weights = sample.rows[reached], sample.weights[reached]
         self.groups, self.numbers = np.asarray(sample.groups)[reached], sample.numbers[reached]
-        self.distances, self.steps = distances[reached], steps[reached]
+        rounding = ROUNDING * points.resolution(geometry, self.centers)[self.groups]
+        self.distances = np.where(distances[reached] > rounding, distances[reached], 0)
+        self.steps = steps[reached] * (self.distances > 0)[:, None]
         self.n_unreached = len(drawn.rows) - len(reached)
 
     def measure(self, centers: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Ways to lay a manifold on a page, and the choice of the one that suits a run."""
+"""Ways to lay a manifold on a page. Those for spheres are in report_globes.py."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,30 +13,18 @@ from georce.geometry import tiles
 from georce.geometry.base import Coordinates, Geometry
 from georce.geometry.hyperbolic import Poincare
 from georce.geometry.randers import Randers
-from georce.geometry.sphere_coordinates import LatLon
 from georce.pipeline.report_scene import Scene, principal_directions
-from georce.pipeline.summary import printable
+from georce.pipeline.report_words import coordinate_names
 from georce.solver import points
 
 GRID = {"color": "#d5dbe3", "linewidth": 0.6, "zorder": 0.5}
 PAPER = {"facecolor": "#f6f8fb", "edgecolor": "#aab4c2", "linewidth": 0.8, "zorder": 0}
-# Data within these angles of their centre fit on a local chart, or on one side of a globe. Beyond
-# the last latitude, lines of longitude close in too fast for a chart.
-CHART_DEGREES, GLOBE_DEGREES, POLAR_DEGREES = 25, 85, 80
 # Data narrower than this would be a speck on the whole disc.
 SMALLEST_SPAN_ON_DISC = 0.3
 # A positive parameter that spans this ratio gets a logarithmic axis.
 LOGARITHMIC_RATIO = 100
 # Wind arrows across the picture, and the step, in the wind's own time, that finds their direction.
 ARROWS, ARROW_STEP = 17, 1e-5
-
-PARAMETERS = {
-    "fisher_gaussian": ("mean μ", "standard deviation σ"),
-    "fisher_cauchy": ("location μ", "scale σ"),
-    "fisher_frechet": ("scale β", "shape λ"),
-    "fisher_pareto": ("shape θ", "scale α"),
-    "torus": ("tube angle", "ring angle"),
-}
 
 
 class View:
@@ -79,7 +67,7 @@ class View:
 
     def frame(self, axes: Axes) -> None:
         """Add the backdrop, the limits and the labels, once the data are drawn."""
-        plain_axes(axes, *coordinate_names(self.scene))
+        plain_axes(axes, *axis_names(self.scene))
         if self.scene.space.name.startswith("fisher"):
             for values, set_scale in zip(
                 self.scene.rows.T, (axes.set_xscale, axes.set_yscale), strict=True
@@ -90,7 +78,7 @@ class View:
     def lattice(self) -> np.ndarray:
         """Chart coordinates that cover the picture."""
         charted = self.chart(self.scene.rows)
-        return _lattice(charted.min(axis=0), charted.max(axis=0))
+        return lattice_between(charted.min(axis=0), charted.max(axis=0))
 
     def wind(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Places on the page, and how fast the wind would move each across it."""
@@ -115,21 +103,19 @@ class Angles(View):
         self._centre = scene.means[_central_group(scene)]
 
     def project(self, charted: np.ndarray) -> np.ndarray:
-        return self._centre + _wrap(charted - self._centre, self.seam)
+        return self._centre + wrap(charted - self._centre, self.seam)
 
     def frame(self, axes: Axes) -> None:
-        plain_axes(
-            axes, *(f"{n} ({self.scene.space.coords})" for n in coordinate_names(self.scene))
-        )
+        plain_axes(axes, *(f"{n} ({self.scene.space.coords})" for n in axis_names(self.scene)))
         low, high = self._centre - self.seam, self._centre + self.seam
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
         axes.spines[:].set_visible(True)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MultipleLocator(self.seam / 2))
-            axis.set_major_formatter(lambda value, _: _tick(-_wrap(-value, self.seam), 3))
+            axis.set_major_formatter(lambda value, _: tick(-wrap(-value, self.seam), 3))
 
     def lattice(self) -> np.ndarray:
-        return _lattice(self._centre - self.seam, self._centre + self.seam)
+        return lattice_between(self._centre - self.seam, self._centre + self.seam)
 
 
 class Disc(View):
@@ -148,83 +134,11 @@ class Disc(View):
             return
         for distance in (1, 2, 3):
             axes.add_artist(Circle((0, 0), np.tanh(distance / 2), fill=False, **GRID))
-        _bare_axes(axes, 1, 1)
+        bare_axes(axes, 1, 1)
 
     def lattice(self) -> np.ndarray:
-        lattice = _lattice(-np.ones(2), np.ones(2)) if self._is_whole else super().lattice()
+        lattice = lattice_between(-np.ones(2), np.ones(2)) if self._is_whole else super().lattice()
         return lattice[np.linalg.norm(lattice, axis=1) < 1]
-
-
-class Chart(View):
-    """Latitude and longitude near `centre`."""
-
-    caption = "Latitude and longitude around the data."
-    seam = 180.0
-
-    def __init__(self, scene: Scene, centre: np.ndarray) -> None:
-        super().__init__(scene, _latlon(scene))
-        self._centre = centre
-
-    def project(self, charted: np.ndarray) -> np.ndarray:
-        east = self._centre[1] + _wrap(charted[:, 1] - self._centre[1], 180)
-        return np.c_[east, charted[:, 0]]
-
-    def frame(self, axes: Axes) -> None:
-        plain_axes(axes, "longitude", "latitude")
-        axes.set_aspect(1 / np.cos(np.radians(self._centre[0])), adjustable="datalim")
-        axes.xaxis.set_major_formatter(lambda value, _: f"{_tick(_wrap(value, 180), 9)}°")
-        axes.yaxis.set_major_formatter(lambda value, _: f"{_tick(value, 9)}°")
-
-    def lattice(self) -> np.ndarray:
-        placed = self.sample()[:, ::-1]
-        return _lattice(placed.min(axis=0), placed.max(axis=0))
-
-
-class Globe(Chart):
-    caption = "The globe, seen from above the data, with a line every 30°."
-    size = (6.6, 6.2)
-    reach = (1.0, 1.0)
-
-    def project(self, charted: np.ndarray) -> np.ndarray:
-        latitude, longitude = self._centre
-        east, north, up = _unit(
-            np.array([[0, longitude + 90], [latitude + 90, longitude], self._centre])
-        )
-        unit = _unit(charted)
-        return np.where((unit @ up)[:, None] >= 0, np.c_[unit @ east, unit @ north], np.nan)
-
-    def frame(self, axes: Axes) -> None:
-        self._outline(axes)
-        along = np.linspace(-1, 1, 361)[1:-1]
-        lines = [np.c_[90 * along, np.full_like(along, east)] for east in range(-150, 181, 30)]
-        lines += [np.c_[np.full_like(along, north), 180 * along] for north in range(-60, 61, 30)]
-        for line in lines:
-            axes.plot(*self.project(line).T, **GRID)
-        _bare_axes(axes, *self.reach)
-
-    def _outline(self, axes: Axes) -> None:
-        axes.add_artist(Circle((0, 0), 1, **PAPER))
-
-    def lattice(self) -> np.ndarray:
-        """A Fibonacci spiral, which covers a sphere evenly."""
-        count = np.arange(2 * ARROWS**2)
-        north = np.degrees(np.arcsin(2 * (count + 0.5) / len(count) - 1))
-        return np.c_[north, _wrap(count * 180 * (3 - np.sqrt(5)), 180)]
-
-
-class WorldMap(Globe):
-    caption = "The whole sphere, on Hammer's equal-area map, with a line every 30°."
-    size = (9.6, 5.3)
-    reach = (2.0, 1.0)
-    seam = 0.5
-
-    def project(self, charted: np.ndarray) -> np.ndarray:
-        towards, east, north = _unit(np.c_[charted[:, 0], _wrap(charted[:, 1], 180) / 2]).T
-        return np.c_[2 * east, north] / np.sqrt(1 + towards)[:, None]
-
-    def _outline(self, axes: Axes) -> None:
-        around = np.linspace(0, 2 * np.pi, 361)
-        axes.fill(2 * np.cos(around), np.sin(around), **PAPER)
 
 
 class Tangent(View):
@@ -288,49 +202,18 @@ class Tangent(View):
         return None
 
 
-def choose_view(scene: Scene) -> View:
-    """The view for a manifold of two or more dimensions."""
-    name = scene.space.name
-    if scene.geometry.dim > 2:
-        return Tangent(scene)
-    if name in ("sphere", "ellipsoid"):
-        return _view_of_sphere(scene)
-    if name in ("torus", "flat_torus"):
-        return Angles(scene)
-    return Disc(scene) if name == "hyperbolic" else View(scene)
-
-
-def _view_of_sphere(scene: Scene) -> View:
-    rows = np.r_[scene.rows, scene.means[np.isfinite(scene.means).all(axis=1)]]
-    rows = np.r_[rows, [far.point for far in scene.farthest]]
-    unit = _unit(View(scene, _latlon(scene)).chart(rows))
-    x, y, z = unit.sum(axis=0)
-    centre = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
-    reach = np.degrees(np.arccos(np.clip(unit @ _unit(centre[None])[0], -1, 1).min()))
-    if reach > GLOBE_DEGREES:
-        return WorldMap(scene, centre)
-    if reach > CHART_DEGREES:
-        return Globe(scene, centre)
-    return Chart(scene, centre) if abs(centre[0]) + reach < POLAR_DEGREES else Tangent(scene)
-
-
 def plain_axes(axes: Axes, across: str, up: str) -> None:
     """A light grid, and labels that are shown as they are, whatever signs they hold."""
-    axes.set_xlabel(printable(across), parse_math=False)
-    axes.set_ylabel(printable(up), parse_math=False)
+    axes.set_xlabel(across, parse_math=False)
+    axes.set_ylabel(up, parse_math=False)
     axes.spines[["top", "right"]].set_visible(False)
     axes.set_axisbelow(True)
     axes.grid(alpha=0.25)
 
 
-def coordinate_names(scene: Scene) -> list[str]:
-    """The columns' own names, with what they stand for."""
-    width = scene.rows.shape[1]
-    roles = PARAMETERS.get(scene.space.name)
-    columns = scene.result.columns
-    if not columns or len(columns) != width or any(name.isdecimal() for name in columns):
-        return list(roles or (f"coordinate {number + 1}" for number in range(width)))
-    return [f"{a}: {b}" for a, b in zip(columns, roles, strict=True)] if roles else list(columns)
+def axis_names(scene: Scene) -> list[str]:
+    names = coordinate_names(scene.result, scene.rows.shape[1])
+    return [name or f"coordinate {number}" for number, name in enumerate(names, 1)]
 
 
 def half_turn(scene: Scene) -> float:
@@ -349,30 +232,19 @@ def _wind_step(geometry: Randers, center: Array) -> Array:
     return geometry.base.step_of(anchor, geometry.wind(anchor, geometry.origin(anchor)))
 
 
-def _latlon(scene: Scene) -> LatLon:
-    return LatLon((2,), getattr(scene.geometry.coordinates, "axes", None))
-
-
-def _unit(latlon: np.ndarray) -> np.ndarray:
-    (cos_north, cos_east), (sin_north, sin_east) = (
-        f(np.radians(latlon)).T for f in (np.cos, np.sin)
-    )
-    return np.c_[cos_north * cos_east, cos_north * sin_east, sin_north]
-
-
-def _wrap(angle: Any, half: float) -> Any:
+def wrap(angle: Any, half: float) -> Any:
     return (angle + half) % (2 * half) - half
 
 
-def _tick(value: float, digits: int) -> str:
+def tick(value: float, digits: int) -> str:
     return f"{round(value, 9) + 0:.{digits}g}".replace("-", "−")
 
 
-def _lattice(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def lattice_between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     shares = (np.arange(ARROWS) + 0.5) / ARROWS
     return low + (high - low) * np.stack(np.meshgrid(shares, shares), axis=-1).reshape(-1, 2)
 
 
-def _bare_axes(axes: Axes, across: float, up: float) -> None:
+def bare_axes(axes: Axes, across: float, up: float) -> None:
     axes.set(xlim=(-across - 0.02, across + 0.02), ylim=(-up - 0.02, up + 0.02), aspect="equal")
     axes.set_axis_off()

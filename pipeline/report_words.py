@@ -24,6 +24,13 @@ STATUS_NAMES = {
     "not_unique": "Not unique",
     "not_converged": "Not converged",
 }
+_PARAMETERS = {
+    "fisher_gaussian": ("mean μ", "standard deviation σ"),
+    "fisher_cauchy": ("location μ", "scale σ"),
+    "fisher_frechet": ("scale β", "shape λ"),
+    "fisher_pareto": ("shape θ", "scale α"),
+    "torus": ("tube angle", "ring angle"),
+}
 _WARNINGS = {
     "not_unique": "Other points may be as good an answer as the one shown.",
     "not_converged": "The point shown is where the solver stopped. Do not use it as the {}.",
@@ -114,15 +121,11 @@ class Words:
 
     def coordinates(self) -> list[tuple[str, str]]:
         """The mean's leading coordinates, with their names if they have any."""
-        mean, names = self._result.mean, self._result.columns
+        mean = self._result.mean
         if mean is None or mean.ndim > 1:
             return []
-        if not names or len(names) != len(mean) or any(name.isdecimal() for name in names):
-            names = (
-                ("latitude", "longitude") if self._result.coords == "latlon" else ("",) * len(mean)
-            )
-        pairs = zip(map(printable, names), (number(value, 8) for value in mean), strict=True)
-        return list(pairs)[:MOST_COORDINATES]
+        names = coordinate_names(self._result, len(mean))[:MOST_COORDINATES]
+        return [(name, number(value, 8)) for name, value in zip(names, mean, strict=False)]
 
     def matrix(self) -> list[list[str]]:
         """The mean's upper left corner, if it is a matrix."""
@@ -220,6 +223,16 @@ class Words:
                 "status": group.status,
                 "reason": group.reason,
             }
+
+
+def coordinate_names(result: Result, width: int) -> list[str]:
+    """Each coordinate's column, with what it stands for. Empty where neither is known."""
+    roles, columns = _PARAMETERS.get(result.manifold), result.columns
+    if not columns or len(columns) != width or any(name.isdecimal() for name in columns):
+        unnamed = ["latitude", "longitude"] if result.coords == "latlon" else [""] * width
+        return list(roles or unnamed)
+    names = [printable(name) for name in columns]
+    return [f"{name}: {role}" for name, role in zip(names, roles, strict=True)] if roles else names
 
 
 def ranked_groups(groups: Sequence[Group]) -> list[int]:

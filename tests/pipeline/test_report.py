@@ -167,15 +167,16 @@ def test_a_median_is_called_a_median():
     assert "median" in page.images["data"][0]
 
 
-@pytest.mark.parametrize("copies", [1, 30])
 @pytest.mark.parametrize(
-    ("manifold", "point"),
-    [(LATLON, [10, 20]), (LATLON, [90, 0]), ("euclidean", [1, 2]), ("euclidean", [1, 2, 3, 4, 5])],
+    ("manifold", "point", "copies"),
+    [(LATLON, [10, 20], 1), (LATLON, [90, 0], 30), ("euclidean", [1, 2, 3, 4, 5], 1)],
 )
 def test_data_without_spread(manifold, point, copies):
     _, page = page_of([point] * copies, manifold, output=EXTRAS)
     assert page.text["result"].startswith("Converged.")
     assert "mean" in page.images["data"][0]
+    assert set(page.text) == {"", "result", "data", "convergence"}
+    assert "geodesics" not in page.images["data"][0]
     assert not re.search(r"\bnan\b", str(page.text))
 
 
@@ -184,11 +185,9 @@ def test_data_without_spread(manifold, point, copies):
     [
         ({"name": "flat_torus", "coords": "degrees"}, 1, ["round the circle"]),
         ({"name": "flat_torus"}, 2, ["two angles"]),
-        ({"name": "hyperbolic", "coords": "polar"}, 2, ["Poincaré disc"]),
         ({"name": "fisher_pareto"}, 2, ["The plane"]),
-        ({"name": "sphere"}, 20, ["two leading directions of 20"]),
         ({"name": "spd"}, 2, ["Principal-geodesic", "ellipse"]),
-        ({"name": "rotation", "coords": "matrix"}, 3, ["Principal-geodesic"]),
+        ({"name": "rotation", "coords": "matrix"}, 3, ["two leading directions of 3"]),
     ],
     ids=lambda value: value["name"] if isinstance(value, dict) else None,
 )

@@ -8,9 +8,10 @@ import pytest
 from run_support import angles_from
 
 import georce
-from georce.pipeline import report_views as views
-from georce.pipeline.report_picture import data_figure
+from georce.pipeline.report_globes import Chart, Globe, WorldMap
+from georce.pipeline.report_picture import choose_view, data_figure
 from georce.pipeline.report_scene import Scene
+from georce.pipeline.report_views import Tangent
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions
 from georce.storage.source import Expectation
@@ -31,14 +32,14 @@ def scatter(centre, reach):
 @pytest.mark.parametrize(
     ("centre", "reach", "kind"),
     [
-        ((-17, 180), 2, views.Chart),
-        ((40, -100), 35, views.Globe),
-        ((0, 0), (80, 150), views.WorldMap),
-        ((88, 0), (1, 180), views.Tangent),
+        ((-17, 180), 2, Chart),
+        ((40, -100), 35, Globe),
+        ((0, 0), (80, 150), WorldMap),
+        ((88, 0), (1, 180), Tangent),
     ],
 )
 def test_a_sphere_is_shown_as_closely_as_its_data_allow(centre, reach, kind):
-    view = views.choose_view(scene_of(scatter(centre, reach), EARTH))
+    view = choose_view(scene_of(scatter(centre, reach), EARTH))
     assert type(view) is kind
     assert np.isfinite(view.sample()).all()
     assert view.curves()[:, 0] == pytest.approx(view.sample()[view.scene.traced])
@@ -46,12 +47,12 @@ def test_a_sphere_is_shown_as_closely_as_its_data_allow(centre, reach, kind):
 
 
 def test_a_chart_is_not_torn_at_the_date_line():
-    view = views.choose_view(scene_of([[0, 179], [1, -179], [2, 178]], EARTH))
+    view = choose_view(scene_of([[0, 179], [1, -179], [2, 178]], EARTH))
     assert np.ptp(view.sample(), axis=0) == pytest.approx([3, 2])
 
 
 def test_the_globe_has_north_up_and_east_to_the_right():
-    view = views.choose_view(scene_of([[30, 50], [-30, 50], [0, 80], [0, 20]], EARTH))
+    view = choose_view(scene_of([[30, 50], [-30, 50], [0, 80], [0, 20]], EARTH))
     assert view.sample() == pytest.approx(
         np.array([[0, 1], [0, -1], [1, 0], [-1, 0]]) / 2, abs=1e-6
     )
@@ -60,16 +61,17 @@ def test_the_globe_has_north_up_and_east_to_the_right():
 def test_principal_coordinates_keep_the_distances_of_a_surface():
     points = scatter((88, 0), (1, 180))
     scene = scene_of(points, EARTH)
-    lengths = np.linalg.norm(views.Tangent(scene).sample(), axis=1)
+    lengths = np.linalg.norm(Tangent(scene).sample(), axis=1)
     assert lengths == pytest.approx(angles_from(scene.result.mean, points))
 
 
 def test_the_disc_is_the_poincare_disc_whatever_the_coords():
     points = scatter((1.5, 0), (1, 3))
-    view = views.choose_view(scene_of(points, georce.manifold("hyperbolic", coords="polar")))
+    view = choose_view(scene_of(points, georce.manifold("hyperbolic", coords="polar")))
     assert view.sample() @ [1, 1j] == pytest.approx(
         np.tanh(points[:, 0] / 2) * np.exp(1j * points[:, 1])
     )
+    assert "Poincaré disc" in data_figure(view.scene)[1]
 
 
 def test_no_line_is_drawn_across_the_edge_of_the_map():
@@ -88,5 +90,5 @@ def test_a_wind_is_drawn_and_times_run_the_way_that_the_mean_does(direction, eas
         points, georce.manifold("euclidean", wind=wind, direction=direction), at_origin
     )
     assert scene.distances[:2] == pytest.approx([2 / east, 2 / west], rel=1e-3)
-    _, velocities = views.choose_view(scene).wind()
+    _, velocities = choose_view(scene).wind()
     assert velocities == pytest.approx(np.tile([0.5, 0], (len(velocities), 1)), abs=1e-6)
