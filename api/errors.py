@@ -15,7 +15,9 @@ class InputError(GeorceError, ValueError):
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to `name`, or else all of them."""
     choices = sorted(known)
-    nearest = get_close_matches(name.lower(), choices, n=1, cutoff=0.5)
+    spelled_out = [choice for choice in choices if name.lower().startswith(choice) and choice]
+    nearest = get_close_matches(name.lower(), choices, n=1, cutoff=0.7)
+    nearest = nearest or spelled_out or get_close_matches(name.lower(), choices, n=1, cutoff=0.5)
     if nearest:
         return f"Did you mean {nearest[0]!r}?"
     return f"Choose from: {', '.join(choices)}." if choices else "None is accepted here."

@@ -85,7 +85,7 @@ class PrincipalGeodesics:
     space: Space = field(repr=False)
 
     def at(self, scores: Any) -> np.ndarray:
-        """The points with these `scores`, shaped (..., j), in standard deviations along the first j."""
+        """The points with `scores` (..., j), in standard deviations along the first j."""
         scores = np.atleast_1d(np.asarray(scores, float))
         count = scores.shape[-1]
         if count > len(self.variances):

@@ -32,7 +32,7 @@ ROUNDING = 2e-3
 # Added to a dense metric, as a share of its diagonal, so that a rank-deficient one inverts.
 RIDGE = {"float64": 1e-12, "float32": 1e-5}
 # Above this size, an exact dense preconditioner costs more than the steps that it saves.
-LARGEST_DENSE_PRECONDITIONER = 12
+LARGEST_DENSE_PRECONDITIONER = 4
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Geometry:
 
     @property
     def injectivity_radius(self) -> float:
-        """A length below which geodesics are the only shortest ones. Used with `curvature`."""
+        """A length below which geodesics are the only shortest ones."""
         return inf
 
     @property

@@ -40,6 +40,14 @@ class Randers(Geometry):
         return self.forward
 
     @property
+    def has_seam(self) -> bool:
+        return self.base.has_seam
+
+    @property
+    def injectivity_radius(self) -> float:
+        return self.base.injectivity_radius / self.speed
+
+    @property
     def reference(self) -> Coordinates:
         return self.base.reference
 

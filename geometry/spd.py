@@ -13,6 +13,7 @@ from georce.geometry import linalg, shapes, symmetric
 from georce.geometry.base import ROUNDING, Anchor, Coordinates, Faults, Geometry, pytree
 from georce.geometry.euclidean import Euclidean
 from georce.geometry.linalg import Dense, Matrix, matmul, transpose
+from georce.geometry.matrix_log import logm
 from georce.geometry.symmetric import pack, sandwich, unpack
 
 
@@ -60,7 +61,7 @@ class Logarithms(Entries):
     """A matrix, whose point is its packed logarithm."""
 
     def decode(self, row: Array) -> Array:
-        return pack(symmetric.logm(unpack(super().decode(row))))
+        return pack(symmetric.apply(jnp.log, unpack(super().decode(row))))
 
     def encode(self, point: Array) -> Array:
         return super().encode(pack(symmetric.expm(unpack(point))))
@@ -128,7 +129,7 @@ class AffineInvariant(Geometry):
         return linalg.norm(pack(sandwich(whiten, jnp.abs(unpack(center)))))
 
     def log(self, anchor: Anchor, point: Array) -> Array:
-        return pack(symmetric.logm(sandwich(anchor.whiten, unpack(point))))
+        return pack(logm(sandwich(anchor.whiten, unpack(point))))
 
     def exp(self, anchor: Anchor, step: Array) -> Array:
         return pack(sandwich(anchor.colour, symmetric.expm(unpack(step))))

@@ -78,6 +78,10 @@ class Ellipsoid(Geometry):
         return pi / self.curvature[1] ** 0.5
 
     @property
+    def has_seam(self) -> bool:
+        return True
+
+    @property
     def reference(self) -> Coordinates:
         return Stereographic((self.dim,))
 

@@ -25,7 +25,7 @@ def triangle(side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def pack(matrix: Array) -> Array:
     rows, columns, factors = triangle(len(matrix))
     flat = matrix.reshape(-1, *matrix.shape[2:])[rows * len(matrix) + columns]
-    return flat * linalg.constant(factors, flat)
+    return linalg.keep(flat * linalg.constant(factors, flat))
 
 
 def unpack(vector: Array) -> Array:
@@ -33,7 +33,7 @@ def unpack(vector: Array) -> Array:
     rows, columns, factors = triangle(side)
     place = np.zeros((side, side), int)
     place[rows, columns] = place[columns, rows] = np.arange(len(vector))
-    return (vector / linalg.constant(factors, vector))[place]
+    return linalg.keep((vector * linalg.constant(1 / factors, vector))[place])
 
 
 def sandwich(outside: Array, middle: Array) -> Array:
@@ -68,10 +68,6 @@ def _apply_jvp(
     )
     change = sandwich(vectors, quotients * sandwich(transpose(vectors), tangents[0]))
     return matmul(vectors * images[None], transpose(vectors)), change
-
-
-def logm(matrix: Array) -> Array:
-    return apply(jnp.log, matrix)
 
 
 def expm(matrix: Array) -> Array:

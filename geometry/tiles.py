@@ -26,9 +26,10 @@ SMALLEST_TILE = 8
 MEMORY_BUDGET = 2**23
 # Tiles in one call on a CPU, which spreads the cost of the call.
 TILES_A_CALL = 16
-# Work of up to this many numbers takes less time than optimising its code would, and has tiles of
-# its own, so that a few points do not pay for many.
-SMALL_WORK, SMALL_TILE_NUMBERS, LARGEST_SMALL_TILE = 2**16, 2**11, 64
+# Work of up to this many numbers and points takes less time than optimising its code would. It has
+# tiles of its own, so that a few points do not pay for many.
+SMALL_WORK, SMALL_COUNT = 2**16, 1024
+SMALL_TILE_NUMBERS, LARGEST_SMALL_TILE = 2**11, 128
 
 
 def _device() -> str:
@@ -46,7 +47,7 @@ def tile_size(numbers: int, hasty: bool = False) -> int:
 
 
 def is_small(count: int, numbers: int) -> bool:
-    return _device() == "cpu" and count * numbers <= SMALL_WORK
+    return _device() == "cpu" and count <= SMALL_COUNT and count * numbers <= SMALL_WORK
 
 
 def run(

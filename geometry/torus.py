@@ -83,6 +83,10 @@ class Torus(Geometry):
         return (-1 / (self.minor * inner), 1 / (self.minor * outer))
 
     @property
+    def has_seam(self) -> bool:
+        return True
+
+    @property
     def injectivity_radius(self) -> float:
         return pi * min(self.minor, self.major - self.minor)
 

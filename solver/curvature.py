@@ -97,7 +97,7 @@ def record(
 
 
 def spectrum(candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
-    """The measured eigenvalues (candidates, k), rising, and their directions (candidates, k, dim)."""
+    """The k measured eigenvalues of each candidate, rising, and their directions (k, dim)."""
     projected = np.einsum("akd,ald->akl", candidates.probes, candidates.responses)
     values, rotations = np.linalg.eigh((projected + projected.transpose(0, 2, 1)) / 2)
     return values, np.einsum("akl,akd->ald", rotations, candidates.probes)

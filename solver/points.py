@@ -11,13 +11,11 @@ from jax import Array
 from georce.geometry import linalg, tiles
 from georce.geometry.base import Geometry
 
-FEW_POINTS = 2048
-
 
 def _run(function: Callable[..., Any], geometry: Geometry, *arrays: np.ndarray) -> np.ndarray:
     numbers = geometry.coordinates.width if geometry.closed_form else geometry.node_size
     # Hasty code takes a call for every few points, which thousands of groups cannot afford.
-    hasty = len(arrays[0]) <= FEW_POINTS
+    hasty = len(arrays[0]) <= tiles.SMALL_COUNT
     return np.array(tiles.run(function, geometry, arrays, numbers, hasty=hasty))
 
 

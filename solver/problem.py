@@ -103,7 +103,7 @@ class Problem:
         )
 
     def target(self, candidates: Candidates) -> np.ndarray:
-        """The error that counts as converged. Rounding sets a limit for rows that nearly coincide."""
+        """The error that counts as converged. Rounding limits it where rows nearly coincide."""
         spread = np.sqrt(np.nan_to_num(candidates.energy, posinf=0))
         return np.maximum(self.settings.tol * spread, 8 * candidates.resolution)
 
@@ -115,7 +115,7 @@ class Problem:
         return Round(Pull(rows[0], centers, groups, effort, self.resting(centers)), rows[1])
 
     def softness(self, candidates: Candidates) -> np.ndarray:
-        """The smallest eigenvalue as a share of flat space's, up to 1. Errors grow by its inverse."""
+        """The smallest eigenvalue as a share of flat space's, up to 1. Errors grow as it falls."""
         softest = self.descent.estimate(candidates).softest
         return np.minimum(softest / self.descent.flat_space_curvature(candidates), 1)
 

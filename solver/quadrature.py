@@ -74,7 +74,7 @@ class Rule:
         return self._joined(_mix(matrix, self._split(values)))
 
     def integrate(self, values: Array, backward: bool = False) -> Array:
-        """A·values: the integral from 0 to each node. Backward, its adjoint: from each node to 1."""
+        """A·values: the integral from 0 to each node. Backward, its adjoint: from there to 1."""
         one = Rule(self.order)
         matrix = one.interpolation(self.times[: self.order] * self.panels, integrated=True)
         if backward:

@@ -30,7 +30,9 @@ class Points(NamedTuple):
 
     def take(self, chosen: np.ndarray) -> "Points":
         groups = None if self.groups is None else self.groups[chosen]
-        return Points(self.rows[chosen], self.weights[chosen], groups, self.numbers[chosen])
+        return Points(
+            self.rows.take(chosen, axis=0), self.weights[chosen], groups, self.numbers[chosen]
+        )
 
 
 class Selection(NamedTuple):
@@ -105,7 +107,7 @@ class Pull(Request):
         numbers = max(points.rows.size, 1)
         size = max(1, SLAB_NUMBERS // numbers)
         if points.groups is not None:
-            size *= len(np.unique(self.groups))
+            size *= 1 + np.count_nonzero(np.diff(self.groups))
         elif self.effort.closed_form and numbers >= NUMBERS_WORTH_A_CALL:
             size = 1
         for start in range(0, len(self.groups), size):
@@ -117,7 +119,15 @@ class Pull(Request):
                     centers = centers[places]
             else:
                 places, rows = _pair(self.groups[slab], points)
-                paired, centers = points.take(rows), np.take(centers, places, axis=0)
+                in_order = (
+                    points.groups is not None
+                    and len(rows) == len(points.rows)
+                    and (np.diff(rows) == 1).all()
+                )
+                paired, centers = (
+                    points if in_order else points.take(rows),
+                    centers.take(places, axis=0),
+                )
             yield slab, places, paired, geodesics.find(geometry, centers, paired.rows, self.effort)
 
     def _sum(self, slab: slice, places: np.ndarray, points: Points, found: Found) -> Arrays:
@@ -196,6 +206,11 @@ def _pair(groups: np.ndarray, points: Points) -> tuple[np.ndarray, np.ndarray]:
     n = len(points.rows)
     if points.groups is None:
         return np.repeat(np.arange(len(groups)), n), np.tile(np.arange(n), len(groups))
+    if (
+        len(groups) == groups[-1] + 1 > points.groups.max(initial=0)
+        and (np.diff(groups) == 1).all()
+    ):
+        return points.groups.astype(np.intp), np.arange(n)
     sizes = np.bincount(groups, minlength=points.groups.max(initial=0) + 1)
     firsts, repeats = np.cumsum(sizes) - sizes, sizes[points.groups]
     if sizes.max() == 1:

@@ -11,8 +11,9 @@ from georce.solver.requests import Seeds
 from georce.solver.schedule import Rows
 from georce.solver.state import Candidates, State
 
-# Hops take 10 passes for each dimension, and are repeated from a lower minimum this many times.
-LARGEST_HOPPED, MOST_WAVES = 8, 8
+# Hops are repeated from a lower minimum this many times. A round of them costs ten passes for each
+# dimension, so they are left out where that takes longer than this.
+MOST_WAVES, HOP_SECONDS = 8, 2
 # The first full pass expects to be at least this share of a sample's standard error from the mean.
 FIRST_PASS_ERROR = 0.1
 
@@ -78,13 +79,15 @@ def absorb_rivals(problem: Problem, state: State, sums: Arrays) -> State:
 def to_hop(problem: Problem, leaders: Candidates) -> np.ndarray:
     """Which minima may have lower neighbours, farther away than the tolerance."""
     geometry = problem.geometry
-    if not geometry.has_seam or geometry.dim > LARGEST_HOPPED or problem.median:
+    seconds = len(rivals.HOPS) * geometry.dim * problem.schedule.cost * problem.layout.n_rows
+    if not geometry.has_seam or seconds > HOP_SECONDS or problem.median:
         return np.zeros(len(leaders), bool)
     reach = max(rivals.HOPS) * _jump(problem, leaders)
     near_seam = leaders.reach + reach > geometry.injectivity_radius
     return (
         near_seam
         & (leaders.hopped == 0)
+        & (leaders.shortfall == 0)
         & (reach > problem.target(leaders))
         & np.isfinite(leaders.objective)
     )

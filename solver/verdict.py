@@ -11,6 +11,31 @@ from georce.solver.protocol import Progress, Solution, Status
 from georce.solver.state import State
 
 CONVERGED = "The error estimate is within the tolerance."
+TIED = "Distinct points fit the data equally well, so there is no single {name}. This is one."
+FLAT_OR_SADDLE = "The objective is flat or falls in some direction, so there is no single {name}."
+NO_GEODESIC = (
+    "No geodesic was found to row {row} (counted from 0): the curve leaves the region where the "
+    "metric is finite and positive definite, or where the wind is weaker than the speed."
+)
+UNCHECKED = (
+    "It stopped at round {rounds}, before it had finished looking for a second {name}. "
+    "Allow more with solver.max_rounds."
+)
+PAPER = (
+    "The paper's algorithm stopped farther from the true mean than the tolerance allows. "
+    "Use solver.method auto for an exact one."
+)
+COARSE = "float32 is too coarse for this tolerance. Use float64, or a larger solver.tol."
+ROUGH = (
+    "The geodesics cannot be made accurate enough: the metric is not smooth (a ReLU, a singular "
+    "wind), curves run into the edge of its chart, or the tolerance is near rounding. "
+    "The error estimate is what was reached."
+)
+STALLED = (
+    "No step lowers the objective, though its gradient has not vanished. The metric may not be "
+    "smooth here, or some rows have more short geodesics than were tried."
+)
+OUT_OF_ROUNDS = "It stopped at round {rounds}. Allow more with solver.max_rounds."
 
 
 class Answers(NamedTuple):
@@ -84,81 +109,41 @@ def progress(problem: Problem, state: State) -> Progress:
 def _judge(problem: Problem, state: State, found: Answers) -> list[tuple[Status, str]]:
     """The first rule that applies to a group decides."""
     everyone, settings = state.candidates, problem.settings
-    leaders = rivals.leaders(everyone)
-    name = settings.statistic
+    leaders, on_all_rows = rivals.leaders(everyone), not state.on_sample
     within = found.error <= found.target
-    if state.on_sample:
-        within &= averaging.is_converged(state.average, settings.tol)
+    within &= on_all_rows or averaging.is_converged(state.average, settings.tol)
     softness = curvature.softest(leaders) / problem.descent.flat_space_curvature(leaders)
-    bounds = curvature.bounds(problem.geometry, leaders, problem.median)
-    on_rows = problem.descent.settled_on_rows(leaders)
-    exempt = bounds.useful | on_rows
-    at_rest = (
-        ~problem.unfinished(leaders)
-        & (not state.on_sample)
-        & (leaders.shortfall == 0)
-        & (leaders.failed_row == 0)
-    )
-    waiting = np.isin(leaders.group, everyone.group[problem.unfinished(everyone)]) & (
-        not state.on_sample
-    )
-    unchecked = ~exempt & np.isnan(softness)
+    bounded = curvature.bounds(problem.geometry, leaders, problem.median).useful
+    exempt = bounded | problem.descent.settled_on_rows(leaders)
+    flat = ~exempt & (softness < FLAT)
+    failed, inexact = leaders.failed_row > 0, leaders.shortfall > 0
+    at_rest = problem.converged(leaders) | ((leaders.rejections >= MOST_REJECTIONS) & flat)
+    at_rest &= on_all_rows & ~failed
+    waiting = np.isin(leaders.group, everyone.group[problem.unfinished(everyone)]) & on_all_rows
+    unchecked = waiting | (~exempt & np.isnan(softness))
     unchecked |= search.lacks_rivals(problem, state) & search.contested(problem, leaders)
-    unchecked |= search.to_hop(problem, leaders) & (not state.on_sample)
-    limit = f"It stopped after max_rounds ({settings.max_rounds}) rounds"
-    more = "Resume with a larger solver.max_rounds."
-    rules: list[tuple[Any, Status, str]] = [
-        (
-            (leaders.failed_row > 0) & (~within | (~exempt & (softness < FLAT))),
-            "not_converged",
-            "No geodesic was found to row {row} (counted from 0): the curve leaves the region "
-            "where the metric is finite and positive definite, or where the wind is weaker than the speed.",
-        ),
-        (
-            at_rest & ~waiting & (np.bincount(everyone.group)[leaders.group] > 1),
-            "not_unique",
-            f"Distinct points fit the data equally well, so there is no single {name}. This is one of them.",
-        ),
-        (
-            at_rest & ((~exempt & (softness < FLAT)) | (np.abs(leaders.hold) <= STRICT_HOLD)),
-            "not_unique",
-            f"The objective is flat or falls in some direction here, so the data do not single out one {name}.",
-        ),
-        (
-            within & (waiting | unchecked),
-            "not_converged",
-            f"{limit}, before it could check that the {name} is unique. {more}",
-        ),
+    unchecked |= search.to_hop(problem, leaders) & on_all_rows
+    tied = np.bincount(everyone.group)[leaders.group] > 1
+    always = np.ones(len(leaders), bool)
+    rules: list[tuple[np.ndarray, Status, str]] = [
+        (failed & (~within | flat), "not_converged", NO_GEODESIC),
+        (at_rest & ~waiting & tied, "not_unique", TIED),
+        (at_rest & (flat | (np.abs(leaders.hold) <= STRICT_HOLD)), "not_unique", FLAT_OR_SADDLE),
+        (within & unchecked, "not_converged", UNCHECKED),
         (within, "converged", CONVERGED),
-        (
-            np.full(len(leaders), problem.paper),
-            "not_converged",
-            "The paper's algorithm stopped at a point that is farther from the true mean than the "
-            "tolerance. Use solver.method auto for an exact one.",
-        ),
-        (
-            problem.stuck(leaders) & (leaders.shortfall > 0),
-            "not_converged",
-            "The geodesics cannot be computed accurately enough: "
-            + (
-                "float32 is too coarse for this tolerance. Use float64 or a looser tol."
-                if settings.precision == "float32"
-                else "the metric is not smooth (a ReLU, say), curves run into the edge of its chart, "
-                "or the tolerance is near rounding. The error estimate is what was reached."
-            ),
-        ),
-        (
-            leaders.rejections >= MOST_REJECTIONS,
-            "not_converged",
-            "No step lowers the objective any further, though its gradient has not vanished. "
-            "The metric may not be smooth here.",
-        ),
-        (np.ones(len(leaders), bool), "not_converged", f"{limit}. {more}"),
+        (always & problem.paper, "not_converged", PAPER),
+        (inexact & (settings.precision == "float32"), "not_converged", COARSE),
+        (inexact & problem.stuck(leaders), "not_converged", ROUGH),
+        (leaders.rejections >= MOST_REJECTIONS, "not_converged", STALLED),
+        (always, "not_converged", OUT_OF_ROUNDS),
     ]
-    first = np.argmax([applies for applies, _, _ in rules], axis=0)
+    first = np.argmax([applies for applies, _, _ in rules], axis=0).tolist()
     return [
-        (rules[rule][1], rules[rule][2].format(row=int(row) - 1) if rule == 0 else rules[rule][2])
-        for rule, row in zip(first.tolist(), leaders.failed_row.tolist(), strict=True)
+        (
+            rules[rule][1],
+            rules[rule][2].format(name=settings.statistic, rounds=state.rounds, row=row),
+        )
+        for rule, row in zip(first, (leaders.failed_row - 1).astype(int).tolist(), strict=True)
     ]
 
 

@@ -6,11 +6,11 @@ from functools import cache
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from oracles import from_stereographic, paper_wind, plant, pullback
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
 import georce
-from oracles import from_stereographic, paper_wind, plant, pullback
 
 GAMMA = 1 - np.euler_gamma
 
@@ -59,7 +59,9 @@ def gaussian_metric(x):
 
 def frechet_metric(x):
     mixed = GAMMA / x[0]
-    return np.array([[x[1] ** 2 / x[0] ** 2, mixed], [mixed, (GAMMA**2 + np.pi**2 / 6) / x[1] ** 2]])
+    return np.array(
+        [[x[1] ** 2 / x[0] ** 2, mixed], [mixed, (GAMMA**2 + np.pi**2 / 6) / x[1] ** 2]]
+    )
 
 
 def rotation_metric(v):
@@ -114,33 +116,82 @@ CASES = {
     "ellipsoid": Case("ellipsoid", pullback(on_ellipsoid), (0.3, -0.2), 0.25, {}, on_ellipsoid),
     "torus": Case("torus", ring_metric, (2.9, 3.0), 0.8, {"coords": "degrees"}, np.degrees),
     "flat_torus": Case("flat_torus", flat, (3.0, -3.0), 0.7),
-    "hyperbolic": Case("hyperbolic", ball_metric, (0.1, 0.3, -0.2), 0.8, {"coords": "hyperboloid"}, to_hyperboloid),
+    "hyperbolic": Case(
+        "hyperbolic", ball_metric, (0.1, 0.3, -0.2), 0.8, {"coords": "hyperboloid"}, to_hyperboloid
+    ),
     "paraboloid": Case("paraboloid", graph_metric(1), (1, 0.7)),
-    "hyperbolic_paraboloid": Case("hyperbolic_paraboloid", graph_metric(np.array([1, -1])), (1, 0.7)),
+    "hyperbolic_paraboloid": Case(
+        "hyperbolic_paraboloid", graph_metric(np.array([1, -1])), (1, 0.7)
+    ),
     "fisher_gaussian": Case("fisher_gaussian", gaussian_metric, (-0.5, 1.2), 0.8),
     "fisher_cauchy": Case("fisher_cauchy", lambda x: np.eye(2) / (2 * x[1] ** 2), (2, 1.5)),
     "fisher_frechet": Case("fisher_frechet", frechet_metric, (1.2, 2)),
-    "fisher_pareto": Case("fisher_pareto", lambda x: np.diag([1 / x[0] ** 2, x[0] ** 2 / x[1] ** 2]), (2, 1.5)),
+    "fisher_pareto": Case(
+        "fisher_pareto", lambda x: np.diag([1 / x[0] ** 2, x[0] ** 2 / x[1] ** 2]), (2, 1.5)
+    ),
     "spd": Case("spd", affine_metric, (3, 0.5, 2), 0.6, {}, symmetric),
-    "spd-log": Case("spd", lambda x: np.diag([1, 2, 1.0]), (0.2, 0.3, -1), 0.6, {"metric": "log_euclidean"}, lambda x: expm(symmetric(x))),
-    "spd-frobenius": Case("spd", lambda x: np.diag([1, 2, 1.0]), (3, 0.5, 2), 0.4, {"metric": "frobenius"}, lambda x: symmetric(x).ravel()),
+    "spd-log": Case(
+        "spd",
+        lambda x: np.diag([1, 2, 1.0]),
+        (0.2, 0.3, -1),
+        0.6,
+        {"metric": "log_euclidean"},
+        lambda x: expm(symmetric(x)),
+    ),
+    "spd-frobenius": Case(
+        "spd",
+        lambda x: np.diag([1, 2, 1.0]),
+        (3, 0.5, 2),
+        0.4,
+        {"metric": "frobenius"},
+        lambda x: symmetric(x).ravel(),
+    ),
     "rotation": turned("xyzw", lambda v: Rotation.from_rotvec(v).as_quat()),
-    "custom-metric": Case("custom", gaussian_metric, (-0.5, 1.2), 0.5, {"metric": lambda x: jnp.diag(jnp.array([1.0, 2.0])) / x[1] ** 2}),
-    "custom-embedding": Case("custom", pullback(lambda x: bump(x, np)), (0.5, 0.3), 0.4, {"embedding": bump}),
-    "custom-finsler": Case("custom", flat, (0.5, 0.3), 0.4, {"finsler": swirl_norm}, wind=lambda x: swirl(x, np)),
-    "wind-backward": Case("euclidean", flat, (0.5, 0.3), 0.4, {"wind": {"field": swirl, "speed": 1}, "direction": "backward"}, wind=lambda x: swirl(x, np)),
-    "wind-sphere": Case("sphere", round_metric, (0.3, -0.2), 0.15, WIND, from_stereographic, paper_wind(round_metric)),
-}  # fmt: skip
+    "custom-metric": Case(
+        "custom",
+        gaussian_metric,
+        (-0.5, 1.2),
+        0.5,
+        {"metric": lambda x: jnp.diag(jnp.array([1.0, 2.0])) / x[1] ** 2},
+    ),
+    "custom-embedding": Case(
+        "custom", pullback(lambda x: bump(x, np)), (0.5, 0.3), 0.4, {"embedding": bump}
+    ),
+    "custom-finsler": Case(
+        "custom", flat, (0.5, 0.3), 0.4, {"finsler": swirl_norm}, wind=lambda x: swirl(x, np)
+    ),
+    "wind-backward": Case(
+        "euclidean",
+        flat,
+        (0.5, 0.3),
+        0.4,
+        {"wind": {"field": swirl, "speed": 1}, "direction": "backward"},
+        wind=lambda x: swirl(x, np),
+    ),
+    "wind-sphere": Case(
+        "sphere",
+        round_metric,
+        (0.3, -0.2),
+        0.15,
+        WIND,
+        from_stereographic,
+        paper_wind(round_metric),
+    ),
+}
 
 # Other ways to write the same points. They share their kernels' mathematics with a case above.
 SPELLINGS = {
-    "sphere-stereographic": Case("sphere", round_metric, (0.3, -0.5), 0.6, {"coords": "stereographic"}),
+    "sphere-stereographic": Case(
+        "sphere", round_metric, (0.3, -0.5), 0.6, {"coords": "stereographic"}
+    ),
     "poincare": Case("hyperbolic", ball_metric, (0.1, 0.3), 0.8),
-    "polar": Case("hyperbolic", lambda x: np.diag([1, np.sinh(x[0]) ** 2]), (1.5, 2), 0.4, {"coords": "polar"}),
+    "polar": Case(
+        "hyperbolic", lambda x: np.diag([1, np.sinh(x[0]) ** 2]), (1.5, 2), 0.4, {"coords": "polar"}
+    ),
     "wxyz": turned("wxyz", lambda v: Rotation.from_rotvec(v).as_quat(scalar_first=True)),
     "rotation-matrix": turned("matrix", lambda v: Rotation.from_rotvec(v).as_matrix()),
     "rotvec": turned("rotvec", same),
-}  # fmt: skip
+}
 
 everywhere = pytest.mark.parametrize("key", CASES | SPELLINGS)
 
@@ -151,7 +202,9 @@ def planted(key):
     case = (CASES | SPELLINGS)[key]
     speed = case.parameters.get("wind", {}).get("speed", 1)
     backward = case.parameters.get("direction") == "backward"
-    ends, weights, distances = plant(case.metric, case.mean, case.size, wind=case.wind, speed=speed, backward=backward)
+    ends, weights, distances = plant(
+        case.metric, case.mean, case.size, wind=case.wind, speed=speed, backward=backward
+    )
     rows = np.array([case.to_row(end) for end in ends])
     mean = case.to_row(np.array(case.mean, float))
     return georce.manifold(case.name, **case.parameters), rows, weights, mean, distances

@@ -1,14 +1,14 @@
 """Means against closed-form oracles, on awkward data."""
 
 import numpy as np
+import oracles
 import pytest
 from geographiclib.geodesic import Geodesic
+from oracles import from_latlon, sphere_distance, sphere_mean, unit
 from pyriemann.geometry.mean import mean_logeuclid, mean_riemann
 from scipy.spatial.transform import Rotation
 
 import georce
-import oracles
-from oracles import from_latlon, sphere_distance, sphere_mean, unit
 
 LATLON = georce.manifold("sphere", coords="latlon")
 both_engines = pytest.mark.parametrize("geodesics", ["georce", "closed_form"])
@@ -51,7 +51,9 @@ def test_many_sorted_weighted_gaussians(geodesics, method):
     rows = np.c_[np.sort(random.normal(0, 1, 70_000)), np.exp(random.normal(0, 0.4, 70_000))]
     weights = np.exp(random.normal(0, 1.5, len(rows)))
     truth = oracles.gaussian_mean(rows, weights)
-    result = georce.frechet_mean(rows, "fisher_gaussian", weights, geodesics=geodesics, method=method)
+    result = georce.frechet_mean(
+        rows, "fisher_gaussian", weights, geodesics=geodesics, method=method
+    )
     assert (result.method, result.all_rows_read) == (method, True)
     error = oracles.gaussian_distance(result.mean, truth)
     assert_accurate(result, error, oracles.gaussian_distance(rows, truth), weights)
@@ -79,7 +81,9 @@ def test_float32_points_near_the_edge_of_the_disc(geodesics):
 @both_engines
 def test_rounded_quaternions_of_either_sign_near_a_half_turn(geodesics):
     random = np.random.default_rng(0)
-    turns = Rotation.from_rotvec([0, 0, np.pi]) * Rotation.from_rotvec(random.normal(0, 0.4, (200, 3)))
+    turns = Rotation.from_rotvec([0, 0, np.pi]) * Rotation.from_rotvec(
+        random.normal(0, 0.4, (200, 3))
+    )
     rows = turns.as_quat() * random.choice([-1, 1], (200, 1)) * random.normal(1, 1e-4, (200, 1))
     truth = oracles.rotation_mean(turns)
     result = georce.frechet_mean(rows, "rotation", geodesics=geodesics)
@@ -94,7 +98,8 @@ def covariances(n, side, scale=1.0):
 
 
 @pytest.mark.parametrize(
-    ("n", "side", "geodesics"), [(60, 3, "georce"), (20_000, 3, "auto"), (200, 8, "auto"), (20, 64, "auto")]
+    ("n", "side", "geodesics"),
+    [(60, 3, "georce"), (20_000, 3, "auto"), (200, 8, "auto"), (20, 64, "auto")],
 )
 def test_tiny_covariances_agree_with_pyriemann(n, side, geodesics):
     matrices = covariances(n, side, 1e-10)
@@ -118,7 +123,7 @@ WGS84 = georce.manifold("ellipsoid", axes="wgs84", coords="latlon")
 
 def test_wgs84_distances_agree_with_geographiclib():
     a, b = places("everywhere", 40), places("date line", 40)
-    # Along the equator, from a pole, and nearly antipodal, where the shortest way is not the obvious one.
+    # Along the equator, from a pole, and nearly antipodal, where the obvious way is not shortest.
     a = np.r_[a, [[0, 0], [90, 0], [0, 0], [30, 0], [0, 0]]]
     b = np.r_[b, [[0, 120], [-20, 50], [0.2, 179.7], [-30.1, 179.8], [0, 179.8]]]
     truth = [Geodesic.WGS84.Inverse(*p, *q)["s12"] for p, q in zip(a, b, strict=True)]
@@ -128,7 +133,10 @@ def test_wgs84_distances_agree_with_geographiclib():
 def test_a_wgs84_mean_planted_with_geographiclib():
     ways = np.random.default_rng(0).normal(0, 2e6, (30, 2))
     ways -= ways.mean(axis=0)
-    ends = [Geodesic.WGS84.Direct(65, 179, np.degrees(np.arctan2(e, n)), np.hypot(n, e)) for n, e in ways]
+    ends = [
+        Geodesic.WGS84.Direct(65, 179, np.degrees(np.arctan2(e, n)), np.hypot(n, e))
+        for n, e in ways
+    ]
     rows = np.array([[end["lat2"], end["lon2"]] for end in ends])
     result = georce.frechet_mean(rows, WGS84)
     assert_accurate(result, Geodesic.WGS84.Inverse(65, 179, *result.mean)["s12"], np.hypot(*ways.T))
@@ -151,13 +159,15 @@ def test_torus_curves_take_the_shortest_winding():
 
     def length(a, b, turn, swing):
         def energy(inner):
-            tube, ring = np.vstack([a, inner.reshape(-1, 2), b + [turn, 0]]).T
+            tube, ring = np.vstack([a, inner.reshape(-1, 2), b + np.array([turn, 0])]).T
             radius = 3 + np.cos((tube[1:] + tube[:-1]) / 2)
             return 30 * np.sum(np.diff(tube) ** 2 + (radius * np.diff(ring)) ** 2)
 
         t = np.linspace(0, 1, 31)[1:-1, None]
-        start = a + t * (b + [turn, 0] - a) + np.sin(np.pi * t) * [swing, 0]
-        return np.sqrt(minimize(energy, start.ravel(), method="L-BFGS-B", options={"maxfun": 10**5}).fun)
+        start = a + t * (b + np.array([turn, 0]) - a) + np.sin(np.pi * t) * [swing, 0]
+        return np.sqrt(
+            minimize(energy, start.ravel(), method="L-BFGS-B", options={"maxfun": 10**5}).fun
+        )
 
     for a, b in np.array([[[0, 0], [0, 2.8]], [[1.4, 0], [-1.4, 3]], [[0.5, 1], [0.2, 2]]]):
         truth = min(length(a, b, turn, swing) for turn, swing in [(0, 1), (0, -1), (2 * np.pi, 0)])
@@ -183,7 +193,9 @@ def test_float32_reaches_a_loose_tolerance_and_owns_up_to_a_tight_one(geodesics)
     rows = places("date line")
     truth = sphere_mean(from_latlon(rows))
     for tol, status in [(1e-4, "converged"), (1e-9, "not_converged")]:
-        result = georce.frechet_mean(rows, LATLON, tol=tol, precision="float32", geodesics=geodesics)
+        result = georce.frechet_mean(
+            rows, LATLON, tol=tol, precision="float32", geodesics=geodesics
+        )
         assert result.status == status
         assert sphere_distance(from_latlon(result.mean), truth) <= result.error_estimate < 1e-4
     assert "float32" in result.reason

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from oracles import sphere_distance, sphere_mean, unit
 
 import georce
-from oracles import sphere_distance, sphere_mean, unit
 
 
 @pytest.fixture(scope="module")
@@ -15,7 +15,10 @@ def rows():
 def errors_of_converged_runs(rows, weights, tol, seeds):
     """As shares of the tolerance, with the results."""
     truth = sphere_mean(rows, weights)
-    results = [georce.frechet_mean(rows, "sphere", weights, tol, method="adaptive", seed=seed) for seed in seeds]
+    results = [
+        georce.frechet_mean(rows, "sphere", weights, tol, method="adaptive", seed=seed)
+        for seed in seeds
+    ]
     assert all(result.status == "converged" for result in results)
     errors = [sphere_distance(r.mean, truth) / (tol * np.sqrt(r.variance)) for r in results]
     return np.array(errors), results

@@ -1,11 +1,11 @@
 """`method: paper` minimises the paper's discrete energy, and its error is reported."""
 
 import numpy as np
+import oracles
 import pytest
 from scipy.optimize import minimize
 
 import georce
-import oracles
 
 RANDOM = np.random.default_rng(0)
 ROWS = np.r_[RANDOM.normal([-1, 0.5], 0.1, (100, 2)), RANDOM.normal([1, 1], 0.1, (100, 2))]
@@ -30,12 +30,16 @@ def test_algorithm_1_minimises_the_left_rule_energy():
 
 @pytest.mark.parametrize(("batch_size", "algorithm"), [(None, 1), (20, 2)])
 def test_the_error_estimate_is_the_true_error(batch_size, algorithm):
-    result = georce.frechet_mean(ROWS, "fisher_gaussian", tol=1e-4, method="paper", batch_size=batch_size)
+    result = georce.frechet_mean(
+        ROWS, "fisher_gaussian", tol=1e-4, method="paper", batch_size=batch_size
+    )
     error = oracles.gaussian_distance(result.mean, oracles.gaussian_mean(ROWS))
     assert (result.status, result.paper["algorithm"]) == ("not_converged", algorithm)
     assert 1e-3 < error < 0.1
     assert result.error_estimate == pytest.approx(error, abs=3e-4)
-    assert result.variance == pytest.approx(np.mean(oracles.gaussian_distance(ROWS, result.mean) ** 2))
+    assert result.variance == pytest.approx(
+        np.mean(oracles.gaussian_distance(ROWS, result.mean) ** 2)
+    )
 
 
 def test_it_is_exact_in_flat_space():

@@ -1,11 +1,11 @@
 """Groups, medians, confidence regions and principal geodesics."""
 
 import numpy as np
+import oracles
 import pytest
+from oracles import sphere_distance, sphere_mean, unit
 
 import georce
-import oracles
-from oracles import sphere_distance, sphere_mean, unit
 
 
 @pytest.mark.parametrize("geodesics", ["georce", "closed_form"])
@@ -13,7 +13,9 @@ def test_groups_of_any_size_in_any_order(geodesics):
     random = np.random.default_rng(0)
     labels = random.permutation(np.repeat(np.arange(40), [1, 2, 9000, *range(3, 40)]))
     spreads = random.uniform(0.01, 0.6, 40)[labels, None]
-    rows = unit(unit(random.normal(size=(40, 3)))[labels] + spreads * random.normal(size=(len(labels), 3)))
+    rows = unit(
+        unit(random.normal(size=(40, 3)))[labels] + spreads * random.normal(size=(len(labels), 3))
+    )
     weights = random.uniform(0.1, 3, len(rows))
     result = georce.frechet_mean(rows, "sphere", weights, groups=labels, geodesics=geodesics)
     assert result.status == "converged"
@@ -27,7 +29,9 @@ def test_groups_of_any_size_in_any_order(geodesics):
 def test_each_group_has_its_own_status():
     rows = [[0, 0], [90, 0], [0, 20], [-90, 0], [5, 5]]
     labels, weights = ["fine", "poles", "fine", "poles", "weightless"], [1, 1, 1, 1, 0]
-    result = georce.frechet_mean(rows, georce.manifold("sphere", coords="latlon"), weights, groups=labels)
+    result = georce.frechet_mean(
+        rows, georce.manifold("sphere", coords="latlon"), weights, groups=labels
+    )
     assert [group.status for group in result.groups] == ["converged", "not_unique", "not_converged"]
     np.testing.assert_allclose(result.groups[0].mean, [0, 10], atol=1e-5)
 
@@ -36,9 +40,19 @@ def test_each_group_has_its_own_status():
 @pytest.mark.parametrize("n", [3, 40, 20_000])
 def test_the_median_agrees_with_nelder_mead(n, geodesics):
     random = np.random.default_rng(n)
-    rows, weights = np.c_[random.normal(0, 1, n), np.exp(random.normal(0, 0.5, n))], random.uniform(1, 2, n)
-    truth = oracles.minimise(lambda y: np.average(oracles.gaussian_distance(rows, np.abs(y) * [np.sign(y[0]), 1]), weights=weights), [0.1, 1])
-    result = georce.frechet_mean(rows, "fisher_gaussian", weights, statistic="median", geodesics=geodesics)
+    rows, weights = (
+        np.c_[random.normal(0, 1, n), np.exp(random.normal(0, 0.5, n))],
+        random.uniform(1, 2, n),
+    )
+    truth = oracles.minimise(
+        lambda y: np.average(
+            oracles.gaussian_distance(rows, np.abs(y) * [np.sign(y[0]), 1]), weights=weights
+        ),
+        [0.1, 1],
+    )
+    result = georce.frechet_mean(
+        rows, "fisher_gaussian", weights, statistic="median", geodesics=geodesics
+    )
     assert result.status == "converged"
     assert oracles.gaussian_distance(result.mean, truth) < 1e-6 * np.sqrt(result.variance)
 
@@ -63,7 +77,10 @@ def test_a_median_that_falls_on_a_row(seed):
 def test_the_median_of_numbers(n):
     numbers = np.random.default_rng(n).exponential(size=n)
     result = georce.frechet_mean(numbers, "euclidean", statistic="median")
-    assert (result.status, result.mean[0]) == ("converged", pytest.approx(np.median(numbers), abs=1e-6))
+    assert (result.status, result.mean[0]) == (
+        "converged",
+        pytest.approx(np.median(numbers), abs=1e-6),
+    )
 
 
 @pytest.mark.parametrize("rows", [[[0, 0], [1, 2]], [[0], [1], [3], [7]]])
@@ -101,12 +118,17 @@ def test_a_flat_confidence_interval_is_students():
 
 def test_principal_geodesics_on_the_sphere():
     random = np.random.default_rng(0)
-    rows, weights = unit(random.normal([1, 1, 0, 0], [0.2, 0.2, 0.5, 0.1], (9000, 4))), random.random(9000)
+    rows, weights = (
+        unit(random.normal([1, 1, 0, 0], [0.2, 0.2, 0.5, 0.1], (9000, 4))),
+        random.random(9000),
+    )
     logs = oracles.sphere_log(sphere_mean(rows, weights), rows)
     variances, directions = np.linalg.eigh((logs.T * weights) @ logs / weights.sum())
     found = georce.pga(rows, "sphere", weights)
     np.testing.assert_allclose(found.variances, variances[:0:-1], rtol=1e-5)
-    np.testing.assert_allclose(np.abs(found.components @ directions[:, :0:-1]), np.eye(3), atol=1e-5)
+    np.testing.assert_allclose(
+        np.abs(found.components @ directions[:, :0:-1]), np.eye(3), atol=1e-5
+    )
     assert found.explained.sum() == pytest.approx(1)
     drawn = oracles.sphere_log(found.mean, found.sample(4000)) @ found.components.T
     np.testing.assert_allclose(drawn.var(axis=0), found.variances, rtol=0.1)
@@ -117,4 +139,6 @@ def test_components_have_unit_length_in_the_metric_at_the_mean():
     found = georce.pga(rows, "fisher_gaussian")
     metric = np.diag([1, 2]) / found.mean[1] ** 2
     np.testing.assert_allclose(found.components @ metric @ found.components.T, np.eye(2), atol=1e-9)
-    assert oracles.gaussian_distance(found.at([2]), found.mean) == pytest.approx(2 * found.variances[0] ** 0.5)
+    assert oracles.gaussian_distance(found.at([2]), found.mean) == pytest.approx(
+        2 * found.variances[0] ** 0.5
+    )

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from oracles import sphere_distance, sphere_mean, unit
 
 import georce
-from oracles import sphere_distance, sphere_mean, unit
 
 SQUARE = np.array([0, 90, 180, 270.0])
 
@@ -59,11 +59,17 @@ def test_a_relu_decoder_reports_the_error_that_it_reached():
     result = georce.frechet_mean(rows, space)
     assert result.status == "not_converged"
     assert "not smooth" in result.reason
-    assert np.linalg.norm(unfolded(result.mean) - unfolded(rows).mean(axis=0)) <= result.error_estimate < 1
+    assert (
+        np.linalg.norm(unfolded(result.mean) - unfolded(rows).mean(axis=0))
+        <= result.error_estimate
+        < 1
+    )
 
 
 def test_curves_that_cannot_stay_in_the_chart_are_reported():
-    space = georce.manifold("custom", metric=lambda x: jnp.eye(2) * jnp.where(abs(x[0]) > 1, 1, jnp.nan))
+    space = georce.manifold(
+        "custom", metric=lambda x: jnp.eye(2) * jnp.where(abs(x[0]) > 1, 1, jnp.nan)
+    )
     result = georce.frechet_mean([[-2, 0], [-3, 1], [2, 0.5]], space)
     assert result.status == "not_converged"
     assert "No geodesic was found to row" in result.reason

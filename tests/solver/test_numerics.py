@@ -1,0 +1,103 @@
+"""The building blocks, against NumPy and SciPy."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import linalg as scipy_linalg
+
+from georce.geometry import linalg, tiles
+from georce.geometry.matrix_log import logm
+from georce.geometry.trigonometry import angle_of, sin_cos
+from georce.solver.quadrature import Rule
+from georce.solver.requests import Points, thin
+from georce.solver.sums import merge
+
+
+def apply(shared, values, function):
+    return function(values)
+
+
+def compiled(function, values):
+    return tiles.run(apply, None, [values], values[0].size, function)
+
+
+@pytest.mark.parametrize("rule", [Rule(3), Rule(6), Rule.gauss(30)])
+def test_a_gauss_rule_integrates_polynomials(rule):
+    t, degree = rule.times, rule.order - 1
+    assert rule.weights @ t ** (2 * rule.order - 1) == pytest.approx(1 / (2 * rule.order))
+    with jax.enable_x64(True):
+        values = jax.numpy.asarray(t[None, :, None] ** degree)
+        forward, backward = (np.ravel(rule.integrate(values, way)) for way in (False, True))
+        resampled = np.ravel(rule.resample(values, rule.finer()))
+    np.testing.assert_allclose(forward, t**rule.order / rule.order, atol=1e-14)
+    np.testing.assert_allclose(backward, (1 - t**rule.order) / rule.order, atol=1e-14)
+    np.testing.assert_allclose(resampled, rule.finer().times ** degree, atol=1e-13)
+
+
+def test_the_left_rule_is_a_running_sum():
+    sums = Rule(1, 4, left=True).integrate(jax.numpy.arange(1.0, 5)[None, :, None])
+    np.testing.assert_allclose(np.ravel(sums), np.array([0, 1, 3, 6]) / 4)
+
+
+def test_sines_and_angles_are_exact_to_rounding():
+    angles = np.r_[np.linspace(-20, 20, 5001), 1e-20, np.pi * np.arange(-8, 9) / 4, 987654.321]
+    sin, cos = compiled(sin_cos, angles)
+    np.testing.assert_allclose(sin, np.sin(angles), rtol=1e-15, atol=1e-26)
+    np.testing.assert_allclose(cos, np.cos(angles), rtol=1e-15, atol=1e-26)
+    found = compiled(lambda pair: angle_of(*pair), np.c_[np.abs(sin), cos])
+    np.testing.assert_allclose(found, np.arctan2(np.abs(sin), cos), rtol=2e-15)
+
+
+def with_eigenvalues(side, widest):
+    random = np.random.default_rng(side)
+    bases = np.linalg.qr(random.normal(size=(40, side, side)))[0]
+    return bases * widest ** random.uniform(-1, 1, (40, 1, side)) @ bases.transpose(0, 2, 1)
+
+
+@pytest.mark.parametrize("side", [1, 2, 3, 20])
+def test_inverses_and_whiteners(side):
+    matrices = with_eigenvalues(side, 10)
+    matrices[0] *= -1
+    for function, truth in [
+        (linalg.inverse, matrices[1:]),
+        (linalg.whitener, np.linalg.cholesky(matrices[1:])),
+    ]:
+        found = compiled(function, matrices)
+        assert np.isnan(found[0]).any()
+        np.testing.assert_allclose(found[1:], np.linalg.inv(truth), atol=1e-12)
+
+
+@pytest.mark.parametrize("widest", [1.001, 4, 8, 100])
+@pytest.mark.parametrize("side", [3, 16])
+def test_matrix_logarithms_of_narrow_and_wide_spectra(side, widest):
+    matrices = 1e-7 * with_eigenvalues(side, widest)
+    truth = [scipy_linalg.funm(matrix, np.log) for matrix in matrices]
+    np.testing.assert_allclose(
+        compiled(logm, matrices), truth, atol=1e-14 * (10 + widest**2), rtol=0
+    )
+
+
+def test_thinning_keeps_heavy_rows_and_is_unbiased():
+    weights = np.r_[500.0, np.ones(999)]
+    points = Points(np.arange(1000.0)[:, None], weights, None, np.arange(1000))
+    samples = [thin(points, 50, [seed]) for seed in range(400)]
+    assert all(len(each.rows) == 50 and each.numbers[0] == 0 for each in samples)
+    totals = [each.weights @ each.rows[:, 0] for each in samples]
+    assert np.mean(totals) == pytest.approx(weights @ np.arange(1000), rel=0.02)
+
+
+def test_sums_merge_by_their_names():
+    old = {"V": [1.0], "max_d": [3.0], "top_x": [[5, 0], [2, 1]], "nearest": [[1, 2, 7], [1, 1, 8]]}
+    new = {
+        "V": [2.0],
+        "max_d": [1.0],
+        "top_x": [[4, 2], [1, 3]],
+        "nearest": [[1, 3, 7], [0.5, 4, 9]],
+    }
+    merged = merge(*({key: np.array(value) for key, value in each.items()} for each in (old, new)))
+    assert {key: value.tolist() for key, value in merged.items()} == {
+        "V": [3],
+        "max_d": [3],
+        "top_x": [[5, 0], [4, 2]],
+        "nearest": [[1, 5, 7], [0.5, 4, 9]],
+    }
