@@ -1,6 +1,8 @@
 """Group labels: text, numbered in order of first appearance."""
 
+import itertools
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -37,9 +39,8 @@ def factorise(values: np.ndarray) -> Labels:
     if values.dtype.kind in "biufmM":
         codes, firsts = _by_appearance(np.unique(values, return_inverse=True)[1])
         return Labels(codes, [label_text(value) for value in values[firsts]])
-    items = values.tolist()
-    positions = {item: position for position, item in enumerate(dict.fromkeys(items))}
-    codes = np.fromiter(map(positions.__getitem__, items), np.int32, len(items))
+    positions: dict[Any, int] = defaultdict(itertools.count().__next__)
+    codes = np.fromiter(map(positions.__getitem__, values.tolist()), np.int32, len(values))
     return merge_equal(codes, map(label_text, positions))
 
 

@@ -5,28 +5,25 @@ be the same.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import csv
 
 from georce.errors import InputError
-from georce.storage.columns import Selection, numbered
+from georce.storage import bulk
+from georce.storage.columns import Selection
 from georce.storage.decoding import Decoder, trimmed
 from georce.storage.dialect import Dialect
 from georce.storage.labels import merge_equal
-from georce.storage.numerals import MISSING, Numerals, is_blank, tidy
+from georce.storage.numerals import Numerals, is_blank, tidy
 from georce.storage.pieces import Complaint, Origin, Piece
 from georce.storage.records import SPACES, is_comment, split, split_records
-from georce.storage.tables import distinct, to_numpy
+from georce.storage.tables import distinct
 
 # A slab that Arrow refuses is halved down to this size, so that one odd line slows few others.
 SMALLEST_SPLIT_BYTES = 2**15
-_NULLS = [word.decode() for word in MISSING]
 _BOM = b"\xef\xbb\xbf"
 
 
@@ -105,94 +102,71 @@ class SlabParser:
         second = Slab(content[middle:], slab.first_line + above, slab.n_lines - above, None)
         return self._parse(first, numerals) + self._parse(second, numerals)
 
-    def _table(self, content: bytes, decimal: bytes, number: pa.DataType) -> pa.Table | None:
+    def _table(self, content: bytes, decimal: bytes, number: pa.DataType) -> list[pa.Array] | None:
+        """The chosen numbers, and then the labels if the file itself has them."""
         dialect, group_by = self.dialect, self.chosen.group_by
-        types = {str(column): number for column in self.chosen.numeric}
-        if max(self.chosen.numeric) >= dialect.count or str(group_by) in types:
+        types = dict.fromkeys(self.chosen.numeric, number)
+        if max(types) >= dialect.count or group_by in types:
             return None
         if group_by is not None and group_by < dialect.count:
-            types[str(group_by)] = pa.binary()
-        try:
-            return csv.read_csv(
-                pa.BufferReader(content),
-                csv.ReadOptions(
-                    use_threads=False,
-                    block_size=len(content) + 1,
-                    column_names=numbered(dialect.count),
-                ),
-                csv.ParseOptions(delimiter=dialect.delimiter.decode()),
-                csv.ConvertOptions(
-                    check_utf8=False,
-                    column_types=types,
-                    include_columns=list(types),
-                    null_values=_NULLS,
-                    decimal_point=decimal.decode(),
-                ),
-            )
-        except pa.ArrowInvalid:
-            return None
+            types[group_by] = pa.binary()
+        return bulk.read_columns(content, dialect.delimiter, dialect.count, types, decimal)
 
     def _by_arrow(self, slab: Slab, numerals: Numerals) -> _Parsed | None:
-        content, chosen = slab.content, self.chosen
-        if any(
-            mark[:1] in content and _starts_a_line(mark, content) for mark in self.dialect.comments
-        ):
+        content, chosen, dialect = slab.content, self.chosen, self.dialect
+        if any(bulk.starts_a_line(mark, content) for mark in dialect.comments):
             return None
-        if self.dialect.delimiter == SPACES and not (content := _single_spaced(content)):
+        if dialect.delimiter == SPACES and not (content := bulk.single_spaced(content)):
             return None
-        table = self._table(content, numerals.decimal or b".", pa.float64())
-        if table is None:
+        decimal = numerals.decimal or b"."
+        columns = self._table(content, decimal, pa.float64())
+        columns = columns or self._table(content, decimal, pa.binary())
+        if columns is None:
             return None
         lines = np.arange(slab.first_line, slab.first_line + slab.n_lines)
-        split_lines = cache(slab.content.splitlines)
-        if table.num_rows != slab.n_lines:
-            lines = lines[np.fromiter(map(bool, content.splitlines()), bool, slab.n_lines)]
-            # Fewer rows still: a quote has joined lines, rightly or not.
-            if table.num_rows != len(lines):
+        if len(columns[0]) != len(lines):
+            starts = bulk.record_starts(content, dialect.delimiter, dialect.count)
+            if starts is None or len(starts) != len(columns[0]):
                 return None
+            lines = lines[starts]
         numbers = np.empty((len(lines), len(chosen.numeric)))
         for place in range(len(chosen.numeric)):
-            numbers[:, place] = to_numpy(_whole(table.column(place)))
+            numbers[:, place] = bulk.plain_numbers(columns[place], decimal)
         codes, labels = np.zeros(len(lines), np.int32), [b""]
-        if table.num_columns > len(chosen.numeric):
-            codes, labels = distinct(_whole(table.column(table.num_columns - 1)))
-            if b'"' in content and not self._quotes_agree(labels, content):
+        if len(columns) > len(chosen.numeric):
+            codes, labels = distinct(columns[-1])
+            if b'"' in content and not bulk.labels_are_as_quoted(
+                labels, content, dialect.delimiter
+            ):
                 return None
         elif chosen.group_by is not None:
-            labels = [self.constants[chosen.group_by - self.dialect.count]]
+            labels = [self.constants[chosen.group_by - dialect.count]]
         parsed = _Parsed(lines, numbers, codes, labels, {})
-        if np.isfinite(numbers).all():
-            return parsed
-        return self._explained(parsed, numerals, lambda line: split_lines()[line - slab.first_line])
+        return parsed if np.isfinite(numbers).all() else self._completed(parsed, slab, numerals)
 
-    def _quotes_agree(self, labels: list[bytes], content: bytes) -> bool:
-        """Arrow drops the quotes of "Big" Apple, and keeps those that follow a space."""
-        if any(label.lstrip().startswith(b'"') for label in labels):
-            return False
-        octets = np.frombuffer(b"\n" + content + b"\n", np.uint8)
-        quotes, edges = np.flatnonzero(octets == ord('"')), [*self.dialect.delimiter, *b"\r\n"]
-        opens = np.isin(octets[quotes - 1], edges)
-        ends_well = np.isin(octets[quotes + 1], [*edges, ord('"')])
-        return not opens[-1] and bool(ends_well[1:][opens[:-1]].all())
-
-    def _explained(
-        self, parsed: _Parsed, numerals: Numerals, text_of: Callable[[int], bytes]
-    ) -> _Parsed | None:
-        """Give each row that lacks a number its complaint, and drop those that are blank."""
-        kept = np.ones(len(parsed.lines), bool)
+    def _completed(self, parsed: _Parsed, slab: Slab, numerals: Numerals) -> _Parsed | None:
+        """Read by itself each row in which Arrow found something other than a number."""
+        texts, kept = slab.content.splitlines(), np.ones(len(parsed.lines), bool)
         for row in np.flatnonzero(~np.isfinite(parsed.numbers).all(axis=1)).tolist():
             line = int(parsed.lines[row])
-            fields = split(text_of(line), self.dialect.delimiter)
-            if is_blank(fields):
+            text = texts[line - slab.first_line].removeprefix(_BOM)
+            fields = split(text, self.dialect.delimiter)
+            if self._is_no_row(fields):
                 kept[row] = False
-            elif len(fields) == self.dialect.count and (found := self._objection(fields, numerals)):
-                parsed.complaints[line] = found
-            else:
+                continue
+            if len(fields) != self.dialect.count or text.count(b'"') % 2:
                 return None
+            parsed.numbers[row] = [numerals.parse(fields[at], at) for at in self.chosen.numeric]
+            if complaint := self._objection(fields, numerals):
+                parsed.complaints[line] = complaint
         if kept.all():
             return parsed
         codes, labels = _in_use(parsed.codes[kept], parsed.labels)
         return _Parsed(parsed.lines[kept], parsed.numbers[kept], codes, labels, parsed.complaints)
+
+    def _is_no_row(self, fields: list[bytes]) -> bool:
+        """Whether a line is blank, or is the header again where files were joined."""
+        return is_blank(fields) or [tidy(field) for field in fields] == self._header
 
     def _by_lines(self, slab: Slab, numerals: Numerals) -> _Parsed:
         dialect, numeric, group_by = self.dialect, self.chosen.numeric, self.chosen.group_by
@@ -217,7 +191,7 @@ class SlabParser:
                     self._refuse_comment_or_row(text, fields, line)
                 continue
             if not is_sound:
-                if is_blank(fields) or [tidy(field) for field in fields] == self._header:
+                if self._is_no_row(fields):
                     continue
                 complaints[line] = (fits and self._objection(fields, numerals)) or Complaint(
                     "",
@@ -266,41 +240,6 @@ class SlabParser:
                 f"or a row. Set data.comment to '{mark.decode()}' if it is a comment, or to '' if "
                 "it is a row."
             )
-
-
-def _whole(column: pa.ChunkedArray) -> pa.Array:
-    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-
-
-def _starts_a_line(mark: bytes, content: bytes) -> bool:
-    """Whether `mark` is the first thing on some line, after any spaces."""
-    position = content.find(mark)
-    while position >= 0:
-        start = position
-        while start and content[start - 1] == ord(" "):
-            start -= 1
-        if start == 0 or content[start - 1] in b"\r\n":
-            return True
-        position = content.find(mark, position + 1)
-    return False
-
-
-def _single_spaced(content: bytes) -> bytes:
-    """Text with one space between fields and none around them; nothing if quotes forbid it."""
-    octets = np.frombuffer(content.replace(b"\t", b" "), np.uint8)
-    spaces = octets == ord(" ")
-    gaps = spaces | (octets == ord("\n")) | (octets == ord("\r"))
-    spare = spaces & np.append(gaps[1:], True)
-    if not spare.any() and not (spaces & np.append(True, gaps[:-1])).any() and b"\t" not in content:
-        return content
-    if b'"' in content:
-        return b""
-    octets = octets[~spare]
-    is_first = np.append(True, (octets[:-1] == ord("\n")) | (octets[:-1] == ord("\r")))
-    squeezed = octets[~(is_first & (octets == ord(" ")))].tobytes() if len(octets) else b""
-    # A line of spaces must stay a line, though it is the last or follows a lone CR.
-    is_intact = not spaces[-1] and b"\r " not in content and b"\r\t" not in content
-    return squeezed if is_intact else b""
 
 
 def _in_use(codes: np.ndarray, labels: list[bytes]) -> tuple[np.ndarray, list[bytes]]:

@@ -2,35 +2,37 @@
 
 import gzip
 import tempfile
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from storage_helpers import everything
 
-from georce.errors import InputError
 from georce.storage import slabs, text
-from georce.storage.opening import open_path
+from georce.storage.formats import open_reader
+from georce.storage.inputs import find_inputs
 from georce.storage.options import ReadOptions
-from georce.storage.source import Expectation
+from georce.storage.screening import find_faults
 
-SEEDED = settings(max_examples=100, deadline=None, derandomize=True, database=None)
+SEEDED = settings(max_examples=150, deadline=None, derandomize=True, database=None)
 WORDS = ["NA", "007", "Zürich", "null", "b"]
 PHRASES = ["New York", "a, b; c", 'say "hi"', "two\nlines"]
 STRAYS = ['"open', 'shut"', '12" disc']
 
 
 def read(content, **options):
-    # Waiting for the disk would take most of the time, and has tests of its own.
-    with tempfile.TemporaryDirectory() as folder, mock.patch("os.fsync"):
-        path = Path(folder, "table")
-        path.write_bytes(content)
-        source = open_path([str(path)], ReadOptions(**options), Expectation(), folder)
-        rows = everything(source)
-        labels = None if rows.groups is None else [source.group_labels[at] for at in rows.groups]
-        return rows, labels, [record[1:] for record in source.skipped()]
+    """The numbers, labels and invalid rows that the reader gives the store."""
+    with tempfile.NamedTemporaryFile() as file:
+        file.write(content)
+        file.flush()
+        reader = open_reader(find_inputs([file.name]).files[0], ReadOptions(**options), None)
+        pieces = [task() for task in reader.tasks()]
+    faults = filter(None, (find_faults(piece, reader.schema, None) for piece in pieces))
+    return (
+        np.concatenate([piece.points for piece in pieces]),
+        [piece.labels.names[code] for piece in pieces for code in piece.labels.codes],
+        [record[1:] for found in faults for record in found.records()],
+    )
 
 
 @st.composite
@@ -78,14 +80,30 @@ def saved_tables(draw):
 def test_a_saved_table_reads_back(table, slab_bytes):
     content, options, numbers, labels = table
     with mock.patch.object(text, "PIECE_BYTES", slab_bytes):
-        rows, found, _ = read(content, **options)
-    np.testing.assert_array_equal(rows.points, numbers)
+        points, found, _ = read(content, **options)
+    np.testing.assert_array_equal(points, numbers)
     assert found == labels
 
 
 CELLS = [
     *("1", "-2.5", "3e2", "+4", ".5", " 6 ", '"7"', "1,5", "1_0", "0x10", "1e", "nan(1)", "1e999"),
-    *("", "NA", "inf", "-", "a", "a b", '"a', 'a"', '"a"b', '""', ' "a"', '"a;b"', "#N/A", "\t"),
+    *(
+        "",
+        "NA",
+        "inf",
+        "-",
+        "a",
+        "a b",
+        '"a',
+        'a"',
+        '"a"b',
+        '""',
+        ' "a"',
+        '"a;b"',
+        "#N/A",
+        '"a\nb"',
+        "\t",
+    ),
 ]
 
 
@@ -98,15 +116,7 @@ CELLS = [
 def test_arrow_and_the_line_parser_agree_on_odd_rows(odd, delimiter, decimal):
     rows = [["x", "g", "y"], *[["1", "a", "2"]] * 5, *odd, ["3", "b", "4"]]
     content = "".join(delimiter.join(row) + "\n" for row in rows).encode()
-    options = {"delimiter": delimiter, "decimal": decimal, "group_by": "g", "on_invalid": "skip"}
-
-    def outcome():
-        try:
-            rows, labels, skipped = read(content, **options)
-        except InputError as error:
-            return str(error).partition("table")[2]
-        return rows.points.tobytes(), labels, skipped
-
+    options = {"delimiter": delimiter, "decimal": decimal, "group_by": "g"}
     with mock.patch.object(slabs.SlabParser, "_by_arrow", return_value=None):
-        by_lines = outcome()
-    assert outcome() == by_lines
+        by_lines = read(content, **options)
+    np.testing.assert_equal(read(content, **options), by_lines)
