@@ -7,6 +7,7 @@ eigenvalues of A are not too far from 1. Whitened data nearly always are so.
 from collections.abc import Callable
 from functools import cache
 from math import comb
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ STRIDE, BLOCKS = 6, 5
 def _coefficients() -> np.ndarray:
     """Of p, in powers of t = 2Z²/LIMIT − 1, one row for each block."""
 
-    def exact(t: np.ndarray) -> np.ndarray:
+    def exact(t: Any) -> Any:
         z = np.sqrt((t + 1) * LIMIT / 2)
         return 2 * np.arctanh(z) / z
 

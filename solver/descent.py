@@ -224,7 +224,7 @@ class Descent:
             nearest[:, 2 + dim :],
         )
         share = weight / distance
-        on_row = np.isfinite(candidates.hold)
+        on_row = candidates.hold > -np.inf
         near = ~on_row & (share > DOMINANT * candidates.W)
         stiffness = np.maximum(candidates.W - share, 1e-12 * candidates.W + 1e-300)
         beyond = (candidates.V - share[:, None] * pull) / stiffness[:, None] - pull

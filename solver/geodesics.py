@@ -17,14 +17,14 @@ from georce.solver.quadrature import Rule
 
 # Each rung is compiled apart, so the rarely needed ones are far between.
 LADDER = (3, 6, 12, 24, 96, 384, 1536)
-# Networks stop earlier, and every geometry where one curve would take more numbers than this.
-MOST_NODES_OF_NETWORKS = 96
+# Networks and rough searches stop earlier, as does any curve that would take more numbers than this.
+MOST_NODES_IF_COSTLY = 96
 LARGEST_CURVE = 2**26
 # Beyond this rung a rough search goes on only with curves that are wrong by more than this share,
 # and every search only with curves that keep gaining.
 LONG_NODES, USELESS = 24, 0.3
 # Quick rungs take few steps, and there a tile does not wait for its slowest curves.
-QUICK_STEPS, PATIENT_STEPS = 30, 200
+QUICK_STEPS, ROUGH_STEPS, PATIENT_STEPS = 30, 50, 200
 STRAGGLER_SHARE = 1 / 32
 # The share of the accuracy that is left to the iteration; quadrature has the rest.
 ITERATION_SHARE = 0.5
@@ -45,6 +45,7 @@ class Effort(NamedTuple):
     nodes: int | None = None  # the first rung
     steps: int | None = None  # sub-iterations on the quick rungs
     rough: bool = False  # whether the accuracy may be missed to save the long rungs
+    most_nodes: int = LADDER[-1]
 
 
 class Found(NamedTuple):
@@ -132,7 +133,8 @@ def _challenge(
 ) -> bool:
     """Puts into `best` what these routes for these curves find shorter. Says whether any did."""
     to_beat, hopeful = np.nan_to_num(best.energy, nan=np.inf), np.ones(len(curves), bool)
-    scouting = effort._replace(accuracy=max(effort.accuracy, SCOUTING_ACCURACY), rough=True)
+    roughly = max(effort.accuracy, SCOUTING_ACCURACY)
+    scouting = effort._replace(accuracy=roughly, rough=True, most_nodes=LONG_NODES)
     for stage in (scouting, effort):
         curves, routes = curves[hopeful], routes[hopeful]
         if not len(curves):
@@ -143,6 +145,7 @@ def _challenge(
         is_old = (apart < 3 * (other.error + best.error[curves])) & np.isfinite(to_beat[curves])
         is_old &= other.energy + other.slack > to_beat[curves]
         hopeful = ~is_old & (other.energy - 3 * other.slack < to_beat[curves])
+        hopeful &= other.error < USELESS * np.sqrt(other.energy)
     wins = np.flatnonzero(other.energy + other.slack < to_beat[curves])
     wins = wins[np.argsort(other.energy[wins], kind="stable")]
     wins = wins[np.unique(curves[wins], return_index=True)[1]]
@@ -151,8 +154,8 @@ def _challenge(
 
 
 def _ladder(geometry: Geometry, effort: Effort, many: bool) -> list[Rule]:
-    most = MOST_NODES_OF_NETWORKS if geometry.costly_metric else LADDER[-1]
-    most = min(most, LARGEST_CURVE // geometry.node_size, 4 * LONG_NODES if effort.rough else most)
+    most = MOST_NODES_IF_COSTLY if geometry.costly_metric or effort.rough else LADDER[-1]
+    most = min(most, LARGEST_CURVE // geometry.node_size, effort.most_nodes)
     first = effort.nodes or LADDER[0 if many or geometry.costly_metric else 1]
     return [Rule.gauss(nodes) for nodes in (first, *(n for n in LADDER if first < n <= most))]
 
@@ -217,7 +220,8 @@ def _climb(
 
 
 def _limits(geometry: Geometry, rule: Rule, effort: Effort, stragglers: int) -> Limits:
-    steps = PATIENT_STEPS if rule.size > QUICK_NODES else effort.steps or QUICK_STEPS
+    patience = ROUGH_STEPS if effort.rough else PATIENT_STEPS
+    steps = patience if rule.size > QUICK_NODES else effort.steps or QUICK_STEPS
     return Limits(geometry, float(ITERATION_SHARE * effort.accuracy), steps + 1, stragglers)
 
 

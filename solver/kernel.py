@@ -127,9 +127,9 @@ def _advance(curves: Curves, old: Iterate, u: Array, frozen: Preconditioner | No
 def relax(
     curves: Curves,
     u: Array,
-    accuracy: Array,
-    steps: Array,
-    stragglers: Array,
+    accuracy: float,
+    steps: int,
+    stragglers: int,
     memory: int,
     frozen: Preconditioner | None = None,
 ) -> Iterate:

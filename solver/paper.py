@@ -83,7 +83,7 @@ class JointDescent(Request):
         weights, y = points.weights / points.weights.mean(), starts[0]
         u = np.repeat((y - starts)[:, :, None], rule.size, axis=2)
         for iteration in range(self.iterations + 1):
-            terms = Terms(*map(np.asarray, run(_terms, u)))
+            terms = run(_terms, u)
             W = np.einsum("n,nij->ij", weights, terms.W)
             V = W @ y - weights @ terms.multiplier / 2
             end = weights @ terms.end_gradient

@@ -97,7 +97,7 @@ class Pull(Request):
     block_rows: int | None = None  # asks for the scatter between blocks, from which error follows
 
     def answer(self, geometry: Geometry, points: Points) -> Arrays:
-        parts = [self._sum(slab, *rest) for slab, *rest in self._slabs(geometry, points)]
+        parts = [self._sum(*slab) for slab in self._slabs(geometry, points)]
         return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
     def _slabs(
@@ -107,7 +107,7 @@ class Pull(Request):
         numbers = max(points.rows.size, 1)
         size = max(1, SLAB_NUMBERS // numbers)
         if points.groups is not None:
-            size *= 1 + np.count_nonzero(np.diff(self.groups))
+            size *= 1 + int(np.count_nonzero(np.diff(self.groups)))
         elif self.effort.closed_form and numbers >= NUMBERS_WORTH_A_CALL:
             size = 1
         for start in range(0, len(self.groups), size):

@@ -116,7 +116,7 @@ class State:
         )
 
     def to_arrays(self) -> Arrays:
-        arrays = {}
+        arrays: Arrays = {}
         for name, value in vars(self).items():
             parts = vars(value) if isinstance(value, Candidates) else value
             if isinstance(parts, dict):
@@ -134,4 +134,5 @@ class State:
                 values.setdefault(name, {})[key] = array
             else:
                 values[name] = array.item()
-        return cls(**values | {"candidates": Candidates(**values["candidates"])})
+        values["candidates"] = Candidates(**values["candidates"])
+        return cls(**values)

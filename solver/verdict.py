@@ -81,7 +81,7 @@ def answers(problem: Problem, state: State) -> Answers:
 
 
 def progress(problem: Problem, state: State) -> Progress:
-    known: dict[str, float] = {}
+    known: dict[str, Any] = {}
     leaders = rivals.leaders(state.candidates)
     if state.phase == "paper" and "step" in state.paper:
         known = {"energy": state.paper["energy"], "alpha": state.paper["alpha"]}
@@ -184,7 +184,7 @@ def _details(
 ) -> dict[str, Any]:
     """With groups, a statistic is a list with an entry, or None, for each."""
     extras, sums, details = problem.extras, state.statistics, dict[str, Any]()
-    makers = {
+    makers: dict[str, tuple[Any, Any]] = {
         "pga": (statistics.principal_geodesics, extras.pga),
         "confidence": (statistics.confidence_region, extras.confidence),
     }
