@@ -132,7 +132,9 @@ def _challenge(
     routes: np.ndarray,
 ) -> bool:
     """Puts into `best` what these routes for these curves find shorter. Says whether any did."""
-    to_beat, hopeful = np.nan_to_num(best.energy, nan=np.inf), np.ones(len(curves), bool)
+    to_beat = np.nan_to_num(best.energy, nan=np.inf)
+    # A scout cannot improve on a curve that more nodes than its own have failed to resolve.
+    hopeful = ~(best.error > (SCOUTING_ACCURACY + effort.accuracy) * np.sqrt(best.energy))[curves]
     roughly = max(effort.accuracy, SCOUTING_ACCURACY)
     scouting = effort._replace(accuracy=roughly, rough=True, most_nodes=LONG_NODES)
     for stage in (scouting, effort):

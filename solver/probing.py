@@ -35,6 +35,7 @@ def unmeasured(problem: Problem, state: State) -> np.ndarray:
     bounds = curvature.bounds(problem.geometry, candidates, problem.median)
     saves = state.on_sample and problem.geometry.dim <= curvature.LARGEST_MEASURED
     wanted = ~bounds.useful | (saves & (bounds.upper - bounds.lower > PINNED))
+    wanted &= ~problem.swamped(candidates)
     share = np.nan_to_num(
         curvature.softest(candidates) / descent.flat_space_curvature(candidates), nan=1
     )

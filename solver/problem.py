@@ -25,6 +25,8 @@ SHARE_OF_SHORTFALL = 0.05
 # Where geodesics are the limit, steps go on until the pull is this share of their error, or is
 # within it and a step leaves more than this much of it.
 SHARE_OF_NOISE, SLOW = 0.05, 0.8
+# An error of this share of the spread swamps a candidate, whose pull must then stand this far clear.
+SWAMPING, CLEARANCE = 0.02, 3
 # The survey stops at steps of this share of the spread: near enough to measure the curvature.
 SURVEY_STEP = 5e-3
 # Covariances have dim² entries, and a confidence region takes 2·dim passes.
@@ -135,16 +137,24 @@ class Problem:
         wanted = np.maximum(wanted, SHARE_OF_SHORTFALL * candidates.shortfall / spread)
         return float(min(wanted.min(), max(ROUGHEST, final / 2)))
 
+    def swamped(self, candidates: Candidates) -> np.ndarray:
+        """Where geodesics are so rough that neither curvature nor rivals can be told from noise."""
+        scale = 1 if self.median else np.sqrt(candidates.energy)
+        return candidates.noise > max(SWAMPING, self.settings.tol) * scale
+
     def stuck(self, candidates: Candidates) -> np.ndarray:
         """Where more rounds cannot help: no step is accepted, or geodesics are the limit."""
         limited = self.descent.estimate(candidates).floor > self.target(candidates) / 2
         limited &= (candidates.shortfall > 0) & np.isfinite(candidates.objective)
-        lost_in_noise = length(candidates.V) <= SHARE_OF_NOISE * candidates.noise
-        slowed = np.isfinite(candidates.contraction) & (candidates.contraction > SLOW)
+                slowed = np.isfinite(candidates.contraction) & (candidates.contraction > SLOW)
         wandering = (length(candidates.V) <= candidates.noise) & (
             slowed | (candidates.rejections > 0)
         )
-        return (candidates.rejections >= MOST_REJECTIONS) | (limited & (lost_in_noise | wandering))
+        return (candidates.rejections >= MOST_REJECTIONS) | (limited & (self._lost_in_noise(candidates) | wandering))
+
+    def _lost_in_noise(self, candidates: Candidates) -> np.ndarray:
+        share = np.where(self.swamped(candidates), CLEARANCE, SHARE_OF_NOISE)
+        return length(candidates.V) <= share * candidates.noise
 
     def converged(self, candidates: Candidates) -> np.ndarray:
         estimate = self.descent.estimate(candidates)
@@ -157,5 +167,5 @@ class Problem:
         """Where the survey has more to do."""
         spread = np.sqrt(candidates.energy)
         far = length(candidates.step) > max(SURVEY_STEP, self.settings.tol / 2) * spread
-        far &= length(candidates.V) > SHARE_OF_NOISE * candidates.noise
+        far &= ~self._lost_in_noise(candidates)
         return self.unfinished(candidates) & (far | np.isinf(candidates.objective))

@@ -49,7 +49,7 @@ def absorb_seed(problem: Problem, state: State, sums: Arrays) -> State:
 def contested(problem: Problem, leaders: Candidates) -> np.ndarray:
     """Which groups may have another minimum."""
     convex = curvature.bounds(problem.geometry, leaders, problem.median).convex
-    return ~convex & ~(leaders.reach <= 4 * leaders.resolution)
+    return ~convex & ~(leaders.reach <= 4 * leaders.resolution) & ~problem.swamped(leaders)
 
 
 def _contested_leaders(problem: Problem, state: State) -> Candidates:
