@@ -100,6 +100,7 @@ class RayCluster:
                 text=True,
                 env=variables,
                 cwd=self.folder,
+                start_new_session=True,
             )
         port = free_port()
         self.dashboard = f"http://127.0.0.1:{port}"
