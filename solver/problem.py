@@ -146,11 +146,13 @@ class Problem:
         """Where more rounds cannot help: no step is accepted, or geodesics are the limit."""
         limited = self.descent.estimate(candidates).floor > self.target(candidates) / 2
         limited &= (candidates.shortfall > 0) & np.isfinite(candidates.objective)
-                slowed = np.isfinite(candidates.contraction) & (candidates.contraction > SLOW)
+        slowed = np.isfinite(candidates.contraction) & (candidates.contraction > SLOW)
         wandering = (length(candidates.V) <= candidates.noise) & (
             slowed | (candidates.rejections > 0)
         )
-        return (candidates.rejections >= MOST_REJECTIONS) | (limited & (self._lost_in_noise(candidates) | wandering))
+        return (candidates.rejections >= MOST_REJECTIONS) | (
+            limited & (self._lost_in_noise(candidates) | wandering)
+        )
 
     def _lost_in_noise(self, candidates: Candidates) -> np.ndarray:
         share = np.where(self.swamped(candidates), CLEARANCE, SHARE_OF_NOISE)
