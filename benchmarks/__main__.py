@@ -19,8 +19,8 @@ from pathlib import Path
 from benchmarks.cases import Records, run_apart
 
 SECTIONS = ("kernel", "peers", "processes", "tables")
-# After this many minutes a section starts no more cases: in full, and with --quick.
-MINUTES = {"tables": (14, 0.5)}
+# After this many minutes a section starts no more cases.
+MINUTES = {"tables": 14}
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -52,7 +52,7 @@ def _cases(section: str, quick: bool) -> dict:
 
 def measure(records: Records, options: argparse.Namespace) -> bool:
     """Whether every case that was started finished."""
-    minutes = options.minutes or MINUTES.get(records.section, (inf, inf))[records.quick]
+    minutes = options.minutes or MINUTES.get(records.section, inf)
     deadline, finished = time.monotonic() + 60 * minutes, True
     for name, case in _cases(records.section, records.quick).items():
         chosen = any(fnmatch(name, pattern) for pattern in options.only or ["*"])

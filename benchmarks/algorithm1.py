@@ -113,11 +113,11 @@ def solve(
     curves, steps, status = straight(points, points[0], grid), 0, "step limit"
     while steps < MOST_STEPS:
         value, gradient, norm = slope(metric, curves, points)
-        if norm <= tol or time.perf_counter() > deadline:
-            status = "stop rule" if norm <= tol else "capped"
+        if (is_small := float(norm) <= tol) or time.perf_counter() > deadline:
+            status = "stop rule" if is_small else "capped"
             break
         moved, alpha = _step(metric, curves, points, value, gradient)
-        if alpha < SMALLEST_STEP:
+        if float(alpha) < SMALLEST_STEP:
             status = "stalled"
             break
         curves, steps = moved, steps + 1

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import product
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from benchmarks.markdown import ABSENT, figure, table, verdict
 from benchmarks.optimisers import OPTIMISERS, minimise
 from benchmarks.problems import Problem, problem
 from benchmarks.timing import Run
+from georce.workers.devices import start_jax
 
 DIMENSIONS = (2, 3, 5, 10, 20, 50, 100)
 SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -45,17 +45,17 @@ SCORING_TOLERANCES = (1e-6, 1e-3)
 def cases(quick: bool) -> dict[str, Case]:
     """The cheapest come first, as the section stops starting cases when its time is up."""
 
-    def cost(name: str) -> tuple[bool, int]:
-        calm = name.removesuffix("+wind")
-        return calm != name, int(calm.partition("-")[2] or 2)
+    def cost(name: str) -> int:
+        return max(DIMENSIONS) + 1 if name == "mnist" else int(name.partition("-")[2] or 2)
 
-    names = ["".join(parts) for parts in product([QUICK_ROW] if quick else TITLES, ("", "+wind"))]
-    names.sort(key=lambda name: (cost(name)[1] > 10 or "mnist" in name, *cost(name)))
+    names = [QUICK_ROW] if quick else sorted(TITLES, key=cost)
+    names += [] if quick else [f"{name}+wind" for name in names]
     return {name: Case(partial(_rows, name), LIMIT_SECONDS) for name in names}
 
 
 def _rows(name: str) -> Iterator[Run]:
     """The Riemannian and adaptive rows of a manifold share a process, and so compiled code."""
+    start_jax("cpu")  # with the code cache on disk, rows of one dimension share their optimisers
     task = problem(name)
     n = DECODER_POINTS if name.startswith("mnist") else POINTS
     if name.endswith("+wind"):
@@ -135,11 +135,12 @@ def _table(records: Records, title: str) -> str:
                 label,
                 *map(_objective_cell, [*others, ours]),
                 ours["status"],
-                *map(figure, (best.get("seconds"), ours["seconds"], ours["compile_seconds"])),
+                figure(best.get("seconds")),
+                figure(ours["seconds"]),
                 _verdict(ours, others, bool(find(method="all"))),
             ]
         )
-    times = ("Best baseline, s", "georce, s", "Compile, s")
+    times = ("Best baseline, s", "georce, s")
     headings = ("Manifold", *BASELINES, "georce", "Status", *times, "No worse")
     return f"### {title}\n\n{table(headings, rows)}"
 
@@ -150,7 +151,8 @@ def report(records: Records) -> str:
             "## The paper's tables",
             f"Σ dist² at each method's mean, by `georce.distance` to {SCORING_TOLERANCES[0]:.0e}, "
             f"for {POINTS} points ({DECODER_POINTS} on the decoder). The adaptive table has "
-            f"{BATCHES} times as many, in batches of a tenth; Algorithm 1 reads them all.",
+            f"{BATCHES} times as many, in batches of a tenth; Algorithm 1 reads them all. "
+            "Times are warm, on one core.",
             f"†: capped at {CAP_SECONDS:g} s, before the paper's stop rule or its 1,000 steps. "
             f"≈: scored to {SCORING_TOLERANCES[1]:.0e}. ?: a geodesic from that mean was not "
             "found. invalid: the mean is not a point of the manifold. Algorithm 1 is cut where it "
