@@ -20,7 +20,7 @@ EARTH_RADIUS_KM = 6371.0088
 POSITION = ["latitude", "longitude"]
 # The picture joins the centre to the largest place of each of these countries.
 JOINED = (
-    *("Argentina", "Australia", "China", "India", "Indonesia", "Japan", "Kenya"),
+    *("Argentina", "Australia", "Brazil", "China", "India", "Indonesia", "Japan", "Madagascar"),
     *("Mexico", "Nigeria", "Peru", "Portugal", "South Africa", "United States"),
 )
 

@@ -12,6 +12,7 @@ from georce.pipeline.report_scene import Scene
 from georce.pipeline.report_views import (
     Angles,
     Disc,
+    Style,
     Tangent,
     View,
     axis_names,
@@ -74,8 +75,10 @@ def _draw_sample(axes: Axes, view: View) -> None:
     area = np.clip(9000 / len(scene.rows), 3, 28) * np.clip(
         scene.weights / scene.weights.mean(), 0.3, 12
     )
+    across, up = view.sample().T
     axes.scatter(
-        *view.sample().T,
+        across,
+        up,
         s=area,
         c=np.array(colours)[scene.groups] if colours else BLUE,
         alpha=0.45 if len(scene.means) <= len(PALETTE) else 0.25,
@@ -87,7 +90,7 @@ def _draw_sample(axes: Axes, view: View) -> None:
 
 def _draw_geodesics(axes: Axes, view: View) -> None:
     for number, curve in enumerate(view.curves()):
-        style = {"color": INK, "linewidth": 0.7, "alpha": 0.55}
+        style: Style = {"color": INK, "linewidth": 0.7, "alpha": 0.55}
         _draw_line(axes, view, curve, label=None if number else "geodesics", **style)
 
 
@@ -116,7 +119,7 @@ def _draw_directions(axes: Axes, view: View) -> None:
 
 
 def _draw_mean(axes: Axes, place: np.ndarray, label: str | None, colour: str = RED) -> None:
-    style = {"markersize": 15, "markeredgecolor": "white", "markeredgewidth": 1, "zorder": 5}
+    style: Style = {"markersize": 15, "markeredgecolor": "white", "markeredgewidth": 1, "zorder": 5}
     axes.plot(*place, "*", color=colour, label=label, **style)
 
 
@@ -129,10 +132,11 @@ def _draw_group_means(axes: Axes, view: View) -> None:
             _draw_mean(axes, place, None if number else label, colour)
     else:
         area = np.clip(5000 / len(groups), 2, 30)
-        axes.scatter(*placed.T, s=area, c=ORANGE, linewidths=0, zorder=4, rasterized=True)
+        across, up = placed.T
+        axes.scatter(across, up, s=area, c=ORANGE, linewidths=0, zorder=4, rasterized=True)
         axes.plot([], [], "o", color=ORANGE, markersize=5, label=label)
     if doubtful.any():
-        style = {"color": RED, "zorder": 6, "rasterized": True}
+        style: Style = {"color": RED, "zorder": 6, "rasterized": True}
         axes.plot(*placed[doubtful].T, "x", label="not converged, or not unique", **style)
     for number, index in enumerate(ranked_groups(groups)[:NUMBERED_GROUPS], 1):
         _annotate(axes, str(number), placed[index])
@@ -143,7 +147,7 @@ def _draw_farthest(axes: Axes, view: View) -> None:
     if len(scene.rows) <= 2 * len(scene.farthest) or not scene.distances.any():
         return
     placed = view.place(np.array([far.point for far in scene.farthest]))
-    style = {"markerfacecolor": "none", "markeredgecolor": INK, "markeredgewidth": 0.8}
+    style: Style = {"markerfacecolor": "none", "markeredgecolor": INK, "markeredgewidth": 0.8}
     axes.plot(*placed.T, "o", markersize=7, label="farthest rows", **style)
     extent = np.nanmax(placed, axis=0, initial=-np.inf) - np.nanmin(placed, axis=0, initial=np.inf)
     extent = np.fmax(extent, np.ptp(view.sample(), axis=0))
@@ -167,7 +171,7 @@ def _draw_wind(axes: Axes, view: View) -> None:
     if not cap > 0:
         return
     arrows = velocities * (0.038 * small / np.maximum(lengths, cap))[:, None]
-    style = {"color": "#93c7bc", "width": 0.002, "headwidth": 4, "zorder": 0.8}
+    style: Style = {"color": "#93c7bc", "width": 0.002, "headwidth": 4, "zorder": 0.8}
     axes.quiver(*places.T, *arrows.T, angles="xy", scale_units="xy", scale=1, **style)
     axes.plot([], [], ">", color=style["color"], markersize=5, label="wind")
 
@@ -219,7 +223,7 @@ def _draw_line(axes: Axes, view: View, line: np.ndarray, **style: Any) -> None:
 
 def _annotate(axes: Axes, text: str, place: np.ndarray) -> None:
     if np.isfinite(place).all():
-        style = {"fontsize": 8.5, "fontweight": "bold", "color": INK, "path_effects": HALO}
+        style: Style = {"fontsize": 8.5, "fontweight": "bold", "color": INK, "path_effects": HALO}
         axes.annotate(text, tuple(place), (5, 5), textcoords="offset points", zorder=7, **style)
 
 

@@ -111,9 +111,9 @@ class Scene:
     def traced(self) -> np.ndarray:
         """Which rows get their geodesic drawn: far apart, so that the curves fan out."""
         places = np.c_[self.steps, self.groups * self.distances.max()]
-        chosen, gaps = [], self.distances.copy()
+        chosen, gaps = list[int](), self.distances.copy()
         while len(chosen) < CURVES and gaps.max() > 0:
-            chosen.append(gaps.argmax())
+            chosen.append(int(gaps.argmax()))
             gaps = np.minimum(gaps, np.linalg.norm(places - places[chosen[-1]], axis=1))
         return np.array(chosen, int)
 

@@ -17,8 +17,10 @@ from georce.pipeline.report_scene import Scene, principal_directions
 from georce.pipeline.report_words import coordinate_names
 from georce.solver import points
 
-GRID = {"color": "#d5dbe3", "linewidth": 0.6, "zorder": 0.5}
-PAPER = {"facecolor": "#f6f8fb", "edgecolor": "#aab4c2", "linewidth": 0.8, "zorder": 0}
+Style = dict[str, Any]
+
+GRID: Style = {"color": "#d5dbe3", "linewidth": 0.6, "zorder": 0.5}
+PAPER: Style = {"facecolor": "#f6f8fb", "edgecolor": "#aab4c2", "linewidth": 0.8, "zorder": 0}
 # Data narrower than this would be a speck on the whole disc.
 SMALLEST_SPAN_ON_DISC = 0.3
 # A positive parameter that spans this ratio gets a logarithmic axis.
