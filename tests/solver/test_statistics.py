@@ -142,3 +142,17 @@ def test_components_have_unit_length_in_the_metric_at_the_mean():
     assert oracles.gaussian_distance(found.at([2]), found.mean) == pytest.approx(
         2 * found.variances[0] ** 0.5
     )
+
+
+@pytest.mark.parametrize("geodesics", ["georce", "closed_form"])
+@pytest.mark.parametrize("grouped", [False, True])
+def test_batches_without_any_weight(grouped, geodesics):
+    rows = unit(np.random.default_rng(0).normal(1, 0.2, (3 * 4096, 3)))
+    weights, options = 1.0 * (np.arange(len(rows)) >= 8000), {"batch_size": 4096, "pga": True}
+    labels = np.arange(len(rows)) // 9000 if grouped else None
+    result = georce.frechet_mean(
+        rows, "sphere", weights, groups=labels, geodesics=geodesics, **options
+    )
+    mean, own = (result.groups[0].mean, rows[8000:9000]) if grouped else (result.mean, rows[8000:])
+    assert result.status == "converged"
+    assert sphere_distance(mean, sphere_mean(own)) < 1e-7
