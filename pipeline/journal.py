@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+from georce.errors import InputError
 from georce.pipeline import run_folder
 from georce.pipeline.config import Config
 from georce.pipeline.coordinator import Position
@@ -77,7 +78,13 @@ class Journal:
         self._due = now + pause
 
     def _position_in(self, checkpoint: Checkpoint) -> Position:
-        state = State.from_arrays(_under("state/", checkpoint))
+        try:
+            state = State.from_arrays(_under("state/", checkpoint))
+        except (KeyError, TypeError):
+            raise InputError(
+                f"The checkpoints in {self._folder.shown} are from another version of georce. "
+                f"Resume with that version, or delete {run_folder.CHECKPOINTS}/ to compute afresh."
+            ) from None
         done = checkpoint.header["batches_done"]
         if checkpoint.header["goal"] == self._goal:
             return Position(state, done, _under("sums/", checkpoint) if done else None)

@@ -258,7 +258,7 @@ def test_a_terminal_gets_a_live_bar_and_keeps_the_rounds():
     screen = io.StringIO()
     terminal = Console(file=screen, force_terminal=True, force_interactive=True, _environ={})
     with Display(terminal) as display:
-        display.solving(Progress("full pass", 0, 0), 1, 4)
-        display.solving(Progress("full pass", 1, 1234, energy=0.5), 0, 0)
+        display.solving(Progress("finish", 1, 1234, energy=0.5), 0, 0)
+        display.solving(Progress("finish", 1, 1234, energy=0.5), 1, 4)
     assert "25%" in screen.getvalue()
     assert "rows read 1,234" in screen.getvalue()

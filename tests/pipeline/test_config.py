@@ -62,7 +62,7 @@ def test_dumped_values_read_back_the_same(values):
         ("data: a.csv\nmanifold: {nme: sphere}", "manifold.name is missing among the keys nme"),
         ("lat,lon\n1,2\n", "pass it with --data"),
         ("#" * (MAX_BYTES + 1), "larger than 1 MiB"),
-        ("[" * 5000, "nested too deeply"),
+        ("- " * 5000, "nested too deeply"),
         ("data: &self [*self, *self]", "more than 500,000 values"),
     ],
     ids=lambda value: value[-30:],
