@@ -41,7 +41,7 @@ CONTESTS = {
     "sphere-10": Contest("S¹⁰", 300, (1000, 10**4, 10**5), (100, 1000)),
     "sphere-100": Contest("S¹⁰⁰", 3000, (1000, 10**4), (10, 30)),
     # On its decoders the paper takes ten points, and stops at 1e-3.
-    "mnist": Contest("MNIST decoder", 5, (10,), (10,), (1e-4, 1e-3, 1e-2, 1e-1), 1e-3, True),
+    "mnist": Contest("MNIST decoder", 5, (10, 500), (10,), (1e-2, 3e-2, 1e-1), 1e-3, True),
     "celeba_shape": Contest("CelebA-shaped decoder, random weights", None, (4,), (), (1e-3,)),
 }
 QUICK_CONTESTS = {

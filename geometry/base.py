@@ -129,6 +129,11 @@ class Geometry:
         return self.chart_size**2
 
     @property
+    def weight_count(self) -> int:
+        """The size of the arrays in its functions, each of which a node multiplies by."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self))
+
+    @property
     def costly_metric(self) -> bool:
         """Whether `inverse_metric` costs so much more than L that it should be reused."""
         return False

@@ -158,7 +158,7 @@ def _challenge(
 def _ladder(geometry: Geometry, effort: Effort, many: bool) -> list[Rule]:
     most = MOST_NODES_IF_COSTLY if geometry.costly_metric or effort.rough else LADDER[-1]
     most = min(most, LARGEST_CURVE // geometry.node_size, effort.most_nodes)
-    first = effort.nodes or LADDER[0 if many or geometry.costly_metric else 1]
+    first = effort.nodes or LADDER[0 if many else 1]
     return [Rule.gauss(nodes) for nodes in (first, *(n for n in LADDER if first < n <= most))]
 
 

@@ -21,7 +21,7 @@ GEODESIC_SHARE = 0.4
 # Far from the mean they need only be good to this share of the way still to go, and never
 # rougher than this.
 SHARE_OF_ERROR, ROUGHEST = 2e-3, 3e-3
-SHARE_OF_SHORTFALL = 0.05
+SHARE_OF_SHORTFALL, NEWTON_GAIN = 0.05, 0.01
 # Where geodesics are the limit, steps go on until the pull is this share of their error, or is
 # within it and a step leaves more than this much of it.
 SHARE_OF_NOISE, SLOW = 0.05, 0.8
@@ -130,6 +130,8 @@ class Problem:
                     estimate.ahead / np.sqrt(candidates.energy), nan=np.inf, posinf=np.inf
                 )
                 to_go -= np.nan_to_num(estimate.floor / np.sqrt(candidates.energy), posinf=0)
+            # A Newton step on a measured Hessian lands far nearer than the estimate dares to say.
+            to_go = np.where(candidates.sampled > 0, NEWTON_GAIN * to_go, to_go)
         final = GEODESIC_SHARE * self.settings.tol
         wanted = np.maximum(final, SHARE_OF_ERROR * to_go) * self.softness(candidates)
         # Beside curves that cannot be made exact, there is no point in polishing the rest.

@@ -30,7 +30,8 @@ def seconds_a_row(geometry: Geometry, closed_form: bool) -> float:
     """A rough cost of one geodesic on one core. It is a formula, so that plans never vary."""
     width = geometry.coordinates.width
     if not closed_form:
-        return 5e-7 + 1e-7 * geometry.node_size * (1 if geometry.closed_form else geometry.routes)
+        routes = 1 if geometry.closed_form else geometry.routes
+        return 5e-7 + 1e-7 * geometry.node_size * routes + 3e-8 * geometry.weight_count
     if geometry.dim + 1 < width:  # a symmetric matrix, which takes an eigendecomposition
         return 1e-7 * width + 1e-9 * width * isqrt(width)
     return 4e-8 + 4e-9 * width
@@ -66,7 +67,8 @@ class Schedule:
                 for block in blocks
                 for part in range(ceil(self._block_sizes[block] / rows))
             ]
-        size = min(self.batch_blocks, ceil(len(blocks) / at_least))
+        quarter = max(1, self.batch_blocks // 4)
+        size = min(self.batch_blocks, max(quarter, ceil(len(blocks) / at_least)))
         return Selection(), [
             tuple(blocks[i : i + size].tolist()) for i in range(0, len(blocks), size)
         ]
