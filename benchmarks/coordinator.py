@@ -36,7 +36,7 @@ from georce.workers.pool import Pool
 CASES = (
     ("sphere", 2, "closed_form", 10_000_000),
     ("fisher_gaussian", 2, "georce", 4_000_000),
-    ("sphere", 100, "georce", 400_000),
+    ("sphere", 100, "closed_form", 1_000_000),
 )
 MANY_BATCHES = 8
 
