@@ -148,7 +148,9 @@ def draw(images: np.ndarray, journeys: dict[str, Journey]) -> Figure:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--digits", type=int, default=50, help="how many digits to average")
+    parser.add_argument(
+        "--digits", type=int, default=DRAWN_DIGITS, help="how many digits to average"
+    )
     parser.add_argument("--tol", type=float, default=1e-3)
     parser.add_argument("--steps", type=int, default=TRAINING_STEPS, help="steps of training")
     parser.add_argument("--picture", default="vae.png")
