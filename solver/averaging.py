@@ -12,7 +12,7 @@ from georce.solver import points
 from georce.solver.problem import Problem
 from georce.solver.protocol import Arrays, Round
 from georce.solver.requests import Pull
-from georce.solver.schedule import BATCHES_A_ROUND, Schedule
+from georce.solver.schedule import BATCHES_A_ROUND, SAMPLE_BLOCKS, Schedule
 from georce.solver.state import Candidates, State
 
 # The paper's λ: the weight of a new round while the estimate is still travelling.
@@ -57,6 +57,14 @@ def _next_blocks(average: Arrays, schedule: Schedule) -> np.ndarray:
 def center(problem: Problem, state: State) -> np.ndarray:
     """The current point, with a leading axis."""
     return points.retract(problem.geometry, state.candidates.trial, state.average["z"][None])
+
+
+def warm_start(problem: Problem, state: State) -> np.ndarray:
+    """Where full passes begin. On sorted rows a few blocks know less than the survey's many."""
+    doubt = STANDARD_ERRORS * problem.schedule.sample_doubt * np.sqrt(energy(state.average))
+    if state.average["blocks"] < SAMPLE_BLOCKS and state.average["error"] > doubt:
+        return state.candidates.trial
+    return center(problem, state)
 
 
 def plan(problem: Problem, state: State) -> Round:

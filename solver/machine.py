@@ -172,7 +172,7 @@ class Solver:
             return self._after_answer(state)
         if blocks := averaging.blocks_worth_reading(problem, state.average):
             return replace(state, average=state.average | {"next_blocks": np.array(float(blocks))})
-        return state.on_all_rows(averaging.center(problem, state))
+        return state.on_all_rows(averaging.warm_start(problem, state))
 
     def _after_pass(self, state: State) -> State:
         problem = self.problem

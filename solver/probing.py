@@ -20,7 +20,8 @@ TOO_SOFT_FOR_A_SAMPLE = 0.1
 # Half-widths of the differences, as shares of the spread. The wide one averages over the kinks of
 # single rows. The narrow ones see this very minimum, and depend on how exact the geodesics are.
 WIDE, NARROW, NARROW_IN_CLOSED_FORM = 0.03, 2e-4, 1e-6
-# Geodesics are good to this share of the half-width: on a sample, and on all rows.
+# Geodesics are good to this share of the half-width: on a sample, and on all rows unless the
+# tolerance is loose.
 SAMPLE_NOISE, NOISE = 1e-2, 2e-3
 
 
@@ -104,7 +105,9 @@ def plan(problem: Problem, state: State) -> Round:
     centers = curvature.stencil(problem.geometry, probed.center, ways, width)
     sampled = probed.sampled.any()
     rows = problem.schedule.sample() if sampled else problem.schedule.everything
-    accuracy = (width / np.sqrt(probed.energy)).min() * (SAMPLE_NOISE if sampled else NOISE)
+    accuracy = (width / np.sqrt(probed.energy)).min() * (
+        SAMPLE_NOISE if sampled else max(NOISE, min(3 * problem.settings.tol, WIDE))
+    )
     return problem.pull(
         rows,
         probed.group.repeat(2 * ways.shape[1]),

@@ -114,6 +114,15 @@ class Schedule:
 
     @cached_property
     def shuffled(self) -> np.ndarray:
-        """The blocks that have weight, in the order in which the adaptive method reads them."""
+        """The blocks that have weight, in the order in which the adaptive method reads them.
+
+        The order is random, but its first 2ᵏ places fall one in each of 2ᵏ equal stretches of the
+        data (Owen's scrambling), so that sorted rows are covered evenly.
+        """
         blocks = np.flatnonzero(self.layout.block_weights > 0)
-        return np.random.default_rng([self._seed, 2]).permutation(blocks)
+        random, places = np.random.default_rng([self._seed, 2]), np.zeros(1, int)
+        while len(places) < len(blocks):
+            first = random.integers(2, size=len(places))
+            places = places.repeat(2) + len(places) * np.c_[first, 1 - first].ravel()
+        taken = np.sort(random.choice(len(places), len(blocks), replace=False))
+        return blocks[np.argsort(places[taken])]
