@@ -211,7 +211,7 @@ class Descent:
         return replace(
             candidates,
             step=step,
-            trial=np.where(step.any(axis=1)[:, None], trial, candidates.center),
+            trial=np.where(step.any(axis=1, keepdims=True), trial, candidates.center),
         )
 
     def _aim_median(self, candidates: Candidates, nearest: np.ndarray) -> Candidates:

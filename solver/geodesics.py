@@ -17,7 +17,7 @@ from georce.solver.quadrature import Rule
 
 # Each rung is compiled apart, so the rarely needed ones are far between.
 LADDER = (3, 6, 12, 24, 96, 384, 1536)
-# Networks and rough searches stop earlier, as does any curve that would take more numbers than this.
+# Networks and rough searches stop earlier, as does a curve that would take more numbers than this.
 MOST_NODES_IF_COSTLY = 96
 LARGEST_CURVE = 2**26
 # Beyond this rung a rough search goes on only with curves that are wrong by more than this share,

@@ -21,11 +21,14 @@ GEODESIC_SHARE = 0.4
 # Far from the mean they need only be good to this share of the way still to go, and never
 # rougher than this.
 SHARE_OF_ERROR, ROUGHEST = 2e-3, 3e-3
-SHARE_OF_SHORTFALL, NEWTON_GAIN = 0.05, 0.01
+# They need be no better than this share of what some already fall short by.
+SHARE_OF_SHORTFALL = 0.05
+# What a Newton step on a sample's Hessian typically leaves of the error.
+NEWTON_GAIN = 0.01
 # Where geodesics are the limit, steps go on until the pull is this share of their error, or is
 # within it and a step leaves more than this much of it.
 SHARE_OF_NOISE, SLOW = 0.05, 0.8
-# An error of this share of the spread swamps a candidate, whose pull must then stand this far clear.
+# An error of this share of the spread swamps a candidate; its pull must then be this many errors.
 SWAMPING, CLEARANCE = 0.02, 3
 # The survey stops at steps of this share of the spread: near enough to measure the curvature.
 SURVEY_STEP = 5e-3
