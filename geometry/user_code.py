@@ -29,33 +29,30 @@ class UserFunction:
         self.weights = _load_weights(weights)
         if callable(reference):
             self.label = f"{key} {getattr(reference, '__name__', 'function')}"
-            self.function, self.companions = reference, []
+            self.function = reference
         else:
             self.label = f"{key} {reference}"
-            known = set(sys.modules)
             self.function = _load(key, reference)
-            self.companions = sorted(set(sys.modules) - known)
+        self._modules = _own_modules(inspect.getmodule(inspect.unwrap(self.function)))
 
     def __call__(self, *arguments: Any) -> Any:
         extra = () if self.weights is None else (self.weights,)
         return self.function(*arguments, *extra)
 
     def digest(self) -> str:
-        """Changes with the function's file and with its weights."""
-        try:
-            text = Path(inspect.getfile(inspect.unwrap(self.function))).read_bytes()
-        except (OSError, TypeError):
-            text = self.label.encode()
-        digest = hashlib.sha256(text)
-        for leaf in jax.tree.leaves(self.weights):
-            digest.update(np.ascontiguousarray(leaf).tobytes())
+        """Changes with the user's own modules, the arrays that they hold, and the weights."""
+        digest, held = hashlib.sha256(getattr(self.function, "__name__", "").encode()), []
+        for module in self._modules:
+            digest.update(Path(str(module.__file__)).read_bytes())
+            held += [value for name, value in vars(module).items() if not name.startswith("__")]
+        for leaf in _arrays_in([*held, self.weights]):
+            # Arrays that a module computes may differ in their last bits from machine to machine.
+            digest.update(np.ascontiguousarray(leaf, np.float32).tobytes())
         return digest.hexdigest()[:16]
 
     def __getstate__(self) -> bytes:
-        home = getattr(self.function, "__module__", None) or ""
-        modules = [sys.modules[name] for name in {home, *self.companions} if name in sys.modules]
-        with _by_value([each for each in modules if each.__name__ == home or _is_loose(each)]):
-            return cloudpickle.dumps(self.__dict__)
+        with _by_value(self._modules):
+            return cloudpickle.dumps(self.__dict__ | {"_modules": []})
 
     def __setstate__(self, state: bytes) -> None:
         self.__dict__.update(cloudpickle.loads(state))
@@ -78,13 +75,44 @@ def _is_loose(module: ModuleType) -> bool:
     """Whether a module is the user's own file rather than part of an installed package."""
     path = getattr(module, "__file__", None)
     ours = module.__name__.partition(".")[0] == "georce"
-    return bool(path) and not str(path).startswith(INSTALLED) and not ours
+    return (
+        bool(path)
+        and Path(str(path)).is_file()
+        and not str(path).startswith(INSTALLED)
+        and not ours
+    )
+
+
+def _own_modules(home: ModuleType | None) -> list[ModuleType]:
+    """`home` and all that it imports, of those modules that are the user's own files."""
+    found, waiting = [], [home]
+    while waiting:
+        module = waiting.pop(0)
+        if module is None or module in found or not _is_loose(module):
+            continue
+        found.append(module)
+        for value in vars(module).values():
+            if isinstance(value, ModuleType):
+                waiting.append(value)
+            elif callable(value):
+                waiting.append(sys.modules.get(getattr(value, "__module__", None) or ""))
+    return found
+
+
+def _arrays_in(value: Any) -> Iterator[Any]:
+    if isinstance(value, np.ndarray | jax.Array) and np.issubdtype(value.dtype, np.number):
+        yield value
+    elif isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _arrays_in(item)
 
 
 @contextmanager
 def _by_value(modules: list[ModuleType]) -> Iterator[None]:
     registered = cloudpickle.list_registry_pickle_by_value()
-    fresh = [each for each in modules if _is_loose(each) and each.__name__ not in registered]
+    fresh = [
+        each for each in modules if each.__name__ not in registered and each.__name__ in sys.modules
+    ]
     for module in fresh:
         cloudpickle.register_pickle_by_value(module)
     try:

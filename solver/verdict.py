@@ -172,7 +172,7 @@ def solution(problem: Problem, state: State) -> Solution:
         reasons=[reason for _, reason in verdicts],
         rounds=state.rounds,
         rows_read=state.rows_read,
-        all_rows_read=not state.on_sample or bool(sums),
+        all_rows_read=not state.on_sample,
         method=("adaptive" if state.average else "full") if method == "auto" else method,
         geodesics="closed_form" if problem.closed_form and not problem.paper else "georce",
         details=_details(problem, state, found.group, means),

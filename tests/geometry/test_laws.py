@@ -1,6 +1,6 @@
 """One suite of laws for every geometry, each against a mean planted with an independent metric."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import jax.numpy as jnp
@@ -193,13 +193,27 @@ SPELLINGS = {
     "rotvec": turned("rotvec", same),
 }
 
+
+def breeze(x, xp=jnp):
+    return 0.1 * xp.cos(xp.roll(x, 1))
+
+
+def windy(key, size):
+    """A case whose chart is the one that winds are written in, with a wind added."""
+    case = (CASES | SPELLINGS)[key]
+    parameters = case.parameters | {"wind": {"field": breeze, "speed": 1}}
+    return replace(case, size=size, parameters=parameters, wind=lambda x: breeze(x, np))
+
+
+WINDY = {f"windy-{key}": windy(key, 0.25) for key in ("rotation", "hyperbolic", "flat_torus")}
+
 everywhere = pytest.mark.parametrize("key", CASES | SPELLINGS)
 
 
 @cache
 def planted(key):
     """The space, its points and weights, their true mean and their distances from it."""
-    case = (CASES | SPELLINGS)[key]
+    case = (CASES | SPELLINGS | WINDY)[key]
     speed = case.parameters.get("wind", {}).get("speed", 1)
     backward = case.parameters.get("direction") == "backward"
     ends, weights, distances = plant(
@@ -222,7 +236,7 @@ def assert_finds_the_planted_mean(key, geodesics):
     assert result.variance == pytest.approx(variance, rel=1e-6)
 
 
-@pytest.mark.parametrize("key", CASES)
+@pytest.mark.parametrize("key", CASES | WINDY)
 def test_georce_finds_the_planted_mean(key):
     assert_finds_the_planted_mean(key, "georce")
 
@@ -283,3 +297,9 @@ def test_identical_points_are_their_own_mean(key, copies):
     assert result.status == "converged"
     assert result.variance < 1e-25
     assert georce.distance(space, result.mean, rows[0]) < 1e-13
+
+
+def test_a_wind_can_make_the_long_way_round_the_quicker():
+    circle = georce.manifold("flat_torus", wind={"field": lambda x: 0.8 * jnp.ones(1), "speed": 1})
+    times = georce.distance(circle, [0], [[-0.5], [-1]])
+    np.testing.assert_allclose(times, [0.5 / 0.2, (2 * np.pi - 1) / 1.8])

@@ -99,3 +99,21 @@ def test_generated_points_and_catalogue_examples_lie_on_their_manifold(entry):
         assert not any(mask.any() for mask, _ in space.check(rows))
     example = np.array([json.loads(entry.example)], float)
     assert not any(mask.any() for mask, _ in georce.manifold(entry.name).check(example))
+
+
+def test_identity_follows_imported_modules_and_arrays_loaded_from_files(tmp_path):
+    (tmp_path / "shape.py").write_text(
+        "import numpy, beside_the_shape\n"
+        f"SCALE = numpy.load({str(tmp_path / 'scale.npy')!r})\n"
+        "def stretch(x):\n    return beside_the_shape.times(SCALE, x)\n"
+    )
+
+    def identity(formula, scale):
+        (tmp_path / "beside_the_shape.py").write_text(f"def times(a, x):\n    return {formula}\n")
+        np.save(tmp_path / "scale.npy", [scale])
+        return str(georce.manifold("custom", embedding=f"{tmp_path}/shape.py:stretch").identity())
+
+    first, *others = (
+        identity(*each) for each in [("a * x", 2), ("a * x", 2), ("a * x", 3), ("x / a", 2)]
+    )
+    assert [each == first for each in others] == [True, False, False]
