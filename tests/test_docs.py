@@ -54,7 +54,9 @@ def blocks_of(page):
 
 
 def pages_with(language):
-    pages = [page for page in PAGES if any(b.language == language for b in blocks_of(page))]
+    pages = [
+        page for page in PAGES if any(b.runs and b.language == language for b in blocks_of(page))
+    ]
     return [page for page in pages if (page, language) != (TUTORIAL, "python")]
 
 
