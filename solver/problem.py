@@ -151,17 +151,14 @@ class Problem:
         """Where more rounds cannot help: no step is accepted, or geodesics are the limit."""
         limited = self.descent.estimate(candidates).floor > self.target(candidates) / 2
         limited &= (candidates.shortfall > 0) & np.isfinite(candidates.objective)
-        slowed = np.isfinite(candidates.contraction) & (candidates.contraction > SLOW)
-        wandering = (length(candidates.V) <= candidates.noise) & (
-            slowed | (candidates.rejections > 0)
-        )
-        return (candidates.rejections >= MOST_REJECTIONS) | (
-            limited & (self._lost_in_noise(candidates) | wandering)
-        )
+        limited &= self._lost_in_noise(candidates)
+        return limited | (candidates.rejections >= MOST_REJECTIONS)
 
     def _lost_in_noise(self, candidates: Candidates) -> np.ndarray:
-        share = np.where(self.swamped(candidates), CLEARANCE, SHARE_OF_NOISE)
-        return length(candidates.V) <= share * candidates.noise
+        pull, contraction = length(candidates.V), candidates.contraction
+        slowed = (np.isfinite(contraction) & (contraction > SLOW)) | (candidates.rejections > 0)
+        near = pull <= np.where(self.swamped(candidates), CLEARANCE, 1) * candidates.noise
+        return (near & slowed) | (pull <= SHARE_OF_NOISE * candidates.noise)
 
     def converged(self, candidates: Candidates) -> np.ndarray:
         estimate = self.descent.estimate(candidates)
