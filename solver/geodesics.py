@@ -214,9 +214,9 @@ def _climb(
         gaining = (rule.size <= LONG_NODES) | (better & (found.error < before / 2))
         redo = redo[~within(found, accuracy) & gaining]
 
-    # The estimates assume a smooth metric. Where they never settled, an uneven speed counts too.
+    # The estimates assume a smooth metric. Where they never settled, an uneven speed is a floor.
     unresolved = np.flatnonzero(~within(best, accuracy))
-    best.error[unresolved] += wobble[unresolved]
+    best.error[unresolved] = np.maximum(best.error[unresolved], wobble[unresolved])
     best.energy[~np.isfinite(best.error + best.energy)] = np.nan
     return best
 
