@@ -106,14 +106,21 @@ def compile_for(metric: Metric, data: np.ndarray) -> float:
 
 
 def solve(
-    metric: Metric, data: np.ndarray, cap_seconds: float, tol: float = TOLERANCE, grid: int = GRID
+    metric: Metric,
+    data: np.ndarray,
+    cap_seconds: float,
+    tol: float = TOLERANCE,
+    grid: int = GRID,
+    fewest_steps: int = 0,
 ) -> Estimate:
     """The mean, starting from the first point. No step is begun after `cap_seconds`."""
     deadline, points = time.perf_counter() + cap_seconds, jnp.asarray(data, jnp.float32)
     curves, steps, status = straight(points, points[0], grid), 0, "step limit"
     while steps < MOST_STEPS:
         value, gradient, norm = slope(metric, curves, points)
-        if (is_small := float(norm) <= tol) or time.perf_counter() > deadline:
+        if (
+            is_small := float(norm) <= tol and steps >= fewest_steps
+        ) or time.perf_counter() > deadline:
             status = "stop rule" if is_small else "capped"
             break
         moved, alpha = _step(metric, curves, points, value, gradient)

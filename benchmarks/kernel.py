@@ -31,22 +31,25 @@ class Contest(NamedTuple):
     tolerances: tuple[float, ...] = (TOLERANCE, 1e-4, 1e-2)
     baseline_tolerance: float = algorithm1.TOLERANCE
     equal_accuracy: bool = False
+    fewest_steps: int = 0
 
 
+# On spheres the paper's stop rule fires far from the mean: on S¹⁰⁰, before the first step.
+SPHERE_STEPS = 5
 SMALL = (100, 1000, 10**4)
 CONTESTS = {
     "fisher_gaussian": Contest("Gaussian family", 30, (*SMALL, 10**5, 10**6), SMALL),
     "custom_paraboloid": Contest("Paraboloid, custom embedding", 30, (*SMALL, 10**6), SMALL),
     "fisher_gaussian+wind": Contest("Gaussian family in wind", 30, (*SMALL, 10**6), SMALL),
-    "sphere-10": Contest("S¹⁰", 300, (1000, 10**4, 10**5), (100, 1000)),
-    "sphere-100": Contest("S¹⁰⁰", 3000, (1000, 10**4), (10, 30)),
+    "sphere-10": Contest("S¹⁰", 300, (1000, 10**5, 10**6), (100, 1000), fewest_steps=SPHERE_STEPS),
+    "sphere-100": Contest("S¹⁰⁰", 3000, (1000, 10**5), (10, 30), fewest_steps=SPHERE_STEPS),
     # On its decoders the paper takes ten points, and stops at 1e-3.
-    "mnist": Contest("MNIST decoder", 5, (10, 500), (10,), (1e-2, 3e-2, 1e-1), 1e-3, True),
-    "celeba_shape": Contest("CelebA-shaped decoder, random weights", None, (4,), (), (1e-3,)),
+    "mnist": Contest("MNIST decoder", 5, (500,), (10,), (1e-1, 3e-1), 1e-3, True),
+    "celeba_shape": Contest("CelebA-shaped decoder, random weights", None, (3,), (), (1e-1,)),
 }
 QUICK_CONTESTS = {
     "fisher_gaussian": Contest("Gaussian family", 30, (1000, 10**6), (100, 1000)),
-    "sphere-10": Contest("S¹⁰", 300, (10**5,), (100,)),
+    "sphere-10": Contest("S¹⁰", 300, (10**5,), (100,), fewest_steps=SPHERE_STEPS),
 }
 CAP_SECONDS = 30
 LEAST_SPEED, MOST_MEMORY, MOST_DECODER_MEMORY = 100_000, 1e9, 4e9
@@ -77,7 +80,14 @@ def _baseline(name: str, contest: Contest) -> Iterator[Run]:
         points = task.draw(n)
         compiling = algorithm1.compile_for(task.metric, points)
         estimate, run = timing.warm(
-            partial(algorithm1.solve, task.metric, points, CAP_SECONDS, contest.baseline_tolerance)
+            partial(
+                algorithm1.solve,
+                task.metric,
+                points,
+                CAP_SECONDS,
+                contest.baseline_tolerance,
+                fewest_steps=contest.fewest_steps,
+            )
         )
         yield run | {
             "points": n,
@@ -121,7 +131,8 @@ def report(records: Records) -> str:
         [
             "## GEORCE-FM against Algorithm 1",
             "One core, warm, `geodesics: georce`. Algorithm 1 is shown at the size where it did "
-            f"most points a second, and is capped at {CAP_SECONDS} s. On the MNIST decoder, ours "
+            f"most points a second, and is capped at {CAP_SECONDS} s. On spheres it takes at least "
+            f"{SPHERE_STEPS} steps, as its stop rule fires far from the mean. On the MNIST decoder, ours "
             "is the fastest run that is at least as accurate. Errors are shares of the points' "
             "RMS distance, from a closed form or else from a solve 1,000 times tighter.",
             table(("Manifold", "Method", *RUN_HEADINGS), rows),

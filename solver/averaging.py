@@ -151,7 +151,9 @@ def blocks_worth_reading(problem: Problem, average: Arrays) -> int:
     if is_converged(average, tol) or not target > 0:
         return 0
     needed = max(1.1 * done * min(average["error"] / target, 1e6) ** 2, TRUSTED_BLOCKS)
-    goal = ceil(needed if needed <= LARGEST_SHARE * total else WARM_UP_SHARE * total)
+    # A power of two covers the data evenly.
+    warm_up = 2 ** round(np.log2(WARM_UP_SHARE * total))
+    goal = ceil(needed if needed <= LARGEST_SHARE * total else warm_up)
     # Rounds at most triple what is known, so that later ones are anchored nearer the mean.
     return 0 if goal <= done else min(max(goal - done, FIRST_BLOCKS // 2), 2 * done, total - done)
 

@@ -16,23 +16,27 @@ from georce.solver.attempt import QUICK_NODES, ROUNDING, Limits
 from georce.solver.quadrature import Rule
 
 # Each rung is compiled apart, so the rarely needed ones are far between.
-LADDER = (3, 6, 12, 24, 96, 384, 1536)
+LADDER = (4, 6, 12, 24, 96, 384, 1536)
 # Networks and rough searches stop earlier, as does a curve that would take more numbers than this.
 MOST_NODES_IF_COSTLY = 96
 LARGEST_CURVE = 2**26
 # Beyond this rung a rough search goes on only with curves that are wrong by more than this share,
 # and every search only with curves that keep gaining.
 LONG_NODES, USELESS = 24, 0.3
-# Quick rungs take few steps, and there a tile does not wait for its slowest curves.
+# Up to this rung, which most curves end on, a tile does not wait for its slowest ones.
+COMMON_NODES, STRAGGLER_SHARE, BULK = 12, 1 / 32, 2**14
+# Steps on the quick rungs, and on the others.
 QUICK_STEPS, ROUGH_STEPS, PATIENT_STEPS = 30, 50, 200
-STRAGGLER_SHARE = 1 / 32
 # The share of the accuracy that is left to the iteration; quadrature has the rest.
 ITERATION_SHARE = 0.5
+# Where the average is what counts, a single curve may be worse by this factor.
+LENIENCY = 4
 # With this many tiles it pays to try one first, and skip a rung on which most curves fail.
 TILES_WORTH_A_TRIAL = 32
 # Other routes are first solved this roughly, to see whether they can win.
 SCOUTING_ACCURACY = 0.02
-# Where nothing is known of the curvature, detours are tried on this many of the longest curves.
+# Where nothing is known of the curvature, detours are tried on this many of the longest curves;
+# a quarter as many in a large batch, whose longest are the more extreme.
 SCOUTS = 128
 
 
@@ -46,6 +50,8 @@ class Effort(NamedTuple):
     steps: int | None = None  # sub-iterations on the quick rungs
     rough: bool = False  # whether the accuracy may be missed to save the long rungs
     most_nodes: int = LADDER[-1]
+    bulk: bool = False  # whether these curves are part of so many that good code is worth compiling
+    on_average: bool = False  # whether it is enough that the curves are accurate on average
 
 
 class Found(NamedTuple):
@@ -72,7 +78,9 @@ def find(geometry: Geometry, centers: np.ndarray, rows: np.ndarray, effort: Effo
     if effort.closed_form:
         return _in_closed_form(geometry, centers, rows, effort.precision)
     centers = np.broadcast_to(centers, (len(rows), centers.shape[1]))
+    effort = effort._replace(bulk=len(rows) >= BULK)
     best = _climb(geometry, centers, rows, np.zeros(len(rows), int), effort)
+    effort = effort._replace(on_average=False)
     if geometry.routes > 1 and not geometry.closed_form:
         _try_routes(geometry, centers, rows, effort, best)
     if geometry.curvature is None and geometry.dim > 1 and not geometry.costly_metric and len(rows):
@@ -113,8 +121,9 @@ def _try_detours(
 ) -> None:
     """Bent starts for the longest curves and the failed ones; if any wins, for all the others."""
     longest = np.nan_to_num(best.energy, nan=np.inf)
-    first = np.argpartition(-longest, min(SCOUTS, len(rows) - 1))
-    for chosen in (first[:SCOUTS], first[SCOUTS:]):
+    scouts = SCOUTS // 4 if effort.bulk else SCOUTS
+    first = np.argpartition(-longest, min(scouts, len(rows) - 1))
+    for chosen in (first[:scouts], first[scouts:]):
         bends = np.arange(1, len(attempt.BENDS)).repeat(len(chosen))
         curves = np.tile(chosen, len(attempt.BENDS) - 1)
         routes = best.route[curves] + geometry.routes * bends
@@ -166,6 +175,7 @@ def _climb(
     geometry: Geometry, centers: np.ndarray, rows: np.ndarray, routes: np.ndarray, effort: Effort
 ) -> Found:
     accuracy = max(effort.accuracy, 4 * ROUNDING * float(np.finfo(effort.precision).eps))
+    lenient = accuracy * (LENIENCY if effort.on_average else 1)
     effort = effort._replace(accuracy=accuracy)
 
     def solve(
@@ -175,10 +185,14 @@ def _climb(
             [centers[chosen], rows[chosen], routes[chosen]],
             geometry.node_size * rule.size,
         )
-        hasty = tiles.is_small(len(arrays[0]), numbers) and not trial
-        waits = hasty or rule.size > QUICK_NODES
+        is_common = rule.size <= COMMON_NODES
+        hasty = tiles.is_small(len(arrays[0]), numbers) and not (
+            trial or (effort.bulk and is_common)
+        )
+        waits = hasty or not is_common
+        stragglers = 0 if waits else int(tiles.tile_size(numbers) * STRAGGLER_SHARE)
         limits = _limits(
-            geometry, rule, effort, 0 if waits else int(tiles.tile_size(numbers) * STRAGGLER_SHARE)
+            geometry, rule, effort if waits else effort._replace(accuracy=lenient), stragglers
         )
         *parts, wobble = tiles.run(
             attempt.solve, limits, arrays, numbers, rule, effort.precision, hasty=hasty
@@ -193,13 +207,16 @@ def _climb(
     ladder = _ladder(geometry, effort, many)
     while many and len(ladder) > 1 and ladder[0].size <= QUICK_NODES and not effort.nodes:
         spaced = np.linspace(0, len(rows) - 1, tile).astype(int)
-        if within(solve(ladder[0], spaced, trial=True)[0], accuracy).mean() > 0.5:
+        if within(solve(ladder[0], spaced, trial=True)[0], accuracy).mean() > 0.6:
             break
         ladder.pop(0)
 
     best, wobble = solve(ladder[0], slice(None))
     best, wobble = Found._make(map(np.array, best)), np.array(wobble)
-    redo = np.flatnonzero(~within(best, accuracy))
+    kept = within(best, lenient)
+    if best.error.sum(where=kept) > accuracy * np.sqrt(best.energy).sum(where=kept):
+        kept = within(best, accuracy)
+    redo = np.flatnonzero(~kept)
     for rule in ladder[1:]:
         if effort.rough and rule.size > LONG_NODES:
             redo = redo[~within(best.take(redo), USELESS)]
@@ -215,7 +232,7 @@ def _climb(
         redo = redo[~within(found, accuracy) & gaining]
 
     # The estimates assume a smooth metric. Where they never settled, an uneven speed is a floor.
-    unresolved = np.flatnonzero(~within(best, accuracy))
+    unresolved = np.flatnonzero(~kept & ~within(best, accuracy))
     best.error[unresolved] = np.maximum(best.error[unresolved], wobble[unresolved])
     best.energy[~np.isfinite(best.error + best.energy)] = np.nan
     return best

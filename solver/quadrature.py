@@ -47,7 +47,7 @@ class Rule:
 
     def finer(self) -> "Rule":
         """The rule that checks this one. It shares no node with it but a midpoint."""
-        return Rule(self.order + max(2, self.order // 2), self.panels)
+        return Rule(self.order + max(2, self.order // 3), self.panels)
 
     def interpolation(self, times: np.ndarray, integrated: bool = False) -> np.ndarray:
         """The matrix from velocities at the nodes to velocities, or displacements, at `times`."""

@@ -104,7 +104,9 @@ class Pull(Request):
         self, geometry: Geometry, points: Points
     ) -> Iterator[tuple[slice, np.ndarray, Points, Found]]:
         """For some centres at a time: each curve's place among them, its row, and its result."""
-        numbers = max(points.rows.size, 1)
+        numbers, effort = max(points.rows.size, 1), self.effort
+        if type(self) is Pull and len(self.groups) == 1 and self.resting is None:
+            effort = effort._replace(on_average=bool((points.weights == points.weights[:1]).all()))
         size = max(1, SLAB_NUMBERS // numbers)
         if points.groups is not None:
             size *= 1 + int(np.count_nonzero(np.diff(self.groups)))
@@ -128,7 +130,7 @@ class Pull(Request):
                     points if in_order else points.take(rows),
                     centers.take(places, axis=0),
                 )
-            yield slab, places, paired, geodesics.find(geometry, centers, paired.rows, self.effort)
+            yield slab, places, paired, geodesics.find(geometry, centers, paired.rows, effort)
 
     def _sum(self, slab: slice, places: np.ndarray, points: Points, found: Found) -> Arrays:
         count = len(self.groups[slab])

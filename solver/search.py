@@ -14,8 +14,8 @@ from georce.solver.state import Candidates, State
 # Hops are repeated from a lower minimum this many times. A round of them costs ten passes for each
 # dimension, so they are left out where that takes longer than this.
 MOST_WAVES, HOP_SECONDS = 8, 2
-# The first full pass expects to be at least this share of a sample's standard error from the mean.
-FIRST_PASS_ERROR = 0.1
+# The first full pass expects to be this many of the sample's standard errors from the mean.
+FIRST_PASS_ERROR = 1.5
 
 
 def _rows(problem: Problem, state: State) -> Rows:
