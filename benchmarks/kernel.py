@@ -132,8 +132,9 @@ def report(records: Records) -> str:
             "## GEORCE-FM against Algorithm 1",
             "One core, warm, `geodesics: georce`. Algorithm 1 is shown at the size where it did "
             f"most points a second, and is capped at {CAP_SECONDS} s. On spheres it takes at least "
-            f"{SPHERE_STEPS} steps, as its stop rule fires far from the mean. On the MNIST decoder, ours "
-            "is the fastest run that is at least as accurate. Errors are shares of the points' "
+            f"{SPHERE_STEPS} steps, as its stop rule fires far from the mean. "
+            "On the MNIST decoder, ours is the fastest run that is at least as accurate. "
+            "Errors are shares of the points' "
             "RMS distance, from a closed form or else from a solve 1,000 times tighter.",
             table(("Manifold", "Method", *RUN_HEADINGS), rows),
             table(("Comparison", "Measured", "Target", "Verdict"), ratios + _limits(records)),
