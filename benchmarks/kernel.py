@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
+import georce
 from benchmarks import algorithm1, plots, timing
 from benchmarks.accuracy import TOLERANCE, time_georce, true_error
 from benchmarks.cases import Case, Records
@@ -58,7 +59,8 @@ LEAST_SPEED, MOST_MEMORY, MOST_DECODER_MEMORY = 100_000, 1e9, 4e9
 def cases(quick: bool) -> dict[str, Case]:
     found = {}
     for name, contest in (QUICK_CONTESTS if quick else CONTESTS).items():
-        found[f"{name}.georce"] = Case(partial(_ours, name, contest))
+        measure = _ours if contest.baseline_sizes else _memory_only
+        found[f"{name}.georce"] = Case(partial(measure, name, contest))
         if contest.baseline_sizes:
             found[f"{name}.algorithm1"] = Case(partial(_baseline, name, contest))
     return found
@@ -72,6 +74,13 @@ def _ours(name: str, contest: Contest) -> Iterator[Run]:
         points = task.draw(n)
         mean, run = time_georce(task, points, tol, geodesics="georce")
         yield run | {"error": true_error(task, points, mean, tightest)}
+
+
+def _memory_only(name: str, contest: Contest) -> Iterator[Run]:
+    """One cold run, as each takes a minute or more."""
+    task, n, tol = problem(name), contest.sizes[0], contest.tolerances[0]
+    result, run = timing.once(partial(georce.frechet_mean, task.draw(n), task.space, tol=tol))
+    yield run | {"points": n, "tol": tol, "status": result.status}
 
 
 def _baseline(name: str, contest: Contest) -> Iterator[Run]:

@@ -108,8 +108,9 @@ class Pull(Request):
         if type(self) is Pull and len(self.groups) == 1 and self.resting is None:
             effort = effort._replace(on_average=bool((points.weights == points.weights[:1]).all()))
         size = max(1, SLAB_NUMBERS // numbers)
+        distinct = 1 + int(np.count_nonzero(np.diff(self.groups)))
         if points.groups is not None:
-            size *= 1 + int(np.count_nonzero(np.diff(self.groups)))
+            size *= distinct
         elif self.effort.closed_form and numbers >= NUMBERS_WORTH_A_CALL:
             size = 1
         for start in range(0, len(self.groups), size):
@@ -121,11 +122,7 @@ class Pull(Request):
                     centers = centers[places]
             else:
                 places, rows = _pair(self.groups[slab], points)
-                in_order = (
-                    points.groups is not None
-                    and len(rows) == len(points.rows)
-                    and (np.diff(rows) == 1).all()
-                )
+                in_order = distinct == len(self.groups) and len(rows) == len(points.rows)
                 paired, centers = (
                     points if in_order else points.take(rows),
                     centers.take(places, axis=0),
