@@ -31,7 +31,8 @@ class Interrupts:
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
             self._previous = {number: signal.getsignal(number) for number in SIGNALS}
-        self.reclaim()
+        for number in self._previous:
+            signal.signal(number, self._handle)
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -40,11 +41,6 @@ class Interrupts:
         # Compiled code may turn the exception into one of its own.
         if error is not None and not isinstance(error, Interrupted):
             self.check()
-
-    def reclaim(self) -> None:
-        """Install the handlers, again if need be: starting Ray replaces them."""
-        for number in self._previous:
-            signal.signal(number, self._handle)
 
     def check(self) -> None:
         """Raise again what a finalizer or a garbage-collection hook may have swallowed."""

@@ -62,7 +62,7 @@ def filesystem(url: str) -> tuple[Any, str]:
     try:
         system, path = fsspec.core.url_to_fs(url)
     except (ImportError, ValueError) as error:
-        remedy = " Run: pip install 'georce-fm[s3]'." if url.startswith("s3") else ""
+        remedy = " Run: pip install s3fs." if url.startswith("s3") else ""
         raise InputError(redact(f"Cannot open {url}: {error}.{remedy}")) from None
     system.invalidate_cache()
     return system, path
