@@ -121,7 +121,10 @@ def solve(
     W = linalg.dot(probe, preconditioner.W.times(probe))
 
     length, rounding = jnp.sqrt(best.energy), ROUNDING * jnp.finfo(precision).eps
-    error = gap + jnp.sqrt(best.decrement) + GRADIENT_PER_ENERGY * linalg.ratio(slack, length, 0)
+    # The finer rule sees the unfinished iteration too, which has a term of its own.
+    quadrature = jnp.maximum(decrement - best.decrement, 0) + mismatch
+    error = gap + jnp.sqrt(best.decrement)
+    error += GRADIENT_PER_ENERGY * linalg.ratio(quadrature, length, 0)
     wobble = finer.rule.average(jnp.abs(jnp.sqrt(values) - length))
     # Where the metric is too rough for any estimate, the momentum at the last node is at least
     # of the right size.
