@@ -18,8 +18,7 @@ from georce.geometry.base import Geometry
 from georce.geometry.registry import Space
 from georce.solver import geodesics as curves
 from georce.solver import points, tangents
-from georce.solver.attempt import QUICK_NODES
-from georce.solver.geodesics import Effort, Found
+from georce.solver.effort import Effort, Found
 from georce.solver.problem import uses_closed_form
 from georce.solver.settings import Settings
 
@@ -112,7 +111,7 @@ def geodesic(
             points.encode(geometry, along).reshape(len(centers), len(when), pairs.a.shape[1])
         )
     # Between its ends a curve has only half the order of accuracy that its logarithm has.
-    effort = effort._replace(nodes=2 * QUICK_NODES, accuracy=max(effort.accuracy**1.5, 1e-12))
+    effort = effort._replace(accuracy=max(effort.accuracy**1.5, 1e-12))
     found, paths = curves.trace(geometry, centers, pairs.b, effort, 1 - when)
     _require_accuracy(pairs, found, tol)
     return pairs.shaped(paths)

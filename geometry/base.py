@@ -12,6 +12,7 @@ An *anchor* is whatever a geometry precomputes from a centre.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
+from functools import partial
 from math import inf, prod
 from typing import Any, ClassVar, TypeVar, dataclass_transform
 
@@ -148,6 +149,11 @@ class Geometry:
         """L(x, u) = F(x, u)²."""
         return self.inner(anchor, x, u, u)
 
+    def gram(self, anchor: Anchor, x: Array, u: Array, v: Array) -> tuple[Array, Array, Array]:
+        """The inner products of u with u, u with v and v with v, which may share their work."""
+        inner = partial(self.inner, anchor, x)
+        return inner(u, u), inner(u, v), inner(v, v)
+
     def metric(self, anchor: Anchor, x: Array, u: Array) -> Array:
         """The fundamental tensor ½ ∂²L/∂u², which is G(x) if the space is Riemannian."""
         momentum = jax.grad(lambda v: self.lagrangian(anchor, x, v).sum() / 2)
@@ -197,11 +203,10 @@ class Geometry:
         anchor = self.anchor(center)
         return linalg.root(self.lagrangian(anchor, self.origin(anchor), jnp.abs(center)))
 
-    def push(self, anchor: Anchor, x: Array, z: Array, velocity: Array) -> Array:
-        """A velocity at z in the reference chart, as a velocity at the same place x."""
-        return jax.jvp(lambda at: self.chart(anchor, self.reference.decode(at)), (z,), (velocity,))[
-            1
-        ]
+    def in_reference(self, anchor: Anchor, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """x in the reference chart, and the map from velocities there to velocities at x."""
+        z = self.reference.encode(self.unchart(anchor, x))
+        return z, jax.linearize(lambda at: self.chart(anchor, self.reference.decode(at)), z)[1]
 
     # Where the search for a geodesic starts.
 

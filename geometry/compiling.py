@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from georce.geometry.rewriting import vectorised
+
 # Measured on the GEORCE kernel, which is a few hundred short loops.
 OPTIMISED = {
     # The first pass would remove the barriers of `linalg.keep` before they have had their effect,
@@ -34,6 +36,13 @@ def jit(
             key: value for key, value in (HASTY if hasty else OPTIMISED).items() if key in _known()
         }
     return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+
+
+def tuned(function: Callable[..., Any], hasty: bool, *arguments: Any) -> Any:
+    """`function(*arguments)` inside compiled code, in the form that this back end runs best."""
+    if hasty or jax.default_backend() != "cpu":
+        return function(*arguments)
+    return vectorised(function, *arguments)
 
 
 @cache

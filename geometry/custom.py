@@ -93,6 +93,10 @@ class FromEmbedding(Custom):
         along = self._along(x, u)
         return dot(along, along if v is u else self._along(x, v))
 
+    def gram(self, anchor: Anchor, x: Array, u: Array, v: Array) -> tuple[Array, Array, Array]:
+        first, second = self._along(x, u), self._along(x, v)
+        return dot(first, first), dot(first, second), dot(second, second)
+
     def metric(self, anchor: Anchor, x: Array, u: Array) -> Array:
         jacobian = linalg.columns(lambda v: self._along(x, v), x)
         return linalg.matmul(linalg.transpose(jacobian), jacobian)

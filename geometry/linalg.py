@@ -5,7 +5,7 @@ routines can deadlock XLA's thread pool when two of them run in one program.
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
 
@@ -45,19 +45,9 @@ def split(vector: Array) -> tuple[Array, ...]:
     return keep(tuple(jnp.unstack(vector)))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def total(array: Array, axis: int = 0) -> Array:
-    """The sum along a leading axis."""
-    if array.shape[axis] > UNROLLED:
-        return array.sum(axis)
-    parts = (jax.lax.index_in_dim(array, i, axis, False) for i in range(array.shape[axis]))
-    return keep(reduce(add, parts))
-
-
-@total.defjvp
-def _total_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # A plain sum transposes to a broadcast, where the written-out one would give slow paddings.
-    return total(primals[0], axis), keep(tangents[0].sum(axis))
+    """The sum along a leading axis. See `rewriting` for how it is compiled."""
+    return keep(array.sum(axis))
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -65,19 +65,18 @@ class Randers(Geometry):
 
     def wind(self, anchor: Anchor, x: Array) -> Array:
         """The wind at x. It is defined in the reference chart, and does not move with ours."""
-        z = self.reference.encode(self.base.unchart(anchor, x))
+        z, push = self.base.in_reference(anchor, x)
         if self.field is not None:
-            return self.base.push(anchor, x, z, self.field(z))
+            return linalg.keep(push(self.field(z)))
         sin, cos = sin_cos(z)
-        length = linalg.root(self.base.lagrangian(anchor, x, self.base.push(anchor, x, z, cos)))
-        return linalg.keep(self.base.push(anchor, x, z, sin * cos) * linalg.keep(1 / length))
+        length = linalg.root(self.base.lagrangian(anchor, x, linalg.keep(push(cos))))
+        return linalg.keep(push(sin * cos) * linalg.keep(1 / length))
 
     def _time(self, anchor: Anchor, x: Array, u: Array, wind: Array) -> Array:
-        tail = self.base.inner(anchor, x, u, wind)
-        spare = self.speed**2 - self.base.lagrangian(anchor, x, wind)
+        own, tail, strength = self.base.gram(anchor, x, u, wind)
+        spare = self.speed**2 - strength
         spare += jnp.where(spare > 0, 0, jnp.nan)
-        square = tail**2 + spare * self.base.lagrangian(anchor, x, u)
-        return linalg.keep((linalg.root(square) - tail) / spare)
+        return linalg.keep((linalg.root(tail**2 + spare * own) - tail) / spare)
 
     def lagrangian(self, anchor: Anchor, x: Array, u: Array) -> Array:
         return self._time(anchor, x, u, self.wind(anchor, x)) ** 2

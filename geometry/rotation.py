@@ -1,5 +1,6 @@
 """Rotations of space: unit quaternions up to sign, with the rotation angle as the distance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import pi
 from typing import ClassVar
@@ -107,6 +108,11 @@ class Rotation(Sphere):
 
     def chart(self, anchor: Anchor, point: Array) -> Array:
         return jnp.where(linalg.dot(anchor, point) < 0, -point, point)
+
+    def in_reference(self, anchor: Anchor, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+        z, push = Geometry.in_reference(self, anchor, x)
+        size = linalg.dot(x, self.chart(anchor, self.reference.decode(z)))
+        return z, lambda velocity: push(velocity) * size
 
     @property
     def routes(self) -> int:

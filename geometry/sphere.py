@@ -98,10 +98,21 @@ class Ellipsoid(Geometry):
         return float(np.mean(np.square(self.axes or [1])))
 
     def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
+        return self.gram(anchor, x, u, v)[1]
+
+    def gram(self, anchor: Anchor, x: Array, u: Array, v: Array) -> tuple[Array, Array, Array]:
         scale = linalg.keep(1 / dot(x, x))
-        out_u, out_v = dot(x, u) * scale, dot(x, v) * scale
-        along = dot(stretch(self.axes, u - out_u * x, 2), v - out_v * x)
-        return along * scale + self._radial_weight * out_u * out_v
+
+        def parts(velocity: Array) -> tuple[Array, Array]:
+            outward = linalg.keep(dot(x, velocity) * scale)
+            return linalg.keep(stretch(self.axes, velocity - outward * x)), outward
+
+        def product(a: tuple[Array, Array], b: tuple[Array, Array]) -> Array:
+            return dot(a[0], b[0]) * scale + self._radial_weight * a[1] * b[1]
+
+        first = parts(u)
+        second = first if v is u else parts(v)
+        return product(first, first), product(first, second), product(second, second)
 
     def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
         diagonal = Diagonal(stretch(self.axes, jnp.ones_like(x), -2) * dot(x, x))
@@ -118,9 +129,16 @@ class Ellipsoid(Geometry):
         normal = unit(stretch(self.axes, anchor, -1))
         return lambda step: stretch(self.axes, _tangent(normal, step), -1)
 
-    def push(self, anchor: Anchor, x: Array, z: Array, velocity: Array) -> Array:
-        on_unit_sphere = self.chart(anchor, self.reference.decode(z))
-        return super().push(anchor, x, z, velocity) * dot(x, on_unit_sphere)
+    def in_reference(self, anchor: Anchor, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+        size = linalg.norm(x)
+        z = linalg.keep(self.reference.encode(x * linalg.keep(1 / size)))
+        shrink = linalg.keep(2 / (1 + dot(z, z)))
+
+        def push(velocity: Array) -> Array:
+            outward = linalg.keep(dot(z, velocity) * shrink)
+            return linalg.join(-outward[None], velocity - outward * z) * linalg.keep(size * shrink)
+
+        return z, push
 
     @property
     def routes(self) -> int:
@@ -170,6 +188,9 @@ class Sphere(Ellipsoid):
 
     def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
         return self.radius**2 * dot(u, v) * linalg.keep(1 / dot(x, x))
+
+    def gram(self, anchor: Anchor, x: Array, u: Array, v: Array) -> tuple[Array, Array, Array]:
+        return Geometry.gram(self, anchor, x, u, v)
 
     def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
         return Diagonal(dot(x, x)[None] / self.radius**2)

@@ -57,6 +57,7 @@ def run(
     numbers: int,
     *options: Hashable,
     hasty: bool | None = None,
+    tile: int | None = None,
 ) -> Any:
     """`function(shared, *arrays, *options)` for all rows, as NumPy arrays with a row for each.
 
@@ -66,15 +67,15 @@ def run(
     """
     count = len(arrays[-1])
     hasty = is_small(count, numbers) if hasty is None else hasty
-    tile = tile_size(numbers, hasty)
+    tile = tile or tile_size(numbers, hasty)
     alone = hasty or _device() != "cpu" or tile * numbers > 4 * TILE_NUMBERS["cpu"]
     chunk = tile if alone else tile * TILES_A_CALL
-    compiled, parts = compiling.jit(_run_chunk, (0, 1, 2), hasty), []
+    compiled, parts = compiling.jit(_run_chunk, (0, 1, 2, 3), hasty), []
     with jax.enable_x64(True), jax.default_matmul_precision("highest"):
         for start in range(0, max(count, 1), chunk):
             pieces = [_pad(array[start : start + chunk], tile, chunk) for array in arrays]
             used = -(-min(chunk, count - start) // tile)
-            parts.append(compiled(function, options, tile, shared, pieces, used))
+            parts.append(compiled(function, options, tile, hasty, shared, pieces, used))
             if len(parts) > 1:
                 # One call is queued while another runs, and no more: each holds its workspace.
                 jax.block_until_ready(parts[-2])
@@ -98,6 +99,7 @@ def _run_chunk(
     function: Callable[..., Any],
     options: tuple[Hashable, ...],
     tile: int,
+    hasty: bool,
     shared: Any,
     arrays: list[Array],
     used: Array,
@@ -105,8 +107,8 @@ def _run_chunk(
     @jax.jit  # so that finding the shapes and building the loop share one trace
     def on_tile(shared: Any, pieces: list[Array]) -> Any:
         pieces = keep([jnp.moveaxis(piece, 0, -1) for piece in pieces])
-        found = keep(function(shared, *pieces, *options))
-        return jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), found)
+        found = compiling.tuned(lambda *given: function(*given, *options), hasty, shared, *pieces)
+        return jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), keep(found))
 
     chunk = len(arrays[0])
     if chunk == tile:

@@ -15,7 +15,10 @@ from georce.geometry.trigonometry import sin_cos
 
 # Each route of the ring torus: whether it winds the other way round the tube, whether round the
 # ring, and how far it swings along the tube in mid-course, where the inner side is a short cut.
-RING_ROUTES = ((0, 0, 0), (1, 0, 0), (0, 0, 1), (0, 0, -1), (0, 1, 0), (1, 1, 0))
+RING_ROUTES = (
+    *((tube, 0, swing) for swing in (0, 1, -1) for tube in (0, 1)),
+    *((tube, 1, 0) for tube in (0, 1)),
+)
 SWING = pi / 2
 # Windings of the flat torus are tried for this many angles; only a wind makes them matter.
 WOUND_ANGLES = 4

@@ -12,16 +12,13 @@ from jax import Array
 
 from georce.geometry import linalg
 from georce.geometry.base import Geometry
+from georce.geometry.trigonometry import sin_cos
 from georce.solver import kernel
 from georce.solver.kernel import Curves, Preconditioner
-from georce.solver.quadrature import Rule
+from georce.solver.quadrature import Panels, Quadrature, Rule
 
 # Rules of up to this many nodes are for the easy majority of curves, and are tuned for speed.
 QUICK_NODES = 6
-# L-BFGS pairs for quick rules, and for the others.
-QUICK_MEMORY, PATIENT_MEMORY = 1, 3
-# Up to this many nodes G is taken from the first curve and kept. It only preconditions.
-FROZEN_NODES = 12
 # Starting curves are bent sideways by sin(πt) and sin(2πt) times these shares of their chords.
 # The first bend only keeps symmetry from holding a curve on a saddle; the others are detours.
 BENDS = ((0.003, 0), (0.15, 0), (-0.15, 0), (0.4, 0), (-0.4, 0), (0, 0.2), (0, -0.2))
@@ -29,81 +26,126 @@ BENDS = ((0.003, 0), (0.15, 0), (-0.15, 0), (0.4, 0), (-0.4, 0), (0, 0.2), (0, -
 GRADIENT_PER_ENERGY = 4
 # A curve whose energy changes by this share under the finer rule has slipped between the nodes.
 EXPLOITED = 0.25
+# The share of the accuracy that is left to the iteration; quadrature has the rest.
+ITERATION_SHARE = 0.5
 # No result is trusted beyond this many machine epsilons.
 ROUNDING = 16
 
 
 class Limits(NamedTuple):
     geometry: Geometry
-    accuracy: float
+    accuracy: Array | float
     steps: int
     stragglers: int
+
+
+class Attempt(NamedTuple):
+    """The parts of `Found` that come from the curves."""
+
+    energy: Array
+    pull: Array
+    W: Array
+    error: Array
+    slack: Array
+
+
+class Details(NamedTuple):
+    """What a refinement needs to know of each panel, and of the curve that it is on."""
+
+    u: Array
+    defect: Array  # the panel's share in the error of the energy
+    mismatch: Array  # by how much the finer rule changes the curve's energy
+    coarseness: Array  # the part of the curve's error that more steps would not remove
+    unfinished: Array  # the part that they would
+    wobble: Array  # how uneven the curve's speed is
 
 
 def cast(values: Any, precision: str) -> Any:
     return jax.tree.map(lambda each: each.astype(precision), values)
 
 
-def _sideways(geometry: Geometry, anchor: Any, chord: Array, bend: Array, rule: Rule) -> Array:
-    """The velocities that bend each curve by its entry of `BENDS`."""
-    aside = geometry.frame(anchor)(linalg.constant(linalg.generic_direction(geometry.dim), chord))
-    square = linalg.dot(chord, chord)
-    aside = linalg.keep(aside - chord * linalg.ratio(linalg.dot(aside, chord), square, 0))
-    aside = linalg.keep(aside * linalg.ratio(jnp.sqrt(square), linalg.norm(aside), 0))
-    waves = np.pi * np.array([[1], [2]])
-    rates = np.array(BENDS) @ (waves * np.cos(waves * rule.times))
-    return aside * linalg.keep(jnp.asarray(rates.T)[:, bend])
+def solve(
+    limits: Limits, center: Array, row: Array, route: Array, rule: Rule, precision: str
+) -> Attempt:
+    """With one rule for the whole of each curve."""
+    curves, u = _first_curves(limits.geometry, center, row, route, rule, precision)
+    preconditioner = curves.preconditioner(u)
+    best = kernel.relax(curves, preconditioner, u, *limits[1:])
+    return _checked(curves, best, preconditioner)[0]
+
+
+def solve_panels(
+    limits: Limits,
+    center: Array,
+    row: Array,
+    route: Array,
+    span: Array,
+    neighbours: Array,
+    given: Array,
+    accuracy: Array,
+    rule: Rule,
+    precision: str,
+) -> tuple[Attempt, Details]:
+    """On the `Panels` of these spans, from the velocities `given` unless they are NaN."""
+    panels = Panels.of(rule, *cast(span, precision), *neighbours)
+    curves, u = _first_curves(limits.geometry, center, row, route, panels, precision, given)
+    preconditioner = curves.preconditioner(u)
+    best = kernel.relax(curves, preconditioner, u, accuracy, limits.steps, 0)
+    return _checked(curves, best, preconditioner)
 
 
 def _first_curves(
-    geometry: Geometry, center: Array, row: Array, route: Array, rule: Rule
+    geometry: Geometry,
+    center: Array,
+    row: Array,
+    route: Array,
+    rule: Quadrature,
+    precision: str,
+    given: Array | None = None,
 ) -> tuple[Curves, Array]:
     """`route` counts through the geometry's routes, and then through them again for each bend."""
     anchor = linalg.keep(geometry.anchor(center[:, None]))
     point = linalg.keep(geometry.coordinates.decode(row[:, None]))
 
     def position(t: Array) -> Array:
-        # A closed form is used only to start the curves that the quick rungs could not finish.
+        # A closed form is used only to start the curves that the quick rules could not finish.
         if geometry.closed_form and rule.size <= QUICK_NODES:
             return geometry.chord(anchor, point, t)
         return geometry.route(anchor, point, route[None] % geometry.routes, t)
 
-    times = jnp.broadcast_to(jnp.asarray(rule.times)[:, None], (rule.size, len(route)))
+    times = rule.times_of(route)
     start = linalg.keep(position(jnp.zeros_like(times[:1])))
     chord = linalg.keep(geometry.origin(anchor) - start)
     u = linalg.keep(jax.jvp(position, (times,), (jnp.ones_like(times),))[1])
     if not geometry.closed_form and geometry.dim > 1:
-        u += _sideways(geometry, anchor, chord, route // geometry.routes, rule)
+        u += _sideways(geometry, anchor, chord, route // geometry.routes, times)
+    if given is not None:
+        u = jnp.where(jnp.isnan(given), u, given)
+    anchor, start, chord, u = cast((anchor, start, chord, u), precision)
     return Curves(geometry, rule, anchor, start[:, 0]), u + chord - rule.average(u)[:, None]
 
 
-def _relaxed(
-    limits: Limits, center: Array, row: Array, route: Array, rule: Rule, precision: str
-) -> tuple[Curves, kernel.Iterate, Preconditioner]:
-    geometry = limits.geometry
-    curves, u = _first_curves(geometry, center, row, route, rule)
-    anchor, start, u = cast((curves.anchor, curves.start, u), precision)
-    curves = curves._replace(anchor=anchor, start=start)
-
-    def preconditioner(u: Array) -> Preconditioner:
-        return Preconditioner.of(rule, curves.inverse_metric(curves.positions(u), u))
-
-    frozen = preconditioner(u) if geometry.costly_metric or rule.size <= FROZEN_NODES else None
-    quick = rule.size <= QUICK_NODES and not geometry.costly_metric
-    memory = QUICK_MEMORY if quick else PATIENT_MEMORY
-    best = kernel.relax(curves, u, limits.accuracy, limits.steps, limits.stragglers, memory, frozen)
-    return curves, best, frozen or preconditioner(best.u)
+def _sideways(geometry: Geometry, anchor: Any, chord: Array, bend: Array, times: Array) -> Array:
+    """The velocities that bend each curve by its entry of `BENDS`."""
+    aside = geometry.frame(anchor)(linalg.constant(linalg.generic_direction(geometry.dim), chord))
+    square = linalg.dot(chord, chord)
+    aside = linalg.keep(aside - chord * linalg.ratio(linalg.dot(aside, chord), square, 0))
+    aside = linalg.keep(aside * linalg.ratio(jnp.sqrt(square), linalg.norm(aside), 0))
+    single, double = linalg.keep(jnp.asarray(BENDS).T[:, bend])
+    wave = sin_cos(np.pi * times)[1]
+    return aside * linalg.keep(np.pi * (single * wave + 2 * double * (2 * wave**2 - 1)))
 
 
-def solve(
-    limits: Limits, center: Array, row: Array, route: Array, rule: Rule, precision: str
-) -> tuple[Array, ...]:
-    """Energy, pull, W, their errors against a finer rule, and how uneven the speed is."""
-    curves, best, preconditioner = _relaxed(limits, center, row, route, rule, precision)
-    geometry, finer = curves.geometry, curves._replace(rule=rule.finer())
-    u = rule.resample(best.u, finer.rule)
+def _checked(
+    curves: Curves, best: kernel.Iterate, preconditioner: Preconditioner
+) -> tuple[Attempt, Details]:
+    """The results, and their errors against a finer rule."""
+    geometry, rule, finer = curves.geometry, curves.rule, curves._replace(rule=curves.rule.finer())
+    panel = rule.rule if isinstance(rule, Panels) else rule
+    fine_panel = panel.finer()
+    u = panel.resample(best.u, fine_panel)
     values, r = kernel.gradient(finer, linalg.keep(finer.positions(u)), u)
-    nearest = np.abs(finer.rule.times[:, None] - rule.times).argmin(axis=1)
+    nearest = np.abs(fine_panel.times[:, None] - panel.times).argmin(axis=1)
     borrowed = jax.tree.map(lambda each: each[..., nearest, :], preconditioner.inverse_metric)
     check = Preconditioner.of(finer.rule, borrowed)
     multiplier = check.multiplier(finer.rule, r)
@@ -112,7 +154,7 @@ def solve(
     slack = decrement + best.decrement + mismatch
 
     frame = geometry.frame(curves.anchor)
-    step = jnp.zeros((geometry.dim, 1, len(route)), precision)
+    step = jnp.zeros((geometry.dim, 1, u.shape[-1]), u.dtype)
     to_frame = jax.vjp(frame, step)[1]
     # Plain averages of r are smooth functionals, so their difference has the rule's full order.
     shift = finer.rule.average(r) - rule.average(best.residual) - best.multiplier
@@ -120,11 +162,17 @@ def solve(
     probe = frame(step + geometry.dim**-0.5)[:, 0]
     W = linalg.dot(probe, preconditioner.W.times(probe))
 
-    length, rounding = jnp.sqrt(best.energy), ROUNDING * jnp.finfo(precision).eps
+    length, rounding = jnp.sqrt(best.energy), ROUNDING * jnp.finfo(u.dtype).eps
     # The finer rule sees the unfinished iteration too, which has a term of its own.
     quadrature = jnp.maximum(decrement - best.decrement, 0) + mismatch
-    error = gap + jnp.sqrt(best.decrement)
-    error += GRADIENT_PER_ENERGY * linalg.ratio(quadrature, length, 0)
+    unfinished = jnp.sqrt(best.decrement)
+    coarseness = gap + GRADIENT_PER_ENERGY * linalg.ratio(quadrature, length, 0)
+    error = coarseness + unfinished
+    if isinstance(rule, Panels):
+        # A jump in the metric has no gradient, and a narrow panel hides it from the finer rule.
+        # It still shows as a change of speed, which no geodesic has.
+        speeds = jnp.sqrt(fine_panel.average(values))[None]
+        error = jnp.maximum(error, rule.average(jnp.abs(speeds - length)))
     wobble = finer.rule.average(jnp.abs(jnp.sqrt(values) - length))
     # Where the metric is too rough for any estimate, the momentum at the last node is at least
     # of the right size.
@@ -133,18 +181,10 @@ def solve(
     energy = jnp.where(mismatch <= EXPLOITED * best.energy, best.energy, jnp.nan)
     error = jnp.minimum(error, length) + rounding * length
     slack = jnp.minimum(slack, EXPLOITED * energy) + rounding * energy
-    return cast((energy, pull, W, error, slack, wobble), "float64")
 
-
-def path(
-    shared: tuple[Limits, Array],
-    center: Array,
-    row: Array,
-    route: Array,
-    rule: Rule,
-    precision: str,
-) -> Array:
-    limits, displacement = shared
-    curves, best, _ = _relaxed(limits, center, row, route, rule, precision)
-    x = curves.start[:, None] + jnp.einsum("tq,mqn->mtn", displacement, best.u)
-    return curves.geometry.coordinates.encode(curves.geometry.unchart(curves.anchor, x))
+    surprise = r - panel.resample(best.residual, fine_panel)
+    surprise -= fine_panel.average(surprise)[:, None]
+    defect = fine_panel.average(linalg.dot(surprise, borrowed.times(surprise))) / 4
+    defect += jnp.abs(fine_panel.average(values) - panel.average(best.values))
+    details = Details(best.u, defect, mismatch, coarseness, unfinished, wobble)
+    return cast((Attempt(energy, pull, W, error, slack), details), "float64")

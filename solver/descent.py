@@ -149,6 +149,7 @@ class Descent:
             noise=means["error"],
             shortfall=np.maximum(means["error"] - accuracy * scale, 0),
             slack=means["slack"],
+            refined=means.get("refined", old.refined),
             resolution=points.resolution(self.geometry, old.trial),
             contraction=np.divide(
                 length(V), length(old.V), out=np.full(len(old), np.inf), where=full_step

@@ -37,6 +37,7 @@ def plan_moments(problem: Problem, state: State) -> Round:
         answers.group,
         problem.effort(problem.settings.tol),
         problem.resting(answers.center),
+        trails=rivals.leaders(state.candidates).trail,
         tangent_covariance=bool(extras.pga),
         score_covariance=bool(extras.confidence),
         per_point=extras.per_point,
@@ -65,7 +66,10 @@ def plan_hessian(problem: Problem, state: State) -> Round:
     centers = curvature.stencil(problem.geometry, answers.center, ways, _width(state))
     rows = schedule.sample(CONFIDENCE_SAMPLE) if _on_sample(problem) else schedule.everything
     return problem.pull(
-        rows, answers.group.repeat(2 * dim), centers, problem.effort(probing.WIDE * probing.NOISE)
+        rows,
+        rivals.leaders(state.candidates),
+        centers,
+        problem.effort(probing.WIDE * probing.NOISE),
     )
 
 

@@ -11,21 +11,23 @@ from jax import Array
 
 from georce.geometry.base import Anchor, Geometry
 from georce.geometry.linalg import Matrix, dot, keep, ratio
-from georce.solver.quadrature import Rule
+from georce.solver.quadrature import Quadrature
 
 ARMIJO = 1e-4
 BACKTRACK = 0.5
 # A curve whose step has been halved to this has met a wall or a kink.
 SMALLEST_STEP = 2.0**-24
-# Energies are compared with this slack, in machine epsilons, since the last steps gain less.
+# Energies are trusted to this many machine epsilons.
 ENERGY_ROUNDING = 64
+# Pairs that L-BFGS remembers.
+MEMORY = 3
 
 
 class Curves(NamedTuple):
     """The fixed part of the problem: where the curves start, and the chart that they are in."""
 
     geometry: Geometry
-    rule: Rule
+    rule: Quadrature
     anchor: Anchor
     start: Array
 
@@ -42,6 +44,9 @@ class Curves(NamedTuple):
     def inverse_metric(self, x: Array, u: Array) -> Matrix:
         return self.geometry.inverse_metric(self.anchor, x, self._travelled(u))
 
+    def preconditioner(self, u: Array) -> "Preconditioner":
+        return Preconditioner.of(self.rule, self.inverse_metric(self.positions(u), u))
+
     def mean(self, a: Array, b: Array) -> Array:
         """Σ_q ω_q a_q·b_q."""
         return self.rule.average(dot(a, b))
@@ -54,11 +59,11 @@ class Preconditioner(NamedTuple):
     W: Matrix
 
     @classmethod
-    def of(cls, rule: Rule, inverse_metric: Matrix) -> "Preconditioner":
+    def of(cls, rule: Quadrature, inverse_metric: Matrix) -> "Preconditioner":
         inverse_metric = keep(inverse_metric)
         return cls(inverse_metric, jax.tree.map(rule.average, inverse_metric).inverse())
 
-    def multiplier(self, rule: Rule, r: Array) -> Array:
+    def multiplier(self, rule: Quadrature, r: Array) -> Array:
         """λ = W Σ ω_q G_q⁻¹ r_q. At a geodesic it is the gradient of dist² in y."""
         return self.W.times(rule.average(self.inverse_metric.times(r)))
 
@@ -75,63 +80,66 @@ def gradient(curves: Curves, x: Array, u: Array) -> tuple[Array, Array]:
 
 
 class Iterate(NamedTuple):
-    """The best curves so far, and the step that each will try next."""
+    """Curves, and how far each is from a geodesic."""
 
     u: Array
+    values: Array  # L at the nodes
     energy: Array
     multiplier: Array
     residual: Array  # r − λ
+    step: Array  # GEORCE's Δu
+    decrement: Array  # the squared length of that step
+
+
+def evaluate(curves: Curves, preconditioner: Preconditioner, u: Array) -> Iterate:
+    u = keep(u)
+    values, r = gradient(curves, keep(curves.positions(u)), u)
+    multiplier = preconditioner.multiplier(curves.rule, r)
+    residual = keep(r - multiplier[:, None])
+    step = keep(preconditioner.inverse_metric.times(residual) / -2)
+    energy = curves.rule.average(jnp.where(values >= 0, values, jnp.nan))
+    decrement = jnp.abs(curves.mean(residual, step)) / 2
+    return Iterate(u, values, energy, multiplier, residual, step, decrement)
+
+
+class Search(NamedTuple):
+    """The best curves so far, and the direction that each will try next."""
+
+    best: Iterate
     direction: Array
     slope: Array
-    decrement: Array  # the squared length of the step still to go
     memory: tuple[tuple[Array, Array, Array], ...]  # (Δu, Δresidual, 1/their product), newest first
 
+    @property
+    def decrement(self) -> Array:
+        return jnp.maximum(self.best.decrement, jnp.abs(self.slope) / 2)
 
-def _accelerate(
-    curves: Curves, preconditioner: Preconditioner, residual: Array, memory: tuple
-) -> Array:
-    """The GEORCE step, corrected by L-BFGS for the curvature that G knows nothing of."""
-    shares = []
+
+def _aimed(curves: Curves, preconditioner: Preconditioner, old: Search, new: Iterate) -> Search:
+    """GEORCE's step from `new`, corrected by L-BFGS for the curvature that G knows nothing of."""
+    moved, changed = keep((new.u - old.best.u, new.residual - old.best.residual))
+    bend, foreseen = curves.mean(moved, changed), curves.mean(changed, old.best.step - new.step)
+    scale = jnp.where(bend > 0, ratio(jnp.ones_like(bend), bend, 0), 0)
+    memory = ((moved, changed, scale), *old.memory[:-1])
+    residual, shares = new.residual, []
     for moved, changed, scale in memory:
         shares.append(scale * curves.mean(moved, residual))
         residual = residual - shares[-1] * changed
     direction = preconditioner.step(residual, preconditioner.multiplier(curves.rule, residual))
+    # Where the energy is stiffer than G, a full step would only have to be cut back.
+    direction *= keep(jnp.where((bend > 0) & (foreseen > bend), bend / foreseen, 1))
     for (moved, changed, scale), share in zip(memory[::-1], shares[::-1], strict=True):
         direction = direction - (share + scale * curves.mean(changed, direction)) * moved
-    return direction
-
-
-def _advance(curves: Curves, old: Iterate, u: Array, frozen: Preconditioner | None) -> Iterate:
-    """The iterate at trial velocities u."""
-    u = keep(u)
-    x = keep(curves.positions(u))
-    values, r = gradient(curves, x, u)
-    preconditioner = frozen or Preconditioner.of(curves.rule, curves.inverse_metric(x, u))
-    multiplier = preconditioner.multiplier(curves.rule, r)
-    residual = r - multiplier[:, None]
-    direction = preconditioner.step(r, multiplier)
-    slope = steepest = curves.mean(residual, direction)
-    memory = old.memory
-    if memory:
-        moved, changed = u - old.u, residual - old.residual
-        bend = curves.mean(moved, changed)
-        scale = jnp.where(bend > 0, ratio(jnp.ones_like(bend), bend, 0), 0)
-        memory = ((moved, changed, scale), *memory[:-1])
-        direction = _accelerate(curves, preconditioner, residual, memory)
-        slope = curves.mean(residual, direction)
-    energy = jnp.where((values >= 0).all(axis=0), curves.rule.average(values), jnp.nan)
-    decrement = jnp.maximum(jnp.abs(slope), jnp.abs(steepest)) / 2
-    return Iterate(u, energy, multiplier, residual, direction, slope, decrement, memory)
+    return Search(new, direction, curves.mean(new.residual, direction), memory)
 
 
 def relax(
     curves: Curves,
+    preconditioner: Preconditioner,
     u: Array,
-    accuracy: float,
+    accuracy: Array | float,
     steps: int,
     stragglers: int,
-    memory: int,
-    frozen: Preconditioner | None = None,
 ) -> Iterate:
     """GEORCE steps with Armijo backtracking, until the steps are below `accuracy` of the lengths.
 
@@ -140,24 +148,32 @@ def relax(
     that starts where L is not finite keeps an infinite energy.
     """
     nothing, zero = jnp.zeros_like(u), jnp.zeros_like(u[0, 0])
-    unknown = zero + jnp.inf
-    first = Iterate(u, unknown, nothing[:, 0], nothing, nothing, zero, unknown, ())
-    first = first._replace(memory=((nothing, nothing, zero),) * memory)
-    slack = 1 + ENERGY_ROUNDING * jnp.finfo(u.dtype).eps
+    first = Search(_unknown(u), nothing, zero, ((nothing, nothing, zero),) * MEMORY)
+    slack = ENERGY_ROUNDING * jnp.finfo(u.dtype).eps
 
-    def turn(carry: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+    def turn(carry: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
         old, alpha, count = carry
-        new = _advance(curves, old, old.u + alpha * old.direction, frozen)
-        enough = old.energy * slack + ARMIJO * alpha * old.slope
-        accepted = (alpha > 0) & (new.energy <= enough) & jnp.isfinite(new.decrement + new.energy)
-        new, accepted = keep((new, accepted))
-        best = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
+        trial = evaluate(curves, preconditioner, old.best.u + alpha * old.direction)
+        # Once the energy's change is lost in rounding, the slopes at both ends still tell it.
+        change, rounding = trial.energy - old.best.energy, slack * trial.energy
+        by_slopes = alpha * (old.slope + curves.mean(trial.residual, old.direction)) / 2
+        change = jnp.where(jnp.abs(change) < rounding, by_slopes, change)
+        accepted = (alpha > 0) & (change <= ARMIJO * alpha * old.slope)
+        accepted &= jnp.isfinite(trial.decrement + trial.energy)
+        new, accepted = keep((_aimed(curves, preconditioner, old, trial), accepted))
+        new = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
         alpha = jnp.where(accepted, 1, alpha * BACKTRACK)
-        unfinished = (best.decrement > accuracy**2 * best.energy) & (alpha >= SMALLEST_STEP)
-        return best, jnp.where(unfinished, alpha, 0), count + 1
+        unfinished = (new.decrement > accuracy**2 * new.best.energy) & (alpha >= SMALLEST_STEP)
+        return new, jnp.where(unfinished, alpha, 0), count + 1
 
-    def goes_on(carry: tuple[Iterate, Array, Array]) -> Array:
+    def goes_on(carry: tuple[Search, Array, Array]) -> Array:
         _, alpha, count = carry
         return (count < steps) & ((alpha > 0).sum() > stragglers)
 
-    return jax.lax.while_loop(goes_on, turn, (first, zero + 1, jnp.zeros((), int)))[0]
+    last = jax.lax.while_loop(goes_on, turn, (first, zero + 1, jnp.zeros((), int)))[0]
+    return last.best._replace(decrement=last.decrement)
+
+
+def _unknown(u: Array) -> Iterate:
+    nothing, unknown = jnp.zeros_like(u), jnp.full_like(u[0, 0], jnp.inf)
+    return Iterate(u, nothing[0], unknown, nothing[:, 0], nothing, nothing, unknown)

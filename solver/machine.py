@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from georce.geometry.base import Geometry
-from georce.solver import averaging, final_passes, paper, probing, rivals, search, verdict
+from georce.solver import averaging, final_passes, paper, probing, rivals, search, trails, verdict
 from georce.solver.problem import Problem
 from georce.solver.protocol import Arrays, Layout, Progress, Round, Solution
 from georce.solver.settings import Extras, Settings
@@ -134,10 +134,10 @@ class Solver:
                 self._after_answer(state) if self._out_of_rounds(state) else state.enter("rivals")
             )
         doubt = SURVEY_DOUBT + state.on_sample * 3 * problem.schedule.sample_doubt
-        state = replace(
-            state,
-            candidates=rivals.contenders(problem.geometry, state.candidates, doubt, problem.median),
-        )
+        kept = rivals.contenders(problem.geometry, state.candidates, doubt, problem.median)
+        state = replace(state, candidates=trails.begun(problem, kept))
+        if state.candidates is not kept:
+            return state.enter("survey")
         return probing.begin(problem, state) or self._after_survey(state)
 
     def _after_survey(self, state: State) -> State:

@@ -73,7 +73,7 @@ class JointDescent(Request):
 
     def answer(self, geometry: Geometry, points: Points) -> Arrays:
         flat = InReferenceChart(geometry.reference, geometry.dim, geometry)
-        rule = Rule(1, self.grid_points, left=True)
+        rule = Rule(self.grid_points, left=True)
         numbers = (geometry.node_size + geometry.dim**2) * rule.size
 
         def run(function: Callable[..., Any], *arrays: np.ndarray) -> Any:

@@ -110,7 +110,7 @@ def plan(problem: Problem, state: State) -> Round:
     )
     return problem.pull(
         rows,
-        probed.group.repeat(2 * ways.shape[1]),
+        probed,
         centers,
         problem.effort(float(accuracy), rough=bool(sampled)),
     )

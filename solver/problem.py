@@ -9,7 +9,7 @@ from georce.errors import InputError
 from georce.geometry.base import Geometry
 from georce.solver import points
 from georce.solver.descent import MOST_REJECTIONS, Descent, length
-from georce.solver.geodesics import Effort
+from georce.solver.effort import Effort
 from georce.solver.protocol import Layout, Round
 from georce.solver.requests import Pull
 from georce.solver.schedule import Rows, Schedule, seconds_a_row
@@ -94,7 +94,7 @@ class Problem:
 
     def candidates(self, groups: np.ndarray, centers: np.ndarray) -> Candidates:
         """Fresh candidates. Room for curvature measurements is added when some are made."""
-        return Candidates.at(groups, centers, self.geometry.dim, 0)
+        return Candidates.at(groups, centers, self.geometry.dim)
 
     def effort(self, accuracy: float, rough: bool = False) -> Effort:
         settings = self._ours
@@ -116,8 +116,12 @@ class Problem:
         """For a median, the distance within which a row lies on each centre."""
         return 4 * points.resolution(self.geometry, centers) if self.median else None
 
-    def pull(self, rows: Rows, groups: np.ndarray, centers: np.ndarray, effort: Effort) -> Round:
-        return Round(Pull(rows[0], centers, groups, effort, self.resting(centers)), rows[1])
+    def pull(self, rows: Rows, owners: Candidates, centers: np.ndarray, effort: Effort) -> Round:
+        """At equally many `centers` for each of `owners`."""
+        each = len(centers) // len(owners)
+        groups, trails = owners.group.repeat(each), owners.trail.repeat(each, axis=0)
+        request = Pull(rows[0], centers, groups, effort, self.resting(centers), trails=trails)
+        return Round(request, rows[1])
 
     def softness(self, candidates: Candidates) -> np.ndarray:
         """The smallest eigenvalue as a share of flat space's, up to 1. Errors grow as it falls."""

@@ -1,6 +1,6 @@
 """Quadrature rules on [0, 1], which turn a curve into its velocities at a few nodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
 
@@ -11,56 +11,44 @@ from numpy.polynomial import legendre
 
 from georce.geometry import linalg
 
-# More nodes than this are split into equal panels, which also suits metrics that are not smooth.
-LARGEST_PANEL = 12
-
 
 @dataclass(frozen=True)
 class Rule:
-    """Gauss–Legendre collocation of `order` nodes on each of `panels`, or the paper's left rule.
+    """Gauss–Legendre collocation, or the paper's left rule.
 
     A curve from a is x_q = a + Σ_r A_qr u_r, and ends at a + Σ_q ω_q u_q.
     """
 
-    order: int
-    panels: int = 1
+    size: int
     left: bool = False
-
-    @classmethod
-    def gauss(cls, nodes: int) -> "Rule":
-        panels = -(-nodes // LARGEST_PANEL)
-        return cls(-(-nodes // panels), panels)
-
-    @property
-    def size(self) -> int:
-        return self.order * self.panels
 
     @cached_property
     def times(self) -> np.ndarray:
-        within = np.zeros(1) if self.left else (legendre.leggauss(self.order)[0] + 1) / 2
-        return ((np.arange(self.panels)[:, None] + within) / self.panels).ravel()
+        if self.left:
+            return np.arange(self.size) / self.size
+        return (legendre.leggauss(self.size)[0] + 1) / 2
 
     @cached_property
     def weights(self) -> np.ndarray:
         """ω."""
-        return np.tile(legendre.leggauss(self.order)[1] / 2, self.panels) / self.panels
+        if self.left:
+            return np.full(self.size, 1 / self.size)
+        return legendre.leggauss(self.size)[1] / 2
 
     def finer(self) -> "Rule":
         """The rule that checks this one. It shares no node with it but a midpoint."""
-        return Rule(self.order + max(2, self.order // 3), self.panels)
+        return Rule(self.size + max(2, self.size // 3))
 
     def interpolation(self, times: np.ndarray, integrated: bool = False) -> np.ndarray:
         """The matrix from velocities at the nodes to velocities, or displacements, at `times`."""
-        panel = np.minimum((times * self.panels).astype(int), self.panels - 1)
-        local = 2 * (times * self.panels - panel) - 1
-        basis = np.linalg.inv(legendre.legvander(legendre.leggauss(self.order)[0], self.order - 1))
+        basis = np.linalg.inv(legendre.legvander(2 * self.times - 1, self.size - 1))
         if integrated:
-            basis = legendre.legint(basis, lbnd=-1) / (2 * self.panels)
-        matrix = np.zeros((len(times), self.panels, self.order))
-        matrix[np.arange(len(times)), panel] = legendre.legval(local, basis).T
-        if integrated:
-            matrix[np.arange(self.panels) < panel[:, None]] = self.weights[: self.order]
-        return matrix.reshape(len(times), self.size)
+            basis = legendre.legint(basis, lbnd=-1) / 2
+        return legendre.legval(2 * times - 1, basis).T
+
+    def times_of(self, like: Array) -> Array:
+        """The time of each node of each curve, for curves that have an entry each in `like`."""
+        return jnp.broadcast_to(jnp.asarray(self.times)[:, None], (self.size, len(like)))
 
     def average(self, values: Array) -> Array:
         """Σ_q ω_q values_q, over the node axis, which is the last but one."""
@@ -69,35 +57,78 @@ class Rule:
         )
 
     def resample(self, values: Array, other: "Rule") -> Array:
-        """Velocities at the nodes of a rule with the same panels."""
-        matrix = Rule(self.order).interpolation(Rule(other.order).times)
-        return self._joined(_mix(matrix, self._split(values)))
+        """Velocities at the nodes of another rule."""
+        return _mix(self.interpolation(other.times), values)
 
     def integrate(self, values: Array, backward: bool = False) -> Array:
         """A·values: the integral from 0 to each node. Backward, its adjoint: from there to 1."""
-        one = Rule(self.order)
-        matrix = one.interpolation(self.times[: self.order] * self.panels, integrated=True)
+        if self.left:
+            matrix = np.tri(self.size, k=-1) / self.size
+        else:
+            matrix = self.interpolation(self.times, integrated=True)
         if backward:
-            matrix = matrix.T * one.weights / one.weights[:, None]
-        if self.panels == 1:
-            return _mix(matrix, values)
-        values = self._split(values) / self.panels
-        wholes = one.average(values)
-        before = np.tri(self.panels, k=-1)
-        earlier = _mix(before.T if backward else before, wholes)
-        return self._joined(_mix(matrix, values) + earlier[:, :, None])
+            matrix = matrix.T * self.weights / self.weights[:, None]
+        return _mix(matrix, values)
 
-    def _split(self, values: Array) -> Array:
-        return values.reshape(len(values), self.panels, self.order, values.shape[-1])
 
-    def _joined(self, values: Array) -> Array:
-        return values.reshape(len(values), -1, values.shape[-1])
+@dataclass(frozen=True)
+class Panels:
+    """`rule` on each of the unequal panels into which curves have been cut.
+
+    The last axis runs over the panels of all curves in a tile, so one compiled program serves any
+    mixture of meshes. What belongs to a whole curve is repeated for each of its panels.
+    """
+
+    rule: Rule
+    begin: Array
+    width: Array
+    last: Array  # the position of its curve's last panel
+    so_far: Array  # 1 at [j, p] if panel j is p, or comes before it on the same curve
+
+    @classmethod
+    def of(cls, rule: Rule, begin: Array, width: Array, before: Array, after: Array) -> "Panels":
+        """From the number of panels that come `before` and `after` each on its curve."""
+        own = jnp.arange(len(begin))
+        so_far = (own[:, None] >= own - before) & (own[:, None] <= own)
+        return cls(rule, begin, *linalg.keep((width, own + after, so_far.astype(width.dtype))))
+
+    @property
+    def size(self) -> int:
+        return self.rule.size
+
+    def finer(self) -> "Panels":
+        return replace(self, rule=self.rule.finer())
+
+    def times_of(self, like: Array) -> Array:
+        return self.begin + self.width * self.rule.times_of(like)
+
+    def average(self, values: Array) -> Array:
+        return self._whole(self._running(self.width * self.rule.average(values)))
+
+    def integrate(self, values: Array, backward: bool = False) -> Array:
+        own = linalg.keep(self.width * self.rule.average(values))
+        running = self._running(own)
+        others = linalg.keep(self._whole(running) - running if backward else running - own)
+        return linalg.keep(self.width * self.rule.integrate(values, backward) + others[:, None])
+
+    def _running(self, values: Array) -> Array:
+        # In a plain product, 0 × NaN would carry one curve's failure to all the others.
+        finite = jnp.isfinite(values)
+        both = linalg.stack(jnp.where(finite, values, 0), (~finite).astype(values.dtype))
+        sums, failures = linalg.keep(both @ self.so_far)
+        return linalg.keep(jnp.where(failures > 0, jnp.nan, sums))
+
+    def _whole(self, running: Array) -> Array:
+        return linalg.keep(running.at[..., self.last].get(mode="promise_in_bounds"))
+
+
+Quadrature = Rule | Panels
 
 
 def _mix(matrix: np.ndarray, values: Array) -> Array:
     """`matrix` applied along the last axis but one."""
     fixed = jnp.asarray(matrix, values.dtype)
-    if matrix.shape[1] > linalg.UNROLLED:
+    if matrix.shape[1] > 2 * linalg.UNROLLED:
         return jnp.einsum("qr,...rn->...qn", fixed, values, precision="highest")
     values = linalg.keep(values)
     terms = (fixed[:, r, None] * values[..., r : r + 1, :] for r in range(matrix.shape[1]))

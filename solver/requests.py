@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from georce.geometry.base import Geometry
-from georce.solver import geodesics
-from georce.solver.geodesics import Effort, Found
+from georce.solver import following, geodesics
+from georce.solver.effort import Effort, Found
 from georce.solver.protocol import Arrays
 from georce.solver.sums import SAME_DISTANCE
 from georce.solver.tangents import logarithms
@@ -95,6 +95,7 @@ class Pull(Request):
     effort: Effort
     resting: np.ndarray | None = None
     block_rows: int | None = None  # asks for the scatter between blocks, from which error follows
+    trails: np.ndarray | None = None  # for each centre: see `following`
 
     def answer(self, geometry: Geometry, points: Points) -> Arrays:
         parts = [self._sum(*slab) for slab in self._slabs(geometry, points)]
@@ -127,7 +128,13 @@ class Pull(Request):
                     points if in_order else points.take(rows),
                     centers.take(places, axis=0),
                 )
-            yield slab, places, paired, geodesics.find(geometry, centers, paired.rows, effort)
+            if self.trails is not None and np.isfinite(self.trails[slab]).any():
+                found = _follow(
+                    geometry, self.trails[slab], self.centers[slab], places, paired, effort
+                )
+            else:
+                found = geodesics.find(geometry, centers, paired.rows, effort)
+            yield slab, places, paired, found
 
     def _sum(self, slab: slice, places: np.ndarray, points: Points, found: Found) -> Arrays:
         count = len(self.groups[slab])
@@ -156,6 +163,8 @@ class Pull(Request):
             "slack": found.slack,
         }.items():
             sums[key] = _add_up(weights, values, places, count)
+        if not self.effort.closed_form:
+            sums["refined"] = _add_up(points.weights * found.refined, None, places, count)
         if self.block_rows:
             blocks = np.unique(points.numbers // self.block_rows, return_inverse=True)[1]
             totals = _add_up(weights, found.pull, blocks, blocks.max(initial=0) + 1)
@@ -198,6 +207,29 @@ class Moments(Pull):
             sums |= {"row_numbers": paired.numbers, "row_distances": distance}
             sums |= {"row_places": places, "row_steps": steps}
         return sums
+
+
+def _follow(
+    geometry: Geometry,
+    trails: np.ndarray,
+    centers: np.ndarray,
+    places: np.ndarray,
+    points: Points,
+    effort: Effort,
+) -> Found:
+    """Each row's geodesic to the centre at its place, along that centre's trail if it has one."""
+    followed = np.isfinite(trails[:, 0, 0])
+    order, parts = [], []
+    if len(plain := np.flatnonzero(~followed[places])) or not len(places):
+        order.append(plain)
+        parts.append(geodesics.find(geometry, centers[places[plain]], points.rows[plain], effort))
+    for place in np.intersect1d(np.flatnonzero(followed), places):
+        order.append(np.flatnonzero(places == place))
+        trail = trails[place, np.isfinite(trails[place, :, 0])]
+        parts.append(
+            following.find(geometry, trail, centers[place], points.rows[order[-1]], effort)
+        )
+    return Found.joined(parts).take(np.argsort(np.concatenate(order)))
 
 
 def _pair(groups: np.ndarray, points: Points) -> tuple[np.ndarray, np.ndarray]:

@@ -46,7 +46,8 @@ def scatter(geometry: Geometry, lowest: Candidates, rows: np.ndarray, seed: int)
     ways = np.random.default_rng(seed).normal(size=(len(centers), geometry.dim))
     spread = np.repeat(np.sqrt(np.nan_to_num(lowest.energy, posinf=0)), count)
     centers = points.retract(geometry, centers, ways * (JITTER * spread / length(ways))[:, None])
-    return Candidates.at(lowest.group.repeat(count), centers, geometry.dim, lowest.probes.shape[1])
+    room = lowest.probes.shape[1], lowest.trail.shape[1]
+    return Candidates.at(lowest.group.repeat(count), centers, geometry.dim, *room)
 
 
 def hop(geometry: Geometry, lowest: Candidates, jump: np.ndarray) -> Candidates:
@@ -58,7 +59,9 @@ def hop(geometry: Geometry, lowest: Candidates, jump: np.ndarray) -> Candidates:
     steps = np.multiply.outer(np.array(HOPS), np.eye(geometry.dim)).reshape(-1, geometry.dim)
     copies = lowest.take(np.arange(len(lowest)).repeat(len(steps)))
     moves = np.multiply.outer(jump, steps).reshape(len(copies), -1)
-    return copies.restarted(points.retract(geometry, copies.trial, moves))
+    centers, trail = points.retract(geometry, copies.trial, moves), np.nan * copies.trail
+    trail[:, :1] = centers[:, None] + 0 * copies.trail[:, :1]
+    return replace(copies, trail=trail).restarted(centers)
 
 
 def _pairs(candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:

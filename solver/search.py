@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from georce.solver import curvature, points, rivals
+from georce.solver import curvature, points, rivals, trails
 from georce.solver.problem import Problem
 from georce.solver.protocol import Arrays, Round
 from georce.solver.requests import Seeds
@@ -14,6 +14,8 @@ from georce.solver.state import Candidates, State
 # Hops are repeated from a lower minimum this many times. A round of them costs ten passes for each
 # dimension, so they are left out where that takes longer than this.
 MOST_WAVES, HOP_SECONDS = 8, 2
+# A curve that needs panels costs about this many that do not.
+REFINED_COST = 100
 # The first full pass expects to be this many of the sample's standard errors from the mean.
 FIRST_PASS_ERROR = 1.5
 
@@ -86,6 +88,7 @@ def to_hop(problem: Problem, leaders: Candidates) -> np.ndarray:
     near_seam = leaders.reach + reach > geometry.injectivity_radius
     return (
         near_seam
+        & (seconds * (1 + REFINED_COST * leaders.refined) <= HOP_SECONDS)
         & (leaders.hopped == 0)
         & (leaders.shortfall == 0)
         & (reach > problem.target(leaders))
@@ -142,7 +145,7 @@ def _accuracy(problem: Problem, state: State, movers: Candidates) -> float:
 def plan_step(problem: Problem, state: State) -> Round:
     movers = state.candidates.take(moving(problem, state))
     effort = problem.effort(_accuracy(problem, state, movers), rough=state.phase == "survey")
-    return problem.pull(_rows(problem, state), movers.group, movers.trial, effort)
+    return problem.pull(_rows(problem, state), movers, movers.trial, effort)
 
 
 def absorb_step(problem: Problem, state: State, sums: Arrays) -> State:
@@ -155,4 +158,6 @@ def absorb_step(problem: Problem, state: State, sums: Arrays) -> State:
     if len(rivals.best(candidates)) < len(candidates):
         error, target = problem.descent.estimate(candidates).ahead, problem.target(candidates)
         candidates = rivals.merge(problem.geometry, candidates, error, target)
+    if state.phase == "finish":
+        candidates = trails.extended(problem, trails.begun(problem, candidates))
     return _counted(problem, replace(state, candidates=candidates), rounds=1)

@@ -45,9 +45,13 @@ class Candidates:
     drift: np.ndarray  # the way travelled since they were measured; infinite if they were not
     sampled: np.ndarray  # 1 if they were measured on the survey's sample
     hopped: np.ndarray  # 1 once its neighbouring minima have been looked for
+    refined: np.ndarray  # the share of the weight whose curves took several panels
+    trail: np.ndarray  # (k, width) points at which its geodesics were searched for, then NaN
 
     @classmethod
-    def at(cls, group: np.ndarray, center: np.ndarray, dim: int, probes: int) -> Self:
+    def at(
+        cls, group: np.ndarray, center: np.ndarray, dim: int, probes: int = 0, stops: int = 0
+    ) -> Self:
         count = len(group)
         shapes: dict[str, tuple[int, ...]] = {"step": (dim,), "V": (dim,)}
         shapes |= {"moved": (HISTORY, dim), "changed": (HISTORY, dim)}
@@ -56,6 +60,7 @@ class Candidates:
         for name in ("objective", "energy", "reach", "contraction", "drift", "clearance"):
             values[name] += np.inf
         values["hold"] -= np.inf
+        values["trail"] = np.full((count, stops, center.shape[1]), np.nan)
         return cls(**values | {"group": group, "center": center, "trial": center})
 
     def __len__(self) -> int:
@@ -134,5 +139,8 @@ class State:
                 values.setdefault(name, {})[key] = array
             else:
                 values[name] = array.item()
-        values["candidates"] = Candidates(**values["candidates"])
+        # A field that a checkpoint lacks has the value that a new candidate has.
+        saved = values["candidates"]
+        fresh = Candidates.at(saved["group"], saved["center"], saved["V"].shape[1])
+        values["candidates"] = replace(fresh, **saved)
         return cls(**values)

@@ -8,7 +8,7 @@ from jax import Array
 from georce.geometry import linalg, tiles
 from georce.geometry.base import Anchor, Geometry, with_ridge
 from georce.solver import points
-from georce.solver.geodesics import Found
+from georce.solver.effort import Found
 
 # The Legendre transform is a convex problem; these steps take it to rounding.
 LEGENDRE_STEPS = 40

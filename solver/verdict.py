@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from georce.solver import averaging, curvature, paper, points, rivals, search, statistics
+from georce.solver import averaging, curvature, paper, points, rivals, search, statistics, trails
 from georce.solver.descent import FLAT, MOST_REJECTIONS, STRICT_HOLD, length
 from georce.solver.problem import Problem
 from georce.solver.protocol import Progress, Solution, Status
@@ -30,6 +30,10 @@ ROUGH = (
     "The geodesics cannot be made accurate enough: the metric is not smooth (a ReLU, a singular "
     "wind), curves run into the edge of its chart, or the tolerance is near rounding. "
     "The error estimate is what was reached."
+)
+RAGGED = (
+    "Some rows have a great many geodesics of nearly equal length, and every search finds a "
+    "shorter one. The error estimate is how far the last search moved the {name}."
 )
 STALLED = (
     "No step lowers the objective, though its gradient has not vanished. The metric may not be "
@@ -66,7 +70,7 @@ def _own_answers(problem: Problem, state: State) -> Answers:
     gain = 0 if problem.median else np.einsum("ad,ad->a", leaders.V, leaders.step)
     energy = np.maximum(leaders.energy - steps * gain, 0)
     center = np.where(steps[:, None], leaders.trial, leaders.center)
-    error = np.where(steps, estimate.ahead, estimate.here)
+    error = np.where(steps, estimate.ahead, estimate.here) + trails.unsearched(problem, leaders)
     return Answers(leaders.group, center, energy, error, target)
 
 
@@ -119,6 +123,7 @@ def _judge(problem: Problem, state: State, found: Answers) -> list[tuple[Status,
     failed, inexact = leaders.failed_row > 0, leaders.shortfall > 0
     at_rest = problem.converged(leaders) | ((leaders.rejections >= MOST_REJECTIONS) & flat)
     at_rest &= on_all_rows & ~failed
+    ragged = trails.unsearched(problem, leaders) > 0
     waiting = np.isin(leaders.group, everyone.group[problem.unfinished(everyone)]) & on_all_rows
     unchecked = waiting | (~exempt & np.isnan(softness))
     unchecked |= search.lacks_rivals(problem, state) & search.contested(problem, leaders)
@@ -127,11 +132,12 @@ def _judge(problem: Problem, state: State, found: Answers) -> list[tuple[Status,
     always = np.ones(len(leaders), bool)
     rules: list[tuple[np.ndarray, Status, str]] = [
         (failed & (~within | flat), "not_converged", NO_GEODESIC),
-        (at_rest & ~waiting & tied, "not_unique", TIED),
+        (at_rest & ~ragged & ~waiting & tied, "not_unique", TIED),
         (at_rest & (flat | (np.abs(leaders.hold) <= STRICT_HOLD)), "not_unique", FLAT_OR_SADDLE),
         (within & unchecked, "not_converged", UNCHECKED),
         (within, "converged", CONVERGED),
         (always & problem.paper, "not_converged", PAPER),
+        (at_rest & ragged, "not_converged", RAGGED),
         (inexact & (settings.precision == "float32"), "not_converged", COARSE),
         (inexact & problem.stuck(leaders), "not_converged", ROUGH),
         (leaders.rejections >= MOST_REJECTIONS, "not_converged", STALLED),

@@ -9,6 +9,7 @@ import numpy as np
 
 from georce.errors import InputError
 from georce.geometry.registry import Space
+from georce.solver import following
 from georce.solver import points as point_maps
 from georce.solver.protocol import Arrays, Batch, Layout
 from georce.solver.requests import Moments, Points, Request, Selection, thin
@@ -66,6 +67,7 @@ class BatchWorker:
 
     def close(self) -> None:
         self._reader.shutdown(cancel_futures=True)
+        following.forget(self._geometry)
         self._loaded = {}
 
     def _load(self, selection: Selection, batch: Batch, keep_weightless: bool) -> Points:

@@ -1,0 +1,108 @@
+"""Rewrites the steps of a traced program that keep the CPU from working on many points at a time.
+
+XLA's sums over a leading axis handle one number at a time, and so does any loop into which it
+fuses a padding, a concatenation or a reshape. That is up to ten times slower. Most such steps come
+from differentiation or from a user's function, so they can be caught only after tracing.
+"""
+
+from collections.abc import Callable, Hashable
+from functools import lru_cache, partial, reduce
+from operator import add, is_
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, primitives
+
+from georce.geometry.linalg import UNROLLED, keep
+
+# A sum too long to write out is first folded onto itself in this many pieces.
+FOLDS = 8
+
+
+def vectorised(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, under `jax.jit`."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    results = jaxpr_as_fun(_rewritten(traced))(*jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _rewritten(value: Any) -> Any:
+    """A program, or any parameter of one of its steps. JAX's caches know an unchanged one."""
+    if isinstance(value, Jaxpr):
+        steps = [_rewritten_step(step) for step in value.eqns]
+        return value if all(map(is_, steps, value.eqns)) else value.replace(eqns=steps)
+    if isinstance(value, ClosedJaxpr):
+        inner = _rewritten(value.jaxpr)
+        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
+    return value
+
+
+def _rewritten_step(step: Any) -> Any:
+    inputs = tuple(each.aval for each in step.invars)
+    if rule := _rule(step.primitive.name, step.params, inputs):
+        return step.replace(
+            primitive=primitives.closed_call_p, params={"call_jaxpr": _traced(*rule, inputs)}
+        )
+    params = {key: _rewritten(value) for key, value in step.params.items()}
+    unchanged = all(map(is_, params.values(), step.params.values()))
+    return step if unchanged else step.replace(params=params)
+
+
+def _rule(name: str, params: Any, inputs: Any) -> tuple[Callable[..., Array], Hashable] | None:
+    """The function that replaces a step, and its first argument."""
+    match name:
+        case "reduce_sum" if inputs[0].size and inputs[0].ndim - 1 not in params["axes"]:
+            return _sum, tuple(params["axes"])
+        case "concatenate":
+            return _concatenate, params["dimension"]
+        case "pad" if all(min(ends) >= 0 and not gap for *ends, gap in params["padding_config"]):
+            return _pad, tuple(params["padding_config"])
+        case "reshape" if params["dimensions"] is None:
+            before, after = inputs[0].shape, tuple(params["new_sizes"])
+            if [n for n in before if n != 1] != [n for n in after if n != 1]:
+                return _reshape, after
+    return None
+
+
+@lru_cache(1024)
+def _traced(function: Callable[..., Array], option: Hashable, inputs: Any) -> ClosedJaxpr:
+    return jax.make_jaxpr(partial(function, option))(*inputs)
+
+
+def _sum(axes: tuple[int, ...], array: Array) -> Array:
+    return reduce(_sum_along, sorted(axes, reverse=True), array)
+
+
+def _sum_along(array: Array, axis: int) -> Array:
+    leftovers: list[Array] = []
+
+    def entries(start: int) -> list[Array]:
+        return [jax.lax.index_in_dim(array, i, axis, False) for i in range(start, size)]
+
+    while (size := array.shape[axis]) > UNROLLED:
+        piece = size // FOLDS
+        leftovers += entries(piece * FOLDS)
+        starts = range(0, piece * FOLDS, piece)
+        pieces = [jax.lax.slice_in_dim(array, i, i + piece, 1, axis) for i in starts]
+        array = keep(reduce(add, pieces))
+    terms = entries(0) + leftovers
+    return terms[0] if len(terms) == 1 else keep(reduce(add, terms))
+
+
+def _concatenate(axis: int, *arrays: Array) -> Array:
+    return keep(jnp.concatenate(keep(arrays), axis))
+
+
+def _pad(widths: tuple[tuple[int, int, int], ...], array: Array, filling: Array) -> Array:
+    for axis, (low, high, _) in enumerate(widths):
+        if low or high:
+            shapes = ((*array.shape[:axis], n, *array.shape[axis + 1 :]) for n in (low, high))
+            before, after = (jnp.full(shape, filling) for shape in shapes)
+            array = _concatenate(axis, *(each for each in (before, array, after) if each.size))
+    return array
+
+
+def _reshape(shape: tuple[int, ...], array: Array) -> Array:
+    return keep(keep(array).reshape(shape))

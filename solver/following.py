@@ -1,0 +1,87 @@
+"""Geodesics that are carried along with their centre, instead of being searched for afresh.
+
+Where a row has many short geodesics, a search finds one or another from centres a hair apart, and
+the objective is too ragged to descend. So searches are made only at the stops of a *trail*. Each
+row keeps the shortest curve of any stop, and it is bent from there to the centre that is asked for.
+
+The result depends on the arguments alone. The cache only saves repeating the searches.
+"""
+
+import hashlib
+from collections import OrderedDict
+from threading import Lock
+
+import numpy as np
+from jax import Array
+
+from georce.geometry import linalg, tiles
+from georce.geometry.base import Geometry
+from georce.solver import geodesics, refinement
+from georce.solver.effort import Effort, Ends, Found
+from georce.solver.mesh import Mesh
+
+# Enough to tell two geodesics apart. It is fixed, so that every round sees the same searches.
+SEARCH_ACCURACY = 1e-4
+CACHE_BYTES = 2**28
+
+
+# Each entry holds its geometry, so that no other takes the identity in its key.
+_cache = OrderedDict[tuple[int, bytes], tuple[Geometry, Found, int]]()
+_lock = Lock()
+
+
+def find(
+    geometry: Geometry, trail: np.ndarray, center: np.ndarray, rows: np.ndarray, effort: Effort
+) -> Found:
+    """`geodesics.find` for one centre, from the searches at the points of `trail`."""
+    search = Effort(False, SEARCH_ACCURACY, effort.precision, meshes=True)
+    return _bend(geometry, _shortest(geometry, trail, rows, search), center, rows, effort)
+
+
+def forget(geometry: Geometry) -> None:
+    with _lock:
+        for key in [key for key in _cache if key[0] == id(geometry)]:
+            del _cache[key]
+
+
+def _shortest(geometry: Geometry, trail: np.ndarray, rows: np.ndarray, effort: Effort) -> Found:
+    text = trail.tobytes() + rows.tobytes() + effort.precision.encode()
+    key = id(geometry), hashlib.sha256(text).digest()
+    with _lock:
+        if key in _cache:
+            _cache.move_to_end(key)
+            return _cache[key][1]
+    best = geodesics.find(geometry, trail[-1:], rows, effort)
+    if len(trail) > 1:
+        older = _shortest(geometry, trail[:-1], rows, effort)
+        older = _bend(geometry, older, trail[-1], rows, effort)
+        stays = np.flatnonzero(np.isfinite(older.energy) & ~best.beats(older, effort.accuracy))
+        best.put(stays, older.take(stays))
+    with _lock:
+        _cache[key] = geometry, best, sum(mesh.u.nbytes for mesh in best.mesh)
+        while sum(size for *_, size in _cache.values()) > CACHE_BYTES:
+            _cache.popitem(last=False)
+    return best
+
+
+def _bend(
+    geometry: Geometry, known: Found, center: np.ndarray, rows: np.ndarray, effort: Effort
+) -> Found:
+    mesh = Mesh.joined(known.mesh)
+    ends = Ends(np.broadcast_to(center, (len(rows), len(center))), rows, known.route)
+    if geometry.routes > 1:
+        # A row that has crossed the chart's seam has another number for the same winding.
+        arrays = [ends.centers, rows, mesh.chords()]
+        ends = ends._replace(routes=tiles.run(_winding, geometry, arrays, geometry.node_size))
+    return refinement.resume(geometry, ends, effort, mesh)
+
+
+def _winding(geometry: Geometry, center: Array, row: Array, chord: Array) -> Array:
+    """The route that starts nearest to where a curve with this chord does."""
+    anchor, point = geometry.anchor(center), geometry.coordinates.decode(row)
+    zero = 0 * chord[0]
+    gaps = [
+        geometry.route(anchor, point, zero.astype(int) + number, zero) + chord
+        for number in range(geometry.routes)
+    ]
+    return linalg.stack(*(linalg.norm(gap - geometry.origin(anchor)) for gap in gaps)).argmin(0)
