@@ -7,11 +7,13 @@ from differentiation or from a user's function, so they can be caught only after
 
 from collections.abc import Callable, Hashable
 from functools import lru_cache, partial, reduce
+from math import prod
 from operator import add, is_
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, primitives
 
@@ -72,6 +74,10 @@ def _traced(function: Callable[..., Array], option: Hashable, inputs: Any) -> Cl
 
 
 def _sum(axes: tuple[int, ...], array: Array) -> Array:
+    sizes = [array.shape[axis] for axis in axes]
+    if len(axes) > 1 and prod(sizes) <= 2 * UNROLLED:
+        moved = jnp.moveaxis(array, axes, range(len(axes)))
+        return keep(reduce(add, (moved[place] for place in np.ndindex(*sizes))))
     return reduce(_sum_along, sorted(axes, reverse=True), array)
 
 

@@ -3,6 +3,7 @@
 Everything here is compiled, and has the curves on the last axis.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -70,7 +71,8 @@ def solve(
     """With one rule for the whole of each curve."""
     curves, u = _first_curves(limits.geometry, center, row, route, rule, precision)
     preconditioner = curves.preconditioner(u)
-    best = kernel.relax(curves, preconditioner, u, *limits[1:])
+    is_quick = rule.size <= QUICK_NODES and not limits.geometry.costly_metric
+    best = (kernel.sprint if is_quick else kernel.relax)(curves, preconditioner, u, *limits[1:])
     return _checked(curves, best, preconditioner)[0]
 
 
@@ -145,11 +147,9 @@ def _checked(
     fine_panel = panel.finer()
     u = panel.resample(best.u, fine_panel)
     values, r = kernel.gradient(finer, linalg.keep(finer.positions(u)), u)
-    nearest = np.abs(fine_panel.times[:, None] - panel.times).argmin(axis=1)
-    borrowed = jax.tree.map(lambda each: each[..., nearest, :], preconditioner.inverse_metric)
-    check = Preconditioner.of(finer.rule, borrowed)
-    multiplier = check.multiplier(finer.rule, r)
-    decrement = jnp.abs(finer.mean(r - multiplier[:, None], check.step(r, multiplier))) / 2
+    borrowed = jax.tree.map(partial(panel.nearest, other=fine_panel), preconditioner.inverse_metric)
+    residual = r - best.multiplier[:, None]
+    decrement = finer.mean(residual, borrowed.times(residual)) / 4
     mismatch = jnp.abs(finer.rule.average(values) - best.energy)
     slack = decrement + best.decrement + mismatch
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from georce.geometry.base import Anchor, Geometry
-from georce.geometry.linalg import Matrix, dot, keep, ratio
+from georce.geometry.linalg import Matrix, keep, ratio
 from georce.solver.quadrature import Quadrature
 
 ARMIJO = 1e-4
@@ -49,7 +49,7 @@ class Curves(NamedTuple):
 
     def mean(self, a: Array, b: Array) -> Array:
         """Σ_q ω_q a_q·b_q."""
-        return self.rule.average(dot(a, b))
+        return self.rule.inner(a, b)
 
 
 class Preconditioner(NamedTuple):
@@ -172,6 +172,47 @@ def relax(
 
     last = jax.lax.while_loop(goes_on, turn, (first, zero + 1, jnp.zeros((), int)))[0]
     return last.best._replace(decrement=last.decrement)
+
+
+def sprint(
+    curves: Curves,
+    preconditioner: Preconditioner,
+    u: Array,
+    accuracy: Array | float,
+    steps: int,
+    stragglers: int,
+) -> Iterate:
+    """`relax` at a third of the cost, for easy curves: full steps, and a memory of one.
+
+    A curve that ends longer than it began gets an infinite energy.
+    """
+    slack = 1 + ENERGY_ROUNDING * jnp.finfo(u.dtype).eps
+
+    def turn(carry: tuple[Iterate, Array, Array, Array, Array]) -> tuple:
+        old, moved, slope, ceiling, count = carry
+        new = evaluate(curves, preconditioner, old.u + moved)
+        # L-BFGS, with its inner products expanded so that only two more are needed.
+        own, older = -2 * new.decrement, -2 * jnp.where(count > 0, old.decrement, 0)
+        across, along = curves.mean(new.residual, old.step), curves.mean(new.residual, moved)
+        scale = keep(jnp.where(along > slope, 1 / (along - slope), 0))
+        share = keep(scale * along)
+        back = keep(share + scale * (own - across - share * (own - 2 * across + older)))
+        move = new.step - share * (new.step - old.step) - back * moved
+        slope = own - share * (own - across) - back * along
+        return new, keep(move), slope, jnp.where(count > 0, ceiling, new.energy * slack), count + 1
+
+    def goes_on(carry: tuple[Iterate, Array, Array, Array, Array]) -> Array:
+        last, _, _, ceiling, count = carry
+        waited_for = (last.decrement > accuracy**2 * last.energy) & (last.energy < 2 * ceiling)
+        return (count == 0) | ((count < steps) & (waited_for.sum() > stragglers))
+
+    zero = jnp.zeros_like(u[0, 0])
+    first = (_unknown(u), jnp.zeros_like(u), zero, zero, jnp.zeros((), int))
+    last, _, slope, ceiling, _ = jax.lax.while_loop(goes_on, turn, first)
+    return last._replace(
+        energy=jnp.where(last.energy <= ceiling, last.energy, jnp.inf),
+        decrement=jnp.maximum(last.decrement, jnp.abs(slope) / 2),
+    )
 
 
 def _unknown(u: Array) -> Iterate:

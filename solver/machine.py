@@ -135,7 +135,8 @@ class Solver:
             )
         doubt = SURVEY_DOUBT + state.on_sample * 3 * problem.schedule.sample_doubt
         kept = rivals.contenders(problem.geometry, state.candidates, doubt, problem.median)
-        state = replace(state, candidates=trails.begun(problem, kept))
+        minima = max(state.minima, len(state.candidates))
+        state = replace(state, candidates=trails.begun(problem, kept), minima=minima)
         if state.candidates is not kept:
             return state.enter("survey")
         return probing.begin(problem, state) or self._after_survey(state)

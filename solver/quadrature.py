@@ -56,6 +56,15 @@ class Rule:
             values * jnp.asarray(self.weights, values.dtype)[:, None], values.ndim - 2
         )
 
+    def nearest(self, values: Array, other: "Rule") -> Array:
+        """At each node of another rule, the value at the nearest of this one's."""
+        places = np.abs(other.times[:, None] - self.times).argmin(axis=1)
+        return _mix(np.eye(self.size)[places], values)
+
+    def inner(self, a: Array, b: Array) -> Array:
+        """Σ_q ω_q a_q·b_q."""
+        return linalg.keep((a * b * jnp.asarray(self.weights, a.dtype)[:, None]).sum((0, 1)))
+
     def resample(self, values: Array, other: "Rule") -> Array:
         """Velocities at the nodes of another rule."""
         return _mix(self.interpolation(other.times), values)
@@ -104,6 +113,9 @@ class Panels:
 
     def average(self, values: Array) -> Array:
         return self._whole(self._running(self.width * self.rule.average(values)))
+
+    def inner(self, a: Array, b: Array) -> Array:
+        return self._whole(self._running(self.width * self.rule.inner(a, b)))
 
     def integrate(self, values: Array, backward: bool = False) -> Array:
         own = linalg.keep(self.width * self.rule.average(values))

@@ -11,8 +11,11 @@ from georce.solver.refinement import USELESS
 
 # Other routes are first solved this roughly, to see whether they can win.
 SCOUTING_ACCURACY = 0.02
+# A rough search cares for no smaller share of a curve's energy.
+ROUGH_GAIN = 0.1
 # Where nothing is known of the curvature, detours are tried on this many of the longest curves;
-# a quarter as many in a large batch, whose longest are the more extreme.
+# a quarter as many in a rough search or a large batch, whose longest are the more extreme; eight
+# times as many where a need for panels shows the metric to be intricate.
 SCOUTS = 128
 
 
@@ -44,7 +47,9 @@ def _route_floor(geometry: Geometry, center: Array, row: Array, route: Array) ->
 def _try_detours(geometry: Geometry, ends: Ends, effort: Effort, best: Found) -> None:
     """Bent starts for the longest curves and the failed ones; if any wins, for all the others."""
     longest = np.where(np.isnan(best.energy), np.inf, best.energy)
-    scouts = SCOUTS // 4 if effort.bulk else SCOUTS
+    scouts = SCOUTS // 4 if effort.bulk or effort.rough else SCOUTS
+    if best.refined.any() and not (effort.bulk or effort.rough):
+        scouts *= 8
     first = np.argpartition(-longest, min(scouts, len(longest) - 1))
     for chosen in (first[:scouts], first[scouts:]):
         bends = np.arange(1, len(attempt.BENDS)).repeat(len(chosen))
@@ -62,7 +67,7 @@ def _challenge(
     curves: np.ndarray,
     routes: np.ndarray,
 ) -> bool:
-    """Puts into `best` what these routes for these curves find shorter. Says whether any did."""
+    """Puts into `best` what these routes for these curves find shorter. Says if that matters."""
     old = best.take(curves)
     hopeful = np.ones(len(curves), bool)
     scouting = effort._replace(accuracy=max(effort.accuracy, SCOUTING_ACCURACY), rough=True)
@@ -80,4 +85,5 @@ def _challenge(
     wins = wins[np.argsort(other.energy[wins], kind="stable")]
     wins = wins[np.unique(curves[wins], return_index=True)[1]]
     best.put(curves[wins], other.take(wins))
-    return bool(len(wins))
+    gains = 1 - other.energy[wins] / old.energy[wins]
+    return not (gains < effort.rough * ROUGH_GAIN).all()

@@ -105,6 +105,7 @@ class State:
     phase_rounds: int = 0
     left_off: str = ""  # the phase from which a finished run goes on
     waves: int = 0  # how many sets of rival starts have been added
+    minima: int = 0  # how many distinct minima the starts led to
     measurements: int = 0  # how many times the curvature has been measured
     on_sample: bool = False  # whether the candidates' sums come from the survey's sample
     average: Arrays = field(default_factory=dict)  # the adaptive method's running values

@@ -10,7 +10,14 @@ from georce.solver.problem import Problem
 from georce.solver.protocol import Progress, Solution, Status
 from georce.solver.state import State
 
+CROWDED_SHARE = 0.7
+
 CONVERGED = "The error estimate is within the tolerance."
+CROWDED = (
+    "The error estimate is within the tolerance, but for a local minimum: the starts led to "
+    "{minima} different ones, so a lower one may well exist. Other values of solver.seed will "
+    "look for it."
+)
 TIED = "Distinct points fit the data equally well, so there is no single {name}. This is one."
 FLAT_OR_SADDLE = "The objective is flat or falls in some direction, so there is no single {name}."
 NO_GEODESIC = (
@@ -110,6 +117,12 @@ def progress(problem: Problem, state: State) -> Progress:
     return Progress(state.phase, state.rounds, state.rows_read, **finite)
 
 
+def _is_crowded(problem: Problem, state: State) -> bool:
+    """Whether so few starts agreed with each other that they cannot have seen every minimum."""
+    starts = 1 + problem.schedule.rivals
+    return problem.layout.n_groups is None and state.minima > CROWDED_SHARE * starts
+
+
 def _judge(problem: Problem, state: State, found: Answers) -> list[tuple[Status, str]]:
     """The first rule that applies to a group decides."""
     everyone, settings = state.candidates, problem.settings
@@ -135,6 +148,7 @@ def _judge(problem: Problem, state: State, found: Answers) -> list[tuple[Status,
         (at_rest & ~ragged & ~waiting & tied, "not_unique", TIED),
         (at_rest & (flat | (np.abs(leaders.hold) <= STRICT_HOLD)), "not_unique", FLAT_OR_SADDLE),
         (within & unchecked, "not_converged", UNCHECKED),
+        (within & _is_crowded(problem, state), "converged", CROWDED),
         (within, "converged", CONVERGED),
         (always & problem.paper, "not_converged", PAPER),
         (at_rest & ragged, "not_converged", RAGGED),
@@ -147,7 +161,9 @@ def _judge(problem: Problem, state: State, found: Answers) -> list[tuple[Status,
     return [
         (
             rules[rule][1],
-            rules[rule][2].format(name=settings.statistic, rounds=state.rounds, row=row),
+            rules[rule][2].format(
+                name=settings.statistic, rounds=state.rounds, row=row, minima=state.minima
+            ),
         )
         for rule, row in zip(first, (leaders.failed_row - 1).astype(int).tolist(), strict=True)
     ]
