@@ -38,6 +38,7 @@ class Limits(NamedTuple):
     accuracy: Array | float
     steps: int
     stragglers: int
+    leniency: float = 1.0
 
 
 class Attempt(NamedTuple):
@@ -71,8 +72,11 @@ def solve(
     """With one rule for the whole of each curve."""
     curves, u = _first_curves(limits.geometry, center, row, route, rule, precision)
     preconditioner = curves.preconditioner(u)
-    is_quick = rule.size <= QUICK_NODES and not limits.geometry.costly_metric
-    best = (kernel.sprint if is_quick else kernel.relax)(curves, preconditioner, u, *limits[1:])
+    given = (curves, preconditioner, u, limits.accuracy, limits.steps, limits.stragglers)
+    if rule.size <= QUICK_NODES and not limits.geometry.costly_metric:
+        best = kernel.sprint(*given, limits.leniency)
+    else:
+        best = kernel.relax(*given)
     return _checked(curves, best, preconditioner)[0]
 
 

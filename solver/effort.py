@@ -6,6 +6,8 @@ import numpy as np
 
 # A curve that slips between its nodes looks shorter than it is, by up to this many of its errors.
 DOUBT = 3
+# It is suspected of that if it misses the accuracy by this factor.
+UNRESOLVED = 100
 
 
 class Effort(NamedTuple):
@@ -68,7 +70,7 @@ class Found(NamedTuple):
 
     def beats(self, other: "Found", accuracy: float) -> np.ndarray:
         """Whether each curve is the shorter. One that alone misses `accuracy` is doubted."""
-        only_this = self.within(accuracy) & ~other.within(accuracy)
+        only_this = self.within(accuracy) & ~other.within(UNRESOLVED * accuracy)
         to_beat = other.energy + only_this * DOUBT * other.slack
         return self.energy + self.slack < np.where(np.isnan(to_beat), np.inf, to_beat)
 

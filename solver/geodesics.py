@@ -20,7 +20,7 @@ def find(geometry: Geometry, centers: np.ndarray, rows: np.ndarray, effort: Effo
         return _in_closed_form(geometry, centers, rows, effort.precision)
     centers = np.broadcast_to(centers, (len(rows), centers.shape[1]))
     ends = Ends(centers, rows, np.zeros(len(rows), int))
-    effort = effort._replace(bulk=len(rows) >= BULK)
+    effort = effort._replace(bulk=effort.bulk or len(rows) >= BULK)
     best = ladder.climb(geometry, ends, effort)
     routes.shorten(geometry, ends, effort, best)
     return best

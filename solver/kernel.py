@@ -181,9 +181,11 @@ def sprint(
     accuracy: Array | float,
     steps: int,
     stragglers: int,
+    leniency: float,
 ) -> Iterate:
     """`relax` at a third of the cost, for easy curves: full steps, and a memory of one.
 
+    Single curves may miss `accuracy` by the factor `leniency`, if they meet it on average.
     A curve that ends longer than it began gets an infinite energy.
     """
     slack = 1 + ENERGY_ROUNDING * jnp.finfo(u.dtype).eps
@@ -203,8 +205,11 @@ def sprint(
 
     def goes_on(carry: tuple[Iterate, Array, Array, Array, Array]) -> Array:
         last, _, _, ceiling, count = carry
-        waited_for = (last.decrement > accuracy**2 * last.energy) & (last.energy < 2 * ceiling)
-        return (count == 0) | ((count < steps) & (waited_for.sum() > stragglers))
+        excess = jnp.sqrt(last.decrement / last.energy) / accuracy
+        excess = jnp.where((excess > 0) & (last.energy < 2 * ceiling), excess, 0)
+        unfinished = (excess > leniency).sum() > stragglers
+        unfinished |= jnp.minimum(excess, leniency).mean() > 1
+        return (count == 0) | ((count < steps) & unfinished)
 
     zero = jnp.zeros_like(u[0, 0])
     first = (_unknown(u), jnp.zeros_like(u), zero, zero, jnp.zeros((), int))

@@ -16,8 +16,9 @@ LADDER = (4, 6, 12)
 STRAGGLER_SHARE = 1 / 32
 # Steps on the quick rules, and on the others.
 QUICK_STEPS, PATIENT_STEPS = 30, 50
-# Where the average is what counts, a single curve may be worse by this factor.
-LENIENCY = 4
+# Where the average is what counts, a single curve may be worse by the first of these factors that
+# leaves the average good enough.
+LENIENCIES = (16.0, 4.0)
 # With this many tiles it pays to try one first, and skip a rule unless this share of it succeeds.
 TILES_WORTH_A_TRIAL, PASS_MARK = 32, 0.6
 
@@ -45,7 +46,7 @@ def _from_single_rules(geometry: Geometry, ends: Ends, effort: Effort) -> Found:
             # Slower than a program of its own, but it saves compiling one.
             panels = 1
         elif len(redo):
-            found = _solve(geometry, ends.take(redo), effort, rule)
+            found = _solve(geometry, ends.take(redo), effort._replace(on_average=False), rule)
             best.improve(redo, found)
             redo = redo[~found.within(effort.accuracy)]
     if len(redo):
@@ -56,11 +57,12 @@ def _from_single_rules(geometry: Geometry, ends: Ends, effort: Effort) -> Found:
 
 
 def _good_enough(found: Found, effort: Effort) -> np.ndarray:
-    if effort.on_average:
-        kept = found.within(LENIENCY * effort.accuracy)
-        if found.error.sum(where=kept) <= effort.accuracy * np.sqrt(found.energy).sum(where=kept):
+    allowed = effort.accuracy * np.sqrt(found.energy)
+    for leniency in LENIENCIES if effort.on_average else ():
+        kept = found.error <= leniency * allowed
+        if np.where(kept, allowed - found.error, 0).sum() >= 0:
             return kept
-    return found.within(effort.accuracy)
+    return found.error <= allowed
 
 
 def _rules(geometry: Geometry, ends: Ends, effort: Effort) -> list[Rule]:
@@ -73,7 +75,7 @@ def _rules(geometry: Geometry, ends: Ends, effort: Effort) -> list[Rule]:
             if first > QUICK_NODES:
                 break
             trial = _solve(geometry, sample, effort._replace(bulk=True), Rule(first))
-            if trial.within(effort.accuracy).mean() > PASS_MARK:
+            if _good_enough(trial, effort).mean() > PASS_MARK:
                 break
     return [Rule(nodes) for nodes in (first, *(n for n in LADDER if n > first))]
 
@@ -82,8 +84,10 @@ def _solve(geometry: Geometry, ends: Ends, effort: Effort, rule: Rule) -> Found:
     count, numbers = len(ends.rows), geometry.node_size * rule.size
     hasty = tiles.is_small(count, numbers) and not effort.bulk
     stragglers = 0 if hasty else int(tiles.tile_size(numbers) * STRAGGLER_SHARE)
-    accuracy = effort.accuracy * (LENIENCY if effort.on_average and not hasty else 1)
+    leniency = LENIENCIES[0] if effort.on_average and not hasty else 1.0
     steps = PATIENT_STEPS if rule.size > QUICK_NODES else effort.steps or QUICK_STEPS
-    limits = Limits(geometry, float(ITERATION_SHARE * accuracy), steps + 1, stragglers)
+    limits = Limits(
+        geometry, float(ITERATION_SHARE * effort.accuracy), steps + 1, stragglers, leniency
+    )
     found = tiles.run(attempt.solve, limits, ends, numbers, rule, effort.precision, hasty=hasty)
     return Found.without_panels(*found, ends.routes)

@@ -15,6 +15,7 @@ from georce.geometry.base import Geometry
 from georce.solver import averaging, final_passes, paper, probing, rivals, search, trails, verdict
 from georce.solver.problem import Problem
 from georce.solver.protocol import Arrays, Layout, Progress, Round, Solution
+from georce.solver.schedule import FIRST_SAMPLE
 from georce.solver.settings import Extras, Settings
 from georce.solver.state import State
 
@@ -49,8 +50,12 @@ class Solver:
     def start(self) -> State:
         problem = self.problem
         nobody = problem.candidates(np.zeros(0, int), np.zeros((0, 0)))
+        sampled = problem.schedule.has_sample
         return State(
-            "paper" if problem.paper else "seed", nobody, on_sample=problem.schedule.has_sample
+            "paper" if problem.paper else "seed",
+            nobody,
+            on_sample=sampled,
+            first_sample=sampled and problem.schedule.sample_size > 2 * FIRST_SAMPLE,
         )
 
     def reopen(self, state: State) -> State:
@@ -134,8 +139,14 @@ class Solver:
                 self._after_answer(state) if self._out_of_rounds(state) else state.enter("rivals")
             )
         doubt = SURVEY_DOUBT + state.on_sample * 3 * problem.schedule.sample_doubt
+        doubt += state.first_sample * 3 * FIRST_SAMPLE**-0.5
         kept = rivals.contenders(problem.geometry, state.candidates, doubt, problem.median)
         minima = max(state.minima, len(state.candidates))
+        if state.first_sample:
+            kept = kept.restarted(kept.trial)
+            return replace(state, candidates=kept, minima=minima, first_sample=False).enter(
+                "survey"
+            )
         state = replace(state, candidates=trails.begun(problem, kept), minima=minima)
         if state.candidates is not kept:
             return state.enter("survey")

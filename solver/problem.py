@@ -10,6 +10,7 @@ from georce.geometry.base import Geometry
 from georce.solver import points
 from georce.solver.descent import MOST_REJECTIONS, Descent, length
 from georce.solver.effort import Effort
+from georce.solver.geodesics import BULK
 from georce.solver.protocol import Layout, Round
 from georce.solver.requests import Pull
 from georce.solver.schedule import Rows, Schedule, seconds_a_row
@@ -105,6 +106,7 @@ class Problem:
             settings.nodes,
             settings.sub_iters,
             rough,
+            bulk=self.layout.n_rows >= BULK,
         )
 
     def target(self, candidates: Candidates) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from georce.geometry.base import Geometry
-from georce.solver import following, geodesics
+from georce.solver import condensing, following, geodesics
 from georce.solver.effort import Effort, Found
 from georce.solver.protocol import Arrays
 from georce.solver.sums import SAME_DISTANCE
@@ -106,7 +106,7 @@ class Pull(Request):
     ) -> Iterator[tuple[slice, np.ndarray, Points, Found]]:
         """For some centres at a time: each curve's place among them, its row, and its result."""
         numbers, effort = max(points.rows.size, 1), self.effort
-        if type(self) is Pull and len(self.groups) == 1 and self.resting is None:
+        if not isinstance(self, Moments) and len(self.groups) == 1 and self.resting is None:
             effort = effort._replace(on_average=bool((points.weights == points.weights[:1]).all()))
         size = max(1, SLAB_NUMBERS // numbers)
         distinct = 1 + int(np.count_nonzero(np.diff(self.groups)))
@@ -173,6 +173,20 @@ class Pull(Request):
             sums["block_wV"] = (masses[:, None] * totals).sum(axis=0)[None]
             sums["block_ww"] = np.square(masses).sum()[None]
         return sums
+
+
+@dataclass(frozen=True)
+class RoughPull(Pull):
+    """`Pull` from condensed rows, where that is possible. Its errors leave that out."""
+
+    def answer(self, geometry: Geometry, points: Points) -> Arrays:
+        if condensing.can_condense(points.rows):
+            rows, weights = condensing.condense(points.rows, points.weights)
+            sums = super().answer(geometry, Points(rows, weights, None, np.zeros(len(rows), int)))
+            # A stand-in may lie off the manifold, and says nothing of the real rows.
+            if not sums["max_failed_row"].any():
+                return sums
+        return super().answer(geometry, points)
 
 
 @dataclass(frozen=True)

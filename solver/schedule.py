@@ -15,6 +15,8 @@ BATCH_ROWS, BATCH_NUMBERS, BATCH_SECONDS = 2**16, 2**22, 2.0
 # The survey's sample: a small share of the rows, and quick to evaluate.
 SMALLEST_SAMPLE, USUAL_SAMPLE, LARGEST_SAMPLE = 32, 256, 4096
 SAMPLE_SHARE, SAMPLE_SECONDS = 1 / 64, 0.03
+# Where it has over twice this many rows, the starts first find their minima on this many.
+FIRST_SAMPLE = 512
 # It is drawn from evenly spaced blocks, so that sorted rows are covered.
 SAMPLE_BLOCKS = 16
 # Rival starts: as many as this time allows for one round, between these counts.

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from georce.solver import curvature, points, rivals, trails
+from georce.solver import condensing, curvature, points, rivals, trails
 from georce.solver.problem import Problem
 from georce.solver.protocol import Arrays, Round
-from georce.solver.requests import Seeds
-from georce.solver.schedule import Rows
+from georce.solver.requests import RoughPull, Seeds
+from georce.solver.schedule import FIRST_SAMPLE, Rows
 from georce.solver.state import Candidates, State
 
 # Hops are repeated from a lower minimum this many times. A round of them costs ten passes for each
@@ -18,10 +18,14 @@ MOST_WAVES, HOP_SECONDS = 8, 2
 REFINED_COST = 100
 # The first full pass expects to be this many of the sample's standard errors from the mean.
 FIRST_PASS_ERROR = 1.5
+# The share of its energy by which a pass over condensed rows may be wrong.
+CONDENSED_SLACK = 0.01
 
 
 def _rows(problem: Problem, state: State) -> Rows:
-    return problem.schedule.sample() if state.on_sample else problem.schedule.everything
+    if not state.on_sample:
+        return problem.schedule.everything
+    return problem.schedule.sample(FIRST_SAMPLE if state.first_sample else None)
 
 
 def _counted(problem: Problem, state: State, rounds: int = 0) -> State:
@@ -142,9 +146,25 @@ def _accuracy(problem: Problem, state: State, movers: Candidates) -> float:
     )
 
 
+def _condenses(problem: Problem, state: State, movers: Candidates) -> bool:
+    """Whether this is a first full pass, and so far from the tolerance that another must follow."""
+    return (
+        state.phase == "finish"
+        and state.phase_rounds == 0
+        and problem.schedule.has_sample
+        and problem.geometry.coordinates.width <= condensing.MOST_COLUMNS
+        and not (problem.closed_form or problem.median or movers.trail.size)
+        and bool(np.isinf(movers.objective).all())
+        and _accuracy(problem, state, movers) > 10 * problem.settings.tol
+    )
+
+
 def plan_step(problem: Problem, state: State) -> Round:
     movers = state.candidates.take(moving(problem, state))
     effort = problem.effort(_accuracy(problem, state, movers), rough=state.phase == "survey")
+    if _condenses(problem, state, movers):
+        selection, batches = _rows(problem, state)
+        return Round(RoughPull(selection, movers.trial, movers.group, effort), batches)
     return problem.pull(_rows(problem, state), movers, movers.trial, effort)
 
 
@@ -154,6 +174,10 @@ def absorb_step(problem: Problem, state: State, sums: Arrays) -> State:
     # The survey's rough geodesics promise nothing, so they cannot fall short.
     promised = np.inf if state.phase == "survey" else _accuracy(problem, state, movers)
     moved = problem.descent.update(movers, sums, promised)
+    if _condenses(problem, state, movers):
+        # No answer may rest on stand-ins, and no step be refused for their objective.
+        noise = np.maximum(moved.noise, 2 * problem.target(moved) * np.maximum(moved.stiffness, 1))
+        moved = replace(moved, noise=noise, slack=moved.slack + CONDENSED_SLACK * moved.energy)
     candidates = state.candidates.put(chosen, moved)
     if len(rivals.best(candidates)) < len(candidates):
         error, target = problem.descent.estimate(candidates).ahead, problem.target(candidates)

@@ -1,0 +1,44 @@
+"""Stands a few thousand rows in for a large batch, where a rough sum is enough.
+
+Rows of one or two columns are binned on a grid, and each cell's are replaced by points with the
+same weight, mean and covariance. The sum of a smooth function then errs by the fourth power of the
+cell's size, which is far less than a random sample of as many rows would.
+"""
+
+import numpy as np
+
+MOST_COLUMNS = 2
+# Cells along each axis, and the fewest rows that they reduce enough.
+CELLS, FEWEST_ROWS = 40, 2**14
+
+
+def can_condense(rows: np.ndarray) -> bool:
+    return rows.shape[1] <= MOST_COLUMNS and len(rows) >= FEWEST_ROWS
+
+
+def condense(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The new rows and their weights. The weights must be positive."""
+    columns, width = np.array(rows.T, float, order="C"), rows.shape[1]
+    low = columns.min(axis=1, keepdims=True)
+    size = np.maximum(columns.max(axis=1, keepdims=True) - low, 1e-300) / (CELLS - 0.01)
+    columns -= low
+    columns /= size
+    cells = np.zeros(len(rows), np.intp)
+    for column in columns:
+        cells = cells * CELLS + column.astype(np.intp)
+    mass = np.bincount(cells, weights)
+    used = np.flatnonzero(mass)
+
+    def average(values: np.ndarray) -> np.ndarray:
+        return np.bincount(cells, values)[used] / mass[used]
+
+    weighted = columns * weights
+    means = np.stack([average(each) for each in weighted], axis=1)
+    covariances = np.empty((len(used), width, width))
+    for i, j in zip(*np.tril_indices(width), strict=True):
+        product = average(weighted[i] * columns[j]) - means[:, i] * means[:, j]
+        covariances[:, i, j] = covariances[:, j, i] = product
+    variances, axes = np.linalg.eigh(covariances)
+    arms = (axes * np.sqrt(width * variances.clip(0))[:, None]).transpose(0, 2, 1)
+    points = means[:, None] + np.concatenate([arms, -arms], axis=1)
+    return low.T + size.T * points.reshape(-1, width), mass[used].repeat(2 * width) / (2 * width)
