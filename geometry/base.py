@@ -235,6 +235,15 @@ class Geometry:
     def log(self, anchor: Anchor, point: Array) -> Array:
         raise NotImplementedError
 
+    def unframed_log(self, anchor: Anchor, point: Array) -> tuple[Array, Array]:
+        """dist², and a vector that `framed` turns into the logarithm."""
+        log = linalg.keep(self.log(anchor, point))
+        return linalg.dot(log, log), log
+
+    def framed(self, anchor: Anchor, vector: Array) -> Array:
+        """A linear map, so a sum of logarithms needs it only once."""
+        return vector
+
     def exp(self, anchor: Anchor, step: Array) -> Array:
         raise NotImplementedError
 

@@ -103,7 +103,8 @@ def matmul(a: Array, b: Array) -> Array:
 
 def _eliminate(size: int, step: Callable[[Any, Any], Any], start: Any) -> Any:
     if size > UNROLLED_ELIMINATION:
-        return jax.lax.fori_loop(0, size, step, start)
+        # Two steps a turn write to and fro between two buffers, where one would need a copy.
+        return jax.lax.fori_loop(0, size, lambda k, state: keep(step(k, state)), start, unroll=2)
     return reduce(lambda state, k: keep(step(k, state)), range(size), keep(start))
 
 

@@ -23,6 +23,8 @@ from georce.geometry.linalg import keep
 RANGE = 15
 LIMIT = ((RANGE - 1) / (RANGE + 1)) ** 2
 STRIDE, BLOCKS = 6, 5
+# Wider spectra are taken in this many parts of a tile.
+PARTS = 32
 
 
 @cache
@@ -57,20 +59,33 @@ def _polynomial(
 
 @jax.custom_jvp
 def logm(matrix: Array) -> Array:
-    """For matrices (n, n, ...). If any has too wide a spectrum, all go by their eigenvalues."""
+    """For matrices (n, n, ...). Those with too wide a spectrum go by their eigenvalues."""
     side = len(matrix)
     identity = linalg.constant(np.eye(side), matrix, rank=2)
     scale = linalg.total(jnp.stack([matrix[i, i] for i in range(side)])) / side
     z = keep(identity - 2 * linalg.inverse(keep(matrix * keep(1 / scale) + identity)))
     if side <= linalg.UNROLLED:
         log, power = _polynomial(z, identity, linalg.matmul)
-        widest = linalg.total(linalg.total(keep(power) ** 2)).max()
+        width = linalg.total(linalg.total(keep(power) ** 2))
     else:
         z = keep(jnp.moveaxis(z, (0, 1), (-2, -1)))
         log, power = _polynomial(z, jnp.eye(side, dtype=z.dtype), lambda a, b: keep(a @ b))
-        log, widest = jnp.moveaxis(log, (-2, -1), (0, 1)), (power**2).sum((-2, -1)).max()
+        log, width = jnp.moveaxis(log, (-2, -1), (0, 1)), (power**2).sum((-2, -1))
     log = keep(log + identity * keep(jnp.log(scale)))
-    return jax.lax.cond(widest <= 1, lambda: log, lambda: symmetric.apply(jnp.log, matrix))
+    flat = (each.reshape(side, side, -1) for each in (log, matrix))
+    return _mended(*flat, ~(width.ravel() <= 1)).reshape(log.shape)
+
+
+def _mended(log: Array, matrix: Array, is_wide: Array) -> Array:
+    """`log`, with the wide ones redone a few at a time, so that one does not slow its tile."""
+    count, size = is_wide.sum(), max(1, len(is_wide) // PARTS)
+
+    def mend(turn: Array, log: Array) -> Array:
+        places = jnp.searchsorted(jnp.cumsum(is_wide), turn * size + 1 + jnp.arange(size))
+        redone = symmetric.apply(jnp.log, matrix.take(places, axis=-1, mode="clip"))
+        return log.at[..., places].set(redone, mode="drop")
+
+    return jax.lax.fori_loop(0, -(-count // size), mend, log)
 
 
 @logm.defjvp

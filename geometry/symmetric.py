@@ -37,8 +37,8 @@ def unpack(vector: Array) -> Array:
 
 
 def sandwich(outside: Array, middle: Array) -> Array:
-    """outside · middle · outsideᵀ."""
-    return matmul(matmul(outside, middle), transpose(outside))
+    """outside · middle · outsideᵀ, for a symmetric middle."""
+    return matmul(outside, transpose(matmul(outside, middle)))
 
 
 def _eigh(matrix: Array) -> tuple[Array, Array]:

@@ -6,7 +6,8 @@ in cache, with the points on the last axis.
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any
+from math import prod
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +26,18 @@ LARGEST_TILE = {"cpu": 2**11, "accelerator": 2**16}
 SMALLEST_TILE = 8
 MEMORY_BUDGET = 2**23
 # Tiles in one call on a CPU, which spreads the cost of the call.
-TILES_A_CALL = 16
+TILES_A_CALL = 32
+ALIGNMENT = 64
 # Work of up to this many numbers and points takes less time than optimising its code would. It has
 # tiles of its own, so that a few points do not pay for many.
 SMALL_WORK, SMALL_COUNT = 2**16, 1024
 SMALL_TILE_NUMBERS, LARGEST_SMALL_TILE = 2**11, 128
+
+
+class Total(NamedTuple):
+    """Marks a result of which only the sum over the rows is wanted, which saves storing it."""
+
+    value: Any
 
 
 def _device() -> str:
@@ -70,29 +78,57 @@ def run(
     tile = tile or tile_size(numbers, hasty)
     alone = hasty or _device() != "cpu" or tile * numbers > 4 * TILE_NUMBERS["cpu"]
     chunk = tile if alone else tile * TILES_A_CALL
-    compiled, parts = compiling.jit(_run_chunk, (0, 1, 2, 3), hasty), []
+    compiled = compiling.jit(_run_chunk, (0, 1, 2, 3), hasty)
+
+    buffers = [[_aligned(array, chunk) for array in arrays] for _ in range(1 + (count > chunk))]
+
+    def launch(start: int) -> Any:
+        pairs = zip(buffers[start // chunk % 2], arrays, strict=True)
+        pieces = [_filled(buffer, array[start : start + chunk], tile) for buffer, array in pairs]
+        return compiled(function, options, tile, hasty, shared, pieces, min(chunk, count - start))
+
     with jax.enable_x64(True), jax.default_matmul_precision("highest"):
-        for start in range(0, max(count, 1), chunk):
-            pieces = [_pad(array[start : start + chunk], tile, chunk) for array in arrays]
-            used = -(-min(chunk, count - start) // tile)
-            parts.append(compiled(function, options, tile, hasty, shared, pieces, used))
-            if len(parts) > 1:
-                # One call is queued while another runs, and no more: each holds its workspace.
-                jax.block_until_ready(parts[-2])
-    if len(parts) == 1:
-        return jax.tree.map(lambda piece: np.asarray(piece)[:count], parts[0])
-    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+        part = launch(0)
+        results = _map(partial(_room, count), part)
+        for start in range(0, count, chunk):
+            # One call is queued while another runs, and no more: each holds its workspace.
+            upcoming = launch(start + chunk) if start + chunk < count else None
+            _map(partial(_collect, start), results, part)
+            part = upcoming
+    return results
 
 
-def _pad(array: np.ndarray, tile: int, chunk: int) -> np.ndarray:
-    """Fills the last tile with copies of a real row, which converge like one."""
-    dtype = np.float64 if array.dtype.kind == "f" else array.dtype
-    if len(array) == chunk:
-        return array.astype(dtype, copy=False)
-    padded = np.zeros((chunk, *array.shape[1:]), dtype)
-    padded[: len(array)] = array
-    padded[len(array) : -(-len(array) // tile) * tile] = array[-1:]
-    return padded
+def _map(function: Callable[..., Any], *trees: Any) -> Any:
+    return jax.tree.map(function, *trees, is_leaf=lambda each: isinstance(each, Total))
+
+
+def _room(count: int, part: Any) -> Any:
+    if isinstance(part, Total):
+        return Total(np.zeros(part.value.shape))
+    return np.empty((count, *part.shape[1:]), part.dtype)
+
+
+def _collect(start: int, result: Any, part: Any) -> None:
+    if isinstance(part, Total):
+        result.value[...] += np.asarray(part.value)
+    else:
+        result[start : start + len(part)] = np.asarray(part)[: len(result) - start]
+
+
+def _aligned(like: np.ndarray, rows: int) -> np.ndarray:
+    """Room for rows that JAX reads in place. Any other it would copy, to fresh pages each time."""
+    dtype = np.dtype(np.float64) if like.dtype.kind == "f" else like.dtype
+    size = rows * prod(like.shape[1:]) * dtype.itemsize
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(rows, *like.shape[1:])
+
+
+def _filled(buffer: np.ndarray, rows: np.ndarray, tile: int) -> np.ndarray:
+    """The last tile is completed with copies of a real row, which converge like one."""
+    buffer[: len(rows)] = rows
+    buffer[len(rows) : max(1, -(-len(rows) // tile)) * tile] = rows[-1] if len(rows) else 0
+    return buffer
 
 
 def _run_chunk(
@@ -102,24 +138,34 @@ def _run_chunk(
     hasty: bool,
     shared: Any,
     arrays: list[Array],
-    used: Array,
+    count: Array,
 ) -> Any:
     @jax.jit  # so that finding the shapes and building the loop share one trace
     def on_tile(shared: Any, pieces: list[Array]) -> Any:
         pieces = keep([jnp.moveaxis(piece, 0, -1) for piece in pieces])
         found = compiling.tuned(lambda *given: function(*given, *options), hasty, shared, *pieces)
-        return jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), keep(found))
+        return keep(found)
+
+    def room(found: Any) -> Any:
+        if isinstance(found, Total):
+            return Total(jnp.zeros(found.value.shape, found.value.dtype))
+        return jnp.zeros((chunk, *found.shape[:-1]), found.dtype)
+
+    def store(start: Array, result: Any, found: Any) -> Any:
+        if isinstance(found, Total):
+            return Total(result.value + jnp.where(start + jnp.arange(tile) < count, found.value, 0))
+        return jax.lax.dynamic_update_slice_in_dim(result, jnp.moveaxis(found, -1, 0), start, 0)
+
+    def turn(number: Any, results: Any) -> Any:
+        pieces = [jax.lax.dynamic_slice_in_dim(array, number * tile, tile) for array in arrays]
+        return _map(partial(store, number * tile), results, on_tile(shared, pieces))
 
     chunk = len(arrays[0])
+    results = _map(room, on_tile.eval_shape(shared, [array[:tile] for array in arrays]))
     if chunk == tile:
-        return on_tile(shared, arrays)
-
-    def store(number: Array, results: Any) -> Any:
-        start = number * tile
-        put = partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        pieces = [jax.lax.dynamic_slice_in_dim(array, start, tile) for array in arrays]
-        return jax.tree.map(put, results, on_tile(shared, pieces))
-
-    shapes = on_tile.eval_shape(shared, [array[:tile] for array in arrays])
-    empty = jax.tree.map(lambda each: jnp.zeros((chunk, *each.shape[1:]), each.dtype), shapes)
-    return jax.lax.fori_loop(0, used, store, empty)
+        results = turn(0, results)
+    else:
+        results = jax.lax.fori_loop(0, -(-count // tile), turn, results)
+    return _map(
+        lambda each: Total(each.value.sum(-1)) if isinstance(each, Total) else each, results
+    )

@@ -1,6 +1,7 @@
 """Finds the geodesic from each row to its centre, to a stated accuracy, and says how well."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -45,18 +46,49 @@ def _row_at(geometry: Geometry, center: Array, offset: Array) -> Array:
     return geometry.coordinates.encode(geometry.unchart(anchor, geometry.origin(anchor) + offset))
 
 
+def weighted_log(
+    geometry: Geometry, center: np.ndarray, rows: np.ndarray, weights: np.ndarray, precision: str
+) -> tuple[Found, np.ndarray]:
+    """`find` in closed form for one centre, but with Σ w·pull in place of each row's pull."""
+    shared = _anchored(geometry, center)
+    energy, pull = tiles.run(_weighted_log, shared, [rows, weights], rows.shape[1], precision)
+    V = tiles.run(_framed, geometry, [center, pull.value[None]], rows.shape[1])
+    return _exact(energy, np.zeros((len(rows), 0)), precision), V
+
+
+def _weighted_log(
+    shared: tuple[Geometry, Anchor], row: Array, weight: Array, precision: str
+) -> tuple[Array, tiles.Total]:
+    geometry, anchor = shared
+    point = linalg.keep(geometry.coordinates.decode(row))
+    found = geometry.unframed_log(*attempt.cast((anchor, point), precision))
+    energy, log = attempt.cast(found, "float64")
+    return energy, tiles.Total(jnp.where(jnp.isfinite(energy), weight * log, 0))
+
+
+def _framed(geometry: Geometry, center: Array, vector: Array) -> Array:
+    return geometry.framed(geometry.anchor(center), vector)
+
+
 def _in_closed_form(
     geometry: Geometry, centers: np.ndarray, rows: np.ndarray, precision: str
 ) -> Found:
     width = geometry.coordinates.width
     if len(centers) == 1 and len(rows) > 1:
-        anchor = tiles.run(_anchor, geometry, [centers], width)
-        shared = (geometry, jax.tree.map(lambda part: np.moveaxis(part, 0, -1), anchor))
-        energy, pull = tiles.run(_log_at_anchor, shared, [rows], width, precision)
+        found = tiles.run(_log_at_anchor, _anchored(geometry, centers), [rows], width, precision)
     else:
-        energy, pull = tiles.run(_log, geometry, [centers, rows], width, precision)
+        found = tiles.run(_log, geometry, [centers, rows], width, precision)
+    return _exact(found[0], found[1], precision)
+
+
+def _anchored(geometry: Geometry, center: np.ndarray) -> tuple[Geometry, Anchor]:
+    anchor = tiles.run(_anchor, geometry, [center], geometry.coordinates.width)
+    return geometry, jax.tree.map(lambda part: np.moveaxis(part, 0, -1), anchor)
+
+
+def _exact(energy: np.ndarray, pull: np.ndarray, precision: str) -> Found:
     rounding = ROUNDING * float(np.finfo(precision).eps)
-    ones, zeros = np.broadcast_to(1.0, len(rows)), np.broadcast_to(0, len(rows))
+    ones, zeros = np.broadcast_to(1.0, len(energy)), np.broadcast_to(0, len(energy))
     errors = rounding * np.sqrt(energy), rounding * energy
     return Found.without_panels(energy, pull, ones, *errors, zeros)
 

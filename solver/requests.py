@@ -98,8 +98,21 @@ class Pull(Request):
     trails: np.ndarray | None = None  # for each centre: see `following`
 
     def answer(self, geometry: Geometry, points: Points) -> Arrays:
-        parts = [self._sum(*slab) for slab in self._slabs(geometry, points)]
+        plain = points.groups is None and self.resting is None and not self.block_rows
+        if plain and self.effort.closed_form and points.rows.size >= NUMBERS_WORTH_A_CALL:
+            parts = [
+                self._in_one_call(geometry, place, points) for place in range(len(self.groups))
+            ]
+        else:
+            parts = [self._sum(*slab) for slab in self._slabs(geometry, points)]
         return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+    def _in_one_call(self, geometry: Geometry, place: int, points: Points) -> Arrays:
+        slab, places = slice(place, place + 1), np.zeros(len(points.rows), int)
+        found, V = geodesics.weighted_log(
+            geometry, self.centers[slab], points.rows, points.weights, self.effort.precision
+        )
+        return self._sum(slab, places, points, found) | {"V": V}
 
     def _slabs(
         self, geometry: Geometry, points: Points
@@ -279,7 +292,7 @@ def _add_up(
             return np.einsum("n,n->", weights, values)[None]
         return _add_up(weights * values, None, places, count)
     width = values.shape[1]
-    if width <= 4:
+    if 0 < width <= 4:
         return np.stack([_add_up(weights, column, places, count) for column in values.T], axis=1)
     if count == 1:
         return np.einsum("n,nd->d", weights, values)[None]
