@@ -162,6 +162,9 @@ class Ellipsoid(Geometry):
         sin, cos = sin_cos((1 - t) * angle)
         return cos * anchor + sin * _tangent(anchor, ahead)
 
+    def chord(self, anchor: Anchor, point: Array, t: Array) -> Array:
+        return unit(super().chord(anchor, point, t))
+
     def route_floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
         # Geodesics of an oblate spheroid first meet again after π times its short axis.
         return jnp.full_like(point[0], 0.9 * pi * min(self.axes or [1]))

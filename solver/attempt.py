@@ -119,12 +119,12 @@ def _first_curves(
             return geometry.chord(anchor, point, t)
         return geometry.route(anchor, point, route[None] % geometry.routes, t)
 
-    times = rule.times_of(route)
+    times = jnp.broadcast_to(rule.node_times(), (rule.size, len(route)))
     start = linalg.keep(position(jnp.zeros_like(times[:1])))
     chord = linalg.keep(geometry.origin(anchor) - start)
     u = linalg.keep(jax.jvp(position, (times,), (jnp.ones_like(times),))[1])
     if not geometry.closed_form and geometry.dim > 1:
-        u += _sideways(geometry, anchor, chord, route // geometry.routes, times)
+        u += _sideways(geometry, anchor, chord, route // geometry.routes, rule.node_times())
     if given is not None:
         u = jnp.where(jnp.isnan(given), u, given)
     anchor, start, chord, u = cast((anchor, start, chord, u), precision)

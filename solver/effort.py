@@ -21,6 +21,7 @@ class Effort(NamedTuple):
     rough: bool = False  # whether the accuracy may be missed to save the longest refinements
     bulk: bool = False  # whether these curves are part of so many that good code is worth compiling
     on_average: bool = False  # whether it is enough that the curves are accurate on average
+    most_panels: int | None = None
     hasty: bool = False  # whether this search is the only one, and worth little compiling
     meshes: bool = False  # whether the curves themselves are wanted
 

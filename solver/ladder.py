@@ -12,8 +12,8 @@ from georce.solver.quadrature import Rule
 
 # Nodes of the rules that cover a whole curve. After them come meshes of panels.
 LADDER = (4, 6, 12)
-# A tile does not wait for this share of its curves.
-STRAGGLER_SHARE = 1 / 32
+# Among this many tiles, none waits for this share of its curves: the next rule gathers them.
+TILES_WITH_STRAGGLERS, STRAGGLER_SHARE = 16, 1 / 32
 # Steps on the quick rules, and on the others.
 QUICK_STEPS, PATIENT_STEPS = 30, 50
 # Where the average is what counts, a single curve may be worse by the first of these factors that
@@ -36,7 +36,7 @@ def climb(geometry: Geometry, ends: Ends, effort: Effort) -> Found:
 
 def _from_single_rules(geometry: Geometry, ends: Ends, effort: Effort) -> Found:
     first, *others = _rules(geometry, ends, effort)
-    best = Found._make(map(np.array, _solve(geometry, ends, effort, first)))
+    best = _solve(geometry, ends, effort, first)
     redo = np.flatnonzero(~_good_enough(best, effort))
     panels = 2
     for rule in others:
@@ -83,11 +83,12 @@ def _rules(geometry: Geometry, ends: Ends, effort: Effort) -> list[Rule]:
 def _solve(geometry: Geometry, ends: Ends, effort: Effort, rule: Rule) -> Found:
     count, numbers = len(ends.rows), geometry.node_size * rule.size
     hasty = tiles.is_small(count, numbers) and not effort.bulk
-    stragglers = 0 if hasty else int(tiles.tile_size(numbers) * STRAGGLER_SHARE)
+    tile = tiles.tile_size(numbers)
+    stragglers = int(tile * STRAGGLER_SHARE) if count >= TILES_WITH_STRAGGLERS * tile else 0
     leniency = LENIENCIES[0] if effort.on_average and not hasty else 1.0
     steps = PATIENT_STEPS if rule.size > QUICK_NODES else effort.steps or QUICK_STEPS
     limits = Limits(
         geometry, float(ITERATION_SHARE * effort.accuracy), steps + 1, stragglers, leniency
     )
     found = tiles.run(attempt.solve, limits, ends, numbers, rule, effort.precision, hasty=hasty)
-    return Found.without_panels(*found, ends.routes)
+    return Found.without_panels(*found, ends.routes.copy())

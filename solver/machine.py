@@ -15,7 +15,6 @@ from georce.geometry.base import Geometry
 from georce.solver import averaging, final_passes, paper, probing, rivals, search, trails, verdict
 from georce.solver.problem import Problem
 from georce.solver.protocol import Arrays, Layout, Progress, Round, Solution
-from georce.solver.schedule import FIRST_SAMPLE
 from georce.solver.settings import Extras, Settings
 from georce.solver.state import State
 
@@ -50,12 +49,11 @@ class Solver:
     def start(self) -> State:
         problem = self.problem
         nobody = problem.candidates(np.zeros(0, int), np.zeros((0, 0)))
-        sampled = problem.schedule.has_sample
         return State(
             "paper" if problem.paper else "seed",
             nobody,
-            on_sample=sampled,
-            first_sample=sampled and problem.schedule.sample_size > 2 * FIRST_SAMPLE,
+            on_sample=problem.schedule.has_sample,
+            first_sample=problem.schedule.first_sample_size is not None,
         )
 
     def reopen(self, state: State) -> State:
@@ -139,7 +137,7 @@ class Solver:
                 self._after_answer(state) if self._out_of_rounds(state) else state.enter("rivals")
             )
         doubt = SURVEY_DOUBT + state.on_sample * 3 * problem.schedule.sample_doubt
-        doubt += state.first_sample * 3 * FIRST_SAMPLE**-0.5
+        doubt += state.first_sample * 3 * (problem.schedule.first_sample_size or 1) ** -0.5
         kept = rivals.contenders(problem.geometry, state.candidates, doubt, problem.median)
         minima = max(state.minima, len(state.candidates))
         if state.first_sample:

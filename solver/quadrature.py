@@ -46,9 +46,9 @@ class Rule:
             basis = legendre.legint(basis, lbnd=-1) / 2
         return legendre.legval(2 * times - 1, basis).T
 
-    def times_of(self, like: Array) -> Array:
-        """The time of each node of each curve, for curves that have an entry each in `like`."""
-        return jnp.broadcast_to(jnp.asarray(self.times)[:, None], (self.size, len(like)))
+    def node_times(self) -> Array:
+        """Shaped to broadcast against (nodes, curves)."""
+        return jnp.asarray(self.times)[:, None]
 
     def average(self, values: Array) -> Array:
         """Σ_q ω_q values_q, over the node axis, which is the last but one."""
@@ -108,8 +108,8 @@ class Panels:
     def finer(self) -> "Panels":
         return replace(self, rule=self.rule.finer())
 
-    def times_of(self, like: Array) -> Array:
-        return self.begin + self.width * self.rule.times_of(like)
+    def node_times(self) -> Array:
+        return self.begin + self.width * self.rule.node_times()
 
     def average(self, values: Array) -> Array:
         return self._whole(self._running(self.width * self.rule.average(values)))

@@ -102,6 +102,7 @@ def _worst(mesh: Mesh, defect: np.ndarray, lost: np.ndarray) -> np.ndarray:
 def _most_panels(geometry: Geometry, effort: Effort) -> int:
     most = MOST_PANELS_IF_ROUGH if effort.rough else LARGEST_TILE
     most = MOST_PANELS_IF_COSTLY if geometry.costly_metric else most
+    most = min(most, effort.most_panels or most)
     return max(1, min(most, LARGEST_CURVE // (PANEL.size * geometry.node_size)))
 
 
@@ -110,7 +111,7 @@ def _solve(
 ) -> tuple[Attempt, Details]:
     """An entry for each panel."""
     numbers, counts = PANEL.size * geometry.node_size, mesh.counts
-    largest = _most_panels(geometry, effort._replace(rough=False))
+    largest = _most_panels(geometry, effort._replace(rough=False, most_panels=None))
     usual = min(tiles.tile_size(numbers) if geometry.costly_metric else USUAL_TILE, largest)
     before = np.arange(len(mesh.curve)) - mesh.firsts.repeat(counts)
     neighbours = np.c_[before, counts.repeat(counts) - 1 - before]

@@ -11,8 +11,8 @@ from georce.solver.refinement import USELESS
 
 # Other routes are first solved this roughly, to see whether they can win.
 SCOUTING_ACCURACY = 0.02
-# A rough search cares for no smaller share of a curve's energy.
-ROUGH_GAIN = 0.1
+# A rough search cares for no smaller share of a curve's energy, and gives scouts few panels.
+ROUGH_GAIN, ROUGH_SCOUT_PANELS = 0.1, 2
 # Where nothing is known of the curvature, detours are tried on this many of the longest curves;
 # a quarter as many in a rough search or a large batch, whose longest are the more extreme; eight
 # times as many where a need for panels shows the metric to be intricate.
@@ -71,6 +71,8 @@ def _challenge(
     old = best.take(curves)
     hopeful = np.ones(len(curves), bool)
     scouting = effort._replace(accuracy=max(effort.accuracy, SCOUTING_ACCURACY), rough=True)
+    if effort.rough:
+        scouting = scouting._replace(most_panels=ROUGH_SCOUT_PANELS)
     for stage in (scouting, effort):
         curves, routes, old = curves[hopeful], routes[hopeful], old.take(hopeful)
         if not len(curves):

@@ -15,8 +15,8 @@ BATCH_ROWS, BATCH_NUMBERS, BATCH_SECONDS = 2**16, 2**22, 2.0
 # The survey's sample: a small share of the rows, and quick to evaluate.
 SMALLEST_SAMPLE, USUAL_SAMPLE, LARGEST_SAMPLE = 32, 256, 4096
 SAMPLE_SHARE, SAMPLE_SECONDS = 1 / 64, 0.03
-# Where it has over twice this many rows, the starts first find their minima on this many.
-FIRST_SAMPLE = 512
+# The starts first find their minima on fewer rows: the second count where each has many routes.
+FIRST_SAMPLE, FIRST_SAMPLE_IF_SLOW, SLOW_SECONDS = 512, 128, 1e-5
 # It is drawn from evenly spaced blocks, so that sorted rows are covered.
 SAMPLE_BLOCKS = 16
 # Rival starts: as many as this time allows for one round, between these counts.
@@ -51,6 +51,10 @@ class Schedule:
         affordable = int(np.clip(SAMPLE_SECONDS / cost, SMALLEST_SAMPLE, LARGEST_SAMPLE))
         self.sample_size = min(affordable, max(USUAL_SAMPLE, int(layout.n_rows * SAMPLE_SHARE)))
         self.has_sample = layout.n_groups is None and layout.n_rows > 2 * affordable
+        first = FIRST_SAMPLE_IF_SLOW if cost > SLOW_SECONDS else FIRST_SAMPLE
+        surveyed = self.sample_size if self.has_sample else layout.n_rows
+        worthwhile = surveyed > 2 * first and (self.has_sample or cost > SLOW_SECONDS)
+        self.first_sample_size = first if worthwhile and layout.n_groups is None else None
 
     @cached_property
     def _block_sizes(self) -> np.ndarray:

@@ -8,7 +8,7 @@ from georce.solver import condensing, curvature, points, rivals, trails
 from georce.solver.problem import Problem
 from georce.solver.protocol import Arrays, Round
 from georce.solver.requests import RoughPull, Seeds
-from georce.solver.schedule import FIRST_SAMPLE, Rows
+from georce.solver.schedule import Rows
 from georce.solver.state import Candidates, State
 
 # Hops are repeated from a lower minimum this many times. A round of them costs ten passes for each
@@ -23,14 +23,15 @@ CONDENSED_SLACK = 0.01
 
 
 def _rows(problem: Problem, state: State) -> Rows:
-    if not state.on_sample:
-        return problem.schedule.everything
-    return problem.schedule.sample(FIRST_SAMPLE if state.first_sample else None)
+    schedule = problem.schedule
+    if state.first_sample:
+        return schedule.sample(schedule.first_sample_size)
+    return schedule.sample() if state.on_sample else schedule.everything
 
 
 def _counted(problem: Problem, state: State, rounds: int = 0) -> State:
     """After a round on `_rows`. The sample is read once, and its rounds are too small to count."""
-    if state.on_sample:
+    if state.on_sample or state.first_sample:
         return state
     rounds = state.rounds + (0 if problem.paper else rounds)
     return replace(state, rows_read=state.rows_read + problem.layout.n_rows, rounds=rounds)

@@ -108,7 +108,7 @@ class State:
     minima: int = 0  # how many distinct minima the starts led to
     measurements: int = 0  # how many times the curvature has been measured
     on_sample: bool = False  # whether the candidates' sums come from the survey's sample
-    first_sample: bool = False  # whether from a smaller one still
+    first_sample: bool = False  # whether from the small sample that starts begin on
     average: Arrays = field(default_factory=dict)  # the adaptive method's running values
     paper: Arrays = field(default_factory=dict)  # those of the paper's algorithms
     statistics: Arrays = field(default_factory=dict)  # sums at the mean

@@ -21,21 +21,21 @@ def compiled(function, values):
     return tiles.run(apply, None, [values], values[0].size, function)
 
 
-@pytest.mark.parametrize("rule", [Rule(3), Rule(6), Rule.gauss(30)])
+@pytest.mark.parametrize("rule", [Rule(3), Rule(6), Rule(12)])
 def test_a_gauss_rule_integrates_polynomials(rule):
-    t, degree = rule.times, rule.order - 1
-    assert rule.weights @ t ** (2 * rule.order - 1) == pytest.approx(1 / (2 * rule.order))
+    t, degree = rule.times, rule.size - 1
+    assert rule.weights @ t ** (2 * rule.size - 1) == pytest.approx(1 / (2 * rule.size))
     with jax.enable_x64(True):
         values = jax.numpy.asarray(t[None, :, None] ** degree)
         forward, backward = (np.ravel(rule.integrate(values, way)) for way in (False, True))
         resampled = np.ravel(rule.resample(values, rule.finer()))
-    np.testing.assert_allclose(forward, t**rule.order / rule.order, atol=1e-14)
-    np.testing.assert_allclose(backward, (1 - t**rule.order) / rule.order, atol=1e-14)
+    np.testing.assert_allclose(forward, t**rule.size / rule.size, atol=1e-14)
+    np.testing.assert_allclose(backward, (1 - t**rule.size) / rule.size, atol=1e-14)
     np.testing.assert_allclose(resampled, rule.finer().times ** degree, atol=1e-13)
 
 
 def test_the_left_rule_is_a_running_sum():
-    sums = Rule(1, 4, left=True).integrate(jax.numpy.arange(1.0, 5)[None, :, None])
+    sums = Rule(4, left=True).integrate(jax.numpy.arange(1.0, 5)[None, :, None])
     np.testing.assert_allclose(np.ravel(sums), np.array([0, 1, 3, 6]) / 4)
 
 
