@@ -12,6 +12,15 @@ class InputError(GeorceError, ValueError):
     """Bad data or configuration."""
 
 
+def require_known_format(version: int, newest: int, place: str) -> None:
+    """Refuse what a later release wrote."""
+    if version > newest:
+        raise InputError(
+            f"{place} has format version {version}, and this georce reads up to version "
+            f"{newest}. Upgrade georce."
+        )
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the known name nearest to `name`, or else all of them."""
     choices = sorted(known)

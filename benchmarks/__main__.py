@@ -20,7 +20,7 @@ from benchmarks.cases import Records, run_apart
 
 SECTIONS = ("kernel", "peers", "processes", "tables")
 # After this many minutes a section starts no more cases.
-MINUTES = {"tables": 14}
+MINUTES = {"tables": 20}
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -32,7 +32,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--missing", action="store_true", help="run the cases that have not finished before")
     add("--show", action="store_true", help="run nothing, and print what is saved")
     add("--list", action="store_true", help="print the names of the cases")
-    add("--minutes", type=float, help="start no case after this long in a section (tables: 14)")
+    add("--minutes", type=float, help="start no case after this long in a section (tables: 20)")
     can_pin = hasattr(os, "sched_getaffinity")
     add("--core", type=int, default=max(os.sched_getaffinity(0)) if can_pin else None)
     options = parser.parse_args()

@@ -35,7 +35,7 @@ BASELINES = (*OPTIMISERS, "Algorithm 1")
 
 # The adaptive table has this many times the points, in as many batches.
 POINTS, DECODER_POINTS, BATCHES = 100, 10, 10
-CAP_SECONDS, LIMIT_SECONDS = 1.0, 150
+CAP_SECONDS, LIMIT_SECONDS = 1.0, 1200
 # Algorithm 1 is left out where its metrics, N·T·d² numbers, make one step far outlast the cap.
 MOST_ENTRIES = 10**7
 # Distances are found to the first of these that can be reached. Objectives that close are a tie.
@@ -136,7 +136,7 @@ def _table(records: Records, title: str) -> str:
                 *map(_objective_cell, [*others, ours]),
                 ours["status"],
                 figure(best.get("seconds")),
-                figure(ours["seconds"]),
+                figure(ours["seconds"]) + " ‡" * ours.get("cold", False),
                 _verdict(ours, others, bool(find(method="all"))),
             ]
         )
@@ -154,6 +154,7 @@ def report(records: Records) -> str:
             f"{BATCHES} times as many, in batches of a tenth; Algorithm 1 reads them all. "
             "Times are warm, on one core.",
             f"†: capped at {CAP_SECONDS:g} s, before the paper's stop rule or its 1,000 steps. "
+            "‡: with compilation. "
             f"≈: scored to {SCORING_TOLERANCES[1]:.0e}. ?: a geodesic from that mean was not "
             "found. invalid: the mean is not a point of the manifold. Algorithm 1 is cut where it "
             f"would hold over {MOST_ENTRIES:,} metric entries. The CelebA rows are cut, as no "

@@ -14,6 +14,7 @@ Run = dict[str, Any]
 
 # The best of several calls is kept, but a long call is steady enough to be made once.
 REPEATS, ENOUGH_SECONDS = 7, 8
+TOO_LONG_TO_REPEAT = 60
 COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
 
 
@@ -42,6 +43,8 @@ def once(call: Callable[[], Answer]) -> tuple[Answer, Run]:
 def warm(call: Callable[[], Answer], repeats: int = REPEATS) -> tuple[Answer, Run]:
     """The best warm call. `compile_seconds` is how much longer a first call that compiled took."""
     answer, first = once(call)
+    if first["seconds"] > TOO_LONG_TO_REPEAT:
+        return answer, first | {"cold": True}
     runs = [] if first["compilations"] else [first]
     while len(runs) < repeats and sum(run["seconds"] for run in runs) < ENOUGH_SECONDS:
         runs.append(once(call)[1])

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from georce.errors import InputError
+from georce.errors import InputError, require_known_format
 
 if TYPE_CHECKING:
     from georce.geometry.registry import Space
@@ -152,15 +152,6 @@ class Result:
 _SAVED_FIELDS = [
     each.name for each in fields(Result) if each.name not in ("folder", "groups", "details")
 ]
-
-
-def require_known_format(version: int, newest: int, place: str) -> None:
-    """Refuse what a later release wrote."""
-    if version > newest:
-        raise InputError(
-            f"{place} has format version {version}, and this georce reads up to version "
-            f"{newest}. Upgrade georce."
-        )
 
 
 def plain(value: Any) -> Any:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, Self, TextIO
 
 import numpy as np
 
-from georce.errors import InputError
+from georce.errors import InputError, require_known_format
 from georce.pipeline.config import Config, absolute, load_config
-from georce.pipeline.result import Group, Result, require_known_format
+from georce.pipeline.result import Group, Result
 from georce.storage import files
 from georce.storage.source import Skipped
 

@@ -182,7 +182,8 @@ def _checked(
     # of the right size.
     multiplier = best.multiplier + jnp.where(error > length, best.residual[:, -1], 0)
     pull = -to_frame(multiplier[:, None])[0][:, 0] / 2
-    energy = jnp.where(mismatch <= EXPLOITED * best.energy, best.energy, jnp.nan)
+    energy = jnp.where(mismatch - EXPLOITED * best.energy <= 0, best.energy, jnp.nan)
+    pull = jnp.where(jnp.isfinite(energy), pull, jnp.nan)
     error = jnp.minimum(error, length) + rounding * length
     slack = jnp.minimum(slack, EXPLOITED * energy) + rounding * energy
 

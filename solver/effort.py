@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+# No accuracy is sought beyond this many machine epsilons.
+FINEST = 64
 # A curve that slips between its nodes looks shorter than it is, by up to this many of its errors.
 DOUBT = 3
 # It is suspected of that if it misses the accuracy by this factor.
@@ -24,6 +26,10 @@ class Effort(NamedTuple):
     most_panels: int | None = None
     hasty: bool = False  # whether this search is the only one, and worth little compiling
     meshes: bool = False  # whether the curves themselves are wanted
+
+    def attainable(self) -> "Effort":
+        finest = FINEST * float(np.finfo(self.precision).eps)
+        return self._replace(accuracy=max(self.accuracy, finest))
 
 
 class Ends(NamedTuple):
@@ -72,7 +78,7 @@ class Found(NamedTuple):
     def beats(self, other: "Found", accuracy: float) -> np.ndarray:
         """Whether each curve is the shorter. One that alone misses `accuracy` is doubted."""
         only_this = self.within(accuracy) & ~other.within(UNRESOLVED * accuracy)
-        to_beat = other.energy + only_this * DOUBT * other.slack
+        to_beat = other.energy + np.where(only_this, DOUBT * other.slack, 0)
         return self.energy + self.slack < np.where(np.isnan(to_beat), np.inf, to_beat)
 
     def improve(self, places: np.ndarray, new: "Found") -> np.ndarray:

@@ -20,8 +20,9 @@ from georce.solver import geodesics, refinement
 from georce.solver.effort import Effort, Ends, Found
 from georce.solver.mesh import Mesh
 
-# Enough to tell two geodesics apart. It is fixed, so that every round sees the same searches.
-SEARCH_ACCURACY = 1e-4
+# The accuracy that tells two geodesics apart, and that of the curves that are kept. Both are fixed,
+# so that every round sees the same searches.
+SEARCH_ACCURACY, POLISHED = 1e-4, 1e-7
 CACHE_BYTES = 2**28
 
 
@@ -57,6 +58,9 @@ def _shortest(geometry: Geometry, trail: np.ndarray, rows: np.ndarray, effort: E
         older = _bend(geometry, older, trail[-1], rows, effort)
         stays = np.flatnonzero(np.isfinite(older.energy) & ~best.beats(older, effort.accuracy))
         best.put(stays, older.take(stays))
+    # A curve that is not yet a minimum could slide to a different one from each centre.
+    polished = _bend(geometry, best, trail[-1], rows, effort._replace(accuracy=POLISHED))
+    best.improve(np.arange(len(rows)), polished)
     with _lock:
         _cache[key] = geometry, best, sum(mesh.u.nbytes for mesh in best.mesh)
         while sum(size for *_, size in _cache.values()) > CACHE_BYTES:
@@ -73,7 +77,7 @@ def _bend(
         # A row that has crossed the chart's seam has another number for the same winding.
         arrays = [ends.centers, rows, mesh.chords()]
         ends = ends._replace(routes=tiles.run(_winding, geometry, arrays, geometry.node_size))
-    return refinement.resume(geometry, ends, effort, mesh)
+    return refinement.resume(geometry, ends, effort.attainable(), mesh)
 
 
 def _winding(geometry: Geometry, center: Array, row: Array, chord: Array) -> Array:

@@ -19,6 +19,8 @@ BACKTRACK = 0.5
 SMALLEST_STEP = 2.0**-24
 # Energies are trusted to this many machine epsilons.
 ENERGY_ROUNDING = 64
+# Without a line search, a curve whose energy grows by this factor has lost its way.
+LONGER = 1.001
 # Pairs that L-BFGS remembers.
 MEMORY = 3
 
@@ -188,7 +190,6 @@ def sprint(
     Single curves may miss `accuracy` by the factor `leniency`, if they meet it on average.
     A curve that ends longer than it began gets an infinite energy.
     """
-    slack = 1 + ENERGY_ROUNDING * jnp.finfo(u.dtype).eps
 
     def turn(carry: tuple[Iterate, Array, Array, Array, Array]) -> tuple:
         old, moved, slope, ceiling, count = carry
@@ -201,7 +202,7 @@ def sprint(
         back = keep(share + scale * (own - across - share * (own - 2 * across + older)))
         move = new.step - share * (new.step - old.step) - back * moved
         slope = own - share * (own - across) - back * along
-        return new, keep(move), slope, jnp.where(count > 0, ceiling, new.energy * slack), count + 1
+        return new, keep(move), slope, jnp.where(count > 0, ceiling, new.energy * LONGER), count + 1
 
     def goes_on(carry: tuple[Iterate, Array, Array, Array, Array]) -> Array:
         last, _, _, ceiling, count = carry

@@ -5,7 +5,7 @@ import numpy as np
 from georce.geometry import tiles
 from georce.geometry.base import Geometry
 from georce.solver import attempt, refinement
-from georce.solver.attempt import ITERATION_SHARE, QUICK_NODES, ROUNDING, Limits
+from georce.solver.attempt import ITERATION_SHARE, QUICK_NODES, Limits
 from georce.solver.effort import Effort, Ends, Found
 from georce.solver.mesh import PANEL
 from georce.solver.quadrature import Rule
@@ -24,8 +24,7 @@ TILES_WORTH_A_TRIAL, PASS_MARK = 32, 0.6
 
 
 def climb(geometry: Geometry, ends: Ends, effort: Effort) -> Found:
-    finest = 4 * ROUNDING * float(np.finfo(effort.precision).eps)
-    effort = effort._replace(accuracy=max(effort.accuracy, finest))
+    effort = effort.attainable()
     if len(ends.rows) and (effort.meshes or (effort.nodes or 0) > PANEL.size):
         best = refinement.refine(geometry, ends, effort, -(-(effort.nodes or 1) // PANEL.size))
     else:

@@ -48,10 +48,11 @@ def begun(problem: Problem, candidates: Candidates) -> Candidates:
 
 
 def extended(problem: Problem, candidates: Candidates) -> Candidates:
-    """With a new search for those that have come to rest."""
+    """With a new search for those that have come to rest, or up against a jump of some curve."""
     if not candidates.trail.size:
         return candidates
-    due = ~problem.unfinished(candidates) & (unsearched(problem, candidates) > 0)
+    due = ~problem.unfinished(candidates) | (candidates.rejections >= REFUSALS)
+    due &= (unsearched(problem, candidates) > 0) & np.isfinite(candidates.objective)
     due &= (stops(candidates) < MOST_STOPS) & ~problem.swamped(candidates)
     return with_stop(candidates, due)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from georce.errors import InputError
+from georce.errors import require_known_format
 from georce.storage import files
 
 FORMAT_VERSION = 1
@@ -81,11 +81,7 @@ def _decode(content: bytes, place: str) -> Checkpoint | None:
         raise
     except Exception:  # damage surfaces as almost any error of zipfile, NumPy or json
         return None
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"The checkpoint {place} has format version {version}, and this georce reads up to "
-            f"version {FORMAT_VERSION}. Upgrade georce."
-        )
+    require_known_format(version, FORMAT_VERSION, f"The checkpoint {place}")
     recorded = members.pop("sha256", None)
     if recorded is None or recorded.tobytes() != _digest(members):
         return None

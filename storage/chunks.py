@@ -14,7 +14,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from georce.errors import GeorceError, InputError
+from georce.errors import GeorceError, require_known_format
 from georce.storage import files
 
 FORMAT_VERSION = 1
@@ -41,11 +41,7 @@ def group_attributes(url: str, kind: str) -> dict[str, Any] | None:
         return None
     except ValueError:
         raise damage(files.join(url, METADATA), "is damaged") from None
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{files.redact(url)} has format version {version}, and this georce reads up to "
-            f"version {FORMAT_VERSION}. Upgrade georce."
-        )
+    require_known_format(version, FORMAT_VERSION, files.redact(url))
     return attributes
 
 

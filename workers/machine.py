@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 # Python, Ray and JAX, before a worker holds any data.
-WORKER_BASE_BYTES = 600 * 2**20
+LEAST_WORKER_BYTES = 600 * 2**20
 
 _CGROUP = Path("/sys/fs/cgroup")
 
@@ -30,5 +30,5 @@ def usable_memory() -> int:
 
 
 def workers_in(memory: float, bytes_per_worker: int) -> int:
-    """How many workers fit in `memory` bytes, when the work takes `bytes_per_worker` in each."""
-    return int(memory // (WORKER_BASE_BYTES + bytes_per_worker))
+    """How many workers fit in `memory` bytes, if each takes `bytes_per_worker` in all."""
+    return int(memory // max(LEAST_WORKER_BYTES, bytes_per_worker))

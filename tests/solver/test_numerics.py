@@ -8,7 +8,9 @@ from scipy import linalg as scipy_linalg
 from georce.geometry import linalg, tiles
 from georce.geometry.matrix_log import logm
 from georce.geometry.trigonometry import angle_of, sin_cos
-from georce.solver.quadrature import Rule
+from georce.solver.condensing import condense
+from georce.solver.mesh import PANEL, Mesh
+from georce.solver.quadrature import Panels, Rule
 from georce.solver.requests import Points, thin
 from georce.solver.sums import merge
 
@@ -32,6 +34,70 @@ def test_a_gauss_rule_integrates_polynomials(rule):
     np.testing.assert_allclose(forward, t**rule.size / rule.size, atol=1e-14)
     np.testing.assert_allclose(backward, (1 - t**rule.size) / rule.size, atol=1e-14)
     np.testing.assert_allclose(resampled, rule.finer().times ** degree, atol=1e-13)
+
+
+def test_panels_integrate_each_curve_apart():
+    """Three curves share a tile, and the failure of one stays its own."""
+    begin, width = np.array([[0, 0.25, 0.5, 0, 0, 0.5], [0.25, 0.25, 0.5, 1, 0.5, 0.5]])
+    before, after = np.array([[0, 1, 2, 0, 0, 1], [2, 1, 0, 0, 1, 0]])
+    rate = np.array([3, 3, 3, np.nan, -2, -2])
+    with jax.enable_x64(True):
+        panels = Panels.of(PANEL, *map(jax.numpy.asarray, (begin, width, before, after)))
+        t = np.asarray(panels.node_times())
+        values = jax.numpy.asarray(np.exp(rate * t)[None])
+        forward, backward = (panels.integrate(values, way)[0] for way in (False, True))
+        whole = panels.average(values)[0]
+    np.testing.assert_allclose(forward, np.expm1(rate * t) / rate, atol=1e-12)
+    np.testing.assert_allclose(backward, (np.exp(rate) - np.exp(rate * t)) / rate, atol=1e-12)
+    np.testing.assert_allclose(whole, np.expm1(rate) / rate, atol=1e-12)
+
+
+def test_halving_panels_keeps_the_curves():
+    mesh, times = Mesh.even(2, 2, 1), np.linspace(0, 1, 9)
+    t = mesh.begin[:, None] + mesh.width[:, None] * PANEL.times
+    mesh.u[:, 0] = (mesh.curve[:, None] + 1) * 8 * t**7
+    finer = mesh.halved(np.array([False, True, True, True]))
+    assert finer.counts.tolist() == [3, 4]
+    np.testing.assert_allclose(Mesh.joined(finer.apart()).chords(), [[1], [2]])
+    for size, curve in enumerate(finer.apart(), start=1):
+        np.testing.assert_allclose(curve.offsets(times)[:, 0], size * (times**8 - 1), atol=1e-13)
+
+
+@pytest.mark.parametrize("width", [1, 2])
+def test_condensed_rows_keep_quadratics_and_nearly_any_smooth_sum(width):
+    random = np.random.default_rng(0)
+    rows, weights = random.normal(3, 1, (50_000, width)), random.exponential(size=50_000)
+    few, few_weights = condense(rows, weights)
+    assert len(few) < len(rows) / 10
+    for function, tolerance in ((np.square, 1e-12), (np.sin, 2e-5)):
+        exact = np.average(function(rows.sum(axis=1)), weights=weights)
+        rough = few_weights @ function(few.sum(axis=1)) / weights.sum()
+        assert rough == pytest.approx(exact, abs=tolerance)
+
+
+def test_condensing_copes_with_a_constant_column():
+    rows = np.c_[np.arange(1000.0), np.full(1000, 7.0)]
+    np.testing.assert_allclose(np.average(few := condense(rows, np.ones(1000))[0], 0)[1], 7)
+    assert np.isfinite(few).all()
+
+
+def awkward_steps(values, numpy=jax.numpy):
+    padded = numpy.pad(values, [(2, 1), (0, 0)], constant_values=3.0)
+    folded = numpy.concatenate([padded, values[:16]]).reshape(4, 30, -1)
+    return numpy.stack([values.sum(0), folded.sum((0, 1)), folded[:2, :5].sum((0, 1))])
+
+
+def test_rewritten_steps_compute_the_same():
+    values = np.random.default_rng(0).normal(size=(2000, 101))
+    np.testing.assert_allclose(
+        compiled(awkward_steps, values), awkward_steps(values.T, np).T, atol=1e-12
+    )
+
+
+@pytest.mark.parametrize("count", [1, 1000, 70_001])
+def test_a_total_counts_each_row_once(count):
+    values = np.random.default_rng(0).normal(size=(count, 3))
+    np.testing.assert_allclose(compiled(tiles.Total, values).value, values.sum(axis=0))
 
 
 def test_the_left_rule_is_a_running_sum():
