@@ -13,7 +13,7 @@ Answer = TypeVar("Answer")
 Run = dict[str, Any]
 
 # The best of several calls is kept, but a long call is steady enough to be made once.
-REPEATS, ENOUGH_SECONDS = 7, 8
+REPEATS, ENOUGH_SECONDS = 5, 4
 TOO_LONG_TO_REPEAT = 60
 COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
 

@@ -6,7 +6,6 @@ in cache, with the points on the last axis.
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from jax import Array
 
 from georce.geometry import compiling
 from georce.geometry.linalg import keep
+from georce.geometry.staging import Stage, Window
 
 # Numbers in one array of a tile. On a CPU a few such arrays fit in the L2 cache; a GPU needs
 # millions of numbers to fill it.
@@ -27,7 +27,6 @@ SMALLEST_TILE = 8
 MEMORY_BUDGET = 2**23
 # Tiles in one call on a CPU, which spreads the cost of the call.
 TILES_A_CALL = 32
-ALIGNMENT = 64
 # Work of up to this many numbers and points takes less time than optimising its code would. It has
 # tiles of its own, so that a few points do not pay for many.
 SMALL_WORK, SMALL_COUNT = 2**16, 1024
@@ -78,14 +77,13 @@ def run(
     tile = tile or tile_size(numbers, hasty)
     alone = hasty or _device() != "cpu" or tile * numbers > 4 * TILE_NUMBERS["cpu"]
     chunk = tile if alone else tile * TILES_A_CALL
-    compiled = compiling.jit(_run_chunk, (0, 1, 2, 3), hasty)
+    compiled = compiling.jit(_run_chunk, (0, 1, 2, 3, 4), hasty)
 
-    buffers = [[_aligned(array, chunk) for array in arrays] for _ in range(1 + (count > chunk))]
+    stages = [Stage(array, tile, chunk) for array in arrays]
 
     def launch(start: int) -> Any:
-        pairs = zip(buffers[start // chunk % 2], arrays, strict=True)
-        pieces = [_filled(buffer, array[start : start + chunk], tile) for buffer, array in pairs]
-        return compiled(function, options, tile, hasty, shared, pieces, min(chunk, count - start))
+        windows, rows = [stage.window(start) for stage in stages], min(chunk, count - start)
+        return compiled(function, options, tile, chunk, hasty, shared, windows, rows)
 
     with jax.enable_x64(True), jax.default_matmul_precision("highest"):
         part = launch(0)
@@ -115,29 +113,14 @@ def _collect(start: int, result: Any, part: Any) -> None:
         result[start : start + len(part)] = np.asarray(part)[: len(result) - start]
 
 
-def _aligned(like: np.ndarray, rows: int) -> np.ndarray:
-    """Room for rows that JAX reads in place. Any other it would copy, to fresh pages each time."""
-    dtype = np.dtype(np.float64) if like.dtype.kind == "f" else like.dtype
-    size = rows * prod(like.shape[1:]) * dtype.itemsize
-    raw = np.empty(size + ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(rows, *like.shape[1:])
-
-
-def _filled(buffer: np.ndarray, rows: np.ndarray, tile: int) -> np.ndarray:
-    """The last tile is completed with copies of a real row, which converge like one."""
-    buffer[: len(rows)] = rows
-    buffer[len(rows) : max(1, -(-len(rows) // tile)) * tile] = rows[-1] if len(rows) else 0
-    return buffer
-
-
 def _run_chunk(
     function: Callable[..., Any],
     options: tuple[Hashable, ...],
     tile: int,
+    chunk: int,
     hasty: bool,
     shared: Any,
-    arrays: list[Array],
+    windows: list[Window],
     count: Array,
 ) -> Any:
     @jax.jit  # so that finding the shapes and building the loop share one trace
@@ -157,11 +140,10 @@ def _run_chunk(
         return jax.lax.dynamic_update_slice_in_dim(result, jnp.moveaxis(found, -1, 0), start, 0)
 
     def turn(number: Any, results: Any) -> Any:
-        pieces = [jax.lax.dynamic_slice_in_dim(array, number * tile, tile) for array in arrays]
+        pieces = [each.rows(number * tile, tile) for each in windows]
         return _map(partial(store, number * tile), results, on_tile(shared, pieces))
 
-    chunk = len(arrays[0])
-    results = _map(room, on_tile.eval_shape(shared, [array[:tile] for array in arrays]))
+    results = _map(room, on_tile.eval_shape(shared, [each.rows(0, tile) for each in windows]))
     if chunk == tile:
         results = turn(0, results)
     else:

@@ -133,7 +133,9 @@ def _first_curves(
 
 def _sideways(geometry: Geometry, anchor: Any, chord: Array, bend: Array, times: Array) -> Array:
     """The velocities that bend each curve by its entry of `BENDS`."""
-    aside = geometry.frame(anchor)(linalg.constant(linalg.generic_direction(geometry.dim), chord))
+    aside = linalg.constant(linalg.generic_direction(geometry.dim), chord)
+    if geometry.chart_size > geometry.dim:
+        aside = geometry.frame(anchor)(aside)
     square = linalg.dot(chord, chord)
     aside = linalg.keep(aside - chord * linalg.ratio(linalg.dot(aside, chord), square, 0))
     aside = linalg.keep(aside * linalg.ratio(jnp.sqrt(square), linalg.norm(aside), 0))

@@ -17,6 +17,8 @@ SMALLEST_SAMPLE, USUAL_SAMPLE, LARGEST_SAMPLE = 32, 256, 4096
 SAMPLE_SHARE, SAMPLE_SECONDS = 1 / 64, 0.03
 # The starts first find their minima on fewer rows: the second count where each has many routes.
 FIRST_SAMPLE, FIRST_SAMPLE_IF_SLOW, SLOW_SECONDS = 512, 128, 1e-5
+# That saves nothing where a round is over within this time anyway.
+ROUND_SECONDS = 2e-3
 # It is drawn from evenly spaced blocks, so that sorted rows are covered.
 SAMPLE_BLOCKS = 16
 # Rival starts: as many as this time allows for one round, between these counts.
@@ -53,7 +55,8 @@ class Schedule:
         self.has_sample = layout.n_groups is None and layout.n_rows > 2 * affordable
         first = FIRST_SAMPLE_IF_SLOW if cost > SLOW_SECONDS else FIRST_SAMPLE
         surveyed = self.sample_size if self.has_sample else layout.n_rows
-        worthwhile = surveyed > 2 * first and (self.has_sample or cost > SLOW_SECONDS)
+        worthwhile = surveyed > 2 * first and surveyed * cost > ROUND_SECONDS
+        worthwhile &= self.has_sample or cost > SLOW_SECONDS
         self.first_sample_size = first if worthwhile and layout.n_groups is None else None
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import pairwise
 from math import ceil
 from typing import TYPE_CHECKING
 
@@ -143,4 +144,21 @@ def _join(parts: list[Points]) -> Points:
         return parts[0]
     rows, weights, groups, numbers = zip(*parts, strict=True)
     joined = None if groups[0] is None else np.concatenate(groups)
-    return Points(np.concatenate(rows), np.concatenate(weights), joined, np.concatenate(numbers))
+    return Points(_stacked(rows), np.concatenate(weights), joined, np.concatenate(numbers))
+
+
+def _stacked(blocks: tuple[np.ndarray, ...]) -> np.ndarray:
+    """`np.concatenate`, without the copy where the blocks are adjacent views of one array."""
+    first = blocks[0]
+    adjacent = first.base is not None and all(
+        a.base is b.base
+        and a.flags.c_contiguous
+        and b.flags.c_contiguous
+        and a.ctypes.data + a.nbytes == b.ctypes.data
+        for a, b in pairwise(blocks)
+    )
+    if not adjacent:
+        return np.concatenate(blocks)
+    width, size = first.shape[1], first.itemsize
+    shape = (sum(map(len, blocks)), width)
+    return np.lib.stride_tricks.as_strided(first, shape, (width * size, size), writeable=False)

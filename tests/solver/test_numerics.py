@@ -100,6 +100,12 @@ def test_a_total_counts_each_row_once(count):
     np.testing.assert_allclose(compiled(tiles.Total, values).value, values.sum(axis=0))
 
 
+@pytest.mark.parametrize("shift", range(8))
+def test_rows_are_read_alike_wherever_they_lie_in_memory(shift):
+    values = np.arange(shift + 9000 * 101.0)[shift:].reshape(9000, 101)
+    np.testing.assert_array_equal(compiled(jax.numpy.negative, values), -values)
+
+
 def test_the_left_rule_is_a_running_sum():
     sums = Rule(4, left=True).integrate(jax.numpy.arange(1.0, 5)[None, :, None])
     np.testing.assert_allclose(np.ravel(sums), np.array([0, 1, 3, 6]) / 4)
