@@ -72,8 +72,8 @@ def logm(matrix: Array) -> Array:
         log, power = _polynomial(z, jnp.eye(side, dtype=z.dtype), lambda a, b: keep(a @ b))
         log, width = jnp.moveaxis(log, (-2, -1), (0, 1)), (power**2).sum((-2, -1))
     log = keep(log + identity * keep(jnp.log(scale)))
-    flat = (each.reshape(side, side, -1) for each in (log, matrix))
-    return _mended(*flat, ~(width.ravel() <= 1)).reshape(log.shape)
+    flat, is_wide = (side, side, -1), ~(width.ravel() <= 1)
+    return _mended(log.reshape(flat), matrix.reshape(flat), is_wide).reshape(log.shape)
 
 
 def _mended(log: Array, matrix: Array, is_wide: Array) -> Array:

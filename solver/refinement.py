@@ -1,6 +1,7 @@
 """Solves the curves that no single rule resolves, halving their panels where the error arises."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from georce.geometry import tiles
 from georce.geometry.base import Geometry
 from georce.solver import attempt
-from georce.solver.attempt import ITERATION_SHARE, Attempt, Details, Limits
+from georce.solver.attempt import ITERATION_SHARE, Limits
 from georce.solver.effort import Effort, Ends, Found
 from georce.solver.mesh import PANEL, Mesh
 
@@ -108,8 +109,8 @@ def _most_panels(geometry: Geometry, effort: Effort) -> int:
 
 def _solve(
     geometry: Geometry, ends: Ends, mesh: Mesh, accuracy: np.ndarray, effort: Effort
-) -> tuple[Attempt, Details]:
-    """An entry for each panel."""
+) -> tuple[Any, Any]:
+    """An `Attempt` and its `Details`, as NumPy arrays with an entry for each panel."""
     numbers, counts = PANEL.size * geometry.node_size, mesh.counts
     largest = _most_panels(geometry, effort._replace(rough=False, most_panels=None))
     usual = min(tiles.tile_size(numbers) if geometry.costly_metric else USUAL_TILE, largest)
