@@ -5,7 +5,9 @@ same thing share one compilation.
 """
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -15,8 +17,12 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from georce.errors import InputError
+from georce.geometry import linalg, unrolling
 from georce.geometry.base import pytree, traced
 from georce.geometry.user_code import UserFunction, describe_failure
+
+# A function that handles up to this many numbers is run on each of them apart.
+LARGEST_UNROLLED = 128
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,7 @@ class Code:
     shape: tuple[int, ...]
     footprint: int  # how many numbers one evaluation makes
     jaxpr: Any = field(compare=False)
+    unrolled: Any = field(compare=False, default=None)  # the same on single numbers, if it is small
 
     def run(self, constants: list[Array], *arguments: Array) -> Array:
         return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, constants))(*arguments)[0]
@@ -41,6 +48,8 @@ class Program:
     def __call__(self, *arguments: Array) -> Array:
         """The function at every point of arrays shaped (dim, ...)."""
         arrays = jnp.broadcast_arrays(*arguments)
+        if self.code.unrolled is not None:
+            return self._number_by_number(arrays)
         batch = arrays[0].shape[1:]
 
         def at_point(*point: Array) -> Array:
@@ -50,6 +59,15 @@ class Program:
         for _ in batch:
             mapped = jax.vmap(mapped, in_axes=-1, out_axes=-1)
         return mapped(*arrays).astype(arrays[0].dtype)
+
+    def _number_by_number(self, arrays: Sequence[Array]) -> Array:
+        fixed = [number for each in self.constants for number in each.ravel()]
+        mapped = partial(jaxpr_as_fun(self.code.unrolled), *fixed)
+        for _ in arrays[0].shape[1:]:
+            mapped = jax.vmap(mapped)
+        numbers = [part for each in arrays for part in linalg.split(each.astype(self.code.dtype))]
+        results = linalg.stack(*mapped(*numbers)).astype(arrays[0].dtype)
+        return results.reshape(*self.code.shape, *arrays[0].shape[1:])
 
 
 def trace(function: UserFunction, dim: int, arity: int, precision: str) -> Program:
@@ -72,8 +90,23 @@ def trace(function: UserFunction, dim: int, arity: int, precision: str) -> Progr
         shape = closed.out_avals[0].shape
         code = Code("", precision, shape, _footprint(closed.jaxpr), closed.jaxpr)
         text = jax.jit(code.run).lower(constants, *arguments).as_text()
+        small = code.footprint + sum(each.size for each in constants) <= LARGEST_UNROLLED
+        unrolled = _unrolled(closed.jaxpr) if small and unrolling.can_unroll(closed.jaxpr) else None
     digest = hashlib.sha256(text.encode()).hexdigest()
-    return Program(Code(digest, precision, shape, code.footprint, closed.jaxpr), constants)
+    return Program(
+        Code(digest, precision, shape, code.footprint, closed.jaxpr, unrolled), constants
+    )
+
+
+def _unrolled(jaxpr: Any) -> ClosedJaxpr:
+    """A function of each number in the constants and then in the arguments, to a flat list."""
+    arrays = [each.aval for each in (*jaxpr.constvars, *jaxpr.invars)]
+
+    def flat(numbers: list[list[Array]]) -> list[Array]:
+        inputs = map(unrolling.scattered, numbers, [each.shape for each in arrays])
+        return list(unrolling.run(jaxpr, list(inputs))[0].flat)
+
+    return jax.make_jaxpr(flat)([[jax.ShapeDtypeStruct((), a.dtype)] * a.size for a in arrays])
 
 
 def _footprint(jaxpr: Any) -> int:

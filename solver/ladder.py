@@ -4,8 +4,8 @@ import numpy as np
 
 from georce.geometry import tiles
 from georce.geometry.base import Geometry
-from georce.solver import attempt, refinement
-from georce.solver.attempt import ITERATION_SHARE, QUICK_NODES, Limits
+from georce.solver import attempt, points, refinement
+from georce.solver.attempt import ITERATION_SHARE, QUICK_NODES, ROUNDING, Limits
 from georce.solver.effort import Effort, Ends, Found
 from georce.solver.mesh import PANEL
 from georce.solver.quadrature import Rule
@@ -48,6 +48,11 @@ def _from_single_rules(geometry: Geometry, ends: Ends, effort: Effort) -> Found:
             found = _solve(geometry, ends.take(redo), effort._replace(on_average=False), rule)
             best.improve(redo, found)
             redo = redo[~found.within(effort.accuracy)]
+    if len(redo):
+        # No mesh helps a curve so short that rounding is its error.
+        coarser = np.finfo(effort.precision).eps / np.finfo(float).eps
+        rounding = ROUNDING * coarser * points.resolution(geometry, ends.centers[redo])
+        redo = redo[~(best.error[redo] <= rounding) | np.isnan(best.energy[redo])]
     if len(redo):
         # Its errors replace the others', which know nothing of kinks.
         found = refinement.refine(geometry, ends.take(redo), effort, panels)

@@ -1,10 +1,12 @@
 """The building blocks, against NumPy and SciPy."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg as scipy_linalg
 
+import georce
 from georce.geometry import linalg, tiles
 from georce.geometry.matrix_log import logm
 from georce.geometry.trigonometry import angle_of, sin_cos
@@ -28,7 +30,7 @@ def test_a_gauss_rule_integrates_polynomials(rule):
     t, degree = rule.times, rule.size - 1
     assert rule.weights @ t ** (2 * rule.size - 1) == pytest.approx(1 / (2 * rule.size))
     with jax.enable_x64(True):
-        values = jax.numpy.asarray(t[None, :, None] ** degree)
+        values = jnp.asarray(t[None, :, None] ** degree)
         forward, backward = (np.ravel(rule.integrate(values, way)) for way in (False, True))
         resampled = np.ravel(rule.resample(values, rule.finer()))
     np.testing.assert_allclose(forward, t**rule.size / rule.size, atol=1e-14)
@@ -42,9 +44,9 @@ def test_panels_integrate_each_curve_apart():
     before, after = np.array([[0, 1, 2, 0, 0, 1], [2, 1, 0, 0, 1, 0]])
     rate = np.array([3, 3, 3, np.nan, -2, -2])
     with jax.enable_x64(True):
-        panels = Panels.of(PANEL, *map(jax.numpy.asarray, (begin, width, before, after)))
+        panels = Panels.of(PANEL, *map(jnp.asarray, (begin, width, before, after)))
         t = np.asarray(panels.node_times())
-        values = jax.numpy.asarray(np.exp(rate * t)[None])
+        values = jnp.asarray(np.exp(rate * t)[None])
         forward, backward = (panels.integrate(values, way)[0] for way in (False, True))
         whole = panels.average(values)[0]
     np.testing.assert_allclose(forward, np.expm1(rate * t) / rate, atol=1e-12)
@@ -81,7 +83,7 @@ def test_condensing_copes_with_a_constant_column():
     assert np.isfinite(few).all()
 
 
-def awkward_steps(values, numpy=jax.numpy):
+def awkward_steps(values, numpy=jnp):
     padded = numpy.pad(values, [(2, 1), (0, 0)], constant_values=3.0)
     folded = numpy.concatenate([padded, values[:16]]).reshape(4, 30, -1)
     return numpy.stack([values.sum(0), folded.sum((0, 1)), folded[:2, :5].sum((0, 1))])
@@ -103,11 +105,32 @@ def test_a_total_counts_each_row_once(count):
 @pytest.mark.parametrize("shift", range(8))
 def test_rows_are_read_alike_wherever_they_lie_in_memory(shift):
     values = np.arange(shift + 9000 * 101.0)[shift:].reshape(9000, 101)
-    np.testing.assert_array_equal(compiled(jax.numpy.negative, values), -values)
+    np.testing.assert_array_equal(compiled(jnp.negative, values), -values)
+
+
+MIXING = np.arange(6.0).reshape(2, 3)
+SMALL_FUNCTIONS = [
+    lambda x, np: np.append(x, np.sum(x * x)),
+    lambda x, np: np.array([[1 + x[0] ** 2, x[1]], [x[1], 2.0]]),
+    lambda x, np: np.tanh(x @ MIXING)[::-1] / np.sqrt(x @ x),
+    lambda x, np: np.where(x > 0, np.exp(x), 3.0) * np.outer(x, np.sin(x)).T.sum(axis=0),
+    lambda x, np: np.einsum("bi,bj->bij", MIXING * x[:, None], np.stack([x, -x])),
+    lambda x, np: np.maximum(x[0], 0.5),
+]
+
+
+@pytest.mark.parametrize("function", SMALL_FUNCTIONS)
+def test_a_small_function_gives_the_same_number_by_number(function):
+    space = georce.manifold("custom", embedding=lambda x: jnp.append(x, function(x, jnp)))
+    program, rows = space.bind((2,)).program, np.random.default_rng(0).normal(size=(5, 2))
+    assert program.code.unrolled is not None
+    with jax.enable_x64(True):
+        found = np.asarray(program(jnp.asarray(rows.T))).T
+    np.testing.assert_allclose(found, [np.append(x, function(x, np)) for x in rows], rtol=1e-13)
 
 
 def test_the_left_rule_is_a_running_sum():
-    sums = Rule(4, left=True).integrate(jax.numpy.arange(1.0, 5)[None, :, None])
+    sums = Rule(4, left=True).integrate(jnp.arange(1.0, 5)[None, :, None])
     np.testing.assert_allclose(np.ravel(sums), np.array([0, 1, 3, 6]) / 4)
 
 
