@@ -13,6 +13,7 @@ import numpy as np
 
 from georce.geometry.base import Geometry
 from georce.solver import averaging, final_passes, paper, probing, rivals, search, trails, verdict
+from georce.solver.curvature import LARGEST_MEASURED
 from georce.solver.problem import Problem
 from georce.solver.protocol import Arrays, Layout, Progress, Round, Solution
 from georce.solver.settings import Extras, Settings
@@ -148,7 +149,9 @@ class Solver:
         state = replace(state, candidates=trails.begun(problem, kept), minima=minima)
         if state.candidates is not kept:
             return state.enter("survey")
-        return probing.begin(problem, state) or self._after_survey(state)
+        # Lanczos on all rows costs more passes than it saves, so it waits for the stop rule.
+        early = state.on_sample or problem.geometry.dim <= LARGEST_MEASURED
+        return (probing.begin(problem, state) if early else None) or self._after_survey(state)
 
     def _after_survey(self, state: State) -> State:
         problem, candidates = self.problem, state.candidates
