@@ -50,8 +50,9 @@ def run(jaxpr: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(variable: Any) -> np.ndarray:
+        kind = variable.aval
         if isinstance(variable, Literal):
-            literal = jnp.asarray(variable.val, variable.aval.dtype)
+            literal = jnp.asarray(variable.val, kind.dtype)
             return scattered(list(literal.ravel()), literal.shape)
         return values[variable]
 
