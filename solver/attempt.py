@@ -55,6 +55,7 @@ class Details(NamedTuple):
     """What a refinement needs to know of each panel, and of the curve that it is on."""
 
     u: Array
+    speed: Array  # its RMS on the panel
     defect: Array  # the panel's share in the error of the energy
     mismatch: Array  # by how much the finer rule changes the curve's energy
     coarseness: Array  # the part of the curve's error that more steps would not remove
@@ -193,5 +194,6 @@ def _checked(
     surprise -= fine_panel.average(surprise)[:, None]
     defect = fine_panel.average(linalg.dot(surprise, borrowed.times(surprise))) / 4
     defect += jnp.abs(fine_panel.average(values) - panel.average(best.values))
-    details = Details(best.u, defect, mismatch, coarseness, unfinished, wobble)
+    speed = jnp.sqrt(panel.average(best.values))
+    details = Details(best.u, speed, defect, mismatch, coarseness, unfinished, wobble)
     return cast((Attempt(energy, pull, W, error, slack), details), "float64")

@@ -57,6 +57,17 @@ class Mesh:
         new.u[cut] = np.einsum("hqr,pmr->phmq", _HALVES, self.u[chosen]).reshape(new.u[cut].shape)
         return new
 
+    def retimed(self, speed: np.ndarray) -> "Mesh":
+        """The same paths, with each panel given time in proportion to its length.
+
+        Steps are slow to do this for a winding curve, as they cannot slide it along itself.
+        """
+        lengths = self.width * speed
+        width = lengths / np.add.reduceat(lengths, self.firsts).repeat(self.counts)
+        before = np.cumsum(width) - width
+        begin = before - before[self.firsts].repeat(self.counts)
+        return Mesh(self.curve, begin, width, self.u * (self.width / width)[:, None, None])
+
     def chords(self) -> np.ndarray:
         """From each curve's start to its end."""
         return np.add.reduceat(self._strides(), self.firsts)

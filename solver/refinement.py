@@ -9,7 +9,7 @@ import numpy as np
 from georce.geometry import tiles
 from georce.geometry.base import Geometry
 from georce.solver import attempt
-from georce.solver.attempt import ITERATION_SHARE, Limits
+from georce.solver.attempt import ITERATION_SHARE, Details, Limits
 from georce.solver.effort import Effort, Ends, Found
 from georce.solver.mesh import PANEL, Mesh
 
@@ -19,8 +19,11 @@ USUAL_TILE, LARGEST_TILE = 64, 256
 MOST_PANELS_IF_COSTLY, LARGEST_CURVE = 8, 2**26
 # A rough search refines a curve, up to this many panels, while it is wrong by this share.
 MOST_PANELS_IF_ROUGH, USELESS = 32, 0.3
-# Meshes that are tried for one curve, and the steps on each.
-MOST_TURNS, STEPS = 24, 50
+# Meshes that are tried for one curve, and the steps on each. The few curves that outlast the first
+# turns are ill-conditioned, and get more.
+MOST_TURNS, STEPS, FIRST_TURNS, LATE_STEPS = 24, 50, 10, 150
+# One turn stretches or shrinks a panel's time by no more than this factor.
+MOST_RETIMING = 4
 # The iteration aims for the square of the last mesh's relative error, but at least for this.
 LOOSEST = 1e-2
 # A curve whose energy changes by this share under the finer rule has slipped between the nodes.
@@ -53,7 +56,8 @@ def resume(geometry: Geometry, ends: Ends, effort: Effort, mesh: Mesh, aim: floa
         firsts, counts = mesh.firsts, mesh.counts
         curves, lasts = mesh.curve[firsts], firsts + counts - 1
         accuracy = ITERATION_SHARE * np.maximum(aims, effort.accuracy)
-        results, details = _solve(geometry, ends, mesh, accuracy, effort)
+        steps = STEPS if turn < FIRST_TURNS or geometry.costly_metric else LATE_STEPS
+        results, details = _solve(geometry, ends, mesh, accuracy, effort, steps)
         meshes = replace(mesh, u=details.u).apart() if effort.meshes else np.zeros((len(curves), 0))
         found = Found._make(
             (*(part[lasts] for part in results), ends.routes[curves], counts > 1, meshes)
@@ -74,6 +78,7 @@ def resume(geometry: Geometry, ends: Ends, effort: Effort, mesh: Mesh, aim: floa
         # A curve that slipped between the nodes goes back to where it was, on a finer mesh.
         sound = details.mismatch[lasts] <= SLIPPED * found.energy
         mesh = replace(mesh, u=np.where(sound.repeat(counts)[:, None, None], details.u, mesh.u))
+        mesh = mesh.retimed(np.where(sound.repeat(counts), _pace(mesh, details, found), 1))
         only_steps = sound & (details.unfinished > 4 * details.coarseness)[lasts]
         halve = _worst(mesh, details.defect, ~sound) & ~only_steps.repeat(counts)
         done |= counts + np.add.reduceat(halve, firsts) > most
@@ -87,6 +92,13 @@ def resume(geometry: Geometry, ends: Ends, effort: Effort, mesh: Mesh, aim: floa
     best.error[unresolved] = np.maximum(best.error, wobble)[unresolved]
     best.energy[~np.isfinite(best.error + best.energy)] = np.nan
     return best
+
+
+def _pace(mesh: Mesh, details: Details, found: Found) -> np.ndarray:
+    """Each panel's speed, as a multiple of its curve's."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        pace = details.speed / np.sqrt(found.energy).repeat(mesh.counts)
+    return np.clip(np.nan_to_num(pace, nan=1), 1 / MOST_RETIMING, MOST_RETIMING)
 
 
 def _worst(mesh: Mesh, defect: np.ndarray, lost: np.ndarray) -> np.ndarray:
@@ -108,7 +120,7 @@ def _most_panels(geometry: Geometry, effort: Effort) -> int:
 
 
 def _solve(
-    geometry: Geometry, ends: Ends, mesh: Mesh, accuracy: np.ndarray, effort: Effort
+    geometry: Geometry, ends: Ends, mesh: Mesh, accuracy: np.ndarray, effort: Effort, steps: int
 ) -> tuple[Any, Any]:
     """An `Attempt` and its `Details`, as NumPy arrays with an entry for each panel."""
     numbers, counts = PANEL.size * geometry.node_size, mesh.counts
@@ -127,7 +139,7 @@ def _solve(
         packed = [_spread(array[chosen], slots, tile) for array in arrays]
         hasty = effort.hasty and tiles.is_small(len(chosen), numbers)
         options = (PANEL, effort.precision)
-        limits = Limits(geometry, 0.0, STEPS, 0)
+        limits = Limits(geometry, 0.0, steps, 0)
         found = tiles.run(
             attempt.solve_panels, limits, packed, numbers, *options, hasty=hasty, tile=tile
         )

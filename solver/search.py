@@ -53,15 +53,17 @@ def absorb_seed(problem: Problem, state: State, sums: Arrays) -> State:
     return _counted(problem, state)
 
 
-def contested(problem: Problem, leaders: Candidates) -> np.ndarray:
+def contested(problem: Problem, state: State) -> np.ndarray:
     """Which groups may have another minimum."""
+    leaders = rivals.leaders(state.candidates)
     convex = curvature.bounds(problem.geometry, leaders, problem.median).convex
-    return ~convex & ~(leaders.reach <= 4 * leaders.resolution) & ~problem.swamped(leaders)
+    # A sample's rough curves may be noisy where exact ones are not, and rivals are cheapest there.
+    hopeless = problem.swamped(leaders) & (not (state.first_sample or state.on_sample))
+    return ~convex & ~(leaders.reach <= 4 * leaders.resolution) & ~hopeless
 
 
 def _contested_leaders(problem: Problem, state: State) -> Candidates:
-    leaders = rivals.leaders(state.candidates)
-    return leaders.take(contested(problem, leaders))
+    return rivals.leaders(state.candidates).take(contested(problem, state))
 
 
 def lacks_rivals(problem: Problem, state: State) -> bool:

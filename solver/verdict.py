@@ -139,7 +139,7 @@ def _judge(problem: Problem, state: State, found: Answers) -> list[tuple[Status,
     ragged = trails.unsearched(problem, leaders) > 0
     waiting = np.isin(leaders.group, everyone.group[problem.unfinished(everyone)]) & on_all_rows
     unchecked = waiting | (~exempt & np.isnan(softness))
-    unchecked |= search.lacks_rivals(problem, state) & search.contested(problem, leaders)
+    unchecked |= search.lacks_rivals(problem, state) & search.contested(problem, state)
     unchecked |= search.to_hop(problem, leaders) & on_all_rows
     tied = np.bincount(everyone.group)[leaders.group] > 1
     always = np.ones(len(leaders), bool)
