@@ -19,8 +19,6 @@ from pathlib import Path
 from benchmarks.cases import Records, run_apart
 
 SECTIONS = ("kernel", "peers", "processes", "tables")
-# After this many minutes a section starts no more cases.
-MINUTES = {"tables": 20}
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -32,7 +30,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--missing", action="store_true", help="run the cases that have not finished before")
     add("--show", action="store_true", help="run nothing, and print what is saved")
     add("--list", action="store_true", help="print the names of the cases")
-    add("--minutes", type=float, help="start no case after this long in a section (tables: 20)")
+    add("--minutes", type=float, default=inf, help="start no case after this long in a section")
     can_pin = hasattr(os, "sched_getaffinity")
     add("--core", type=int, default=max(os.sched_getaffinity(0)) if can_pin else None)
     options = parser.parse_args()
@@ -52,8 +50,7 @@ def _cases(section: str, quick: bool) -> dict:
 
 def measure(records: Records, options: argparse.Namespace) -> bool:
     """Whether every case that was started finished."""
-    minutes = options.minutes or MINUTES.get(records.section, inf)
-    deadline, finished = time.monotonic() + 60 * minutes, True
+    deadline, finished = time.monotonic() + 60 * options.minutes, True
     for name, case in _cases(records.section, records.quick).items():
         chosen = any(fnmatch(name, pattern) for pattern in options.only or ["*"])
         is_done = records.read(name).get("failure", "not run") is None

@@ -43,7 +43,7 @@ SCORING_TOLERANCES = (1e-6, 1e-3)
 
 
 def cases(quick: bool) -> dict[str, Case]:
-    """The cheapest come first, as the section stops starting cases when its time is up."""
+    """The cheapest come first, for a run that `--minutes` cuts short."""
 
     def cost(name: str) -> int:
         return max(DIMENSIONS) + 1 if name == "mnist" else int(name.partition("-")[2] or 2)

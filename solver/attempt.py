@@ -60,7 +60,7 @@ class Details(NamedTuple):
     mismatch: Array  # by how much the finer rule changes the curve's energy
     coarseness: Array  # the part of the curve's error that more steps would not remove
     unfinished: Array  # the part that they would
-    wobble: Array  # how uneven the curve's speed is
+    wobble: Array  # on a curve's last panel: how unlike a geodesic the curve is
 
 
 def cast(values: Any, precision: str) -> Any:
@@ -180,7 +180,9 @@ def _checked(
         # It still shows as a change of speed, which no geodesic has.
         speeds = jnp.sqrt(fine_panel.average(values))[None]
         error = jnp.maximum(error, rule.average(jnp.abs(speeds - length)))
+    # A geodesic has one speed, and its momentum at the end is the pull.
     wobble = finer.rule.average(jnp.abs(jnp.sqrt(values) - length))
+    wobble += linalg.norm(to_frame(best.residual[:, -1:])[0][:, 0]) / 2
     # Where the metric is too rough for any estimate, the momentum at the last node is at least
     # of the right size.
     multiplier = best.multiplier + jnp.where(error > length, best.residual[:, -1], 0)

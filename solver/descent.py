@@ -14,6 +14,8 @@ BACKTRACK = 0.4
 MOST_REJECTIONS = 12
 # A mean is never farther from any point than the RMS distance from that point, in flat space.
 LONGEST_STEP = 1.5
+# Followed curves are slow to bend farther than this, and no longer the shortest there.
+LONGEST_IF_FOLLOWED = 0.03
 # Eigenvalues, as shares of a flat space's: below the first a direction counts as flat, and no
 # step trusts one below the second.
 FLAT, SOFTEST_TRUSTED = 1e-3, 0.02
@@ -201,7 +203,8 @@ class Descent:
         step = self.newton(candidates, pull)
         for moved, changed, scale, share in reversed(pairs):
             step = step + (share - scale * _dot(changed, step))[:, None] * moved
-        longest = LONGEST_STEP * np.sqrt(candidates.energy)
+        longest = np.where(candidates.followed, LONGEST_IF_FOLLOWED, LONGEST_STEP)
+        longest = longest * np.sqrt(candidates.energy)
         if not self.median:
             longest = longest / np.sqrt(self.flat_space_curvature(candidates))
         share = np.minimum(1, longest / np.maximum(length(step), 1e-300))

@@ -81,6 +81,14 @@ class Found(NamedTuple):
         to_beat = other.energy + np.where(only_this, DOUBT * other.slack, 0)
         return self.energy + self.slack < np.where(np.isnan(to_beat), np.inf, to_beat)
 
+    def put_shortest(self, places: np.ndarray, new: "Found", accuracy: float) -> np.ndarray:
+        """At each of `places`, which may repeat, takes the best of `new` if it wins. Says which."""
+        wins = np.flatnonzero(new.beats(self.take(places), accuracy))
+        wins = wins[np.argsort(new.energy[wins], kind="stable")]
+        wins = wins[np.unique(places[wins], return_index=True)[1]]
+        self.put(places[wins], new.take(wins))
+        return wins
+
     def improve(self, places: np.ndarray, new: "Found") -> np.ndarray:
         """Takes those of `new` that are more exact than the curves at `places`. Says which."""
         before = np.where(np.isnan(self.energy[places]), np.inf, self.error[places])

@@ -16,7 +16,7 @@ from jax import Array
 
 from georce.geometry import linalg, tiles
 from georce.geometry.base import Geometry
-from georce.solver import geodesics, refinement
+from georce.solver import borrowing, geodesics, refinement
 from georce.solver.effort import Effort, Ends, Found
 from georce.solver.mesh import Mesh
 
@@ -45,23 +45,32 @@ def forget(geometry: Geometry) -> None:
             del _cache[key]
 
 
-def _shortest(geometry: Geometry, trail: np.ndarray, rows: np.ndarray, effort: Effort) -> Found:
+def _key(
+    geometry: Geometry, trail: np.ndarray, rows: np.ndarray, effort: Effort
+) -> tuple[int, bytes]:
     text = trail.tobytes() + rows.tobytes() + effort.precision.encode()
-    key = id(geometry), hashlib.sha256(text).digest()
+    return id(geometry), hashlib.sha256(text).digest()
+
+
+def _shortest(geometry: Geometry, trail: np.ndarray, rows: np.ndarray, effort: Effort) -> Found:
+    key = _key(geometry, trail, rows, effort)
     with _lock:
         if key in _cache:
             _cache.move_to_end(key)
             return _cache[key][1]
-    best = geodesics.find(geometry, trail[-1:], rows, effort)
+    best, new = geodesics.find(geometry, trail[-1:], rows, effort), np.ones(len(rows), bool)
     if len(trail) > 1:
         older = _shortest(geometry, trail[:-1], rows, effort)
         older = _bend(geometry, older, trail[-1], rows, effort)
-        stays = np.flatnonzero(np.isfinite(older.energy) & ~best.beats(older, effort.accuracy))
-        best.put(stays, older.take(stays))
+        new = ~np.isfinite(older.energy) | best.beats(older, effort.accuracy)
+        best.put(~new, older.take(~new))
+    centers = np.broadcast_to(trail[-1], (len(rows), trail.shape[1]))
+    borrowing.shorten(geometry, Ends(centers, rows, best.route), effort, best, new)
     # A curve that is not yet a minimum could slide to a different one from each centre.
     polished = _bend(geometry, best, trail[-1], rows, effort._replace(accuracy=POLISHED))
     best.improve(np.arange(len(rows)), polished)
     with _lock:
+        _cache.pop(_key(geometry, trail[:-1], rows, effort), None)
         _cache[key] = geometry, best, sum(mesh.u.nbytes for mesh in best.mesh)
         while sum(size for *_, size in _cache.values()) > CACHE_BYTES:
             _cache.popitem(last=False)

@@ -185,7 +185,7 @@ def sprint(
     stragglers: int,
     leniency: float,
 ) -> Iterate:
-    """`relax` at a third of the cost, for easy curves: full steps, and a memory of one.
+    """A cheaper `relax`, for easy curves: full steps, and a memory of one.
 
     Single curves may miss `accuracy` by the factor `leniency`, if they meet it on average.
     A curve that ends longer than it began gets an infinite energy.

@@ -1,13 +1,15 @@
 """Curves cut into unequal panels, on the host: one entry for each panel, curve after curve."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from georce.solver.quadrature import Rule
 
 PANEL = Rule(12)
+# The share of a curve that gives way when its start is moved.
+MOVING_PART = 0.4
 _HALVES = np.stack([PANEL.interpolation((PANEL.times + half) / 2) for half in (0, 1)])
 
 
@@ -67,6 +69,14 @@ class Mesh:
         before = np.cumsum(width) - width
         begin = before - before[self.firsts].repeat(self.counts)
         return Mesh(self.curve, begin, width, self.u * (self.width / width)[:, None, None])
+
+    def lengthened(self, by: np.ndarray) -> "Mesh":
+        """With a vector added to each curve's chord. Only the first part of the curve moves."""
+        times = self.begin[:, None] + self.width[:, None] * PANEL.times
+        ramp = np.maximum(1 - times / MOVING_PART, 0) ** 2
+        areas = np.add.reduceat(self.width * (ramp * PANEL.weights).sum(axis=1), self.firsts)
+        ramp /= areas[self.curve, None]
+        return replace(self, u=self.u + by[self.curve, :, None] * ramp[:, None])
 
     def chords(self) -> np.ndarray:
         """From each curve's start to its end."""

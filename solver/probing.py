@@ -9,6 +9,7 @@ from georce.solver.descent import FLAT
 from georce.solver.problem import ROUGHEST, Problem
 from georce.solver.protocol import Arrays, Round
 from georce.solver.state import Candidates, State
+from georce.solver.trails import MOST_CACHED_ROWS
 
 MOST_MEASUREMENTS = 6
 # It is measured again after travelling this share of the spread times the smallest eigenvalue.
@@ -30,6 +31,12 @@ def too_soft(problem: Problem, candidates: Candidates) -> np.ndarray:
     return curvature.softest(candidates) < TOO_SOFT_FOR_A_SAMPLE * unit
 
 
+def _has_sample(problem: Problem, candidates: Candidates) -> bool:
+    """Cached curves measure this very minimum; a sample's wide differences may span several."""
+    cached = candidates.followed.any() and problem.layout.n_rows <= MOST_CACHED_ROWS
+    return problem.schedule.has_sample and not cached
+
+
 def unmeasured(problem: Problem, state: State) -> np.ndarray:
     """Where the stop rule lacks an eigenvalue, or a cheap measurement will save a full pass."""
     candidates, descent = state.candidates, problem.descent
@@ -41,7 +48,9 @@ def unmeasured(problem: Problem, state: State) -> np.ndarray:
         curvature.softest(candidates) / descent.flat_space_curvature(candidates), nan=1
     )
     stale = candidates.drift > STALE * np.sqrt(candidates.energy) * np.clip(share, FLAT, 1)
-    if not problem.schedule.has_sample:  # a median's Hessian changes quickly near a row
+    if not _has_sample(problem, candidates):
+        wanted &= not state.on_sample
+        # A median's Hessian changes quickly near a row.
         stale |= candidates.drift > STALE * candidates.clearance
     elif not state.on_sample:
         stale |= (share < TOO_SOFT_FOR_A_SAMPLE) & (candidates.sampled > 0)
@@ -61,7 +70,7 @@ def begin(problem: Problem, state: State) -> State | None:
         return None
     # The sample serves unless it has already shown itself too noisy.
     sampled = state.on_sample or (
-        problem.schedule.has_sample and not too_soft(problem, candidates).any()
+        _has_sample(problem, candidates) and not too_soft(problem, candidates).any()
     )
     if not candidates.probes.shape[1]:
         dim = problem.geometry.dim
@@ -87,14 +96,14 @@ def _probe(problem: Problem, state: State) -> tuple[np.ndarray, Candidates, np.n
     probed = state.candidates.take(chosen)
     inexact = problem.settings.precision == "float32" or probed.shortfall.any()
     inexact = inexact or (probed.noise > ROUGHEST * np.sqrt(probed.energy)).any()
-    if problem.schedule.has_sample or inexact:
+    if _has_sample(problem, probed) or inexact:
         share = WIDE
     elif problem.closed_form:
         share = NARROW_IN_CLOSED_FORM
     else:
         share = float(np.clip(np.sqrt(problem.settings.tol) / 2, NARROW, WIDE))
     width = share * np.sqrt(probed.energy)
-    if not problem.schedule.has_sample:
+    if not _has_sample(problem, probed):
         width = np.minimum(width, probed.clearance / 10)
     width = np.maximum(width, probed.resolution / NOISE)
     return chosen, probed, curvature.directions(probed, state.phase_rounds), width

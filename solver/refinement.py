@@ -1,6 +1,7 @@
 """Solves the curves that no single rule resolves, halving their panels where the error arises."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -9,12 +10,13 @@ import numpy as np
 from georce.geometry import tiles
 from georce.geometry.base import Geometry
 from georce.solver import attempt
-from georce.solver.attempt import ITERATION_SHARE, Details, Limits
+from georce.solver.attempt import ITERATION_SHARE, Limits
 from georce.solver.effort import Effort, Ends, Found
 from georce.solver.mesh import PANEL, Mesh
 
-# Panels in a tile, which a curve must fit into. The second size is compiled only if it is needed.
-USUAL_TILE, LARGEST_TILE = 64, 256
+# Panels in a tile, which a curve must fit into. A size is compiled only if it is needed. The first
+# keeps long vectors in the cache, and is for charts of at least this size.
+SMALL_TILE, USUAL_TILE, LARGEST_TILE, LONG_VECTOR = 16, 64, 256, 16
 # A curve has fewer panels if they are a network's, or would take more numbers than this.
 MOST_PANELS_IF_COSTLY, LARGEST_CURVE = 8, 2**26
 # A rough search refines a curve, up to this many panels, while it is wrong by this share.
@@ -75,30 +77,31 @@ def resume(geometry: Geometry, ends: Ends, effort: Effort, mesh: Mesh, aim: floa
         done = found.within(effort.accuracy)
         done |= (share <= USELESS) & (stalled | (effort.rough and turn > 0))
 
-        # A curve that slipped between the nodes goes back to where it was, on a finer mesh.
-        sound = details.mismatch[lasts] <= SLIPPED * found.energy
-        mesh = replace(mesh, u=np.where(sound.repeat(counts)[:, None, None], details.u, mesh.u))
-        mesh = mesh.retimed(np.where(sound.repeat(counts), _pace(mesh, details, found), 1))
-        only_steps = sound & (details.unfinished > 4 * details.coarseness)[lasts]
-        halve = _worst(mesh, details.defect, ~sound) & ~only_steps.repeat(counts)
+        mesh, halve = _reviewed(mesh, details, found.energy)
         done |= counts + np.add.reduceat(halve, firsts) > most
         going = ~done.repeat(counts)
         if not going.any():
             break
         mesh = mesh.take(going).halved(halve[going])
 
-    # The estimates assume a smooth metric. Where they never settled, an uneven speed is a floor.
+    # The estimates assume a smooth metric. Where they never settled, the wobble is a floor.
     unresolved = ~best.within(effort.accuracy)
     best.error[unresolved] = np.maximum(best.error, wobble)[unresolved]
     best.energy[~np.isfinite(best.error + best.energy)] = np.nan
     return best
 
 
-def _pace(mesh: Mesh, details: Details, found: Found) -> np.ndarray:
-    """Each panel's speed, as a multiple of its curve's."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        pace = details.speed / np.sqrt(found.energy).repeat(mesh.counts)
-    return np.clip(np.nan_to_num(pace, nan=1), 1 / MOST_RETIMING, MOST_RETIMING)
+def _reviewed(mesh: Mesh, details: Any, energy: np.ndarray) -> tuple[Mesh, np.ndarray]:
+    """The curves that the next turn starts from, and which of their panels to halve first."""
+    energy = energy.repeat(mesh.counts)
+    # A curve that slipped between the nodes goes back to where it was, on a finer mesh.
+    sound = details.mismatch <= SLIPPED * energy
+    mesh = replace(mesh, u=np.where(sound[:, None, None], details.u, mesh.u))
+    pace = np.ones(len(energy))
+    np.divide(details.speed, np.sqrt(energy), out=pace, where=sound & (energy > 0))
+    only_steps = sound & (details.unfinished > 4 * details.coarseness)
+    halve = _worst(mesh, details.defect, ~sound) & ~only_steps
+    return mesh.retimed(np.clip(pace, 1 / MOST_RETIMING, MOST_RETIMING)), halve
 
 
 def _worst(mesh: Mesh, defect: np.ndarray, lost: np.ndarray) -> np.ndarray:
@@ -106,7 +109,7 @@ def _worst(mesh: Mesh, defect: np.ndarray, lost: np.ndarray) -> np.ndarray:
     defect = np.nan_to_num(mesh.width * defect, nan=np.inf, posinf=np.inf)
     worst = np.maximum.reduceat(defect, mesh.firsts).repeat(mesh.counts)
     chosen = defect >= NEAR_THE_WORST * worst
-    spreads, joined = chosen & lost.repeat(mesh.counts), mesh.begin[1:] > 0
+    spreads, joined = chosen & lost, mesh.begin[1:] > 0
     chosen[1:] |= spreads[:-1] & joined
     chosen[:-1] |= spreads[1:] & joined
     return chosen
@@ -119,20 +122,27 @@ def _most_panels(geometry: Geometry, effort: Effort) -> int:
     return max(1, min(most, LARGEST_CURVE // (PANEL.size * geometry.node_size)))
 
 
+def _tile_sizes(geometry: Geometry) -> list[int]:
+    largest, sizes = _most_panels(geometry, Effort(False, 0)), [USUAL_TILE]
+    if geometry.costly_metric:
+        sizes = [tiles.tile_size(PANEL.size * geometry.node_size)]
+    elif geometry.chart_size >= LONG_VECTOR:
+        sizes = [SMALL_TILE, USUAL_TILE]
+    return [*(size for size in sizes if size < largest), largest]
+
+
 def _solve(
     geometry: Geometry, ends: Ends, mesh: Mesh, accuracy: np.ndarray, effort: Effort, steps: int
 ) -> tuple[Any, Any]:
     """An `Attempt` and its `Details`, as NumPy arrays with an entry for each panel."""
     numbers, counts = PANEL.size * geometry.node_size, mesh.counts
-    largest = _most_panels(geometry, effort._replace(rough=False, most_panels=None))
-    usual = min(tiles.tile_size(numbers) if geometry.costly_metric else USUAL_TILE, largest)
     before = np.arange(len(mesh.curve)) - mesh.firsts.repeat(counts)
     neighbours = np.c_[before, counts.repeat(counts) - 1 - before]
     spans = np.c_[mesh.begin, mesh.width]
     arrays = [*ends.take(mesh.curve), spans, neighbours, mesh.u, accuracy[mesh.curve]]
     parts, order = [], []
-    for tile, fits in ((usual, counts <= usual), (largest, counts > usual)):
-        if not fits.any():
+    for smaller, tile in pairwise([0, *_tile_sizes(geometry)]):
+        if not (fits := (smaller < counts) & (counts <= tile)).any():
             continue
         chosen = np.flatnonzero(fits.repeat(counts))
         slots = _pack(counts[fits], tile).repeat(counts[fits]) + before[chosen]

@@ -13,8 +13,8 @@ from georce.solver.state import Candidates
 JITTER = 0.1
 # Two candidates farther apart than this share of the spread are never taken for one.
 DISTINCT = 0.05
-# No more minima of a group than this are followed through all the rows.
-MOST_KEPT = 6
+# No more minima of a group than this go on to all the rows; fewer if each takes searches.
+MOST_KEPT, MOST_KEPT_IF_FOLLOWED = 6, 3
 # Hops from a minimum, in units of the jump that one row makes when it crosses a seam.
 HOPS = (1, -1, 2, -2, 3, -3, 5, -5, 8, -8)
 
@@ -33,7 +33,7 @@ def leaders(candidates: Candidates) -> Candidates:
     return candidates if len(lowest) == len(candidates) else candidates.take(lowest)
 
 
-def _leader_of(candidates: Candidates) -> np.ndarray:
+def leader_of(candidates: Candidates) -> np.ndarray:
     """For each candidate, the position of its group's lowest."""
     lowest = best(candidates)
     return lowest[np.searchsorted(candidates.group[lowest], candidates.group)]
@@ -59,9 +59,8 @@ def hop(geometry: Geometry, lowest: Candidates, jump: np.ndarray) -> Candidates:
     steps = np.multiply.outer(np.array(HOPS), np.eye(geometry.dim)).reshape(-1, geometry.dim)
     copies = lowest.take(np.arange(len(lowest)).repeat(len(steps)))
     moves = np.multiply.outer(jump, steps).reshape(len(copies), -1)
-    centers, trail = points.retract(geometry, copies.trial, moves), np.nan * copies.trail
-    trail[:, :1] = centers[:, None] + 0 * copies.trail[:, :1]
-    return replace(copies, trail=trail).restarted(centers)
+    centers = points.retract(geometry, copies.trial, moves)
+    return copies.trail_from(centers).restarted(centers)
 
 
 def _pairs(candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +100,7 @@ def contenders(
     `doubt` is a share of the spread. Moving rows by δ changes the gap between the mean squared
     distances from two points by at most about 2δ times the distance between them.
     """
-    lowest = _leader_of(candidates)
+    lowest = leader_of(candidates)
     is_lowest = lowest == np.arange(len(candidates))
     if is_lowest.all():
         return candidates
@@ -109,9 +108,10 @@ def contenders(
     spread = np.sqrt(np.nan_to_num(candidates.energy[lowest], posinf=0))
     margin = doubt * apart * (1 if median else 2 * spread)
     margin += candidates.slack + candidates.slack[lowest]
-    expected = candidates.objective - np.einsum("ad,ad->a", candidates.V, candidates.step)
+    expected = candidates.objective - candidates.gain
     with np.errstate(invalid="ignore"):
         kept = candidates.take(is_lowest | (expected - expected[lowest] <= margin))
     order = np.lexsort((kept.objective, kept.group))
     rank = np.arange(len(kept)) - np.searchsorted(kept.group, kept.group)
-    return kept.take(np.sort(order[rank < MOST_KEPT]))
+    most = np.where(kept.followed[order], MOST_KEPT_IF_FOLLOWED, MOST_KEPT)
+    return kept.take(np.sort(order[rank < most]))

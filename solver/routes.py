@@ -83,9 +83,6 @@ def _challenge(
         is_old = np.linalg.norm(other.pull - old.pull, axis=1) < 3 * (other.error + old.error)
         is_old &= ~other.beats(old, stage.accuracy)
         hopeful = ~is_old & (other.energy - DOUBT * other.slack < to_beat) & other.within(USELESS)
-    wins = np.flatnonzero(other.beats(old, effort.accuracy))
-    wins = wins[np.argsort(other.energy[wins], kind="stable")]
-    wins = wins[np.unique(curves[wins], return_index=True)[1]]
-    best.put(curves[wins], other.take(wins))
+    wins = best.put_shortest(curves, other, effort.accuracy)
     gains = 1 - other.energy[wins] / old.energy[wins]
     return not (gains < effort.rough * ROUGH_GAIN).all()

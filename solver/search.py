@@ -88,9 +88,9 @@ def absorb_rivals(problem: Problem, state: State, sums: Arrays) -> State:
 def to_hop(problem: Problem, leaders: Candidates) -> np.ndarray:
     """Which minima may have lower neighbours, farther away than the tolerance."""
     geometry = problem.geometry
-    seconds = len(rivals.HOPS) * geometry.dim * problem.schedule.cost * problem.layout.n_rows
-    if not geometry.has_seam or seconds > HOP_SECONDS or problem.median:
+    if not geometry.has_seam or problem.median:
         return np.zeros(len(leaders), bool)
+    seconds = len(rivals.HOPS) * geometry.dim * problem.schedule.cost * problem.layout.n_rows
     reach = max(rivals.HOPS) * _jump(problem, leaders)
     near_seam = leaders.reach + reach > geometry.injectivity_radius
     return (

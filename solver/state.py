@@ -66,6 +66,21 @@ class Candidates:
     def __len__(self) -> int:
         return len(self.group)
 
+    @property
+    def gain(self) -> np.ndarray:
+        """By how much the next step promises to lower the energy."""
+        return np.einsum("ad,ad->a", self.V, self.step)
+
+    @property
+    def followed(self) -> np.ndarray:
+        return np.isfinite(self.trail[:, :1, :1]).any(axis=(1, 2))
+
+    def trail_from(self, center: np.ndarray) -> Self:
+        """Those that have a trail begin it afresh at `center`."""
+        trail = np.full_like(self.trail, np.nan)
+        trail[self.followed, :1] = center[self.followed, None]
+        return replace(self, trail=trail)
+
     def take(self, chosen: np.ndarray) -> Self:
         if chosen.dtype == bool and chosen.all():
             return self
@@ -118,9 +133,8 @@ class State:
 
     def on_all_rows(self, centers: np.ndarray) -> Self:
         """Leaving the sample for the finishing passes, which start at `centers`."""
-        return replace(self, candidates=self.candidates.restarted(centers), on_sample=False).enter(
-            "finish"
-        )
+        candidates = self.candidates.trail_from(centers).restarted(centers)
+        return replace(self, candidates=candidates, on_sample=False).enter("finish")
 
     def to_arrays(self) -> Arrays:
         arrays: Arrays = {}

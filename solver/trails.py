@@ -9,17 +9,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from georce.solver import points
+from georce.solver import points, rivals
 from georce.solver.problem import Problem
 from georce.solver.state import Candidates
 
-MOST_STOPS = 12
+MOST_STOPS = 24
 # Curves are followed once this many steps have been refused, which smooth objectives seldom cause.
 REFUSALS = 3
 # It also saves time where this share of them needs panels, if the rows are few enough to cache.
 REFINED_SHARE, MOST_CACHED_ROWS = 0.25, 20_000
 # A search within this many tolerances of a point counts as one at the point.
 NEAR = 10
+# Searches after the first lower the objective by about a thousandth. A rival is given up if it
+# would be this share above the lowest after this many times the gain that its next step promises.
+OUT_OF_REACH, HOPE = 3e-3, 3
 
 
 def stops(candidates: Candidates) -> np.ndarray:
@@ -51,10 +54,18 @@ def extended(problem: Problem, candidates: Candidates) -> Candidates:
     """With a new search for those that have come to rest, or up against a jump of some curve."""
     if not candidates.trail.size:
         return candidates
+    candidates = candidates.take(~_hopeless(candidates))
     due = ~problem.unfinished(candidates) | (candidates.rejections >= REFUSALS)
     due &= (unsearched(problem, candidates) > 0) & np.isfinite(candidates.objective)
     due &= (stops(candidates) < MOST_STOPS) & ~problem.swamped(candidates)
     return with_stop(candidates, due)
+
+
+def _hopeless(candidates: Candidates) -> np.ndarray:
+    hoped = candidates.objective - HOPE * np.abs(candidates.gain)
+    ceiling = (1 + OUT_OF_REACH) * candidates.objective[rivals.leader_of(candidates)]
+    judged = candidates.followed & np.isfinite(hoped) & (candidates.rejections == 0)
+    return judged & (hoped > ceiling)
 
 
 def with_stop(candidates: Candidates, chosen: np.ndarray) -> Candidates:
@@ -63,8 +74,7 @@ def with_stop(candidates: Candidates, chosen: np.ndarray) -> Candidates:
         return candidates
     count, width = candidates.center.shape
     trail = np.full((count, MOST_STOPS, width), np.nan)
-    if candidates.trail.size:
-        trail[:] = candidates.trail
+    trail[:, : candidates.trail.shape[1]] = candidates.trail
     trail[chosen, stops(candidates)[chosen]] = candidates.center[chosen]
     candidates = replace(candidates, trail=trail)
     return candidates.put(chosen, candidates.take(chosen).restarted(candidates.center[chosen]))

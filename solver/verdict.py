@@ -74,7 +74,7 @@ def _own_answers(problem: Problem, state: State) -> Answers:
     steps = (estimate.ahead <= target) & (
         (estimate.ahead < estimate.here) | (estimate.here > target)
     )
-    gain = 0 if problem.median else np.einsum("ad,ad->a", leaders.V, leaders.step)
+    gain = 0 if problem.median else leaders.gain
     energy = np.maximum(leaders.energy - steps * gain, 0)
     center = np.where(steps[:, None], leaders.trial, leaders.center)
     error = np.where(steps, estimate.ahead, estimate.here) + trails.unsearched(problem, leaders)

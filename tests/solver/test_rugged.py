@@ -9,7 +9,9 @@ from scipy.sparse.csgraph import dijkstra
 
 import georce
 from georce.pipeline.coordinator import Position, coordinate
-from georce.solver import following, trails
+from georce.solver import borrowing, following, geodesics, ladder, trails
+from georce.solver.attempt import BENDS
+from georce.solver.effort import Effort, Ends
 from georce.solver.machine import Solver
 from georce.solver.settings import Settings
 from georce.solver.state import State
@@ -96,3 +98,18 @@ def test_a_mean_that_searches_keep_moving_has_not_converged(monkeypatch):
     assert solution.statuses == ["not_converged"]
     assert "every search finds a shorter one" in solution.reasons[0]
     assert solution.error_estimates[0] > 1e-6 * np.sqrt(solution.variances[0])
+
+
+def test_a_row_borrows_its_neighbours_way_round_a_singular_point():
+    geometry, effort = WINDY.bind((2,)), Effort(False, 1e-4, nodes=72, meshes=True)
+    rows = np.random.default_rng(0).normal((2.3, 2.1), 0.05, (8, 2))
+    ends = Ends(np.broadcast_to([0.35, -0.2], rows.shape), rows, np.zeros(len(rows), int))
+    best = geodesics.find(geometry, ends.centers, rows, effort)
+    shortest = best.energy.copy()
+    bent = ends.take(np.zeros(len(BENDS), int))._replace(routes=np.arange(len(BENDS)))
+    detours = ladder.climb(geometry, bent, effort)
+    best.put([0], detours.take([np.nanargmax(detours.energy)]))
+    assert best.energy[0] > 1.01 * shortest[0]
+
+    borrowing.shorten(geometry, ends._replace(routes=best.route), effort, best, np.ones(8, bool))
+    np.testing.assert_allclose(best.energy, shortest, rtol=1e-4)
