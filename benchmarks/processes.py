@@ -24,6 +24,8 @@ UNTRACKED = ("--set", "tracking.enabled=false")
 BY_GEORCE = ("--set", "solver.geodesics=georce")
 # The job for the actors is grown until it lasts a minute in one process, with some to spare.
 LONG_SECONDS, AIMED_SECONDS, SIZE_UNIT = 60, 80, 10**6
+# The pools take this many turns, as the machine's speed drifts by more than they differ.
+TURNS = 3
 GROUPS, GROUPED_POINTS, CHECKED_GROUPS = 10_000, 10**6, 100
 
 
@@ -37,7 +39,7 @@ def cases(quick: bool) -> dict[str, Case]:
         return found
     return found | {
         "groups-georce": Case(partial(_groups, "georce")),
-        "actors": Case(_actors, 1200, pinned=False),
+        "actors": Case(_actors, 1800, pinned=False),
         "large": Case(partial(_large, 10**8), 1800, pinned=False),
     }
 
@@ -99,11 +101,13 @@ def _actors() -> Iterator[Run]:
             n = SIZE_UNIT * ceil(n * AIMED_SECONDS / run["seconds"] / SIZE_UNIT)
             _generate(folder, n)
             run = job(n, *IN_PROCESS)
-        yield run | {"label": "in process"}
         _generate(folder, n // 10)
         yield _fastest([job(n // 10, *IN_PROCESS) for _ in range(2)]) | {"label": "a tenth"}
-        yield job(n, *_on_actors(1)) | {"label": "one actor"}
-        yield job(n, *_on_actors(2)) | {"label": "two actors"}
+        pools = {"one actor": _on_actors(1), "two actors": _on_actors(2), "in process": IN_PROCESS}
+        turns = [{label: job(n, *flags) for label, flags in pools.items()} for _ in range(TURNS)]
+        for label in pools:
+            runs = [turn[label] for turn in turns]
+            yield _fastest(runs) | {"label": label, "all_seconds": [r["seconds"] for r in runs]}
 
 
 def _large(n: int) -> Iterator[Run]:
@@ -201,7 +205,8 @@ def report(records: Records) -> str:
         [
             "## Whole processes",
             "The Gaussian family. Commands are timed from start to exit, with compiled code "
-            "cached and all cores free; jobs on a store use `geodesics: georce`. One mean, a "
+            "cached and all cores free; jobs on a store use `geodesics: georce`, and each pool's "
+            f"time is its best of {TURNS}. One mean, a "
             f"second call and {GROUPS:,} groups in random order are warm Python calls on one "
             f"core, and the error is the worst of {CHECKED_GROUPS} groups.",
             table((*headings, *memory, "Outcome"), map(_cells, runs.values())),

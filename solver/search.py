@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from georce.solver import condensing, curvature, points, rivals, trails
+from georce.solver.descent import length
 from georce.solver.problem import Problem
 from georce.solver.protocol import Arrays, Round
 from georce.solver.requests import RoughPull, Seeds
@@ -20,6 +21,8 @@ REFINED_COST = 100
 FIRST_PASS_ERROR = 1.5
 # The share of its energy by which a pass over condensed rows may be wrong.
 CONDENSED_SLACK = 0.01
+# A step of this many tolerances lands too far off for one exact pass to finish.
+LONG_STEP = 1e4
 
 
 def _rows(problem: Problem, state: State) -> Rows:
@@ -150,16 +153,19 @@ def _accuracy(problem: Problem, state: State, movers: Candidates) -> float:
 
 
 def _condenses(problem: Problem, state: State, movers: Candidates) -> bool:
-    """Whether this is a first full pass, and so far from the tolerance that another must follow."""
-    return (
+    """Whether this is an early full pass, so far from the tolerance that another must follow."""
+    possible = (
         state.phase == "finish"
-        and state.phase_rounds == 0
         and problem.schedule.has_sample
         and problem.geometry.coordinates.width <= condensing.MOST_COLUMNS
         and not (problem.closed_form or problem.median or movers.trail.size)
-        and bool(np.isinf(movers.objective).all())
-        and _accuracy(problem, state, movers) > 10 * problem.settings.tol
     )
+    if not possible or state.phase_rounds > 1:
+        return False
+    if state.phase_rounds == 1:
+        return bool((length(movers.step) > LONG_STEP * problem.target(movers)).all())
+    is_first = bool(np.isinf(movers.objective).all())
+    return is_first and _accuracy(problem, state, movers) > 10 * problem.settings.tol
 
 
 def plan_step(problem: Problem, state: State) -> Round:
