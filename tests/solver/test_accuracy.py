@@ -73,7 +73,7 @@ def test_a_long_step_is_followed_by_a_second_condensed_pass(monkeypatch):
     monkeypatch.setattr(Solver, "plan", noting)
     random = np.random.default_rng(0)
     rows = np.c_[random.normal(0, 1, 70_000), np.exp(random.normal(0, 0.4, 70_000))]
-    result = georce.frechet_mean(rows, "fisher_gaussian", geodesics="georce", method="full")
+    result = georce.frechet_mean(rows, "fisher_gaussian", geodesics="georce", tol=1e-7)
     assert passes[:3] == [RoughPull, RoughPull, Pull]
     truth = oracles.gaussian_mean(rows, np.ones(len(rows)))
     error = oracles.gaussian_distance(result.mean, truth)
