@@ -11,6 +11,7 @@ import hashlib
 from collections import OrderedDict
 from threading import Lock
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -81,20 +82,24 @@ def _bend(
     geometry: Geometry, known: Found, center: np.ndarray, rows: np.ndarray, effort: Effort
 ) -> Found:
     mesh = Mesh.joined(known.mesh)
-    ends = Ends(np.broadcast_to(center, (len(rows), len(center))), rows, known.route)
-    if geometry.routes > 1:
-        # A row that has crossed the chart's seam has another number for the same winding.
-        arrays = [ends.centers, rows, mesh.chords()]
-        ends = ends._replace(routes=tiles.run(_winding, geometry, arrays, geometry.node_size))
-    return refinement.resume(geometry, ends, effort.attainable(), mesh)
+    centers = np.broadcast_to(center, (len(rows), len(center)))
+    routes, gaps = tiles.run(_reach, geometry, [centers, rows, mesh.chords()], geometry.node_size)
+    # Only the end gives way, so the rest of a curve stays in whatever narrow pass it has found.
+    mesh = mesh.lengthened(gaps, at_end=True)
+    return refinement.resume(geometry, Ends(centers, rows, routes), effort.attainable(), mesh)
 
 
-def _winding(geometry: Geometry, center: Array, row: Array, chord: Array) -> Array:
-    """The route that starts nearest to where a curve with this chord does."""
+def _reach(geometry: Geometry, center: Array, row: Array, chord: Array) -> tuple[Array, Array]:
+    """The route from whose start this chord ends nearest to the centre, and what it lacks.
+
+    A row that has crossed the chart's seam has another number for the same winding.
+    """
     anchor, point = geometry.anchor(center), geometry.coordinates.decode(row)
     zero = 0 * chord[0]
     gaps = [
-        geometry.route(anchor, point, zero.astype(int) + number, zero) + chord
+        geometry.origin(anchor) - geometry.route(anchor, point, zero.astype(int) + number, zero)
         for number in range(geometry.routes)
     ]
-    return linalg.stack(*(linalg.norm(gap - geometry.origin(anchor)) for gap in gaps)).argmin(0)
+    lacks = linalg.stack(*gaps) - chord
+    nearest = jnp.square(lacks).sum(axis=1).argmin(axis=0)
+    return nearest, jnp.take_along_axis(lacks, nearest[None, None], axis=0)[0]

@@ -8,7 +8,7 @@ import numpy as np
 from georce.solver.quadrature import Rule
 
 PANEL = Rule(12)
-# The share of a curve that gives way when its start is moved.
+# The share of a curve that gives way when one of its ends is moved.
 MOVING_PART = 0.4
 _HALVES = np.stack([PANEL.interpolation((PANEL.times + half) / 2) for half in (0, 1)])
 
@@ -70,10 +70,10 @@ class Mesh:
         begin = before - before[self.firsts].repeat(self.counts)
         return Mesh(self.curve, begin, width, self.u * (self.width / width)[:, None, None])
 
-    def lengthened(self, by: np.ndarray) -> "Mesh":
-        """With a vector added to each curve's chord. Only the first part of the curve moves."""
+    def lengthened(self, by: np.ndarray, at_end: bool = False) -> "Mesh":
+        """With a vector added to each curve's chord. Only its first, or its last, part moves."""
         times = self.begin[:, None] + self.width[:, None] * PANEL.times
-        ramp = np.maximum(1 - times / MOVING_PART, 0) ** 2
+        ramp = np.maximum(1 - np.abs(times - at_end) / MOVING_PART, 0) ** 2
         areas = np.add.reduceat(self.width * (ramp * PANEL.weights).sum(axis=1), self.firsts)
         ramp /= areas[self.curve, None]
         return replace(self, u=self.u + by[self.curve, :, None] * ramp[:, None])

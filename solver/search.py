@@ -60,8 +60,9 @@ def contested(problem: Problem, state: State) -> np.ndarray:
     """Which groups may have another minimum."""
     leaders = rivals.leaders(state.candidates)
     convex = curvature.bounds(problem.geometry, leaders, problem.median).convex
-    # A sample's rough curves may be noisy where exact ones are not, and rivals are cheapest there.
-    hopeless = problem.swamped(leaders) & (not (state.first_sample or state.on_sample))
+    # The survey's rough curves may be noisy at a poor minimum, and nowhere else.
+    tries_anyway = state.phase in ("survey", "rivals") and not problem.geometry.costly_metric
+    hopeless = problem.swamped(leaders) & (not tries_anyway)
     return ~convex & ~(leaders.reach <= 4 * leaders.resolution) & ~hopeless
 
 

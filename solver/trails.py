@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from georce.solver import points, rivals
+from georce.solver.descent import LONGEST_IF_FOLLOWED
 from georce.solver.problem import Problem
 from georce.solver.state import Candidates
 
@@ -51,13 +52,16 @@ def begun(problem: Problem, candidates: Candidates) -> Candidates:
 
 
 def extended(problem: Problem, candidates: Candidates) -> Candidates:
-    """With a new search for those that have come to rest, or up against a jump of some curve."""
+    """With a new search for those at rest, up against a jump of some curve, or too far out."""
     if not candidates.trail.size:
         return candidates
     candidates = candidates.take(~_hopeless(candidates))
     due = ~problem.unfinished(candidates) | (candidates.rejections >= REFUSALS)
-    due &= (unsearched(problem, candidates) > 0) & np.isfinite(candidates.objective)
-    due &= (stops(candidates) < MOST_STOPS) & ~problem.swamped(candidates)
+    way = unsearched(problem, candidates)
+    due &= (way > 0) & ~problem.swamped(candidates)
+    # Curves that are bent far can tangle, and then say nothing of how smooth the metric is.
+    due |= (way > LONGEST_IF_FOLLOWED * np.sqrt(candidates.energy)) & (candidates.shortfall > 0)
+    due &= np.isfinite(candidates.objective) & (stops(candidates) < MOST_STOPS)
     return with_stop(candidates, due)
 
 

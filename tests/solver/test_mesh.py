@@ -30,3 +30,9 @@ def test_lengthening_moves_the_start_and_leaves_the_far_part():
     moved, times = cubic().lengthened(np.array([[0.3, -0.1]])), np.linspace(MOVING_PART, 1, 9)
     assert_allclose(moved.chords(), [[1.3, 0.9]])
     assert_allclose(moved.offsets(times), np.c_[times**3, times] - 1, atol=1e-12)
+
+
+def test_lengthening_at_the_end_leaves_the_first_part():
+    moved = cubic().lengthened(np.array([[0.3, -0.1]]), at_end=True)
+    times = np.linspace(0, 1 - MOVING_PART, 9)
+    assert_allclose(moved.offsets(times), np.c_[times**3 - 1.3, times - 0.9], atol=1e-12)
