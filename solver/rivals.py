@@ -7,6 +7,7 @@ import numpy as np
 from georce.geometry.base import Geometry
 from georce.solver import points
 from georce.solver.descent import length
+from georce.solver.problem import CLEARANCE
 from georce.solver.state import Candidates
 
 # Starts are moved off their rows by this share of the spread, so that no symmetry holds them.
@@ -108,7 +109,9 @@ def contenders(
     spread = np.sqrt(np.nan_to_num(candidates.energy[lowest], posinf=0))
     margin = doubt * apart * (1 if median else 2 * spread)
     margin += candidates.slack + candidates.slack[lowest]
-    expected = candidates.objective - candidates.gain
+    # A pull that is mostly noise promises nothing.
+    clear = length(candidates.V) > CLEARANCE * candidates.noise
+    expected = candidates.objective - np.where(clear, candidates.gain, 0)
     with np.errstate(invalid="ignore"):
         kept = candidates.take(is_lowest | (expected - expected[lowest] <= margin))
     order = np.lexsort((kept.objective, kept.group))
