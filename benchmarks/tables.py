@@ -35,7 +35,7 @@ BASELINES = (*OPTIMISERS, "Algorithm 1")
 
 # The adaptive table has this many times the points, in as many batches.
 POINTS, DECODER_POINTS, BATCHES = 100, 10, 10
-CAP_SECONDS, LIMIT_SECONDS = 1.0, 1200
+CAP_SECONDS, LIMIT_SECONDS = 1.0, 3600
 # Algorithm 1 is left out where its metrics, N·T·d² numbers, make one step far outlast the cap.
 MOST_ENTRIES = 10**7
 # Distances are found to the first of these that can be reached. Objectives that close are a tie.
