@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from georce.geometry.base import Anchor, Geometry
-from georce.geometry.linalg import Matrix, keep, ratio
+from georce.geometry.linalg import Matrix, dot, keep, ratio
 from georce.solver.quadrature import Quadrature
 
 ARMIJO = 1e-4
@@ -190,6 +190,7 @@ def sprint(
     Single curves may miss `accuracy` by the factor `leniency`, if they meet it on average.
     A curve that ends longer than it began gets an infinite energy.
     """
+    noise = (ENERGY_ROUNDING * jnp.finfo(u.dtype).eps) ** 2
 
     def turn(carry: tuple[Iterate, Array, Array, Array, Array]) -> tuple:
         old, moved, slope, ceiling, count = carry
@@ -197,7 +198,8 @@ def sprint(
         # L-BFGS, with its inner products expanded so that only two more are needed.
         own, older = -2 * new.decrement, -2 * jnp.where(count > 0, old.decrement, 0)
         across, along = curves.mean(new.residual, old.step), curves.mean(new.residual, moved)
-        scale = keep(jnp.where(along > slope, 1 / (along - slope), 0))
+        # A finished curve moves by rounding alone. To extrapolate that would pull its end off y.
+        scale = keep(jnp.where(along - slope > noise * new.energy, 1 / (along - slope), 0))
         share = keep(scale * along)
         back = keep(share + scale * (own - across - share * (own - 2 * across + older)))
         move = new.step - share * (new.step - old.step) - back * moved
@@ -215,9 +217,12 @@ def sprint(
     zero = jnp.zeros_like(u[0, 0])
     first = (_unknown(u), jnp.zeros_like(u), zero, zero, jnp.zeros((), int))
     last, _, slope, ceiling, _ = jax.lax.while_loop(goes_on, turn, first)
+    # A geodesic to the wrong end passes every other check.
+    drift = curves.rule.average(last.u - u)
+    astray = last.energy * ratio(dot(drift, drift), curves.mean(u, u), 0)
     return last._replace(
         energy=jnp.where(last.energy <= ceiling, last.energy, jnp.inf),
-        decrement=jnp.maximum(last.decrement, jnp.abs(slope) / 2),
+        decrement=jnp.maximum(last.decrement, jnp.abs(slope) / 2) + astray,
     )
 
 

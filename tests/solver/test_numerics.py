@@ -10,7 +10,9 @@ import georce
 from georce.geometry import linalg, tiles
 from georce.geometry.matrix_log import logm
 from georce.geometry.trigonometry import angle_of, sin_cos
+from georce.solver import geodesics
 from georce.solver.condensing import condense
+from georce.solver.effort import Effort
 from georce.solver.mesh import PANEL, Mesh
 from georce.solver.quadrature import Panels, Rule
 from georce.solver.requests import Points, thin
@@ -196,3 +198,16 @@ def test_sums_merge_by_their_names():
         "top_x": [[5, 0], [4, 2]],
         "nearest": [[1, 5, 7], [0.5, 4, 9]],
     }
+
+
+@pytest.mark.parametrize(("precision", "accuracy"), [("float64", 1e-10), ("float32", 1e-5)])
+def test_a_finished_curve_stays_put_while_the_rest_of_its_tile_goes_on(precision, accuracy):
+    random, count = np.random.default_rng(0), 100_000
+    lengths, angles = 10 ** random.uniform(-5, -0.2, count), random.uniform(0, 7, count)
+    center, east, north = np.linalg.qr(random.normal(size=(3, 3)))[0]
+    aside = np.outer(np.cos(angles), east) + np.outer(np.sin(angles), north)
+    rows = np.outer(np.cos(lengths), center) + np.sin(lengths)[:, None] * aside
+    sphere = georce.manifold("sphere").bind((3,))
+    found = geodesics.find(sphere, center[None], rows, Effort(False, accuracy, precision))
+    for measured in (np.sqrt(found.energy), np.linalg.norm(found.pull, axis=1)):
+        np.testing.assert_allclose(measured, lengths, rtol=accuracy, atol=1e-14)
