@@ -84,5 +84,9 @@ def _challenge(
         is_old &= ~other.beats(old, stage.accuracy)
         hopeful = ~is_old & (other.energy - DOUBT * other.slack < to_beat) & other.within(USELESS)
     wins = best.put_shortest(curves, other, effort.accuracy)
-    gains = 1 - other.energy[wins] / old.energy[wins]
-    return not (gains < effort.rough * ROUGH_GAIN).all()
+    old = old.take(wins)
+    gains = old.energy - other.energy[wins]
+    # A sound curve may lose to a more finished copy of itself, which shows no other route.
+    is_sound = old.within(ladder.LENIENCIES[0] * effort.accuracy)
+    idle = np.maximum(is_sound * DOUBT * old.slack, effort.rough * ROUGH_GAIN * old.energy)
+    return not (gains < idle).all()

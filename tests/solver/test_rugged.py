@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import dijkstra
 
 import georce
 from georce.pipeline.coordinator import Position, coordinate
-from georce.solver import borrowing, following, geodesics, ladder, trails
+from georce.solver import borrowing, following, geodesics, ladder, points, trails
 from georce.solver.attempt import BENDS
 from georce.solver.effort import Effort, Ends
 from georce.solver.machine import Solver
@@ -113,3 +113,18 @@ def test_a_row_borrows_its_neighbours_way_round_a_singular_point():
 
     borrowing.shorten(geometry, ends._replace(routes=best.route), effort, best, np.ones(8, bool))
     np.testing.assert_allclose(best.energy, shortest, rtol=1e-4)
+
+
+def test_a_detour_that_only_polishes_a_curve_does_not_send_every_row_on_detours(monkeypatch):
+    geometry = georce.manifold("fisher_gaussian", wind={"field": "paper", "speed": 1.5}).bind((2,))
+    rows = 1 + np.abs(np.random.default_rng(0).normal(0, 0.1, (20_000, 2)))
+    center = points.decode(geometry, np.array([[0.8, 1.3]]))
+    counts, climb = [], ladder.climb
+
+    def counted(geometry, ends, effort):
+        counts.append(len(ends.rows))
+        return climb(geometry, ends, effort)
+
+    monkeypatch.setattr(ladder, "climb", counted)
+    geodesics.find(geometry, center, rows, Effort(False, 3e-3, on_average=True))
+    assert len(rows) < sum(counts) < 1.1 * len(rows)
