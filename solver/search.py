@@ -147,10 +147,13 @@ def moving(problem: Problem, state: State) -> np.ndarray:
 def _accuracy(problem: Problem, state: State, movers: Candidates) -> float:
     if state.phase == "survey" or np.isfinite(movers.objective).all():
         return problem.accuracy(movers)
+    return problem.accuracy(movers, _first_pass_error(problem, state))
+
+
+def _first_pass_error(problem: Problem, state: State) -> float:
+    """In spreads. A start that is not the sample's mean may be right already."""
     from_sample = problem.init is None and state.waves <= 1 and problem.schedule.has_sample
-    return problem.accuracy(
-        movers, from_sample * FIRST_PASS_ERROR * problem.schedule.sample_size**-0.5
-    )
+    return from_sample * FIRST_PASS_ERROR * problem.schedule.sample_size**-0.5
 
 
 def _condenses(problem: Problem, state: State, movers: Candidates) -> bool:
@@ -166,7 +169,7 @@ def _condenses(problem: Problem, state: State, movers: Candidates) -> bool:
     if state.phase_rounds == 1:
         return bool((length(movers.step) > LONG_STEP * problem.target(movers)).all())
     is_first = bool(np.isinf(movers.objective).all())
-    return is_first and _accuracy(problem, state, movers) > 10 * problem.settings.tol
+    return is_first and _first_pass_error(problem, state) > 10 * problem.settings.tol
 
 
 def plan_step(problem: Problem, state: State) -> Round:

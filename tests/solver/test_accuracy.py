@@ -16,12 +16,12 @@ LATLON = georce.manifold("sphere", coords="latlon")
 both_engines = pytest.mark.parametrize("geodesics", ["georce", "closed_form"])
 
 
-def assert_accurate(result, error, distances, weights=None):
+def assert_accurate(result, error, distances, weights=None, tol=1e-6):
     variance = np.average(distances**2, weights=weights)
     assert result.status == "converged"
-    assert error <= 1e-6 * np.sqrt(variance)
+    assert error <= tol * np.sqrt(variance)
     assert error <= result.error_estimate + 1e-10 * np.sqrt(variance)
-    assert result.variance == pytest.approx(variance, rel=1e-6)
+    assert result.variance == pytest.approx(variance, rel=tol)
 
 
 def places(kind, n=600):
@@ -61,7 +61,8 @@ def test_many_sorted_weighted_gaussians(geodesics, method):
     assert_accurate(result, error, oracles.gaussian_distance(rows, truth), weights)
 
 
-def test_a_long_step_is_followed_by_a_second_condensed_pass(monkeypatch):
+@pytest.mark.parametrize(("tol", "condensed"), [(1e-4, 1), (1e-7, 2)])
+def test_passes_far_from_the_tolerance_are_condensed(monkeypatch, tol, condensed):
     passes, plan = [], Solver.plan
 
     def noting(solver, state):
@@ -73,11 +74,11 @@ def test_a_long_step_is_followed_by_a_second_condensed_pass(monkeypatch):
     monkeypatch.setattr(Solver, "plan", noting)
     random = np.random.default_rng(0)
     rows = np.c_[random.normal(0, 1, 70_000), np.exp(random.normal(0, 0.4, 70_000))]
-    result = georce.frechet_mean(rows, "fisher_gaussian", geodesics="georce", tol=1e-7)
-    assert passes[:3] == [RoughPull, RoughPull, Pull]
+    result = georce.frechet_mean(rows, "fisher_gaussian", geodesics="georce", tol=tol)
+    assert passes[: condensed + 1] == [RoughPull] * condensed + [Pull]
     truth = oracles.gaussian_mean(rows, np.ones(len(rows)))
     error = oracles.gaussian_distance(result.mean, truth)
-    assert_accurate(result, error, oracles.gaussian_distance(rows, truth))
+    assert_accurate(result, error, oracles.gaussian_distance(rows, truth), tol=tol)
 
 
 @pytest.mark.parametrize(("dim", "n", "geodesics"), [(100, 100, "georce"), (767, 5000, "auto")])
