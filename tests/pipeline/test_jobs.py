@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from ray_cluster import (
+    PATIENCE,
     RayCluster,
     actors_under,
     dead_address,
@@ -94,7 +95,7 @@ def test_a_job_survives_a_stop_and_a_lost_node_and_gives_the_in_process_answer(
             "data": {"path": f"{bucket}/points.npy", "cache": f"{bucket}/cache"},
             "manifold": {"name": "custom", "embedding": "code/surface.py:bowl"},
             "solver": {"method": "full", "batch_size": 1024, "tol": 1e-8},
-            "cluster": {"workers": 2},
+            "cluster": {"workers": 2, "stall_seconds": PATIENCE},
             "tracking": {"uri": f"http://me:hunter2@127.0.0.1:{port}"},
             "output": {"dir": str(out), "checkpoint_seconds": 0},
         }
@@ -125,11 +126,15 @@ def test_a_job_survives_a_stop_and_a_lost_node_and_gives_the_in_process_answer(
         wait_for(lambda: not actors_under(cluster.process.pid), "the workers to end")
         with user_code():
             second = jobs("submit", "job.yaml").stdout.strip()
-        wait_for(lambda: reached(lambda log: "Resuming" in log, second), "the job to resume")
-        wait_for(lambda: actors_under(node), "a worker on the second node")
+        (survivor,) = wait_for(lambda: actors_under(cluster.head), "a worker on the head")
+        survivor.suspend()  # so that the other gets the work, and the run cannot end without it
+        (victim,) = wait_for(lambda: actors_under(node, "Actor.run"), "work on the second node")
         kill_tree(node)
+        notice = f"Replacing the worker with pid {victim.pid}"
+        wait_for(lambda: reached(lambda log: notice in log, second), "the loss to be noticed")
+        survivor.resume()
         code, log, _ = jobs("logs", second, "--follow")
-        assert (code, "Replacing" in log) == (0, True), log
+        assert (code, "Resuming" in log) == (0, True), log
 
     result, expected = read_result(out), read_result("local")
     for key in ("mean", "variance", "error_estimate", "rounds", "status"):
