@@ -50,7 +50,7 @@ CONTESTS = {
 }
 QUICK_CONTESTS = {
     "fisher_gaussian": Contest("Gaussian family", 30, (1000, 10**6), (100, 1000)),
-    "sphere-10": Contest("S¹⁰", 300, (10**5,), (100,), fewest_steps=SPHERE_STEPS),
+    "sphere-10": Contest("S¹⁰", 300, (10**6,), (100,), fewest_steps=SPHERE_STEPS),
 }
 CAP_SECONDS = 30
 LEAST_SPEED, MOST_MEMORY, MOST_DECODER_MEMORY = 100_000, 1e9, 4e9
