@@ -3,6 +3,7 @@
 Everything here is compiled, and has the curves on the last axis.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -81,6 +82,16 @@ def solve(
     return _checked(curves, best, preconditioner)[0]
 
 
+def sketch(
+    geometry: Geometry, center: Array, row: Array, route: Array, rule: Rule, precision: str
+) -> tuple[Array, Array, Array]:
+    """The energy, pull and decrement of the starting curves, with no step and no check."""
+    curves, u = _first_curves(geometry, center, row, route, rule, precision)
+    first = kernel.evaluate(curves, curves.preconditioner(u), u)
+    pull = -_framed(geometry.frame(curves.anchor), geometry.dim, first.multiplier) / 2
+    return cast((first.energy, pull, first.decrement), "float64")
+
+
 def solve_panels(
     limits: Limits,
     center: Array,
@@ -145,6 +156,12 @@ def _sideways(geometry: Geometry, anchor: Any, chord: Array, bend: Array, times:
     return aside * linalg.keep(np.pi * (single * wave + 2 * double * (2 * wave**2 - 1)))
 
 
+def _framed(frame: Callable[[Array], Array], dim: int, covector: Array) -> Array:
+    """A covector of the chart at y, in the frame there."""
+    step = jnp.zeros((dim, 1, covector.shape[-1]), covector.dtype)
+    return jax.vjp(frame, step)[1](covector[:, None])[0][:, 0]
+
+
 def _checked(
     curves: Curves, best: kernel.Iterate, preconditioner: Preconditioner
 ) -> tuple[Attempt, Details]:
@@ -161,12 +178,12 @@ def _checked(
     slack = decrement + best.decrement + mismatch
 
     frame = geometry.frame(curves.anchor)
-    step = jnp.zeros((geometry.dim, 1, u.shape[-1]), u.dtype)
-    to_frame = jax.vjp(frame, step)[1]
+    to_frame = partial(_framed, frame, geometry.dim)
     # Plain averages of r are smooth functionals, so their difference has the rule's full order.
     shift = finer.rule.average(r) - rule.average(best.residual) - best.multiplier
-    gap = linalg.norm(to_frame(shift[:, None])[0][:, 0])  # twice the pull's, as a margin
-    probe = frame(step + geometry.dim**-0.5)[:, 0]
+    gap = linalg.norm(to_frame(shift))  # twice the pull's, as a margin
+    diagonal = jnp.full((geometry.dim, 1, u.shape[-1]), geometry.dim**-0.5, u.dtype)
+    probe = frame(diagonal)[:, 0]
     W = linalg.dot(probe, preconditioner.W.times(probe))
 
     length, rounding = jnp.sqrt(best.energy), ROUNDING * jnp.finfo(u.dtype).eps
@@ -182,11 +199,11 @@ def _checked(
         error = jnp.maximum(error, rule.average(jnp.abs(speeds - length)))
     # A geodesic has one speed, and its momentum at the end is the pull.
     wobble = finer.rule.average(jnp.abs(jnp.sqrt(values) - length))
-    wobble += linalg.norm(to_frame(best.residual[:, -1:])[0][:, 0]) / 2
+    wobble += linalg.norm(to_frame(best.residual[:, -1])) / 2
     # Where the metric is too rough for any estimate, the momentum at the last node is at least
     # of the right size.
     multiplier = best.multiplier + jnp.where(error > length, best.residual[:, -1], 0)
-    pull = -to_frame(multiplier[:, None])[0][:, 0] / 2
+    pull = -to_frame(multiplier) / 2
     energy = jnp.where(mismatch - EXPLOITED * best.energy <= 0, best.energy, jnp.nan)
     pull = jnp.where(jnp.isfinite(energy), pull, jnp.nan)
     error = jnp.minimum(error, length) + rounding * length

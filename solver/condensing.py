@@ -8,12 +8,8 @@ cell's size, which is far less than a random sample of as many rows would.
 import numpy as np
 
 MOST_COLUMNS = 2
-# Cells along each axis, and the fewest rows that they reduce enough.
-CELLS, FEWEST_ROWS = 40, 2**14
-
-
-def can_condense(rows: np.ndarray) -> bool:
-    return rows.shape[1] <= MOST_COLUMNS and len(rows) >= FEWEST_ROWS
+# Cells along each axis.
+CELLS = 40
 
 
 def condense(rows: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

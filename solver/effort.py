@@ -64,7 +64,7 @@ class Found(NamedTuple):
     def joined(cls, parts: list["Found"]) -> "Found":
         return cls._make(map(np.concatenate, zip(*parts, strict=True)))
 
-    def take(self, chosen: np.ndarray) -> "Found":
+    def take(self, chosen: np.ndarray | slice) -> "Found":
         return Found(*(part[chosen] for part in self))
 
     def put(self, places: np.ndarray, new: "Found") -> None:

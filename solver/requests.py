@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from georce.geometry.base import Geometry
-from georce.solver import condensing, following, geodesics
+from georce.solver import following, geodesics
 from georce.solver.effort import Effort, Found
 from georce.solver.protocol import Arrays
 from georce.solver.sums import SAME_DISTANCE
@@ -186,20 +186,6 @@ class Pull(Request):
             sums["block_wV"] = (masses[:, None] * totals).sum(axis=0)[None]
             sums["block_ww"] = np.square(masses).sum()[None]
         return sums
-
-
-@dataclass(frozen=True)
-class RoughPull(Pull):
-    """`Pull` from condensed rows, where that is possible. Its errors leave that out."""
-
-    def answer(self, geometry: Geometry, points: Points) -> Arrays:
-        if condensing.can_condense(points.rows):
-            rows, weights = condensing.condense(points.rows, points.weights)
-            sums = super().answer(geometry, Points(rows, weights, None, np.zeros(len(rows), int)))
-            # A stand-in may lie off the manifold, and says nothing of the real rows.
-            if not sums["max_failed_row"].any():
-                return sums
-        return super().answer(geometry, points)
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from georce.solver import condensing, curvature, points, rivals, trails
-from georce.solver.descent import length
+from georce.solver import curvature, points, rivals, rough_passes, trails
 from georce.solver.problem import Problem
 from georce.solver.protocol import Arrays, Round
-from georce.solver.requests import RoughPull, Seeds
+from georce.solver.requests import Seeds
 from georce.solver.schedule import Rows
 from georce.solver.state import Candidates, State
 
@@ -17,12 +16,6 @@ from georce.solver.state import Candidates, State
 MOST_WAVES, HOP_SECONDS = 8, 2
 # A curve that needs panels costs about this many that do not.
 REFINED_COST = 100
-# The first full pass expects to be this many of the sample's standard errors from the mean.
-FIRST_PASS_ERROR = 1.5
-# The share of its energy by which a pass over condensed rows may be wrong.
-CONDENSED_SLACK = 0.01
-# A step of this many tolerances lands too far off for one exact pass to finish.
-LONG_STEP = 1e4
 
 
 def _rows(problem: Problem, state: State) -> Rows:
@@ -147,37 +140,14 @@ def moving(problem: Problem, state: State) -> np.ndarray:
 def _accuracy(problem: Problem, state: State, movers: Candidates) -> float:
     if state.phase == "survey" or np.isfinite(movers.objective).all():
         return problem.accuracy(movers)
-    return problem.accuracy(movers, _first_pass_error(problem, state))
-
-
-def _first_pass_error(problem: Problem, state: State) -> float:
-    """In spreads. A start that is not the sample's mean may be right already."""
-    from_sample = problem.init is None and state.waves <= 1 and problem.schedule.has_sample
-    return from_sample * FIRST_PASS_ERROR * problem.schedule.sample_size**-0.5
-
-
-def _condenses(problem: Problem, state: State, movers: Candidates) -> bool:
-    """Whether this is an early full pass, so far from the tolerance that another must follow."""
-    possible = (
-        state.phase == "finish"
-        and problem.schedule.has_sample
-        and problem.geometry.coordinates.width <= condensing.MOST_COLUMNS
-        and not (problem.closed_form or problem.median or movers.trail.size)
-    )
-    if not possible or state.phase_rounds > 1:
-        return False
-    if state.phase_rounds == 1:
-        return bool((length(movers.step) > LONG_STEP * problem.target(movers)).all())
-    is_first = bool(np.isinf(movers.objective).all())
-    return is_first and _first_pass_error(problem, state) > 10 * problem.settings.tol
+    return problem.accuracy(movers, rough_passes.first_error(problem, state))
 
 
 def plan_step(problem: Problem, state: State) -> Round:
     movers = state.candidates.take(moving(problem, state))
     effort = problem.effort(_accuracy(problem, state, movers), rough=state.phase == "survey")
-    if _condenses(problem, state, movers):
-        selection, batches = _rows(problem, state)
-        return Round(RoughPull(selection, movers.trial, movers.group, effort), batches)
+    if rough_passes.is_due(problem, state, movers):
+        return rough_passes.plan(problem, movers, effort)
     return problem.pull(_rows(problem, state), movers, movers.trial, effort)
 
 
@@ -187,10 +157,8 @@ def absorb_step(problem: Problem, state: State, sums: Arrays) -> State:
     # The survey's rough geodesics promise nothing, so they cannot fall short.
     promised = np.inf if state.phase == "survey" else _accuracy(problem, state, movers)
     moved = problem.descent.update(movers, sums, promised)
-    if _condenses(problem, state, movers):
-        # No answer may rest on stand-ins, and no step be refused for their objective.
-        noise = np.maximum(moved.noise, 2 * problem.target(moved) * np.maximum(moved.stiffness, 1))
-        moved = replace(moved, noise=noise, slack=moved.slack + CONDENSED_SLACK * moved.energy)
+    if rough_passes.is_due(problem, state, movers):
+        moved = rough_passes.discounted(problem, moved)
     candidates = state.candidates.put(chosen, moved)
     if len(rivals.best(candidates)) < len(candidates):
         error, target = problem.descent.estimate(candidates).ahead, problem.target(candidates)

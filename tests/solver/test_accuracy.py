@@ -9,8 +9,6 @@ from pyriemann.geometry.mean import mean_logeuclid, mean_riemann
 from scipy.spatial.transform import Rotation
 
 import georce
-from georce.solver.machine import Solver
-from georce.solver.requests import Pull, RoughPull
 
 LATLON = georce.manifold("sphere", coords="latlon")
 both_engines = pytest.mark.parametrize("geodesics", ["georce", "closed_form"])
@@ -59,26 +57,6 @@ def test_many_sorted_weighted_gaussians(geodesics, method):
     assert (result.method, result.all_rows_read) == (method, True)
     error = oracles.gaussian_distance(result.mean, truth)
     assert_accurate(result, error, oracles.gaussian_distance(rows, truth), weights)
-
-
-@pytest.mark.parametrize(("tol", "condensed"), [(1e-4, 1), (1e-7, 2)])
-def test_passes_far_from_the_tolerance_are_condensed(monkeypatch, tol, condensed):
-    passes, plan = [], Solver.plan
-
-    def noting(solver, state):
-        current = plan(solver, state)
-        if state.phase == "finish":
-            passes.append(type(current.request))
-        return current
-
-    monkeypatch.setattr(Solver, "plan", noting)
-    random = np.random.default_rng(0)
-    rows = np.c_[random.normal(0, 1, 70_000), np.exp(random.normal(0, 0.4, 70_000))]
-    result = georce.frechet_mean(rows, "fisher_gaussian", geodesics="georce", tol=tol)
-    assert passes[: condensed + 1] == [RoughPull] * condensed + [Pull]
-    truth = oracles.gaussian_mean(rows, np.ones(len(rows)))
-    error = oracles.gaussian_distance(result.mean, truth)
-    assert_accurate(result, error, oracles.gaussian_distance(rows, truth), tol=tol)
 
 
 @pytest.mark.parametrize(("dim", "n", "geodesics"), [(100, 100, "georce"), (767, 5000, "auto")])

@@ -10,8 +10,7 @@ import georce
 from georce.geometry import linalg, tiles
 from georce.geometry.matrix_log import logm
 from georce.geometry.trigonometry import angle_of, sin_cos
-from georce.solver import geodesics
-from georce.solver.condensing import condense
+from georce.solver import geodesics, kernel
 from georce.solver.effort import Effort
 from georce.solver.mesh import PANEL, Mesh
 from georce.solver.quadrature import Panels, Rule
@@ -65,24 +64,6 @@ def test_halving_panels_keeps_the_curves():
     np.testing.assert_allclose(Mesh.joined(finer.apart()).chords(), [[1], [2]])
     for size, curve in enumerate(finer.apart(), start=1):
         np.testing.assert_allclose(curve.offsets(times)[:, 0], size * (times**8 - 1), atol=1e-13)
-
-
-@pytest.mark.parametrize("width", [1, 2])
-def test_condensed_rows_keep_quadratics_and_nearly_any_smooth_sum(width):
-    random = np.random.default_rng(0)
-    rows, weights = random.normal(3, 1, (50_000, width)), random.exponential(size=50_000)
-    few, few_weights = condense(rows, weights)
-    assert len(few) < len(rows) / 10
-    for function, tolerance in ((np.square, 1e-12), (np.sin, 2e-5)):
-        exact = np.average(function(rows.sum(axis=1)), weights=weights)
-        rough = few_weights @ function(few.sum(axis=1)) / weights.sum()
-        assert rough == pytest.approx(exact, abs=tolerance)
-
-
-def test_condensing_copes_with_a_constant_column():
-    rows = np.c_[np.arange(1000.0), np.full(1000, 7.0)]
-    np.testing.assert_allclose(np.average(few := condense(rows, np.ones(1000))[0], 0)[1], 7)
-    assert np.isfinite(few).all()
 
 
 def awkward_steps(values, numpy=jnp):
@@ -211,3 +192,16 @@ def test_a_finished_curve_stays_put_while_the_rest_of_its_tile_goes_on(precision
     found = geodesics.find(sphere, center[None], rows, Effort(False, accuracy, precision))
     for measured in (np.sqrt(found.energy), np.linalg.norm(found.pull, axis=1)):
         np.testing.assert_allclose(measured, lengths, rtol=accuracy, atol=1e-14)
+
+
+def test_a_geodesic_to_the_wrong_end_owns_up_to_the_gap(monkeypatch):
+    evaluate, line = kernel.evaluate, georce.manifold("euclidean").bind((1,))
+    monkeypatch.setattr(
+        kernel, "evaluate", lambda *given: evaluate(*given[:2], given[2].clip(0, 2))
+    )
+    with jax.enable_x64(True):
+        lengths = jnp.array([[1.5, 2.02]])
+        curves = kernel.Curves(line, Rule(4), line.anchor(jnp.zeros((1, 1, 2))), -lengths)
+        u = lengths[:, None].repeat(4, axis=1)
+        found = kernel.sprint(curves, curves.preconditioner(u), u, 1e-8, 10, 0, 1.0)
+    np.testing.assert_allclose(np.sqrt(found.decrement), [0, 0.02], rtol=0.02, atol=1e-12)
