@@ -101,6 +101,11 @@ class Geometry:
         return None
 
     @property
+    def straight_direction(self) -> np.ndarray | None:
+        """A unit step along the line, where the space is the product of a line and another."""
+        return None
+
+    @property
     def injectivity_radius(self) -> float:
         """A length below which geodesics are the only shortest ones."""
         return inf

@@ -91,6 +91,13 @@ class AffineInvariant(Geometry):
         return (-0.5, 0)
 
     @property
+    def straight_direction(self) -> np.ndarray:
+        """Scaling, which is a multiple of the identity in every whitened chart."""
+        side = isqrt(2 * self.dim)
+        rows, columns, _ = symmetric.triangle(side)
+        return (rows == columns) / side**0.5
+
+    @property
     def reference(self) -> Coordinates:
         return Coordinates((self.dim,))
 

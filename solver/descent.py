@@ -186,7 +186,14 @@ class Descent:
 
     def newton(self, candidates: Candidates, pull: np.ndarray) -> np.ndarray:
         floor = SOFTEST_TRUSTED * self.flat_space_curvature(candidates)
-        return curvature.solve(candidates, pull, floor)
+        return self._straightened(curvature.solve(candidates, pull, floor), pull)
+
+    def _straightened(self, step: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        """Along a straight direction of the space, the pull is the exact step to the mean."""
+        straight = self.geometry.straight_direction
+        if straight is None or self.median:
+            return step
+        return step + np.outer((pull - step) @ straight, straight)
 
     def _quasi_newton(self, candidates: Candidates) -> np.ndarray:
         pull, pairs = candidates.V, []
@@ -203,6 +210,7 @@ class Descent:
         step = self.newton(candidates, pull)
         for moved, changed, scale, share in reversed(pairs):
             step = step + (share - scale * _dot(changed, step))[:, None] * moved
+        step = self._straightened(step, candidates.V)
         longest = np.where(candidates.followed, LONGEST_IF_FOLLOWED, LONGEST_STEP)
         longest = longest * np.sqrt(candidates.energy)
         if not self.median:

@@ -110,6 +110,13 @@ def test_tiny_covariances_agree_with_pyriemann(n, side, geodesics):
     assert_accurate(result, oracles.spd_distance(result.mean, truth), distances)
 
 
+def test_the_determinant_of_a_mean_is_exact_at_any_tolerance():
+    matrices = covariances(200, 8) * np.random.default_rng(0).lognormal(size=(200, 1, 1))
+    result = georce.frechet_mean(matrices, "spd", tol=1e-2)
+    expected = np.linalg.slogdet(matrices)[1].mean()
+    assert np.linalg.slogdet(result.mean)[1] == pytest.approx(expected, abs=1e-10)
+
+
 def test_log_euclidean_and_frobenius_means():
     matrices = covariances(50, 4)
     log_euclidean = georce.frechet_mean(matrices, georce.manifold("spd", metric="log_euclidean"))
