@@ -24,7 +24,7 @@ UNTRACKED = ("--set", "tracking.enabled=false")
 BY_GEORCE = ("--set", "solver.geodesics=georce")
 # The job for the actors is grown until it lasts a minute in one process, with some to spare.
 LONG_SECONDS, AIMED_SECONDS, SIZE_UNIT = 60, 80, 10**6
-# The pools take this many turns, as the machine's speed drifts by more than they differ.
+# The jobs take this many turns, as the machine's speed drifts by more than they differ.
 TURNS = 3
 GROUPS, GROUPED_POINTS, CHECKED_GROUPS = 10_000, 10**6, 100
 
@@ -102,10 +102,14 @@ def _actors() -> Iterator[Run]:
             _generate(folder, n)
             run = job(n, *IN_PROCESS)
         _generate(folder, n // 10)
-        yield _fastest([job(n // 10, *IN_PROCESS) for _ in range(2)]) | {"label": "a tenth"}
-        pools = {"one actor": _on_actors(1), "two actors": _on_actors(2), "in process": IN_PROCESS}
-        turns = [{label: job(n, *flags) for label, flags in pools.items()} for _ in range(TURNS)]
-        for label in pools:
+        jobs = {
+            "one actor": partial(job, n, *_on_actors(1)),
+            "two actors": partial(job, n, *_on_actors(2)),
+            "in process": partial(job, n, *IN_PROCESS),
+            "a tenth": partial(job, n // 10, *IN_PROCESS),
+        }
+        turns = [{label: timed() for label, timed in jobs.items()} for _ in range(TURNS)]
+        for label in jobs:
             runs = [turn[label] for turn in turns]
             yield _fastest(runs) | {"label": label, "all_seconds": [r["seconds"] for r in runs]}
 
@@ -205,7 +209,7 @@ def report(records: Records) -> str:
         [
             "## Whole processes",
             "The Gaussian family. Commands are timed from start to exit, with compiled code "
-            "cached and all cores free; jobs on a store use `geodesics: georce`, and each pool's "
+            "cached and all cores free; jobs on a store use `geodesics: georce`, and each job's "
             f"time is its best of {TURNS}. One mean, a "
             f"second call and {GROUPS:,} groups in random order are warm Python calls on one "
             f"core, and the error is the worst of {CHECKED_GROUPS} groups.",
