@@ -19,6 +19,9 @@ FIRST_PASS_ERROR = 1.5
 LONG_STEP = 1e4
 # The share of its energy by which a rough pass may be wrong.
 SLACK = 0.01
+# Its pull is trusted to this share of the spread. That is far more than it errs by, but over a
+# step this short its error would pass for curvature, and spoil the measured Hessian.
+DOUBT = 5e-4
 # Smaller batches gain too little by a short cut. On fewer rows in all, sketches take longer to
 # compile than they save.
 FEWEST_BATCH_ROWS, FEWEST_SKETCHED_ROWS = 2**14, 2**19
@@ -100,4 +103,5 @@ def plan(problem: Problem, movers: Candidates, effort: Effort) -> Round:
 def discounted(problem: Problem, moved: Candidates) -> Candidates:
     """No answer may rest on a rough pass, and no step be refused for its objective."""
     noise = np.maximum(moved.noise, 2 * problem.target(moved) * np.maximum(moved.stiffness, 1))
+    noise = np.maximum(noise, DOUBT * np.sqrt(moved.energy))
     return replace(moved, noise=noise, slack=moved.slack + SLACK * moved.energy)

@@ -74,6 +74,7 @@ def test_passes_far_from_the_tolerance_are_condensed(passes, tol, condensed):
     rows = np.c_[random.normal(0, 1, 70_000), np.exp(random.normal(0, 0.4, 70_000))]
     result = georce.frechet_mean(rows, "fisher_gaussian", geodesics="georce", tol=tol)
     assert passes[: condensed + 1] == [RoughPull] * condensed + [Pull]
+    assert passes.count(Pull) <= 2  # taking a condensed pass's error for curvature makes it 3
     truth, distance = oracles.gaussian_mean(rows, np.ones(len(rows))), oracles.gaussian_distance
     assert_meets(result, distance(result.mean, truth), distance(rows, truth), tol)
 
