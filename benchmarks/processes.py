@@ -22,7 +22,7 @@ MANIFOLD = "fisher_gaussian"
 IN_PROCESS = ("--set", "cluster.executor=local")
 UNTRACKED = ("--set", "tracking.enabled=false")
 BY_GEORCE = ("--set", "solver.geodesics=georce")
-# The job for the actors is grown until it lasts a minute in one process, with some to spare.
+# The job for the actors is grown until it lasts a minute in the fastest pool, with some to spare.
 LONG_SECONDS, AIMED_SECONDS, SIZE_UNIT = 60, 80, 10**6
 # The jobs take this many turns, as the machine's speed drifts by more than they differ.
 TURNS = 3
@@ -39,7 +39,7 @@ def cases(quick: bool) -> dict[str, Case]:
         return found
     return found | {
         "groups-georce": Case(partial(_groups, "georce")),
-        "actors": Case(_actors, 1800, pinned=False),
+        "actors": Case(_actors, 3600, pinned=False),
         "large": Case(partial(_large, 10**8), 1800, pinned=False),
     }
 
@@ -96,11 +96,11 @@ def _actors() -> Iterator[Run]:
         n = 10 * SIZE_UNIT
         for size in (SIZE_UNIT, n):  # the first fills the code cache
             _generate(folder, size)
-            run = job(size, *IN_PROCESS)
+            run = job(size, *_on_actors(2))
         while run["seconds"] < LONG_SECONDS:
             n = SIZE_UNIT * ceil(n * AIMED_SECONDS / run["seconds"] / SIZE_UNIT)
             _generate(folder, n)
-            run = job(n, *IN_PROCESS)
+            run = job(n, *_on_actors(2))
         _generate(folder, n // 10)
         jobs = {
             "one actor": partial(job, n, *_on_actors(1)),
