@@ -142,7 +142,7 @@ def _table(records: Records, title: str) -> str:
         )
     times = ("Best baseline, s", "georce, s")
     headings = ("Manifold", *BASELINES, "georce", "Status", *times, "No worse")
-    return f"### {title}\n\n{table(headings, rows)}"
+    return f"### {title}\n\n{table(headings, rows) if rows else 'Not measured.'}"
 
 
 def report(records: Records) -> str:
