@@ -61,7 +61,8 @@ def _start_ray(folder: str, workers: int, use_gpus: bool) -> str:
     for helper in ("start_api_server", "start_monitor", "start_log_monitor"):
         setattr(Node, helper, _skip)
     Node._webui_url = None
-    # The node waits for its metrics agent, which is quick only where Ray lacks the dashboard.
+    # The node waits for its metrics agent. Told that the dashboard's packages are missing, Ray
+    # starts a minimal one, which is quick.
     utils.get_dashboard_dependency_error = ImportError
     # GPU workers must set their variables before JAX is imported.
     preload = {} if use_gpus else {"preload_python_modules": ["georce.workers.batch"]}
