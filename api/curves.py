@@ -14,7 +14,7 @@ import numpy as np
 
 from georce.arguments import as_space, pick
 from georce.errors import GeorceError, InputError
-from georce.geometry.base import Geometry
+from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.solver import geodesics as curves
 from georce.solver import points, tangents
@@ -29,7 +29,7 @@ HEADROOM = 0.03
 class Pairs(NamedTuple):
     """Two arrays of one row for each pair, and the shape of the batch that they came from."""
 
-    geometry: Geometry
+    geometry: Manifold
     a: np.ndarray
     b: np.ndarray
     batch: tuple[int, ...]

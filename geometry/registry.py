@@ -8,12 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from georce.errors import InputError, suggest
-from georce.geometry import euclidean, fisher, hyperbolic, paraboloid, rotation, spd, sphere, torus
-from georce.geometry.base import Faults, Geometry
-from georce.geometry.custom import custom
-from georce.geometry.randers import randers
-from georce.geometry.references import FUNCTION_KEYS
-from georce.geometry.user_code import UserFunction
+from georce.geometry.coordinates import Faults
+from georce.geometry.custom.metrics import custom
+from georce.geometry.custom.references import FUNCTION_KEYS
+from georce.geometry.custom.user_code import UserFunction
+from georce.geometry.manifold import Manifold
+from georce.geometry.spaces import (
+    euclidean,
+    fisher,
+    hyperbolic,
+    paraboloid,
+    rotation,
+    spd,
+    sphere,
+    torus,
+)
+from georce.geometry.spaces.randers import randers
 
 DEFAULT_SPEED = 1.5
 SPD_METRICS = ("affine_invariant", "log_euclidean", "frobenius")
@@ -26,7 +36,7 @@ class Entry(NamedTuple):
     """One kind of manifold. The first of its `coords` is the default."""
 
     name: str
-    build: Callable[..., Geometry]
+    build: Callable[..., Manifold]
     metric: str
     example: str
     coords: tuple[str, ...] = ()
@@ -90,7 +100,7 @@ class Space:
         self._parameters = {key: given.get(key, value) for key, value in entry.defaults.items()}
         self._functions: dict[str, UserFunction] = {}
         self._speed: float | None = None
-        self._bound: dict[tuple[tuple[int, ...], str], Geometry] = {}
+        self._bound: dict[tuple[tuple[int, ...], str], Manifold] = {}
         if name == "custom":
             self._load_custom()
         else:
@@ -119,14 +129,14 @@ class Space:
         if wind.get("field", "paper") != "paper":
             self._functions["wind"] = UserFunction("wind.field", wind["field"])
 
-    def bind(self, point_shape: tuple[int, ...], precision: str = "float64") -> Geometry:
+    def bind(self, point_shape: tuple[int, ...], precision: str = "float64") -> Manifold:
         """The geometry of points of this shape. Custom functions are traced in `precision`."""
         key = (tuple(point_shape), precision)
         if key not in self._bound:
             self._bound[key] = self._build(*key)
         return self._bound[key]
 
-    def _build(self, shape: tuple[int, ...], precision: str) -> Geometry:
+    def _build(self, shape: tuple[int, ...], precision: str) -> Manifold:
         forward = self.direction == "forward"
         if self.name == "custom":
             kind = next(iter(self._functions))

@@ -4,8 +4,8 @@ import numpy as np
 from jax import Array
 
 from georce.errors import InputError
-from georce.geometry import tiles
-from georce.geometry.base import Geometry
+from georce.geometry.backend import tiles
+from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 
 # The RMS length of the random steps, in the reference chart's own frame.
@@ -47,11 +47,11 @@ def _point_shape(space: Space, dim: int) -> tuple[int, ...]:
     return (dim + 1,) if space.coords in {"ambient", "hyperboloid"} else (dim,)
 
 
-def _from_reference(geometry: Geometry, z: Array) -> Array:
+def _from_reference(geometry: Manifold, z: Array) -> Array:
     return geometry.coordinates.encode(geometry.reference.decode(z))
 
 
-def _scatter(shared: tuple[Geometry, Array], step: Array) -> Array:
+def _scatter(shared: tuple[Manifold, Array], step: Array) -> Array:
     geometry, home = shared
     anchor = geometry.anchor(geometry.coordinates.decode(home[:, None]))
     return geometry.coordinates.encode(geometry.retract(anchor, step))

@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from georce.errors import InputError, suggest
-from georce.geometry.references import map_files
+from georce.geometry.custom.references import map_files
 from georce.pipeline import yaml_text
 from georce.pipeline.result import plain
 from georce.solver.settings import Extras, Settings

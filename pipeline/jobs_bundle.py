@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from georce.errors import InputError
-from georce.geometry.references import FUNCTION_KEYS, map_files, split_reference
+from georce.geometry.custom.references import FUNCTION_KEYS, map_files, split_reference
 from georce.pipeline import jobs_entry
 from georce.pipeline.config import Config, absolute, flattened, redacted
 from georce.pipeline.result import plain

@@ -55,7 +55,7 @@ def copies_in_use() -> dict[str, object]:
     """
     import yaml
 
-    from georce.geometry.references import map_files
+    from georce.geometry.custom.references import map_files
 
     root = Path(COPIES).absolute()
     copies = {"/" / copy.relative_to(root): copy for copy in root.rglob("*") if copy.is_file()}

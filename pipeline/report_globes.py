@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
-from georce.geometry.sphere_coordinates import LatLon
+from georce.geometry.spaces.sphere_coordinates import LatLon
 from georce.pipeline.report_scene import Scene
 from georce.pipeline.report_views import (
     ARROWS,

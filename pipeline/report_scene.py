@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from georce.geometry.base import Geometry
+from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.pipeline.result import Result
 from georce.solver import geodesics, points, tangents
@@ -53,7 +53,7 @@ class Far(NamedTuple):
 class _Rows(Request):
     """Asks a worker for the rows themselves."""
 
-    def answer(self, geometry: Geometry, points: Points) -> Arrays:
+    def answer(self, geometry: Manifold, points: Points) -> Arrays:
         groups = np.zeros(len(points.rows), int) if points.groups is None else points.groups
         return points._replace(rows=points.rows.astype(float), groups=groups)._asdict()
 

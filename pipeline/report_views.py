@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from matplotlib.ticker import MultipleLocator
 
-from georce.geometry import tiles
-from georce.geometry.base import Coordinates, Geometry
-from georce.geometry.hyperbolic import Poincare
-from georce.geometry.randers import Randers
+from georce.geometry.backend import tiles
+from georce.geometry.coordinates import Coordinates
+from georce.geometry.manifold import Manifold
+from georce.geometry.spaces.hyperbolic import Poincare
+from georce.geometry.spaces.randers import Randers
 from georce.pipeline.report_scene import Scene, principal_directions
 from georce.pipeline.report_words import coordinate_names
 from georce.solver import points
@@ -38,7 +39,7 @@ class View:
 
     def __init__(self, scene: Scene, chart: Coordinates | None = None) -> None:
         self.scene = scene
-        self._base: Geometry = getattr(scene.geometry, "base", scene.geometry)
+        self._base: Manifold = getattr(scene.geometry, "base", scene.geometry)
         self._charted = replace(self._base, coordinates=chart) if chart else self._base
 
     def place(self, rows: np.ndarray) -> np.ndarray:

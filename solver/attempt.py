@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georce.geometry import linalg
-from georce.geometry.base import Geometry
-from georce.geometry.trigonometry import sin_cos
+from georce.geometry.backend import linalg
+from georce.geometry.backend.trigonometry import sin_cos
+from georce.geometry.manifold import Manifold
 from georce.solver import kernel
 from georce.solver.kernel import Curves, Preconditioner
 from georce.solver.quadrature import Panels, Quadrature, Rule
@@ -35,7 +35,7 @@ ROUNDING = 16
 
 
 class Limits(NamedTuple):
-    geometry: Geometry
+    geometry: Manifold
     accuracy: Array | float
     steps: int
     stragglers: int
@@ -83,7 +83,7 @@ def solve(
 
 
 def sketch(
-    geometry: Geometry, center: Array, row: Array, route: Array, rule: Rule, precision: str
+    geometry: Manifold, center: Array, row: Array, route: Array, rule: Rule, precision: str
 ) -> tuple[Array, Array, Array]:
     """The energy, pull and decrement of the starting curves, with no step and no check."""
     curves, u = _first_curves(geometry, center, row, route, rule, precision)
@@ -113,7 +113,7 @@ def solve_panels(
 
 
 def _first_curves(
-    geometry: Geometry,
+    geometry: Manifold,
     center: Array,
     row: Array,
     route: Array,
@@ -143,7 +143,7 @@ def _first_curves(
     return Curves(geometry, rule, anchor, start[:, 0]), u + chord - rule.average(u)[:, None]
 
 
-def _sideways(geometry: Geometry, anchor: Any, chord: Array, bend: Array, times: Array) -> Array:
+def _sideways(geometry: Manifold, anchor: Any, chord: Array, bend: Array, times: Array) -> Array:
     """The velocities that bend each curve by its entry of `BENDS`."""
     aside = linalg.constant(linalg.generic_direction(geometry.dim), chord)
     if geometry.chart_size > geometry.dim:

@@ -6,7 +6,7 @@ chance. Rows that lie close together share their best way, so one row's luck ser
 
 import numpy as np
 
-from georce.geometry.base import Geometry
+from georce.geometry.manifold import Manifold
 from georce.solver import refinement
 from georce.solver.effort import Effort, Ends, Found
 from georce.solver.mesh import Mesh
@@ -18,7 +18,7 @@ NEIGHBOURS, INTRICATE = 10, 6
 MOST_WAVES = 8
 
 
-def shorten(geometry: Geometry, ends: Ends, effort: Effort, best: Found, new: np.ndarray) -> None:
+def shorten(geometry: Manifold, ends: Ends, effort: Effort, best: Found, new: np.ndarray) -> None:
     """Puts into `best` what the curves that are `new` lead to. All of `ends` have one centre."""
     mesh = Mesh.joined(best.mesh)
     chords = mesh.chords()
@@ -49,7 +49,7 @@ def _neighbours(
 
 
 def _challenge(
-    geometry: Geometry, ends: Ends, effort: Effort, best: Found, rows: np.ndarray, starts: Mesh
+    geometry: Manifold, ends: Ends, effort: Effort, best: Found, rows: np.ndarray, starts: Mesh
 ) -> np.ndarray:
     """Puts into `best` what these starts for these rows find shorter. Returns those rows."""
     scouting = effort._replace(accuracy=SCOUTING_ACCURACY, rough=True)

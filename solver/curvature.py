@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from georce.geometry import linalg
-from georce.geometry.base import Geometry
+from georce.geometry.backend import linalg
+from georce.geometry.manifold import Manifold
 from georce.solver import points
 from georce.solver.protocol import Arrays
 from georce.solver.state import Candidates
@@ -32,7 +32,7 @@ class Bounds(NamedTuple):
     upper: np.ndarray
 
 
-def bounds(geometry: Geometry, candidates: Candidates, median: bool) -> Bounds:
+def bounds(geometry: Manifold, candidates: Candidates, median: bool) -> Bounds:
     """By Hessian comparison, with x cot x ≥ 1 − x²/(3 − 3x²/π²) and x coth x ≤ 1 + min(x, x²/3)."""
     nowhere, ones = np.zeros(len(candidates), bool), np.ones(len(candidates))
     if geometry.curvature is None:
@@ -71,7 +71,7 @@ def directions(candidates: Candidates, turn: int) -> np.ndarray:
 
 
 def stencil(
-    geometry: Geometry, centers: np.ndarray, ways: np.ndarray, width: np.ndarray
+    geometry: Manifold, centers: np.ndarray, ways: np.ndarray, width: np.ndarray
 ) -> np.ndarray:
     """The points at ±`width` from each centre along each of its `ways`, centre by centre."""
     steps = np.stack([ways, -ways], axis=2) * width[:, None, None, None]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from georce.geometry.base import Geometry
+from georce.geometry.manifold import Manifold
 from georce.solver import curvature, points
 from georce.solver.protocol import Arrays
 from georce.solver.state import Candidates
@@ -47,7 +47,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Descent:
-    geometry: Geometry
+    geometry: Manifold
     median: bool
 
     def flat_space_curvature(self, candidates: Candidates) -> np.ndarray:

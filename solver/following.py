@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georce.geometry import linalg, tiles
-from georce.geometry.base import Geometry
+from georce.geometry.backend import linalg, tiles
+from georce.geometry.manifold import Manifold
 from georce.solver import borrowing, geodesics, refinement
 from georce.solver.effort import Effort, Ends, Found
 from georce.solver.mesh import Mesh
@@ -28,32 +28,32 @@ CACHE_BYTES = 2**28
 
 
 # Each entry holds its geometry, so that no other takes the identity in its key.
-_cache = OrderedDict[tuple[int, bytes], tuple[Geometry, Found, int]]()
+_cache = OrderedDict[tuple[int, bytes], tuple[Manifold, Found, int]]()
 _lock = Lock()
 
 
 def find(
-    geometry: Geometry, trail: np.ndarray, center: np.ndarray, rows: np.ndarray, effort: Effort
+    geometry: Manifold, trail: np.ndarray, center: np.ndarray, rows: np.ndarray, effort: Effort
 ) -> Found:
     """`geodesics.find` for one centre, from the searches at the points of `trail`."""
     search = Effort(False, SEARCH_ACCURACY, effort.precision, meshes=True)
     return _bend(geometry, _shortest(geometry, trail, rows, search), center, rows, effort)
 
 
-def forget(geometry: Geometry) -> None:
+def forget(geometry: Manifold) -> None:
     with _lock:
         for key in [key for key in _cache if key[0] == id(geometry)]:
             del _cache[key]
 
 
 def _key(
-    geometry: Geometry, trail: np.ndarray, rows: np.ndarray, effort: Effort
+    geometry: Manifold, trail: np.ndarray, rows: np.ndarray, effort: Effort
 ) -> tuple[int, bytes]:
     text = trail.tobytes() + rows.tobytes() + effort.precision.encode()
     return id(geometry), hashlib.sha256(text).digest()
 
 
-def _shortest(geometry: Geometry, trail: np.ndarray, rows: np.ndarray, effort: Effort) -> Found:
+def _shortest(geometry: Manifold, trail: np.ndarray, rows: np.ndarray, effort: Effort) -> Found:
     key = _key(geometry, trail, rows, effort)
     with _lock:
         if key in _cache:
@@ -79,7 +79,7 @@ def _shortest(geometry: Geometry, trail: np.ndarray, rows: np.ndarray, effort: E
 
 
 def _bend(
-    geometry: Geometry, known: Found, center: np.ndarray, rows: np.ndarray, effort: Effort
+    geometry: Manifold, known: Found, center: np.ndarray, rows: np.ndarray, effort: Effort
 ) -> Found:
     mesh = Mesh.joined(known.mesh)
     centers = np.broadcast_to(center, (len(rows), len(center)))
@@ -89,7 +89,7 @@ def _bend(
     return refinement.resume(geometry, Ends(centers, rows, routes), effort.attainable(), mesh)
 
 
-def _reach(geometry: Geometry, center: Array, row: Array, chord: Array) -> tuple[Array, Array]:
+def _reach(geometry: Manifold, center: Array, row: Array, chord: Array) -> tuple[Array, Array]:
     """The route from whose start this chord ends nearest to the centre, and what it lacks.
 
     A row that has crossed the chart's seam has another number for the same winding.

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georce.geometry import linalg, tiles
-from georce.geometry.base import Anchor, Geometry
+from georce.geometry.backend import linalg, tiles
+from georce.geometry.manifold import Anchor, Manifold
 from georce.solver import attempt, ladder, routes
 from georce.solver.attempt import ROUNDING
 from georce.solver.effort import Effort, Ends, Found
@@ -15,7 +15,7 @@ from georce.solver.effort import Effort, Ends, Found
 BULK = 2**14
 
 
-def find(geometry: Geometry, centers: np.ndarray, rows: np.ndarray, effort: Effort) -> Found:
+def find(geometry: Manifold, centers: np.ndarray, rows: np.ndarray, effort: Effort) -> Found:
     """Geodesics from `rows` (n, width) to `centers`: one point for each row, or one for all."""
     if effort.closed_form:
         return _in_closed_form(geometry, centers, rows, effort.precision)
@@ -28,7 +28,7 @@ def find(geometry: Geometry, centers: np.ndarray, rows: np.ndarray, effort: Effo
 
 
 def trace(
-    geometry: Geometry, centers: np.ndarray, rows: np.ndarray, effort: Effort, times: np.ndarray
+    geometry: Manifold, centers: np.ndarray, rows: np.ndarray, effort: Effort, times: np.ndarray
 ) -> tuple[Found, np.ndarray]:
     """`find`, and each curve's rows at `times`, from 0 at its row to 1 at its centre."""
     found = find(geometry, centers, rows, effort._replace(meshes=True, hasty=True))
@@ -41,13 +41,13 @@ def trace(
     return found, paths.reshape(len(rows), len(times), geometry.coordinates.width)
 
 
-def _row_at(geometry: Geometry, center: Array, offset: Array) -> Array:
+def _row_at(geometry: Manifold, center: Array, offset: Array) -> Array:
     anchor = geometry.anchor(center)
     return geometry.coordinates.encode(geometry.unchart(anchor, geometry.origin(anchor) + offset))
 
 
 def weighted_log(
-    geometry: Geometry, center: np.ndarray, rows: np.ndarray, weights: np.ndarray, precision: str
+    geometry: Manifold, center: np.ndarray, rows: np.ndarray, weights: np.ndarray, precision: str
 ) -> tuple[Found, np.ndarray]:
     """`find` in closed form for one centre, but with Σ w·pull in place of each row's pull."""
     shared = _anchored(geometry, center)
@@ -57,7 +57,7 @@ def weighted_log(
 
 
 def _weighted_log(
-    shared: tuple[Geometry, Anchor], row: Array, weight: Array, precision: str
+    shared: tuple[Manifold, Anchor], row: Array, weight: Array, precision: str
 ) -> tuple[Array, tiles.Total]:
     geometry, anchor = shared
     point = linalg.keep(geometry.coordinates.decode(row))
@@ -66,12 +66,12 @@ def _weighted_log(
     return energy, tiles.Total(jnp.where(jnp.isfinite(energy), weight * log, 0))
 
 
-def _framed(geometry: Geometry, center: Array, vector: Array) -> Array:
+def _framed(geometry: Manifold, center: Array, vector: Array) -> Array:
     return geometry.framed(geometry.anchor(center), vector)
 
 
 def _in_closed_form(
-    geometry: Geometry, centers: np.ndarray, rows: np.ndarray, precision: str
+    geometry: Manifold, centers: np.ndarray, rows: np.ndarray, precision: str
 ) -> Found:
     width = geometry.coordinates.width
     if len(centers) == 1 and len(rows) > 1:
@@ -81,7 +81,7 @@ def _in_closed_form(
     return _exact(found[0], found[1], precision)
 
 
-def _anchored(geometry: Geometry, center: np.ndarray) -> tuple[Geometry, Anchor]:
+def _anchored(geometry: Manifold, center: np.ndarray) -> tuple[Manifold, Anchor]:
     anchor = tiles.run(_anchor, geometry, [center], geometry.coordinates.width)
     return geometry, jax.tree.map(lambda part: np.moveaxis(part, 0, -1), anchor)
 
@@ -93,16 +93,16 @@ def _exact(energy: np.ndarray, pull: np.ndarray, precision: str) -> Found:
     return Found.without_panels(energy, pull, ones, *errors, zeros)
 
 
-def _anchor(geometry: Geometry, center: Array) -> Anchor:
+def _anchor(geometry: Manifold, center: Array) -> Anchor:
     return geometry.anchor(center)
 
 
-def _log(geometry: Geometry, center: Array, row: Array, precision: str) -> tuple[Array, Array]:
+def _log(geometry: Manifold, center: Array, row: Array, precision: str) -> tuple[Array, Array]:
     return _log_at_anchor((geometry, geometry.anchor(center)), row, precision)
 
 
 def _log_at_anchor(
-    shared: tuple[Geometry, Anchor], row: Array, precision: str
+    shared: tuple[Manifold, Anchor], row: Array, precision: str
 ) -> tuple[Array, Array]:
     geometry, anchor = shared
     point = linalg.keep(geometry.coordinates.decode(row))

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georce.geometry.base import Anchor, Geometry
-from georce.geometry.linalg import Matrix, dot, keep, ratio
+from georce.geometry.backend.linalg import Matrix, dot, keep, ratio
+from georce.geometry.manifold import Anchor, Manifold
 from georce.solver.quadrature import Quadrature
 
 ARMIJO = 1e-4
@@ -28,7 +28,7 @@ MEMORY = 3
 class Curves(NamedTuple):
     """The fixed part of the problem: where the curves start, and the chart that they are in."""
 
-    geometry: Geometry
+    geometry: Manifold
     rule: Quadrature
     anchor: Anchor
     start: Array

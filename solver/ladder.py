@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from georce.geometry import tiles
-from georce.geometry.base import Geometry
+from georce.geometry.backend import tiles
+from georce.geometry.manifold import Manifold
 from georce.solver import attempt, points, refinement
 from georce.solver.attempt import ITERATION_SHARE, QUICK_NODES, ROUNDING, Limits
 from georce.solver.effort import Effort, Ends, Found
@@ -23,7 +23,7 @@ LENIENCIES = (16.0, 4.0)
 TILES_WORTH_A_TRIAL, PASS_MARK = 32, 0.6
 
 
-def climb(geometry: Geometry, ends: Ends, effort: Effort) -> Found:
+def climb(geometry: Manifold, ends: Ends, effort: Effort) -> Found:
     effort = effort.attainable()
     if len(ends.rows) and (effort.meshes or (effort.nodes or 0) > PANEL.size):
         best = refinement.refine(geometry, ends, effort, -(-(effort.nodes or 1) // PANEL.size))
@@ -33,7 +33,7 @@ def climb(geometry: Geometry, ends: Ends, effort: Effort) -> Found:
     return best
 
 
-def _from_single_rules(geometry: Geometry, ends: Ends, effort: Effort) -> Found:
+def _from_single_rules(geometry: Manifold, ends: Ends, effort: Effort) -> Found:
     first, *others = _rules(geometry, ends, effort)
     best = _solve(geometry, ends, effort, first)
     redo = np.flatnonzero(~_good_enough(best, effort))
@@ -69,7 +69,7 @@ def _good_enough(found: Found, effort: Effort) -> np.ndarray:
     return found.error <= allowed
 
 
-def _rules(geometry: Geometry, ends: Ends, effort: Effort) -> list[Rule]:
+def _rules(geometry: Manifold, ends: Ends, effort: Effort) -> list[Rule]:
     """The ladder, from the first rule that is worth a try."""
     count, tile = len(ends.rows), tiles.tile_size(geometry.node_size * QUICK_NODES)
     first = effort.nodes or QUICK_NODES
@@ -84,7 +84,7 @@ def _rules(geometry: Geometry, ends: Ends, effort: Effort) -> list[Rule]:
     return [Rule(nodes) for nodes in (first, *(n for n in LADDER if n > first))]
 
 
-def _solve(geometry: Geometry, ends: Ends, effort: Effort, rule: Rule) -> Found:
+def _solve(geometry: Manifold, ends: Ends, effort: Effort, rule: Rule) -> Found:
     count, numbers = len(ends.rows), geometry.node_size * rule.size
     hasty = tiles.is_small(count, numbers) and not effort.bulk
     tile = tiles.tile_size(numbers)

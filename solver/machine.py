@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from georce.geometry.base import Geometry
+from georce.geometry.manifold import Manifold
 from georce.solver import averaging, final_passes, paper, probing, rivals, search, trails, verdict
 from georce.solver.curvature import LARGEST_MEASURED
 from georce.solver.problem import Problem
@@ -43,7 +43,7 @@ BLOCKS_WORTH_SAMPLING = 48
 
 class Solver:
     def __init__(
-        self, geometry: Geometry, settings: Settings, layout: Layout, extras: Extras | None = None
+        self, geometry: Manifold, settings: Settings, layout: Layout, extras: Extras | None = None
     ) -> None:
         self.problem = Problem(geometry, settings, layout, extras or Extras())
 

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georce.geometry import linalg, tiles
-from georce.geometry.base import Anchor, Geometry, pytree, traced
+from georce.geometry.backend import linalg, tiles
+from georce.geometry.backend.pytrees import pytree, traced
+from georce.geometry.manifold import Anchor, Manifold
 from georce.solver import kernel
 from georce.solver.kernel import Curves, Preconditioner
 from georce.solver.problem import Problem
@@ -30,13 +31,13 @@ TRAVELLING_ALPHA = 0.5
 
 
 @pytree
-class InReferenceChart(Geometry):
+class InReferenceChart(Manifold):
     """`base`, in the chart that the paper uses for it."""
 
-    base: Geometry = traced()
+    base: Manifold = traced()
 
     @property
-    def riemannian(self) -> bool:  # type: ignore[override]
+    def riemannian(self) -> bool:
         return self.base.riemannian
 
     @property
@@ -71,7 +72,7 @@ class JointDescent(Request):
     iterations: int
     tol: float
 
-    def answer(self, geometry: Geometry, points: Points) -> Arrays:
+    def answer(self, geometry: Manifold, points: Points) -> Arrays:
         flat = InReferenceChart(geometry.reference, geometry.dim, geometry)
         rule = Rule(self.grid_points, left=True)
         numbers = (geometry.node_size + geometry.dim**2) * rule.size
@@ -161,22 +162,22 @@ def _average(old: Arrays, sums: Arrays) -> Arrays:
     return {key: np.asarray(value, float) for key, value in new.items()}
 
 
-def center(geometry: Geometry, y: np.ndarray) -> np.ndarray:
+def center(geometry: Manifold, y: np.ndarray) -> np.ndarray:
     """The point whose reference coordinates are y, with a leading axis."""
     return np.array(tiles.run(_from_reference, geometry, [y[None]], geometry.node_size))
 
 
-def _to_reference(geometry: Geometry, row: Array) -> Array:
+def _to_reference(geometry: Manifold, row: Array) -> Array:
     if geometry.reference == geometry.coordinates:
         return row
     return geometry.reference.encode(geometry.coordinates.decode(row))
 
 
-def _from_reference(geometry: Geometry, z: Array) -> Array:
+def _from_reference(geometry: Manifold, z: Array) -> Array:
     return geometry.reference.decode(z)
 
 
-def _energy(geometry: Geometry, start: Array, u: Array, rule: Rule) -> Array:
+def _energy(geometry: Manifold, start: Array, u: Array, rule: Rule) -> Array:
     curves = Curves(geometry, rule, None, start)
     return rule.average(curves.lagrangian(curves.positions(u), u))
 
@@ -187,7 +188,7 @@ def _linearised(curves: Curves, u: Array) -> tuple[Array, Array, Preconditioner]
     return values, r, Preconditioner.of(curves.rule, curves.inverse_metric(x, u))
 
 
-def _terms(geometry: Geometry, start: Array, u: Array, rule: Rule) -> Terms:
+def _terms(geometry: Manifold, start: Array, u: Array, rule: Rule) -> Terms:
     values, r, preconditioner = _linearised(Curves(geometry, rule, None, start), u)
     inner = jnp.square(jnp.diff(r, axis=1) / rule.size).sum(axis=(0, 1))
     W, multiplier = preconditioner.W.dense(len(u)), preconditioner.multiplier(rule, r)
@@ -195,7 +196,7 @@ def _terms(geometry: Geometry, start: Array, u: Array, rule: Rule) -> Terms:
 
 
 def _direction(
-    geometry: Geometry, start: Array, u: Array, move: Array, rule: Rule
+    geometry: Manifold, start: Array, u: Array, move: Array, rule: Rule
 ) -> tuple[Array, Array]:
     """Δu_q = ½ G_q⁻¹ (λ + 2 W Δy − r_q), and the energy's slope along it."""
     curves = Curves(geometry, rule, None, start)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from georce.errors import InputError
-from georce.geometry.base import Geometry
+from georce.geometry.manifold import Manifold
 from georce.solver import points
 from georce.solver.descent import MOST_REJECTIONS, Descent, length
 from georce.solver.effort import Effort
@@ -37,7 +37,7 @@ SURVEY_STEP = 5e-3
 LARGEST_PGA, LARGEST_CONFIDENCE = 4096, 1024
 
 
-def uses_closed_form(geometry: Geometry, settings: Settings) -> bool:
+def uses_closed_form(geometry: Manifold, settings: Settings) -> bool:
     if settings.geodesics == "closed_form" and not geometry.closed_form:
         raise InputError(
             "This manifold has no closed-form geodesics. Set geodesics to auto or georce."
@@ -47,7 +47,7 @@ def uses_closed_form(geometry: Geometry, settings: Settings) -> bool:
 
 class Problem:
     def __init__(
-        self, geometry: Geometry, settings: Settings, layout: Layout, extras: Extras
+        self, geometry: Manifold, settings: Settings, layout: Layout, extras: Extras
     ) -> None:
         self.geometry, self.settings, self.layout, self.extras = geometry, settings, layout, extras
         self.median = settings.statistic == "median"

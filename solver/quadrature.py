@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 
-from georce.geometry import linalg
+from georce.geometry.backend import linalg
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from georce.geometry import tiles
-from georce.geometry.base import Geometry
+from georce.geometry.backend import tiles
+from georce.geometry.manifold import Manifold
 from georce.solver import attempt
 from georce.solver.attempt import ITERATION_SHARE, Limits
 from georce.solver.effort import Effort, Ends, Found
@@ -38,7 +38,7 @@ PATIENCE = 16
 GROUP_NUMBERS = 2**20
 
 
-def refine(geometry: Geometry, ends: Ends, effort: Effort, panels: int) -> Found:
+def refine(geometry: Manifold, ends: Ends, effort: Effort, panels: int) -> Found:
     """Starts with this many equal panels on each curve."""
     panels = min(panels, _most_panels(geometry, effort))
     size, parts = max(1, GROUP_NUMBERS // (panels * PANEL.size * geometry.chart_size)), []
@@ -49,7 +49,7 @@ def refine(geometry: Geometry, ends: Ends, effort: Effort, panels: int) -> Found
     return Found.joined(parts)
 
 
-def resume(geometry: Geometry, ends: Ends, effort: Effort, mesh: Mesh, aim: float = 0) -> Found:
+def resume(geometry: Manifold, ends: Ends, effort: Effort, mesh: Mesh, aim: float = 0) -> Found:
     """Starts from the curves of `mesh`. `aim` loosens the first iteration's accuracy."""
     count, most = len(ends.rows), _most_panels(geometry, effort)
     aims, wobble = np.full(count, aim, float), np.zeros(count)
@@ -115,14 +115,14 @@ def _worst(mesh: Mesh, defect: np.ndarray, lost: np.ndarray) -> np.ndarray:
     return chosen
 
 
-def _most_panels(geometry: Geometry, effort: Effort) -> int:
+def _most_panels(geometry: Manifold, effort: Effort) -> int:
     most = MOST_PANELS_IF_ROUGH if effort.rough else LARGEST_TILE
     most = MOST_PANELS_IF_COSTLY if geometry.costly_metric else most
     most = min(most, effort.most_panels or most)
     return max(1, min(most, LARGEST_CURVE // (PANEL.size * geometry.node_size)))
 
 
-def _tile_sizes(geometry: Geometry) -> list[int]:
+def _tile_sizes(geometry: Manifold) -> list[int]:
     largest, sizes = _most_panels(geometry, Effort(False, 0)), [USUAL_TILE]
     if geometry.costly_metric:
         sizes = [tiles.tile_size(PANEL.size * geometry.node_size)]
@@ -132,7 +132,7 @@ def _tile_sizes(geometry: Geometry) -> list[int]:
 
 
 def _solve(
-    geometry: Geometry, ends: Ends, mesh: Mesh, accuracy: np.ndarray, effort: Effort, steps: int
+    geometry: Manifold, ends: Ends, mesh: Mesh, accuracy: np.ndarray, effort: Effort, steps: int
 ) -> tuple[Any, Any]:
     """An `Attempt` and its `Details`, as NumPy arrays with an entry for each panel."""
     numbers, counts = PANEL.size * geometry.node_size, mesh.counts

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from georce.geometry.base import Geometry
+from georce.geometry.manifold import Manifold
 from georce.solver import following, geodesics
 from georce.solver.effort import Effort, Found
 from georce.solver.protocol import Arrays
@@ -47,7 +47,7 @@ class Selection(NamedTuple):
 class Request:
     selection: Selection
 
-    def answer(self, geometry: Geometry, points: Points) -> Arrays:
+    def answer(self, geometry: Manifold, points: Points) -> Arrays:
         raise NotImplementedError
 
 
@@ -69,7 +69,7 @@ class Seeds(Request):
     count: int
     seed: int
 
-    def answer(self, geometry: Geometry, points: Points) -> Arrays:
+    def answer(self, geometry: Manifold, points: Points) -> Arrays:
         seeds = np.zeros((len(self.groups), self.count, 1, 1 + geometry.coordinates.width))
         places, rows = _pair(self.groups, points)
         random = np.random.default_rng([self.seed, self.count, *points.numbers[:1]])
@@ -97,7 +97,7 @@ class Pull(Request):
     block_rows: int | None = None  # asks for the scatter between blocks, from which error follows
     trails: np.ndarray | None = None  # for each centre: see `following`
 
-    def answer(self, geometry: Geometry, points: Points) -> Arrays:
+    def answer(self, geometry: Manifold, points: Points) -> Arrays:
         plain = points.groups is None and self.resting is None and not self.block_rows
         if plain and self.effort.closed_form and points.rows.size >= NUMBERS_WORTH_A_CALL:
             parts = [
@@ -107,7 +107,7 @@ class Pull(Request):
             parts = [self._sum(*slab) for slab in self._slabs(geometry, points)]
         return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
-    def _in_one_call(self, geometry: Geometry, place: int, points: Points) -> Arrays:
+    def _in_one_call(self, geometry: Manifold, place: int, points: Points) -> Arrays:
         slab, places = slice(place, place + 1), np.zeros(len(points.rows), int)
         found, V = geodesics.weighted_log(
             geometry, self.centers[slab], points.rows, points.weights, self.effort.precision
@@ -115,7 +115,7 @@ class Pull(Request):
         return self._sum(slab, places, points, found) | {"V": V}
 
     def _slabs(
-        self, geometry: Geometry, points: Points
+        self, geometry: Manifold, points: Points
     ) -> Iterator[tuple[slice, np.ndarray, Points, Found]]:
         """For some centres at a time: each curve's place among them, its row, and its result."""
         numbers, effort = max(points.rows.size, 1), self.effort
@@ -196,7 +196,7 @@ class Moments(Pull):
     score_covariance: bool = False
     per_point: bool = False
 
-    def answer(self, geometry: Geometry, points: Points) -> Arrays:
+    def answer(self, geometry: Manifold, points: Points) -> Arrays:
         ((slab, places, paired, found),) = self._slabs(geometry, points)
         sums, count = self._sum(slab, places, paired, found), len(self.groups)
         weights, distance = paired.weights, np.sqrt(found.energy)
@@ -223,7 +223,7 @@ class Moments(Pull):
 
 
 def _follow(
-    geometry: Geometry,
+    geometry: Manifold,
     trails: np.ndarray,
     centers: np.ndarray,
     places: np.ndarray,

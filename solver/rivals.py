@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from georce.geometry.base import Geometry
+from georce.geometry.manifold import Manifold
 from georce.solver import points
 from georce.solver.descent import length
 from georce.solver.problem import CLEARANCE
@@ -40,7 +40,7 @@ def leader_of(candidates: Candidates) -> np.ndarray:
     return lowest[np.searchsorted(candidates.group[lowest], candidates.group)]
 
 
-def scatter(geometry: Geometry, lowest: Candidates, rows: np.ndarray, seed: int) -> Candidates:
+def scatter(geometry: Manifold, lowest: Candidates, rows: np.ndarray, seed: int) -> Candidates:
     """New candidates near `rows`, which has shape (lowest, starts, width)."""
     count = rows.shape[1]
     centers = points.decode(geometry, rows.reshape(-1, rows.shape[2]))
@@ -51,7 +51,7 @@ def scatter(geometry: Geometry, lowest: Candidates, rows: np.ndarray, seed: int)
     return Candidates.at(lowest.group.repeat(count), centers, geometry.dim, *room)
 
 
-def hop(geometry: Geometry, lowest: Candidates, jump: np.ndarray) -> Candidates:
+def hop(geometry: Manifold, lowest: Candidates, jump: np.ndarray) -> Candidates:
     """New candidates a few jumps from each leader along each axis.
 
     A row that crosses the seam opposite the mean (the far side of a circle) moves the mean by a
@@ -76,7 +76,7 @@ def _pairs(candidates: Candidates) -> tuple[np.ndarray, np.ndarray]:
 
 
 def merge(
-    geometry: Geometry, candidates: Candidates, error: np.ndarray, target: np.ndarray
+    geometry: Manifold, candidates: Candidates, error: np.ndarray, target: np.ndarray
 ) -> Candidates:
     """Without the candidates that are heading for the same minimum as a lower one."""
     lower, higher = _pairs(candidates)
@@ -94,7 +94,7 @@ def merge(
 
 
 def contenders(
-    geometry: Geometry, candidates: Candidates, doubt: float, median: bool
+    geometry: Manifold, candidates: Candidates, doubt: float, median: bool
 ) -> Candidates:
     """Each group's lowest candidate, and those that could be lower were the rows off by `doubt`.
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from georce.geometry.base import Geometry
+from georce.geometry.manifold import Manifold
 from georce.solver import condensing, sketching
 from georce.solver.descent import length
 from georce.solver.effort import Effort
@@ -36,13 +36,13 @@ class RoughPull(Pull):
 
     allowed: float = 0  # the error of a sketched batch, in spreads
 
-    def answer(self, geometry: Geometry, points: Points) -> Arrays:
+    def answer(self, geometry: Manifold, points: Points) -> Arrays:
         sums = None
         if len(points.rows) >= FEWEST_BATCH_ROWS:
             sums = self._condensed(geometry, points) or self._sketched(geometry, points)
         return sums or super().answer(geometry, points)
 
-    def _condensed(self, geometry: Geometry, points: Points) -> Arrays | None:
+    def _condensed(self, geometry: Manifold, points: Points) -> Arrays | None:
         if geometry.coordinates.width > condensing.MOST_COLUMNS:
             return None
         rows, weights = condensing.condense(points.rows, points.weights)
@@ -50,7 +50,7 @@ class RoughPull(Pull):
         # A stand-in may lie off the manifold, and says nothing of the real rows.
         return None if sums["max_failed_row"].any() else sums
 
-    def _sketched(self, geometry: Geometry, points: Points) -> Arrays | None:
+    def _sketched(self, geometry: Manifold, points: Points) -> Arrays | None:
         if not self.allowed:
             return None
         rows, weights, _, numbers = points

@@ -3,8 +3,8 @@
 import numpy as np
 from jax import Array
 
-from georce.geometry import tiles
-from georce.geometry.base import Geometry
+from georce.geometry.backend import tiles
+from georce.geometry.manifold import Manifold
 from georce.solver import attempt, ladder
 from georce.solver.effort import DOUBT, Effort, Ends, Found
 from georce.solver.refinement import USELESS
@@ -19,7 +19,7 @@ ROUGH_GAIN, ROUGH_SCOUT_PANELS = 0.1, 2
 SCOUTS = 128
 
 
-def shorten(geometry: Geometry, ends: Ends, effort: Effort, best: Found) -> None:
+def shorten(geometry: Manifold, ends: Ends, effort: Effort, best: Found) -> None:
     """Puts into `best` whatever shorter curves are found."""
     if not len(ends.rows):
         return
@@ -30,7 +30,7 @@ def shorten(geometry: Geometry, ends: Ends, effort: Effort, best: Found) -> None
         _try_detours(geometry, ends, effort, best)
 
 
-def _try_routes(geometry: Geometry, ends: Ends, effort: Effort, best: Found) -> None:
+def _try_routes(geometry: Manifold, ends: Ends, effort: Effort, best: Found) -> None:
     """The geometry's other windings, wherever they are not provably longer."""
     curves = np.tile(np.arange(len(ends.rows)), geometry.routes - 1)
     routes = np.arange(1, geometry.routes).repeat(len(ends.rows))
@@ -40,11 +40,11 @@ def _try_routes(geometry: Geometry, ends: Ends, effort: Effort, best: Found) -> 
     _challenge(geometry, ends, effort, best, curves[hopeful], routes[hopeful])
 
 
-def _route_floor(geometry: Geometry, center: Array, row: Array, route: Array) -> Array:
+def _route_floor(geometry: Manifold, center: Array, row: Array, route: Array) -> Array:
     return geometry.route_floor(geometry.anchor(center), geometry.coordinates.decode(row), route)
 
 
-def _try_detours(geometry: Geometry, ends: Ends, effort: Effort, best: Found) -> None:
+def _try_detours(geometry: Manifold, ends: Ends, effort: Effort, best: Found) -> None:
     """Bent starts for the longest curves and the failed ones; if any wins, for all the others."""
     longest = np.where(np.isnan(best.energy), np.inf, best.energy)
     scouts = SCOUTS // 4 if effort.bulk or effort.rough else SCOUTS
@@ -60,7 +60,7 @@ def _try_detours(geometry: Geometry, ends: Ends, effort: Effort, best: Found) ->
 
 
 def _challenge(
-    geometry: Geometry,
+    geometry: Manifold,
     ends: Ends,
     effort: Effort,
     best: Found,

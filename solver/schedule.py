@@ -5,7 +5,7 @@ from math import ceil, isqrt
 
 import numpy as np
 
-from georce.geometry.base import Geometry
+from georce.geometry.manifold import Manifold
 from georce.solver.protocol import Batch, Layout
 from georce.solver.requests import Selection
 from georce.solver.settings import Settings
@@ -30,7 +30,7 @@ BATCHES_A_ROUND = 8
 Rows = tuple[Selection, list[Batch]]
 
 
-def seconds_a_row(geometry: Geometry, closed_form: bool) -> float:
+def seconds_a_row(geometry: Manifold, closed_form: bool) -> float:
     """A rough cost of one geodesic on one core. It is a formula, so that plans never vary."""
     width = geometry.coordinates.width
     if not closed_form:

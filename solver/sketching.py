@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from georce.geometry import tiles
-from georce.geometry.base import Geometry
+from georce.geometry.backend import tiles
+from georce.geometry.manifold import Manifold
 from georce.solver import attempt, geodesics
 from georce.solver.effort import Effort, Ends, Found
 from georce.solver.quadrature import Rule
@@ -53,7 +53,7 @@ class Sample(NamedTuple):
 
 @np.errstate(all="ignore")  # what is not finite fails a comparison below
 def find(
-    geometry: Geometry,
+    geometry: Manifold,
     center: np.ndarray,
     rows: np.ndarray,
     weights: np.ndarray,
@@ -98,7 +98,7 @@ def find(
     return found
 
 
-def _sketch(geometry: Geometry, center: np.ndarray, precision: str, rows: np.ndarray) -> Sketches:
+def _sketch(geometry: Manifold, center: np.ndarray, precision: str, rows: np.ndarray) -> Sketches:
     centers = np.broadcast_to(center, (len(rows), center.shape[1]))
     ends, numbers = Ends(centers, rows, np.zeros(len(rows), int)), geometry.node_size * RULE.size
     return Sketches(*tiles.run(attempt.sketch, geometry, ends, numbers, RULE, precision))

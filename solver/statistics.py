@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from georce.geometry.base import Geometry
+from georce.geometry.manifold import Manifold
 from georce.solver import points
 from georce.solver.protocol import Arrays
 
@@ -13,7 +13,7 @@ DEFAULT_COMPONENTS = 10
 
 
 def _axes(
-    geometry: Geometry, mean: np.ndarray, covariance: np.ndarray, count: int
+    geometry: Manifold, mean: np.ndarray, covariance: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The largest eigenvalues, and their unit directions as the user's tangent vectors."""
     values, vectors = np.linalg.eigh(covariance)
@@ -24,7 +24,7 @@ def _axes(
 
 
 def principal_geodesics(
-    geometry: Geometry, mean: np.ndarray, sums: Arrays, count: int | bool
+    geometry: Manifold, mean: np.ndarray, sums: Arrays, count: int | bool
 ) -> dict[str, Any] | None:
     """The eigenvectors of Σ w log logᵀ / Σ w, in the metric at the mean."""
     covariance = sums["tangents"] / sums["weight"]
@@ -39,7 +39,7 @@ def principal_geodesics(
 
 
 def confidence_region(
-    geometry: Geometry, mean: np.ndarray, sums: Arrays, level: float
+    geometry: Manifold, mean: np.ndarray, sums: Arrays, level: float
 ) -> dict[str, Any] | None:
     """An ellipsoid for the population's mean, from the sandwich H⁻¹ (Σ w² g gᵀ) H⁻¹ / (Σ w)².
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georce.geometry import linalg, tiles
-from georce.geometry.base import Anchor, Geometry, with_ridge
+from georce.geometry.backend import linalg, tiles
+from georce.geometry.manifold import Anchor, Manifold, with_ridge
 from georce.solver import points
 from georce.solver.effort import Found
 
@@ -16,7 +16,7 @@ LEGENDRE_STEPS = 40
 FEWEST_STEPS, MOST_STEPS = 16, 2**14
 
 
-def logarithms(geometry: Geometry, centers: np.ndarray, found: Found) -> np.ndarray:
+def logarithms(geometry: Manifold, centers: np.ndarray, found: Found) -> np.ndarray:
     """The steps from each centre that set out along its geodesic and cover its length."""
     if geometry.riemannian or not len(centers):
         return found.pull
@@ -26,7 +26,7 @@ def logarithms(geometry: Geometry, centers: np.ndarray, found: Found) -> np.ndar
 
 
 def shoot(
-    geometry: Geometry, centers: np.ndarray, steps: np.ndarray, accuracy: float
+    geometry: Manifold, centers: np.ndarray, steps: np.ndarray, accuracy: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where each geodesic ends, and whether that is known to `accuracy` of its length."""
     if geometry.closed_form:
@@ -43,12 +43,12 @@ def shoot(
     return ends, ~np.isin(np.arange(len(centers)), unsure)
 
 
-def _outward(geometry: Geometry, anchor: Anchor, x: Array, u: Array) -> Array:
+def _outward(geometry: Manifold, anchor: Anchor, x: Array, u: Array) -> Array:
     """½ L for a curve that leaves the centre, whichever way its length is measured."""
     return geometry.lagrangian(anchor, x, u if geometry.from_mean else -u) / 2
 
 
-def _legendre(geometry: Geometry, center: Array, pull: Array) -> Array:
+def _legendre(geometry: Manifold, center: Array, pull: Array) -> Array:
     """The step whose momentum is `pull`, by Newton's method on ½F² − pull·step."""
     anchor = geometry.anchor(center)
     frame, origin = geometry.frame(anchor), geometry.origin(anchor)
@@ -67,7 +67,7 @@ def _legendre(geometry: Geometry, center: Array, pull: Array) -> Array:
     return jax.lax.fori_loop(0, LEGENDRE_STEPS, improve, (pull, jnp.ones_like(pull[0])))[0]
 
 
-def _integrate(shared: tuple[Geometry, Array], center: Array, step: Array) -> Array:
+def _integrate(shared: tuple[Manifold, Array], center: Array, step: Array) -> Array:
     """Classical Runge–Kutta on the Euler–Lagrange equation."""
     geometry, count = shared
     anchor = geometry.anchor(center)

@@ -14,7 +14,7 @@ import pytest
 from oracles import unit
 
 import georce
-from georce.geometry import tiles
+from georce.geometry.backend import tiles
 
 ROOT = Path(__file__).parents[2]
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import linalg as scipy_linalg
 
 import georce
-from georce.geometry import linalg, tiles
-from georce.geometry.matrix_log import logm
-from georce.geometry.trigonometry import angle_of, sin_cos
+from georce.geometry.backend import linalg, tiles
+from georce.geometry.backend.matrix_log import logm
+from georce.geometry.backend.trigonometry import angle_of, sin_cos
 from georce.solver import geodesics, kernel
 from georce.solver.effort import Effort
 from georce.solver.mesh import PANEL, Mesh

@@ -11,76 +11,30 @@ An *anchor* is whatever a geometry precomputes from a centre.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
 from functools import partial
-from math import inf, prod
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+from math import inf
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georce.geometry import linalg
-from georce.geometry.linalg import Dense, Matrix
+from georce.geometry.backend import linalg
+from georce.geometry.backend.linalg import Dense, Matrix
+from georce.geometry.backend.pytrees import pytree
+from georce.geometry.coordinates import Coordinates, Faults
 
 Anchor = Any
-Faults = list[tuple[np.ndarray, str]]
-Class = TypeVar("Class", bound=type)
 
-# A point may miss its manifold by this share of the manifold's scale: three printed decimals.
-ROUNDING = 2e-3
 # Added to a dense metric, as a share of its diagonal, so that a rank-deficient one inverts.
 RIDGE = {"float64": 1e-12, "float32": 1e-5}
 # Above this size, an exact dense preconditioner costs more than the steps that it saves.
 LARGEST_DENSE_PRECONDITIONER = 4
 
 
-@dataclass(frozen=True)
-class Coordinates:
-    """How the user writes a point. This base class takes rows as they are."""
-
-    shape: tuple[int, ...]
-
-    @property
-    def width(self) -> int:
-        return prod(self.shape)
-
-    def decode(self, row: Array) -> Array:
-        return row
-
-    def encode(self, point: Array) -> Array:
-        return point
-
-    def faults(self, rows: np.ndarray) -> Faults:
-        """Which finite rows, of shape (n, width), are off the manifold, and why."""
-        return []
-
-    def to_tangent(self, row: Array, velocity: Array) -> Array:
-        """The velocity of a point as the user's tangent vector: the rate of change of its row."""
-        return jax.jvp(self.encode, (self.decode(row),), (velocity,))[1]
-
-    def from_tangent(self, row: Array, tangent: Array) -> Array:
-        """The inverse of `to_tangent`."""
-        return jax.jvp(self.decode, (row,), (tangent,))[1]
-
-
-def traced(**options: Any) -> Any:
-    """Marks a field that holds arrays, which reach compiled code as arguments."""
-    return field(metadata={"traced": True}, **options)
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(traced,))
-def pytree(cls: Class) -> Class:
-    """A frozen dataclass that `jax.jit` accepts, and compiles once for equal values."""
-    made: Any = dataclass(frozen=True)(cls)
-    dynamic = [each.name for each in fields(made) if each.metadata.get("traced")]
-    static = [each.name for each in fields(made) if each.name not in dynamic]
-    return jax.tree_util.register_dataclass(made, dynamic, static)
-
-
 @pytree
-class Geometry:
+class Manifold:
     """A manifold of known dimension.
 
     A subclass with one global chart gives `inner` (or, if it is Finsler, `lagrangian`) and
@@ -90,8 +44,14 @@ class Geometry:
     coordinates: Coordinates
     dim: int
 
-    riemannian: ClassVar[bool] = True
-    closed_form: ClassVar[bool] = False  # whether `log` and `exp` exist
+    @property
+    def riemannian(self) -> bool:
+        return True
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether `log` and `exp` exist."""
+        return False
 
     # What is known of the space. Each fact lets the solver skip a check or a pass.
 

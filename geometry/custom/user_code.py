@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from georce.errors import InputError, suggest
-from georce.geometry.references import split_reference
+from georce.geometry.custom.references import split_reference
 
 INSTALLED = tuple(sysconfig.get_paths()[key] for key in ("stdlib", "purelib", "platlib"))
 

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georce.geometry import linalg, shapes
-from georce.geometry.base import Coordinates, Faults, Geometry
-from georce.geometry.hyperbolic import Hyperbolic
+from georce.geometry import shapes
+from georce.geometry.backend import linalg
+from georce.geometry.coordinates import Coordinates, Faults
+from georce.geometry.manifold import Manifold
+from georce.geometry.spaces.hyperbolic import Hyperbolic
 
 FRECHET_RADIUS = pi / sqrt(6)
 FRECHET_SHEAR = 1 - float(np.euler_gamma)
@@ -74,22 +76,22 @@ class Frechet(Coordinates):
         return _not_positive(rows, {0: "scale β", 1: "shape λ"})
 
 
-def _plane(coordinates: Coordinates, family: str, radius: float) -> Geometry:
+def _plane(coordinates: Coordinates, family: str, radius: float) -> Manifold:
     dim = shapes.columns(coordinates.shape, f"the {family} family", 2, 2)
     return Hyperbolic(coordinates, dim, radius)
 
 
-def fisher_gaussian(shape: tuple[int, ...]) -> Geometry:
+def fisher_gaussian(shape: tuple[int, ...]) -> Manifold:
     return _plane(LocationScale(shape, sqrt(2)), "Gaussian", sqrt(2))
 
 
-def fisher_cauchy(shape: tuple[int, ...]) -> Geometry:
+def fisher_cauchy(shape: tuple[int, ...]) -> Manifold:
     return _plane(LocationScale(shape, 1), "Cauchy", sqrt(0.5))
 
 
-def fisher_pareto(shape: tuple[int, ...]) -> Geometry:
+def fisher_pareto(shape: tuple[int, ...]) -> Manifold:
     return _plane(Pareto(shape), "Pareto", 1)
 
 
-def fisher_frechet(shape: tuple[int, ...]) -> Geometry:
+def fisher_frechet(shape: tuple[int, ...]) -> Manifold:
     return _plane(Frechet(shape), "Fréchet", FRECHET_RADIUS)

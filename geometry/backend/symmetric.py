@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georce.geometry import linalg
-from georce.geometry.linalg import matmul, transpose
+from georce.geometry.backend import linalg
+from georce.geometry.backend.linalg import matmul, transpose
 
 # Eigenvalues closer than this, relatively, share a derivative instead of a difference quotient.
 COINCIDENT = 1e-7

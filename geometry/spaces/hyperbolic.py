@@ -6,16 +6,18 @@ is an isometry, so centring the chart is exact, and the logarithm puts the bound
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georce.geometry import linalg, shapes
-from georce.geometry.base import ROUNDING, Anchor, Coordinates, Faults, Geometry, pytree
-from georce.geometry.linalg import Diagonal, Matrix, dot
+from georce.geometry import shapes
+from georce.geometry.backend import linalg
+from georce.geometry.backend.linalg import Diagonal, Matrix, dot
+from georce.geometry.backend.pytrees import pytree
+from georce.geometry.coordinates import ROUNDING, Coordinates, Faults
+from georce.geometry.manifold import Anchor, Manifold
 
 
 def _join(across: Array, last: Array) -> Array:
@@ -99,10 +101,12 @@ def _outward(row: Array) -> Array:
 
 
 @pytree
-class Hyperbolic(Geometry):
+class Hyperbolic(Manifold):
     radius: float = 1
 
-    closed_form: ClassVar[bool] = True
+    @property
+    def closed_form(self) -> bool:
+        return True
 
     @property
     def curvature(self) -> tuple[float, float]:
@@ -157,7 +161,7 @@ class Hyperbolic(Geometry):
         return self.unchart(anchor, _from_hyperboloid(spatial))
 
 
-def hyperbolic(shape: tuple[int, ...], coords: str) -> Geometry:
+def hyperbolic(shape: tuple[int, ...], coords: str) -> Manifold:
     what = f"hyperbolic space in {coords} coords"
     if coords == "polar":
         return Hyperbolic(Polar(shape), shapes.columns(shape, what, 2, 2))

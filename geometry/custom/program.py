@@ -17,9 +17,10 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from georce.errors import InputError
-from georce.geometry import linalg, unrolling
-from georce.geometry.base import pytree, traced
-from georce.geometry.user_code import UserFunction, describe_failure
+from georce.geometry.backend import linalg
+from georce.geometry.backend.pytrees import pytree, traced
+from georce.geometry.custom import unrolling
+from georce.geometry.custom.user_code import UserFunction, describe_failure
 
 # A function that handles up to this many numbers is run on each of them apart.
 LARGEST_UNROLLED = 128

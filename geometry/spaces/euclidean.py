@@ -1,19 +1,22 @@
 """Flat space. With other coordinates it also serves two of the metrics on SPD matrices."""
 
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from georce.geometry import linalg
-from georce.geometry.base import Anchor, Coordinates, Geometry, pytree
-from georce.geometry.linalg import Diagonal, Matrix
+from georce.geometry.backend import linalg
+from georce.geometry.backend.linalg import Diagonal, Matrix
+from georce.geometry.backend.pytrees import pytree
+from georce.geometry.coordinates import Coordinates
+from georce.geometry.manifold import Anchor, Manifold
 
 
 @pytree
-class Euclidean(Geometry):
-    closed_form: ClassVar[bool] = True
+class Euclidean(Manifold):
+    @property
+    def closed_form(self) -> bool:
+        return True
 
     @property
     def curvature(self) -> tuple[float, float]:
@@ -52,6 +55,6 @@ class Euclidean(Geometry):
         return self.unchart(anchor, step)
 
 
-def euclidean(shape: tuple[int, ...]) -> Geometry:
+def euclidean(shape: tuple[int, ...]) -> Manifold:
     coordinates = Coordinates(shape)
     return Euclidean(coordinates, coordinates.width)

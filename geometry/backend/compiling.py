@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from georce.geometry.rewriting import vectorised
+from georce.geometry.backend.rewriting import vectorised
 
 # Measured on the GEORCE kernel, which is a few hundred short loops.
 OPTIMISED = {

@@ -7,11 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from georce.errors import InputError
-from georce.geometry import linalg, shapes
-from georce.geometry.base import Anchor, Coordinates, Geometry, pytree
-from georce.geometry.euclidean import Euclidean
-from georce.geometry.linalg import Diagonal, Matrix
-from georce.geometry.trigonometry import sin_cos
+from georce.geometry import shapes
+from georce.geometry.backend import linalg
+from georce.geometry.backend.linalg import Diagonal, Matrix
+from georce.geometry.backend.pytrees import pytree
+from georce.geometry.backend.trigonometry import sin_cos
+from georce.geometry.coordinates import Coordinates
+from georce.geometry.manifold import Anchor, Manifold
+from georce.geometry.spaces.euclidean import Euclidean
 
 # Each route of the ring torus: whether it winds the other way round the tube, whether round the
 # ring, and how far it swings along the tube in mid-course, where the inner side is a short cut.
@@ -74,7 +77,7 @@ class FlatTorus(Euclidean):
 
 
 @pytree
-class Torus(Geometry):
+class Torus(Manifold):
     """Points are (tube angle, ring angle), and ds² = r² dθ² + (R + r cos θ)² dφ²."""
 
     major: float
@@ -134,11 +137,11 @@ def _angles(shape: tuple[int, ...], coords: str) -> Angles:
     return Angles(shape, pi / 180 if coords == "degrees" else 1)
 
 
-def flat_torus(shape: tuple[int, ...], coords: str) -> Geometry:
+def flat_torus(shape: tuple[int, ...], coords: str) -> Manifold:
     return FlatTorus(_angles(shape, coords), shapes.columns(shape, "the flat torus", 1))
 
 
-def torus(shape: tuple[int, ...], coords: str, major: float, minor: float) -> Geometry:
+def torus(shape: tuple[int, ...], coords: str, major: float, minor: float) -> Manifold:
     if minor >= major:
         raise InputError(f"The torus needs minor < major, but they are {minor} and {major}.")
     return Torus(_angles(shape, coords), shapes.columns(shape, "the torus", 2, 2), major, minor)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, primitives
 
-from georce.geometry.linalg import UNROLLED, keep
+from georce.geometry.backend.linalg import UNROLLED, keep
 
 # A sum too long to write out is first folded onto itself in this many pieces.
 FOLDS = 8

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georce.geometry import linalg
-from georce.geometry.base import ROUNDING, Coordinates, Faults
-from georce.geometry.trigonometry import sin_cos
+from georce.geometry.backend import linalg
+from georce.geometry.backend.trigonometry import sin_cos
+from georce.geometry.coordinates import ROUNDING, Coordinates, Faults
 
 Axes = tuple[float, ...] | None  # None is the unit sphere
 

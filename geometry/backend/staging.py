@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from georce.geometry.base import pytree, traced
+from georce.geometry.backend.pytrees import pytree, traced
 
 LINE_BYTES = 64
 

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import chebyshev
 
-from georce.geometry import linalg, symmetric
-from georce.geometry.linalg import keep
+from georce.geometry.backend import linalg, symmetric
+from georce.geometry.backend.linalg import keep
 
 # Eigenvalues within this factor of their mean give Z² a norm of at most LIMIT. There p, with
 # STRIDE·BLOCKS terms, is good to 1e-14.

@@ -3,18 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import isqrt
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georce.geometry import linalg, shapes, symmetric
-from georce.geometry.base import ROUNDING, Anchor, Coordinates, Faults, Geometry, pytree
-from georce.geometry.euclidean import Euclidean
-from georce.geometry.linalg import Dense, Matrix, matmul, transpose
-from georce.geometry.matrix_log import logm
-from georce.geometry.symmetric import pack, sandwich, unpack
+from georce.geometry import shapes
+from georce.geometry.backend import linalg, symmetric
+from georce.geometry.backend.linalg import Dense, Matrix, matmul, transpose
+from georce.geometry.backend.matrix_log import logm
+from georce.geometry.backend.pytrees import pytree
+from georce.geometry.backend.symmetric import pack, sandwich, unpack
+from georce.geometry.coordinates import ROUNDING, Coordinates, Faults
+from georce.geometry.manifold import Anchor, Manifold
+from georce.geometry.spaces.euclidean import Euclidean
 
 
 @dataclass(frozen=True)
@@ -81,10 +84,12 @@ class Factors(NamedTuple):
 
 
 @pytree
-class AffineInvariant(Geometry):
+class AffineInvariant(Manifold):
     """ds² = tr((X⁻¹ dX)²). The chart whitens by the centre, which moves it to the identity."""
 
-    closed_form: ClassVar[bool] = True
+    @property
+    def closed_form(self) -> bool:
+        return True
 
     @property
     def curvature(self) -> tuple[float, float]:
@@ -142,7 +147,7 @@ class AffineInvariant(Geometry):
         return pack(sandwich(anchor.colour, symmetric.expm(unpack(step))))
 
 
-def spd(shape: tuple[int, ...], coords: str, metric: str) -> Geometry:
+def spd(shape: tuple[int, ...], coords: str, metric: str) -> Manifold:
     side = shapes.matrix_side(shape, "the SPD manifold")
     dim = side * (side + 1) // 2
     if metric == "affine_invariant":

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from georce.geometry.linalg import keep, ratio
+from georce.geometry.backend.linalg import keep, ratio
 
 # π/2 in three parts. The first two are short, so their multiples are exact.
 HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)

@@ -13,17 +13,21 @@ import numpy as np
 from jax import Array
 
 from georce.errors import InputError
-from georce.geometry import linalg, shapes
-from georce.geometry.base import (
-    LARGEST_DENSE_PRECONDITIONER,
-    Anchor,
-    Coordinates,
-    Geometry,
-    pytree,
+from georce.geometry import shapes
+from georce.geometry.backend import linalg
+from georce.geometry.backend.linalg import Dense, Diagonal, Matrix, dot, outer
+from georce.geometry.backend.pytrees import pytree
+from georce.geometry.backend.trigonometry import angle_of, sin_cos
+from georce.geometry.coordinates import Coordinates
+from georce.geometry.manifold import LARGEST_DENSE_PRECONDITIONER, Anchor, Manifold
+from georce.geometry.spaces.sphere_coordinates import (
+    Ambient,
+    Axes,
+    LatLon,
+    Stereographic,
+    stretch,
+    unit,
 )
-from georce.geometry.linalg import Dense, Diagonal, Matrix, dot, outer
-from georce.geometry.sphere_coordinates import Ambient, Axes, LatLon, Stereographic, stretch, unit
-from georce.geometry.trigonometry import angle_of, sin_cos
 
 WGS84 = (6378137.0, 6378137.0, 6378137.0 * (1 - 1 / 298.257223563))
 # Other routes leave the centre at these angles to the great circle.
@@ -67,7 +71,7 @@ def _heading(center: Array, point: Array) -> tuple[Array, Array]:
 
 
 @pytree
-class Ellipsoid(Geometry):
+class Ellipsoid(Manifold):
     axes: Axes = None
 
     @property
@@ -172,8 +176,11 @@ class Ellipsoid(Geometry):
 
 @pytree
 class Sphere(Ellipsoid):
-    closed_form: ClassVar[bool] = True
     radius: ClassVar[float] = 1
+
+    @property
+    def closed_form(self) -> bool:
+        return True
 
     @property
     def curvature(self) -> tuple[float, float]:
@@ -195,7 +202,7 @@ class Sphere(Ellipsoid):
         return self.radius**2 * dot(u, v) * linalg.keep(1 / dot(x, x))
 
     def gram(self, anchor: Anchor, x: Array, u: Array, v: Array) -> tuple[Array, Array, Array]:
-        return Geometry.gram(self, anchor, x, u, v)
+        return Manifold.gram(self, anchor, x, u, v)
 
     def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
         return Diagonal(dot(x, x)[None] / self.radius**2)
@@ -246,11 +253,11 @@ def _coordinates(shape: tuple[int, ...], coords: str, axes: Axes) -> Coordinates
     return LatLon(shape, axes) if coords == "latlon" else Ambient(shape, axes)
 
 
-def sphere(shape: tuple[int, ...], coords: str) -> Geometry:
+def sphere(shape: tuple[int, ...], coords: str) -> Manifold:
     return Sphere(_coordinates(shape, coords, None), _dimension(shape, "sphere", coords))
 
 
-def ellipsoid(shape: tuple[int, ...], coords: str, axes: Sequence[float] | str | None) -> Geometry:
+def ellipsoid(shape: tuple[int, ...], coords: str, axes: Sequence[float] | str | None) -> Manifold:
     dim = _dimension(shape, "ellipsoid", coords)
     if axes is None:
         axes = np.linspace(0.5, 1, dim + 1).tolist()

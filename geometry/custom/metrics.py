@@ -1,7 +1,6 @@
 """Geometries from the user's own metric, embedding or Finsler norm, in one chart."""
 
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +8,14 @@ import numpy as np
 from jax import Array
 
 from georce.errors import InputError
-from georce.geometry import linalg, shapes, tiles
-from georce.geometry.base import Anchor, Coordinates, Faults, Geometry, pytree, traced, with_ridge
-from georce.geometry.linalg import Dense, Matrix, dot
-from georce.geometry.program import Program, trace
-from georce.geometry.user_code import UserFunction
+from georce.geometry import shapes
+from georce.geometry.backend import linalg, tiles
+from georce.geometry.backend.linalg import Dense, Matrix, dot
+from georce.geometry.backend.pytrees import pytree, traced
+from georce.geometry.coordinates import Coordinates, Faults
+from georce.geometry.custom.program import Program, trace
+from georce.geometry.custom.user_code import UserFunction
+from georce.geometry.manifold import Anchor, Manifold, with_ridge
 
 # From this many numbers an evaluation, a function is treated as a network: its Jacobian is reused.
 NETWORK_FOOTPRINT = 500
@@ -23,7 +25,7 @@ LAW_TOLERANCE = 1e-5
 
 
 @pytree
-class Custom(Geometry):
+class Custom(Manifold):
     program: Program = traced()
 
     @property
@@ -117,7 +119,9 @@ class FromEmbedding(Custom):
 class FromFinsler(Custom):
     forward: bool
 
-    riemannian: ClassVar[bool] = False
+    @property
+    def riemannian(self) -> bool:
+        return False
 
     @property
     def from_mean(self) -> bool:
@@ -166,7 +170,7 @@ class FromFinsler(Custom):
 
 def custom(
     shape: tuple[int, ...], kind: str, function: UserFunction, forward: bool, precision: str
-) -> Geometry:
+) -> Manifold:
     dim = shapes.columns(shape, "a custom manifold", 1)
     program = trace(function, dim, 2 if kind == "finsler" else 1, precision)
     found = program.code.shape

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georce.geometry import compiling
-from georce.geometry.linalg import keep
-from georce.geometry.staging import Stage, Window
+from georce.geometry.backend import compiling
+from georce.geometry.backend.linalg import keep
+from georce.geometry.backend.staging import Stage, Window
 
 # Numbers in one array of a tile. On a CPU a few such arrays fit in the L2 cache; a GPU needs
 # millions of numbers to fill it.

@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from georce.geometry import linalg, shapes
-from georce.geometry.base import ROUNDING, Anchor, Coordinates, Faults, Geometry, pytree
-from georce.geometry.sphere import Sphere
-from georce.geometry.sphere_coordinates import off_unit_length, unit
+from georce.geometry import shapes
+from georce.geometry.backend import linalg
+from georce.geometry.backend.pytrees import pytree
+from georce.geometry.coordinates import ROUNDING, Coordinates, Faults
+from georce.geometry.manifold import Anchor, Manifold
+from georce.geometry.spaces.sphere import Sphere
+from georce.geometry.spaces.sphere_coordinates import off_unit_length, unit
 
 # Each power iteration multiplies the error by about ROUNDING.
 PROJECTION_STEPS = 4
@@ -110,7 +113,7 @@ class Rotation(Sphere):
         return jnp.where(linalg.dot(anchor, point) < 0, -point, point)
 
     def in_reference(self, anchor: Anchor, x: Array) -> tuple[Array, Callable[[Array], Array]]:
-        z, push = Geometry.in_reference(self, anchor, x)
+        z, push = Manifold.in_reference(self, anchor, x)
         size = linalg.dot(x, self.chart(anchor, self.reference.decode(z)))
         return z, lambda velocity: push(velocity) * size
 
@@ -128,7 +131,7 @@ class Rotation(Sphere):
         return 2 * pi - linalg.norm(self.log(anchor, point))
 
 
-def rotation(shape: tuple[int, ...], coords: str) -> Geometry:
+def rotation(shape: tuple[int, ...], coords: str) -> Manifold:
     what = f"the rotation group in {coords} coords"
     if coords == "matrix":
         shapes.matrix_side(shape, what, 3)

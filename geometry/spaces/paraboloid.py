@@ -3,13 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
-from georce.geometry import linalg, shapes
-from georce.geometry.base import Anchor, Coordinates, Geometry, pytree
-from georce.geometry.linalg import Dense, Diagonal, Matrix, dot
+from georce.geometry import shapes
+from georce.geometry.backend import linalg
+from georce.geometry.backend.linalg import Dense, Diagonal, Matrix, dot
+from georce.geometry.backend.pytrees import pytree
+from georce.geometry.coordinates import Coordinates
+from georce.geometry.manifold import Anchor, Manifold
 
 
 @pytree
-class Paraboloid(Geometry):
+class Paraboloid(Manifold):
     """G = I + ∇f ∇fᵀ, for the height f."""
 
     signs: tuple[int, ...]
@@ -31,11 +34,11 @@ class Paraboloid(Geometry):
         return Dense(identity - linalg.outer(slope, slope) * (1 / (1 + dot(slope, slope))))
 
 
-def paraboloid(shape: tuple[int, ...]) -> Geometry:
+def paraboloid(shape: tuple[int, ...]) -> Manifold:
     dim = shapes.columns(shape, "the paraboloid", 1)
     return Paraboloid(Coordinates(shape), dim, (1,) * dim)
 
 
-def hyperbolic_paraboloid(shape: tuple[int, ...]) -> Geometry:
+def hyperbolic_paraboloid(shape: tuple[int, ...]) -> Manifold:
     dim = shapes.columns(shape, "the hyperbolic paraboloid", 2, 2)
     return Paraboloid(Coordinates(shape), dim, (1, -1))

@@ -1,39 +1,34 @@
 """Travel time at a fixed speed through a wind: a Randers metric over any Riemannian geometry."""
 
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from georce.errors import InputError
-from georce.geometry import linalg, tiles
-from georce.geometry.base import (
-    LARGEST_DENSE_PRECONDITIONER,
-    Anchor,
-    Coordinates,
-    Faults,
-    Geometry,
-    pytree,
-    traced,
-)
-from georce.geometry.linalg import Dense, Matrix, outer
-from georce.geometry.program import Program, trace
-from georce.geometry.trigonometry import sin_cos
-from georce.geometry.user_code import UserFunction
+from georce.geometry.backend import linalg, tiles
+from georce.geometry.backend.linalg import Dense, Matrix, outer
+from georce.geometry.backend.pytrees import pytree, traced
+from georce.geometry.backend.trigonometry import sin_cos
+from georce.geometry.coordinates import Coordinates, Faults
+from georce.geometry.custom.program import Program, trace
+from georce.geometry.custom.user_code import UserFunction
+from georce.geometry.manifold import LARGEST_DENSE_PRECONDITIONER, Anchor, Manifold
 
 
 @pytree
-class Randers(Geometry):
+class Randers(Manifold):
     """F(x, u) is the time T for which |u/T − wind| = speed, in the metric of `base`."""
 
-    base: Geometry = traced()
+    base: Manifold = traced()
     field: Program | None = traced()  # None is the paper's wind
     speed: float
     forward: bool
 
-    riemannian: ClassVar[bool] = False
+    @property
+    def riemannian(self) -> bool:
+        return False
 
     @property
     def from_mean(self) -> bool:
@@ -158,8 +153,8 @@ def _headway_at(geometry: Randers, row: Array) -> Array:
 
 
 def randers(
-    base: Geometry, field: UserFunction | None, speed: float, forward: bool, precision: str
-) -> Geometry:
+    base: Manifold, field: UserFunction | None, speed: float, forward: bool, precision: str
+) -> Manifold:
     program = None
     if field is not None:
         program = trace(field, base.dim, 1, precision)

@@ -1,0 +1,42 @@
+"""How the user writes a point, and which rows are off the manifold."""
+
+from dataclasses import dataclass
+from math import prod
+
+import jax
+import numpy as np
+from jax import Array
+
+Faults = list[tuple[np.ndarray, str]]
+
+# A point may miss its manifold by this share of the manifold's scale: three printed decimals.
+ROUNDING = 2e-3
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """How the user writes a point. This base class takes rows as they are."""
+
+    shape: tuple[int, ...]
+
+    @property
+    def width(self) -> int:
+        return prod(self.shape)
+
+    def decode(self, row: Array) -> Array:
+        return row
+
+    def encode(self, point: Array) -> Array:
+        return point
+
+    def faults(self, rows: np.ndarray) -> Faults:
+        """Which finite rows, of shape (n, width), are off the manifold, and why."""
+        return []
+
+    def to_tangent(self, row: Array, velocity: Array) -> Array:
+        """The velocity of a point as the user's tangent vector: the rate of change of its row."""
+        return jax.jvp(self.encode, (self.decode(row),), (velocity,))[1]
+
+    def from_tangent(self, row: Array, tangent: Array) -> Array:
+        """The inverse of `to_tangent`."""
+        return jax.jvp(self.decode, (row,), (tangent,))[1]

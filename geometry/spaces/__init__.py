@@ -1,0 +1,1 @@
+"""The built-in manifolds, one family to a file."""
