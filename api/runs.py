@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from georce.pipeline import runner
-from georce.pipeline.interrupts import Interrupted
-from georce.pipeline.listener import Listener
 from georce.pipeline.result import Result
+from georce.pipeline.run.interrupts import Interrupted
+from georce.pipeline.run.listener import Listener
 
 
 def run(

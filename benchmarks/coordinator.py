@@ -27,10 +27,11 @@ from georce.solver.machine import Solver
 from georce.solver.protocol import Arrays, Batch
 from georce.solver.settings import Settings
 from georce.storage.generate import generate
-from georce.workers import launch, schedule
+from georce.workers import launch
 from georce.workers.batch import WorkerSpec, layout_of
 from georce.workers.options import ClusterOptions
 from georce.workers.pool import Pool
+from georce.workers.ray import schedule
 
 # Manifold, dimension, geodesics and rows.
 CASES = (

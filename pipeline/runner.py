@@ -9,21 +9,22 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from georce.errors import GeorceError, InputError
-from georce.pipeline import memory, run_folder, tracking_record
-from georce.pipeline.claim import claim, default_folder
 from georce.pipeline.config import Config, load_config
 from georce.pipeline.coordinator import Position, coordinate
-from georce.pipeline.identity import identity_of, require_same
-from georce.pipeline.inputs import data_name, open_inputs, starting_points
-from georce.pipeline.interrupts import Interrupts
-from georce.pipeline.journal import Journal
-from georce.pipeline.listener import Listener
 from georce.pipeline.result import Result
-from georce.pipeline.run_folder import Manifest, RunFolder
-from georce.pipeline.tracking import Tracker
+from georce.pipeline.run import memory, run_folder
+from georce.pipeline.run.identity import identity_of, require_same
+from georce.pipeline.run.inputs import data_name, open_inputs, starting_points
+from georce.pipeline.run.interrupts import Interrupts
+from georce.pipeline.run.journal import Journal
+from georce.pipeline.run.listener import Listener
+from georce.pipeline.run.locking import claim, default_folder
+from georce.pipeline.run.run_folder import Manifest, RunFolder
+from georce.pipeline.tracking import updates
+from georce.pipeline.tracking.tracker import Tracker
 from georce.solver.machine import Solver
-from georce.storage.per_point import PerPointStore
 from georce.storage.run_lock import RunLock
+from georce.storage.store.per_point import PerPointStore
 from georce.workers import launch
 from georce.workers.batch import WorkerSpec, layout_of
 
@@ -56,14 +57,14 @@ def publish_report(location: str, listener: Listener) -> str:
     options = options.model_copy(update={"enabled": options.enabled and bool(is_tracked)})
     with Tracker(options, listener, folder.command("report")) as tracker:
         _write_report(folder, listener)
-        page = tracking_record.artifacts(folder, run_folder.REPORT)
+        page = updates.artifacts(folder, run_folder.REPORT)
         tracker.begin(folder.read_manifest().run_id, artifacts=page)
         tracker.flush()
     return f"{folder.shown}/{run_folder.REPORT}"
 
 
 def _write_report(folder: RunFolder, listener: Listener) -> None:
-    from georce.pipeline.report import write_report
+    from georce.pipeline.report.page import write_report
 
     listener.stage("Writing the report")
     write_report(folder.url)
@@ -179,7 +180,7 @@ class _Attempt:
         if self.source.n_skipped and not self.folder.has(run_folder.SKIPPED):
             self.folder.write_skipped(self.source.skipped())
         self.journal.save()
-        record = tracking_record.opening(self.config, self.source, self.folder)
+        record = updates.opening(self.config, self.source, self.folder)
         record |= {"status": mlflow_status, "history": list(self.journal.history)}
         self.tracker.begin(self.manifest.run_id, **record)
 
@@ -232,12 +233,12 @@ class _Attempt:
                 _write_report(folder, self.listener)
             except GeorceError as error:
                 self.listener.warn(f"The result is saved, but no report was written: {error}")
-        tracker.send(**tracking_record.closing(result, folder))
+        tracker.send(**updates.closing(result, folder))
         tracker.flush()
         return result
 
     def _wind_up(self, error: BaseException) -> None:
-        self.tracker.send(**tracking_record.stopping(error))
+        self.tracker.send(**updates.stopping(error))
         if (
             isinstance(error, InputError)
             and self.is_first

@@ -10,13 +10,13 @@ import numpy as np
 
 from georce.errors import InputError
 from georce.storage import files
-from georce.storage.arrays import stored_dtype
 from georce.storage.limits import check_width, rows_per_piece
-from georce.storage.pieces import Origin, Piece, Progress, Schema
+from georce.storage.readers.arrays import stored_dtype
+from georce.storage.rows.raw import Origin, Piece, Progress, Schema
 from georce.storage.source import Source
-from georce.storage.staging import holds
-from georce.storage.store import StoreSource
-from georce.storage.writing import Order, in_rows, write_store
+from georce.storage.store.reading import StoreSource
+from georce.storage.store.staging import holds
+from georce.storage.store.writing import Order, in_rows, write_store
 
 Draw = Callable[[np.random.Generator, int], np.ndarray]
 NAME = "the generated data"

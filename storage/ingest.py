@@ -7,16 +7,16 @@ from dataclasses import replace
 
 from georce.errors import InputError
 from georce.storage import files
-from georce.storage.chunks import FORMAT_VERSION
-from georce.storage.columns import listing, plain
-from georce.storage.formats import open_reader
-from georce.storage.inputs import Inputs, find_inputs
 from georce.storage.options import ReadOptions
-from georce.storage.pieces import NoRowsError, Progress, Reader
+from georce.storage.readers.formats import open_reader
+from georce.storage.readers.inputs import Inputs, find_inputs
+from georce.storage.rows.columns import listing, plain
+from georce.storage.rows.raw import NoRowsError, Progress, Reader
 from georce.storage.source import Expectation
-from georce.storage.staging import holds
-from georce.storage.store import StoreSource
-from georce.storage.writing import Order, in_rows, write_store
+from georce.storage.store.chunks import FORMAT_VERSION
+from georce.storage.store.reading import StoreSource
+from georce.storage.store.staging import holds
+from georce.storage.store.writing import Order, in_rows, write_store
 
 
 def ingest(

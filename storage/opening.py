@@ -15,11 +15,11 @@ import numpy as np
 
 from georce.errors import InputError
 from georce.storage import files
-from georce.storage.arrays import ArrayReader, read_arrays
 from georce.storage.limits import MEMORY_BLOCK_ROWS, STORE_BLOCK_ROWS, rows_per_block
 from georce.storage.options import ReadOptions
-from georce.storage.pieces import Progress
-from georce.storage.scanned import ArraySource
+from georce.storage.readers.arrays import ArrayReader, read_arrays
+from georce.storage.rows.raw import Progress
+from georce.storage.rows.scanned import ArraySource
 from georce.storage.source import Expectation, Source
 
 
@@ -36,16 +36,16 @@ def open_path(
     folder `cache`, which is used again while the files and the options stay the same.
     """
     from georce.storage.ingest import ingest_inputs, recipe_of
-    from georce.storage.inputs import find_inputs
-    from georce.storage.manifest import is_store
-    from georce.storage.store import SiftedStore, StoreSource
+    from georce.storage.readers.inputs import find_inputs
+    from georce.storage.store.manifest import is_store
+    from georce.storage.store.reading import SiftedStore, StoreSource
 
     skip = options.on_invalid == "skip"
     inputs = find_inputs(paths)
     first = inputs.files[0]
     if len(inputs.files) == 1 and first.is_zarr:
         if not is_store(first.url):
-            from georce.storage.zarr_arrays import open_zarr
+            from georce.storage.readers.zarr_arrays import open_zarr
 
             reader = read_arrays(first.name, open_zarr(first.url, options), options, expect.roles)
             source = _scan(reader, options, expect, in_place=True, progress=progress)
@@ -93,7 +93,7 @@ def open_data(
     weights = None if weights is None else _as_array(weights, "the weights", options)
     groups = None if groups is None else _as_labels(groups, options)
     if _is_table(data):
-        from georce.storage.frames import open_frame
+        from georce.storage.readers.frames import open_frame
 
         reader = open_frame(data, options, expect.roles).beside(weights, groups)
         return _scan(reader, options, expect, in_place=False)
@@ -163,11 +163,11 @@ def _as_labels(groups: Any, options: ReadOptions) -> Any:
 def _as_array(values: Any, noun: str, options: ReadOptions) -> Any:
     """A NumPy array, without a copy where that can be; or a Zarr or Dask array, left unread."""
     if _library(values) == "zarr":
-        from georce.storage.zarr_arrays import wrap_zarr
+        from georce.storage.readers.zarr_arrays import wrap_zarr
 
         return wrap_zarr(values, noun, options)
     if _library(values) == "dask":
-        from georce.storage.spans import wrap_dask
+        from georce.storage.readers.chunk_cache import wrap_dask
 
         return wrap_dask(values)
     try:

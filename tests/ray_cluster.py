@@ -14,7 +14,7 @@ from pathlib import Path
 
 import psutil
 
-from georce.workers.private_ray import LOOPBACK_ONLY
+from georce.workers.ray.private_ray import LOOPBACK_ONLY
 
 # Only for a machine that is heavily loaded: nothing waits this long when all is well.
 PATIENCE = 240

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from georce.pipeline import cli
-from georce.pipeline.listener import Listener
+from georce.pipeline.cli import commands
+from georce.pipeline.run.listener import Listener
 
 GEORCE = [sys.executable, "-m", "georce.pipeline.cli"]
 UNTRACKED = ["--set", "tracking.enabled=false"]
@@ -38,7 +38,7 @@ def command(tmp_path, monkeypatch, capsys):
     def call(*arguments):
         capsys.readouterr()
         with pytest.raises(SystemExit) as stop:
-            cli.main([str(each) for each in arguments])
+            commands.main([str(each) for each in arguments])
         return Outcome(stop.value.code, *capsys.readouterr())
 
     return call

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from georce.errors import GeorceError, InputError
-from georce.workers.actor import Actor
+from georce.workers.ray.actor import Actor
 
 
 class ScriptedActor(Actor):

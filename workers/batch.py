@@ -17,7 +17,7 @@ from georce.solver.requests import Moments, Points, Request, Selection, thin
 from georce.storage.source import Rows, Source
 
 if TYPE_CHECKING:
-    from georce.storage.per_point import PerPointStore
+    from georce.storage.store.per_point import PerPointStore
 
 Key = tuple[Selection, Batch, bool]
 

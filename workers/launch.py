@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from georce.errors import InputError
-from georce.workers import devices, private_ray
+from georce.workers import devices
 from georce.workers.machine import usable_cores, usable_memory, workers_in
 from georce.workers.options import ClusterOptions
+from georce.workers.ray import private_ray
 
 if TYPE_CHECKING:
     from georce.workers.batch import WorkerSpec
@@ -41,10 +42,10 @@ def open_pool(
 
     head = None if has_cluster(options) else _start_private(options, memory_bytes)
 
-    from georce.workers.connection import connect
-    from georce.workers.crew import Crew
-    from georce.workers.placement import place
-    from georce.workers.ray_pool import RayPool
+    from georce.workers.ray.connection import connect
+    from georce.workers.ray.placement import place
+    from georce.workers.ray.pool import RayPool
+    from georce.workers.ray.supervisor import Crew
 
     cluster = connect(head or options.address)
     # A worker is worth starting for a block of its own or, where rows are slow, a second of work.
@@ -61,7 +62,7 @@ def warm_up(options: ClusterOptions) -> None:
 
 def shut_down() -> None:
     """Leave the cluster, and stop it if it is the private one. Harmless when there is none."""
-    if connection := sys.modules.get("georce.workers.connection"):
+    if connection := sys.modules.get("georce.workers.ray.connection"):
         connection.disconnect()
     private_ray.stop()
 

@@ -9,7 +9,7 @@ from run_support import Recorder, assert_is_sphere_mean
 
 import georce
 from georce.pipeline import runner
-from georce.pipeline.run_folder import RunFolder
+from georce.pipeline.run.run_folder import RunFolder
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from georce import InputError, Result
-from georce.pipeline.run_folder import RunFolder
+from georce.pipeline.run.run_folder import RunFolder
 from georce.solver.protocol import Solution
 
 

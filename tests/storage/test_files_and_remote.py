@@ -21,8 +21,8 @@ from georce.storage import files
 from georce.storage.generate import generate
 from georce.storage.opening import open_path
 from georce.storage.options import ReadOptions
-from georce.storage.per_point import PerPointStore
 from georce.storage.source import Expectation
+from georce.storage.store.per_point import PerPointStore
 
 
 @pytest.fixture

@@ -18,10 +18,10 @@ from hypothesis import strategies as st
 from storage_helpers import ON_EARTH, everything, labels_of
 
 from georce.errors import GeorceError, InputError
-from georce.storage import spans
-from georce.storage.labels import factorise
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions
+from georce.storage.readers import chunk_cache
+from georce.storage.rows.labels import factorise
 from georce.storage.source import Expectation
 
 RNG = np.random.default_rng(1)
@@ -173,8 +173,8 @@ def test_a_column_passed_as_weights_is_no_coordinate():
 
 
 def test_an_array_that_changes_under_a_run_is_noticed(monkeypatch):
-    monkeypatch.setattr(spans, "CACHE_BYTES", 0)
-    monkeypatch.setattr(spans, "PIECE_BYTES", 1)
+    monkeypatch.setattr(chunk_cache, "CACHE_BYTES", 0)
+    monkeypatch.setattr(chunk_cache, "PIECE_BYTES", 1)
     array = zarr.create_array({}, data=POINTS, chunks=(5_000, 2))
     source = opened(array)
     array[:5_000] = 0

@@ -2,8 +2,9 @@ import pytest
 from pydantic import ValidationError
 
 from georce.errors import InputError
-from georce.workers import devices, launch, private_ray
+from georce.workers import devices, launch
 from georce.workers.options import ClusterOptions
+from georce.workers.ray import private_ray
 
 GIB = 2**30
 

@@ -1,0 +1,1 @@
+"""The `georce` command: its flags, its commands and what it shows in a terminal."""

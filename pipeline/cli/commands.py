@@ -1,0 +1,226 @@
+"""The `georce` command. Each command imports what it needs, so that `--help` is instant."""
+
+import gc
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from importlib import import_module
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+
+import georce
+from georce.errors import GeorceError, InputError
+from georce.pipeline.cli import data_commands, flags, job_commands
+
+if TYPE_CHECKING:
+    from georce.pipeline.result import Result
+    from georce.pipeline.run.listener import Listener
+
+FAILED, BAD_INPUT, DOUBTFUL = 1, 2, 3
+
+app = typer.Typer(
+    name="georce",
+    help="Fréchet means of millions of points on any Riemannian or Finsler manifold.",
+    epilog="Exit codes: 0 converged, 2 bad input, 3 not converged or not unique, 1 any other "
+    "failure, 128 + signal when interrupted.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"georce {georce.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", help="Print the version.", callback=_print_version, is_eager=True
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    config: Annotated[
+        str | None, typer.Argument(help="A YAML file. Flags override it.", metavar="[CONFIG]")
+    ] = None,
+    data: Annotated[
+        str | None, flags.option("--data", "PATH", "A file, folder, glob, Zarr store or URL.")
+    ] = None,
+    manifold: flags.Manifold = None,
+    coords: flags.Coords = None,
+    columns: flags.Columns = None,
+    weights: flags.Weights = None,
+    group_by: flags.GroupBy = None,
+    tol: flags.Tol = None,
+    workers: flags.Workers = None,
+    out: Annotated[
+        str | None, flags.option("--out", "DIR", "The run folder. Default: runs/<name>.")
+    ] = None,
+    assignments: flags.Set = None,
+    may_continue: Annotated[
+        bool, typer.Option("--continue", help="Go on if the folder holds this run already.")
+    ] = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Compute a mean, with checkpoints and tracking.
+
+    Example: georce run --data cities.csv --manifold sphere --coords latlon --columns lat,lon
+    """
+    given = flags.for_input(manifold, coords, columns, weights, group_by)
+    given |= {"data.path": data, "solver.tol": tol, "cluster.workers": workers, "output.dir": out}
+
+    def start(listener: "Listener") -> "Result":
+        from georce.pipeline import runner
+
+        return runner.start(config, flags.overrides(given, assignments), listener, may_continue)
+
+    _solve(start, as_json)
+
+
+@app.command()
+def resume(
+    folder: flags.Folder,
+    tol: flags.Tol = None,
+    workers: flags.Workers = None,
+    assignments: flags.Set = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Continue a run from its checkpoint, or refine a finished one."""
+    given = {"solver.tol": tol, "cluster.workers": workers}
+
+    def go_on(listener: "Listener") -> "Result":
+        from georce.pipeline import runner
+
+        return runner.resume(folder, flags.overrides(given, assignments), listener)
+
+    _solve(go_on, as_json)
+
+
+data_commands.register(app)
+job_commands.register(app)
+
+
+@app.command()
+def ui(
+    store: Annotated[
+        str | None,
+        typer.Argument(
+            help="A run folder, a database file or a tracking URI. Default: the one that "
+            "`georce run` uses here.",
+            metavar="[STORE]",
+        ),
+    ] = None,
+    port: Annotated[
+        int | None,
+        typer.Option(min=1, max=65535, metavar="N", help="Default: GEORCE_UI_PORT, else 5000."),
+    ] = None,
+) -> None:
+    """Serve the MLflow interface for the runs, on this machine only."""
+    from georce.pipeline.tracking.tracker import ui_port
+    from georce.pipeline.tracking.ui import serve, store_at
+
+    with _exit_on_signal():
+        serve(store_at(store), port or ui_port(), lambda text: print(text, flush=True))
+
+
+@app.command()
+def report(folder: flags.Folder) -> None:
+    """Write report.html for a finished run, and log it to MLflow."""
+    _load_libraries()
+
+    from georce.pipeline import runner
+    from georce.pipeline.cli.display import Display
+
+    with Display() as display:
+        page = runner.publish_report(folder, display)
+    print(page)
+
+
+@app.command()
+def manifolds() -> None:
+    """List the manifolds, with their coordinates and parameters."""
+    from georce.geometry.registry import catalogue
+    from georce.pipeline.report.summary import print_catalogue
+
+    print_catalogue(catalogue())
+
+
+def _solve(action: "Callable[[Listener], Result]", as_json: bool) -> NoReturn:
+    began = time.monotonic()
+    # What custom code or a library prints must not get into the result.
+    with _exit_on_signal(), redirect_stdout(sys.stderr):
+        _load_libraries()
+
+        from georce.pipeline.cli.display import Display
+        from georce.pipeline.report.summary import print_summary
+
+        with Display() as display:
+            result = action(display)
+    if as_json:
+        print(result.to_json(), end="")
+    else:
+        print_summary(result, time.monotonic() - began, display.link, display.ui_command)
+    raise typer.Exit(0 if result.status == "converged" else DOUBTFUL)
+
+
+def _load_libraries() -> None:
+    """Set JAX up and import the run's code, out of the garbage collector's sight.
+
+    Modules never become garbage, and searching them again and again is a fifth of a small run.
+    """
+    gc.disable()
+    try:
+        from georce.workers.devices import configure_process
+
+        configure_process()
+        import_module("georce.pipeline.runner")
+        gc.freeze()
+    finally:
+        gc.enable()
+
+
+@contextmanager
+def _exit_on_signal() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        raise typer.Exit(128 + getattr(interrupt, "signal_number", signal.SIGINT)) from None
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command, and turn its failure into a message and an exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # for a terminal that lacks "é" or "×"
+    try:
+        app(arguments, prog_name="georce")
+    except InputError as error:
+        _fail(f"Error: {error}", BAD_INPUT)
+    except (GeorceError, OSError) as error:
+        _fail(f"Error: {error}", FAILED)
+    except MemoryError:
+        _fail("Error: out of memory. Use fewer workers, or a larger machine.", FAILED)
+    except Exception:
+        _fail(f"{traceback.format_exc()}\nThis is a bug in georce. Please report it.", FAILED)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    from georce.storage.files import redact
+
+    print(redact(message), file=sys.stderr)
+    sys.exit(code)

@@ -1,0 +1,132 @@
+"""The commands that write a point store: `georce ingest` and `georce generate`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from georce.pipeline.cli import flags
+
+if TYPE_CHECKING:
+    from georce.storage.source import Source
+
+# Enough to show what kind of row is skipped. A run's folder lists them all.
+SKIPPED_SHOWN = 5
+
+To = Annotated[str, flags.option("--to", "STORE.zarr", "The store to write, local or remote.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace a store that is there.")]
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(ingest)
+    app.command()(generate)
+
+
+def ingest(
+    sources: Annotated[
+        list[str], typer.Argument(help="Files, folders, globs or URLs.", metavar="SOURCE...")
+    ],
+    to: To,
+    columns: flags.Columns = None,
+    weights: flags.Weights = None,
+    group_by: flags.GroupBy = None,
+    manifold: flags.Manifold = None,
+    coords: flags.Coords = None,
+    assignments: flags.Set = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Convert files into a Zarr point store.
+
+    With --manifold, rows off that manifold are refused now, by file and line. --set takes the
+    keys of the data and manifold sections, as in --set data.on_invalid=skip.
+    """
+    from georce.pipeline.cli.display import Display
+    from georce.pipeline.config import absolute, load_config
+    from georce.storage import ingest as storing
+    from georce.storage.source import Expectation
+
+    given = flags.for_input(manifold, coords, columns, weights, group_by)
+    overrides = flags.overrides(given | {"data.path": sources}, assignments)
+    has_manifold = any(key.startswith("manifold") for key in overrides)
+    config = load_config(None if has_manifold else {"manifold": "euclidean"}, overrides)
+    expect = Expectation()
+    if has_manifold:
+        from georce.geometry import registry
+
+        space = registry.manifold(**config.manifold)
+        expect = Expectation(space.check, space.roles)
+    with Display() as display:
+        display.stage("Ingesting")
+        source = storing.ingest(
+            config.data.paths, absolute(to), config.data.options, expect, display.reading, overwrite
+        )
+    _describe(source, to)
+
+
+def generate(
+    manifold: Annotated[str, flags.option("--manifold", "NAME", "See `georce manifolds`.")],
+    n: Annotated[str, flags.option("--n", "N", "The number of points, as 1000000 or 1e6.")],
+    to: To,
+    dim: Annotated[int, typer.Option(min=1, metavar="D", help="The manifold's dimension.")] = 2,
+    coords: flags.Coords = None,
+    seed: Annotated[int, typer.Option(min=0, metavar="S", help="The random seed.")] = 0,
+    assignments: flags.Set = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a Zarr store of random points on a manifold.
+
+    --set takes the manifold's parameters, as in --set manifold.axes=[1,2,3].
+    """
+    n_rows = _count(n)
+
+    from georce.geometry import registry
+    from georce.geometry.sampling import sample
+    from georce.pipeline.cli.display import Display
+    from georce.pipeline.config import absolute, load_config
+    from georce.storage import generate as storing
+
+    overrides = flags.overrides(flags.for_input(manifold, coords), assignments)
+    section = load_config({"data": to}, overrides).manifold
+    space = registry.manifold(**section)
+    with Display() as display:
+        display.stage(f"Drawing {n_rows:,} points")
+        source = storing.generate(
+            absolute(to),
+            n_rows,
+            lambda generator, size: sample(space, dim, size, generator),
+            seed,
+            {"manifold": section, "dim": dim},
+            display.reading,
+            overwrite,
+        )
+    _describe(source, to)
+
+
+def _count(text: str) -> int:
+    try:
+        number = float(text)
+    except ValueError:
+        number = 0.0
+    if number < 1 or not number.is_integer():
+        raise typer.BadParameter(f"{text!r} is not a whole number from 1 up.", param_hint="--n")
+    return int(number)
+
+
+def _describe(source: "Source", to: str) -> None:
+    from itertools import islice
+
+    from georce.storage.files import redact
+
+    shape = "×".join(str(size) for size in source.point_shape)
+    lines = [f"{to} holds {source.n_rows - source.n_skipped:,} points of {shape} coordinates."]
+    if source.columns:
+        lines.append(f"Columns: {', '.join(source.columns)}")
+    lines += source.notes
+    if source.group_labels is not None:
+        lines.append(f"Groups: {len(source.group_labels):,}")
+    if source.n_skipped:
+        lines.append(f"Skipped rows: {source.n_skipped:,}, beginning with")
+        lines += [
+            f"  {file}, line {line}: {reason}"
+            for file, line, _, _, reason in islice(source.skipped(), SKIPPED_SHOWN)
+        ]
+    print(redact("\n".join(lines)))

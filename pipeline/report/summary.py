@@ -1,0 +1,179 @@
+"""Results and lists in words, for a terminal or a log."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from georce.pipeline.result import STATUSES, Group, Result
+from georce.pipeline.run import run_folder
+
+if TYPE_CHECKING:
+    from georce.geometry.registry import Entry
+
+# What fits on one screen beside the rest. The run folder has everything.
+GROUPS_SHOWN = 10
+NUMBERS_SHOWN = 9
+LISTED = 5
+
+_HEADLINES = {
+    "converged": ("Converged", "bold green"),
+    "not_unique": ("The mean is not unique", "bold yellow"),
+    "not_converged": ("Not converged", "bold red"),
+}
+_METHODS = {"georce": "GEORCE-FM geodesics", "closed_form": "closed-form geodesics"}
+
+
+def print_summary(result: Result, seconds: float, link: str | None, ui_command: str | None) -> None:
+    """Print the answer, how far it can be trusted, and where the rest of it is."""
+    console = Console(soft_wrap=True, highlight=False)
+    headline, style = _HEADLINES[result.status]
+    console.print(Text.assemble("\n", (f"{headline}.", style), f" {_sentence(result.reason)}"))
+    facts = [*_answer(result), *_statistics(result), *_work(result, seconds), *_places(result)]
+    if link:
+        facts.append(("MLflow", link))
+        if ui_command:
+            facts.append(("", f"opens once `{ui_command}` is running"))
+    for label, text in facts:
+        console.print(Text.assemble((f"  {label:<12}", "dim"), printable(text)))
+    if result.groups:
+        console.print()
+        console.print(_groups_table(result.groups, result.statistic), soft_wrap=False)
+
+
+def print_catalogue(entries: Sequence[Entry]) -> None:
+    """Print each manifold with its coordinates, its parameters and an example of a point."""
+    console = Console(soft_wrap=True, highlight=False)
+    for entry in entries:
+        console.print(Text.assemble((entry.name, "bold"), f": {entry.metric}"))
+        facts = {
+            "coords": ", ".join(entry.coords),
+            "parameters": entry.parameters,
+            "a point": entry.example,
+        }
+        for label, text in facts.items():
+            if text:
+                console.print(Text.assemble((f"  {label:<12}", "dim"), text))
+    console.print(
+        "\nThe first coords are the default. Every Riemannian manifold also takes `wind`.",
+        markup=False,
+    )
+
+
+def _answer(result: Result) -> Iterator[tuple[str, str]]:
+    if result.mean is not None and result.variance is not None:
+        if result.mean.ndim == 2 and result.mean.size <= NUMBERS_SHOWN:
+            rows = ["".join(f"{value:< 17.8g}" for value in row).rstrip() for row in result.mean]
+            yield from zip_longest([result.statistic], rows, fillvalue="")
+        else:
+            yield result.statistic, _point(result.mean, result.columns)
+        yield "variance", f"{result.variance:.8g} (RMS distance {math.sqrt(result.variance):.6g})"
+    known = math.isfinite(result.error_estimate)
+    worst = " in the worst group" if result.groups else ""
+    yield "error", f"about {result.error_estimate:.1e}{worst} (numerical)" if known else "unknown"
+
+
+def _statistics(result: Result) -> Iterator[tuple[str, str]]:
+    for name, describe in (("confidence", _region), ("pga", _principal_geodesics)):
+        if name not in result.details:
+            continue
+        if result.groups:
+            found = sum(entry is not None for entry in result.details[name])
+            yield name, f"for {counted(found, 'group')}, in {run_folder.RESULT}"
+        else:
+            yield name, describe(result.details[name])
+    if result.outliers:
+        rows = (f"{each['row']} ({each['distance']:.4g})" for each in result.outliers[:LISTED])
+        yield "farthest", f"rows {', '.join(rows)}, counted from 0"
+        yield "per point", f"distances and logarithms in {run_folder.POINTS}"
+
+
+def _region(region: Mapping[str, Any] | None) -> str:
+    if region is None:
+        return "no region: there are too few points, or the minimum is not a sharp one"
+    return f"the {100 * region['level']:g}% region reaches {region['radius']:.3g} (sampling error)"
+
+
+def _principal_geodesics(pga: Mapping[str, Any] | None) -> str:
+    if pga is None:
+        return "none: a logarithm at the mean was not found"
+    shares = _some([f"{share:.1%}" for share in pga["explained"]])
+    return f"the principal geodesics explain {shares} of the variance"
+
+
+def _work(result: Result, seconds: float) -> Iterator[tuple[str, str]]:
+    coords = f" ({result.coords})" if result.coords else ""
+    groups = f" in {counted(len(result.groups), 'group')}" if result.groups else ""
+    yield "data", f"{counted(result.n_points, 'point')}{groups} on {result.manifold}{coords}"
+    if result.columns:
+        yield "columns", _some(result.columns, NUMBERS_SHOWN)
+    for note in result.notes:
+        yield "note", note
+    if result.n_skipped:
+        yield "skipped", f"{counted(result.n_skipped, 'invalid row')}, see {run_folder.SKIPPED}"
+    sample = "" if result.all_rows_read else " (a sample: some rows were never read)"
+    yield "method", f"{result.method}, with {_METHODS.get(result.geodesics, result.geodesics)}"
+    rounds = counted(result.rounds, "round")
+    yield "work", f"{rounds}, {counted(result.rows_read, 'row')} read{sample}, {seconds:,.1f} s"
+
+
+def _places(result: Result) -> Iterator[tuple[str, str]]:
+    if result.folder:
+        folder = run_folder.RunFolder(result.folder)
+        yield "folder", folder.shown
+        if folder.has(run_folder.REPORT):
+            yield "report", f"{folder.shown}/{run_folder.REPORT}"
+
+
+def _groups_table(groups: Sequence[Group], statistic: str) -> Table:
+    """The groups in trouble first, and then the largest."""
+    ranked = sorted(groups, key=lambda group: (-STATUSES.index(group.status), -group.n_points))
+    table = Table(box=None, header_style="dim", padding=(0, 0, 0, 2), caption_justify="left")
+    for name in ("group", "points", statistic, "variance", "status"):
+        table.add_column(name, justify="right" if name == "points" else "left", overflow="fold")
+    for group in ranked[:GROUPS_SHOWN]:
+        variance = "" if math.isnan(group.variance) else f"{group.variance:.4g}"
+        cells = (group.label, f"{group.n_points:,}", _point(group.mean), variance)
+        table.add_row(*(Text(printable(cell)) for cell in (*cells, group.status)))
+    if len(groups) > GROUPS_SHOWN:
+        table.caption = Text(f"  and {len(groups) - GROUPS_SHOWN:,} more in {run_folder.GROUPS}")
+    return table
+
+
+def _point(point: np.ndarray, columns: Sequence[str] | None = None) -> str:
+    if np.isnan(point).all():
+        return "none"
+    if point.ndim > 1:
+        return f"a {'×'.join(str(size) for size in point.shape)} matrix"
+    numbers = [f"{value:.8g}" for value in point]
+    if columns and len(columns) == len(numbers) and not any(name.isdecimal() for name in columns):
+        return _some(
+            [" = ".join(pair) for pair in zip(columns, numbers, strict=True)], NUMBERS_SHOWN
+        )
+    return f"[{_some(numbers, NUMBERS_SHOWN)}]"
+
+
+def _some(items: Sequence[Any], limit: int = LISTED) -> str:
+    shown = ", ".join(str(item) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown}, ... ({len(items):,} in all)"
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, as in "1 row" and "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _sentence(text: str) -> str:
+    return printable(text[:1].upper() + text[1:].rstrip(".") + ".")
+
+
+def printable(text: str) -> str:
+    """A label from a file may hold line breaks or a terminal's control codes."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)

@@ -1,0 +1,76 @@
+"""Opens what a configuration names: the manifold, the data and the starting point."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from georce.errors import InputError
+from georce.geometry.registry import Space, manifold
+from georce.pipeline.config import Config
+from georce.pipeline.run.listener import Listener
+from georce.pipeline.run.run_folder import RunFolder
+from georce.storage import files
+from georce.storage.opening import open_path
+from georce.storage.source import Expectation, Source
+
+CACHE_FOLDER = ".georce-cache"
+
+
+def open_inputs(config: Config, folder: RunFolder, listener: Listener) -> tuple[Space, Source]:
+    """The manifold and the points. A file is ingested, unless an earlier run did that already."""
+    space = manifold(**config.manifold)
+    if any("=***" in path for path in config.data.paths):
+        raise InputError(
+            "The data's URL held a secret, which is never saved. "
+            "Give the URL again with --set data.path=URL."
+        )
+    cache = config.data.cache or _cache_for(folder)
+    listener.stage(f"Reading {data_name(config)}")
+    expect = Expectation(space.check, space.roles)
+    return space, open_path(config.data.paths, config.data.options, expect, cache, listener.reading)
+
+
+def data_name(config: Config) -> str:
+    """The data's name, without its folder."""
+    first, *others = config.data.paths
+    name = files.basename(files.redact(first))
+    return f"{name} and {len(others)} more" if others else name
+
+
+def starting_points(init: Any, space: Space, source: Source) -> Any:
+    """`solver.init` as a point, or one for each group: a run folder gives its means."""
+    if not isinstance(init, str):
+        return init
+    folder = RunFolder(init.removesuffix("/result.json"))
+    try:
+        earlier = folder.read_result()
+    except InputError as error:
+        raise InputError(f"solver.init should be a point or an earlier run: {error}") from None
+    if (earlier.manifold, earlier.coords) != (space.name, space.coords):
+        raise InputError(
+            f"solver.init: the run in {folder} is on {earlier.manifold} in {earlier.coords} "
+            f"coordinates, and this one on {space.name} in {space.coords}. Give a point instead."
+        )
+    if earlier.mean is not None:
+        return earlier.mean.tolist()
+    if source.group_labels is None:
+        raise InputError(
+            f"solver.init: the run in {folder} has only means of groups. Give a point instead."
+        )
+    groups = [group for group in earlier.groups or () if np.isfinite(group.mean).all()]
+    means = {group.label: group.mean.tolist() for group in groups}
+    if means.keys().isdisjoint(source.group_labels):
+        raise InputError(
+            f"solver.init: the run in {folder} has none of these groups. Give a point instead."
+        )
+    largest = max(groups, key=lambda group: group.n_points).label  # a new group starts there
+    return [means.get(label, means[largest]) for label in source.group_labels]
+
+
+def _cache_for(folder: RunFolder) -> str:
+    """Beside the run folder, where later runs and a cluster's nodes find it, or else inside."""
+    if not files.is_remote(folder.url) and os.access(Path(folder.url).parent, os.W_OK):
+        return str(Path(folder.url).parent / CACHE_FOLDER)
+    return folder.path(CACHE_FOLDER)

@@ -1,0 +1,121 @@
+"""Keeps a run's position and its metric history, and stores both as checkpoints."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from georce.errors import InputError
+from georce.pipeline.config import Config
+from georce.pipeline.coordinator import Position
+from georce.pipeline.result import plain
+from georce.pipeline.run import run_folder
+from georce.pipeline.run.identity import FREE_SETTINGS
+from georce.pipeline.run.run_folder import History, RunFolder
+from georce.solver.machine import Solver
+from georce.solver.protocol import Arrays
+from georce.solver.state import State
+from georce.storage.checkpoints import Checkpoint, Checkpoints
+from georce.storage.run_lock import RunLock
+
+# However slow the store or large the state, checkpoints take at most this share of the time.
+MAX_SAVING_SHARE = 0.1
+
+
+class Journal:
+    """The newest position of a run. It begins at the last sound checkpoint, if there is one."""
+
+    def __init__(
+        self,
+        folder: RunFolder,
+        lock: RunLock,
+        solver: Solver,
+        config: Config,
+        notify: Callable[[str], None],
+    ) -> None:
+        self._folder, self._lock, self._solver = folder, lock, solver
+        self._checkpoints = Checkpoints(folder.path(run_folder.CHECKPOINTS))
+        self._interval = config.output.checkpoint_seconds
+        self._goal = config.solver.model_dump(include=FREE_SETTINGS)
+        self._goal |= config.output.extras.model_dump()
+
+        checkpoint = self._checkpoints.latest(notify)
+        self.restored = checkpoint is not None
+        self.position = self._position_in(checkpoint) if checkpoint else Position(solver.start())
+        self.progress = solver.progress(self.position.state)
+        self.history: History = checkpoint.header["history"] if checkpoint else []
+        self._saved = self.position if checkpoint else None
+        self.start_clock()
+
+    def start_clock(self) -> None:
+        """Count time from now, so that the wait for workers is not charged to the next round."""
+        self._due = time.monotonic() + self._interval
+        self._mark = time.monotonic(), self.progress.rows_read
+
+    def record(self, position: Position) -> None:
+        """Move on to `position`, and store it if a checkpoint is due."""
+        if position.batches_done == 0:
+            phase, self.progress = self.progress.phase, self._solver.progress(position.state)
+            self._extend_history(phase)
+        self.position = position
+        if time.monotonic() >= self._due:
+            self.save()
+
+    def save(self) -> None:
+        """Store the position, unless it is stored already."""
+        position, began = self.position, time.monotonic()
+        if position is self._saved:
+            return
+        # A signal may have come between a round's row and its position.
+        history = [row for row in self.history if row["round"] <= position.state.rounds]
+        header = {"goal": self._goal, "batches_done": position.batches_done, "history": history}
+        arrays = _prefixed("state/", position.state.to_arrays())
+        arrays |= _prefixed("sums/", position.sums or {})
+        self._lock.verify()
+        self._checkpoints.save(Checkpoint(header, arrays))
+        self._folder.write_history(history)
+        self._saved, now = position, time.monotonic()
+        pause = max(self._interval, (now - began) / MAX_SAVING_SHARE) if self._interval else 0
+        self._due = now + pause
+
+    def _position_in(self, checkpoint: Checkpoint) -> Position:
+        try:
+            state = State.from_arrays(_under("state/", checkpoint))
+        except (KeyError, TypeError):
+            raise InputError(
+                f"The checkpoints in {self._folder.shown} are from another version of georce. "
+                f"Resume with that version, or delete {run_folder.CHECKPOINTS}/ to compute afresh."
+            ) from None
+        done = checkpoint.header["batches_done"]
+        if checkpoint.header["goal"] == self._goal:
+            return Position(state, done, _under("sums/", checkpoint) if done else None)
+        # Under another goal the round may ask another question, so it starts again.
+        return Position(self._solver.reopen(state) if self._solver.plan(state) is None else state)
+
+    def _extend_history(self, phase: str) -> None:
+        progress, now = self.progress, time.monotonic()
+        if progress.rounds <= (self.history[-1]["round"] if self.history else 0):
+            return
+        since, rows_before = self._mark
+        self._mark = now, progress.rows_read
+        row: dict[str, Any] = {
+            "round": progress.rounds,
+            "phase": phase,
+            "time": round(time.time(), 3),
+            "rows_per_second": round(
+                (progress.rows_read - rows_before) / max(now - since, 1e-6), 1
+            ),
+        }
+        others = (name for name in run_folder.HISTORY_COLUMNS if name not in row)
+        self.history.append(plain(row | {name: getattr(progress, name) for name in others}))
+
+
+def _prefixed(prefix: str, arrays: Arrays) -> Arrays:
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def _under(prefix: str, checkpoint: Checkpoint) -> Arrays:
+    return {
+        name.removeprefix(prefix): array
+        for name, array in checkpoint.arrays.items()
+        if name.startswith(prefix)
+    }

@@ -1,0 +1,1 @@
+"""A run's record in MLflow, and the interface that shows it."""

@@ -1,0 +1,188 @@
+"""Brings an MLflow run up to date with a record. The only module that imports MLflow.
+
+An attempt sends just what MLflow lacks, so it can be repeated after a failure or on a resume
+without making a second run or a second point on a curve.
+"""
+
+import json
+import os
+import tempfile
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mlflow import MlflowClient
+from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run, RunTag
+from mlflow.exceptions import MlflowException
+
+from georce.pipeline.report.convergence_plot import convergence_png
+
+KEY_TAG = "georce.run"
+CURVES = ("energy", "step", "error_estimate", "alpha", "rows_read", "rows_per_second")
+
+# The shortest limit on a value among MLflow servers still in use.
+MAX_VALUE_CHARACTERS = 500
+
+# Opens the UI on its view for training runs, not on the one for language models.
+_EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
+_SQLITE = "sqlite:///"
+
+
+@dataclass
+class Record:
+    """All that MLflow should hold about one run."""
+
+    uri: str = ""
+    experiment: str = ""
+    key: str = ""  # finds the run again
+    name: str | None = None
+    status: str | None = None  # None leaves it as it is
+    parameters: dict[str, Any] = field(default_factory=dict)
+    tags: dict[str, Any] = field(default_factory=dict)
+    dataset: dict[str, Any] = field(default_factory=dict)  # name, digest, url and profile
+    history: list[dict[str, Any]] = field(default_factory=list)
+    totals: dict[str, float | None] = field(default_factory=dict)  # logged at the last round
+    artifacts: dict[str, str] = field(default_factory=dict)
+
+    def update(self, changes: dict[str, Any]) -> None:
+        """Extend the lists and mappings, and replace the other fields."""
+        for name, value in changes.items():
+            if isinstance(value, dict):
+                getattr(self, name).update(value)
+            elif isinstance(value, list):
+                getattr(self, name).extend(value)
+            else:
+                setattr(self, name, value)
+
+
+class Delivery:
+    """The state of one record's way into MLflow."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self.run_id: str | None = None
+        self.experiment_id: str | None = None
+        self._steps: dict[str, set[int]] = {}
+        self._artifacts: dict[str, str] = {}
+
+    def attempt(self) -> None:
+        """Send what is missing. The status goes last, so a finished run is a complete one."""
+        record = self._record
+        if record.uri.startswith(_SQLITE):
+            _create_database(Path(record.uri.removeprefix(_SQLITE)))
+        if not record.key:
+            return
+        client = MlflowClient(record.uri)
+        run = client.get_run(self.run_id) if self.run_id else self._find_or_create(client)
+        self.run_id, self.experiment_id = run.info.run_id, run.info.experiment_id
+        if record.status == "RUNNING" != run.info.status:
+            client.update_run(run.info.run_id, status="RUNNING")
+        self._describe(client, run)
+        self._log_metrics(client, run)
+        self._log_artifacts(client, run)
+        if record.status not in (None, "RUNNING", run.info.status):
+            client.set_terminated(run.info.run_id, record.status)
+
+    def _find_or_create(self, client: MlflowClient) -> Run:
+        record = self._record
+        experiment = _experiment_id(client, record)
+        found = client.search_runs([experiment], f"tags.`{KEY_TAG}` = '{record.key}'")
+        if found:
+            return client.get_run(found[-1].info.run_id)
+        began = min([time.time(), *(row["time"] for row in record.history[:1])])
+        return client.create_run(experiment, int(began * 1000), {KEY_TAG: record.key}, record.name)
+
+    def _describe(self, client: MlflowClient, run: Run) -> None:
+        record, logged = self._record, run.data.params
+        parameters = {key: _text(value) for key, value in record.parameters.items()}
+        tags = {key: _text(value) for key, value in record.tags.items()}
+        # MLflow never changes a parameter, so what a resume changed becomes a tag.
+        for key, value in parameters.items():
+            if logged.get(key, value) != value or f"resumed.{key}" in run.data.tags:
+                tags[f"resumed.{key}"] = value
+        new_parameters = [Param(*item) for item in parameters.items() if item[0] not in logged]
+        new_tags = [RunTag(*item) for item in tags.items() if item not in run.data.tags.items()]
+        if new_parameters or new_tags:
+            client.log_batch(run.info.run_id, params=new_parameters, tags=new_tags)
+        if record.dataset and not (run.inputs and run.inputs.dataset_inputs):
+            client.log_inputs(run.info.run_id, [_dataset_input(**record.dataset)])
+
+    def _log_metrics(self, client: MlflowClient, run: Run) -> None:
+        record, run_id = self._record, run.info.run_id
+        last = {"round": record.history[-1]["round"] if record.history else 0, "time": time.time()}
+        points = [(name, row[name], row) for row in record.history for name in CURVES]
+        points += [(name, value, last) for name, value in record.totals.items()]
+        # Taken out while the request is under way: after a failure, only MLflow knows what it has.
+        steps, self._steps = self._steps, {}
+        for name in run.data.metrics.keys() - steps.keys():
+            steps[name] = {point.step for point in client.get_metric_history(run_id, name)}
+        metrics = []
+        for name, value, row in points:
+            if value is not None and row["round"] not in steps.setdefault(name, set()):
+                steps[name].add(row["round"])
+                metrics.append(Metric(name, float(value), int(row["time"] * 1000), row["round"]))
+        if metrics:
+            client.log_batch(run_id, metrics=metrics)
+        self._steps = steps
+
+    def _log_artifacts(self, client: MlflowClient, run: Run) -> None:
+        changed = dict(self._record.artifacts.items() - self._artifacts.items())
+        if not changed:
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            for name, text in changed.items():
+                Path(folder, name).write_text(text, encoding="utf-8")
+            if "history.csv" in changed:
+                Path(folder, "convergence.png").write_bytes(convergence_png(self._record.history))
+            client.log_artifacts(run.info.run_id, folder)
+        self._artifacts |= changed
+
+
+def _create_database(path: Path) -> None:
+    """Build it aside, since MLflow cannot open one whose creation was cut short or raced."""
+    if path.exists():
+        return
+    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder, path.name)
+        SqlAlchemyStore(f"{_SQLITE}{draft}", _artifact_root(path)).engine.dispose()
+        beside = path.with_name(f".{path.name}.{os.getpid()}")
+        beside.write_bytes(draft.read_bytes())
+    try:
+        os.link(beside, path)
+    except OSError:  # another run was first, or this file system has no links
+        if not path.exists():
+            beside.rename(path)
+    beside.unlink(missing_ok=True)
+
+
+def _artifact_root(database: Path) -> str:
+    return (database.parent / "mlartifacts").as_uri()
+
+
+def _experiment_id(client: MlflowClient, record: Record) -> str:
+    experiment = client.get_experiment_by_name(record.experiment)
+    if experiment is not None:
+        return experiment.experiment_id
+    is_file = record.uri.startswith(_SQLITE)
+    location = _artifact_root(Path(record.uri.removeprefix(_SQLITE))) if is_file else None
+    try:
+        return client.create_experiment(record.experiment, location, _EXPERIMENT_TAGS)
+    except MlflowException:
+        if (experiment := client.get_experiment_by_name(record.experiment)) is None:
+            raise
+        return experiment.experiment_id  # another run created it meanwhile
+
+
+def _dataset_input(name: str, digest: str, url: str, profile: dict[str, Any]) -> DatasetInput:
+    kind = url.partition("://")[0] if "://" in url else "local"
+    dataset = Dataset(name, digest, kind, json.dumps({"uri": url}), profile=json.dumps(profile))
+    return DatasetInput(dataset, [InputTag("mlflow.data.context", "points")])
+
+
+def _text(value: Any) -> str:
+    text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= MAX_VALUE_CHARACTERS else text[: MAX_VALUE_CHARACTERS - 1] + "…"

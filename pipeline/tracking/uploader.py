@@ -1,0 +1,95 @@
+"""The child process that carries a run's record to MLflow. `tracking.Tracker` starts it.
+
+Each line on stdin is a JSON object of changes to the record. Each line on stdout is the receipt
+for one attempt at delivery. If stdin ends, the coordinator was killed, and the run is marked so.
+"""
+
+import json
+import os
+import queue
+import re
+import signal
+import sys
+import threading
+import time
+from contextlib import suppress
+from typing import Any
+
+# Rounds can take milliseconds, and are sent together.
+GATHER_SECONDS = 1.0
+RETRY_SECONDS = 15.0
+
+# How long the one last attempt may take once the coordinator is gone.
+ORPHAN_SECONDS = 10.0
+
+Inbox = queue.SimpleQueue[dict[str, Any]]
+
+
+def main() -> None:
+    # A scheduler signals all of a job's processes at once, and the stop is still to be recorded.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    receipts = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)  # whatever a library prints is not a receipt
+    inbox = Inbox()
+    has_run = threading.Event()
+    threading.Thread(target=_listen, args=(inbox, has_run), daemon=True).start()
+
+    from georce.pipeline.tracking.mlflow_log import Delivery, Record
+
+    record, messages, pause, error = Record(), 0, 0.0, None
+    delivery = Delivery(record)
+    while True:
+        for changes in _gather(inbox, pause, must_wait=error is None):
+            record.update(changes)
+            messages += 1
+        try:
+            delivery.attempt()
+            pause, error = GATHER_SECONDS, None
+        except Exception as failure:  # of the network, a database, a disk or MLflow itself
+            pause, error = RETRY_SECONDS, _cause_of(failure)
+        if delivery.run_id:
+            has_run.set()
+        ids = {"run_id": delivery.run_id, "experiment_id": delivery.experiment_id}
+        with suppress(BrokenPipeError):
+            print(json.dumps({"messages": messages, "error": error, **ids}), file=receipts)
+
+
+def _listen(inbox: Inbox, has_run: threading.Event) -> None:
+    status = None
+    for line in sys.stdin.buffer:
+        if line.endswith(b"\n"):
+            changes = json.loads(line)
+            status = changes.get("status", status)
+            inbox.put(changes)
+    # Without a run there is nothing to mark, and creating one would race with a resumed process.
+    if has_run.is_set():
+        inbox.put({"status": "KILLED" if status == "RUNNING" else status})
+        time.sleep(ORPHAN_SECONDS)
+    os._exit(0)
+
+
+def _gather(inbox: Inbox, seconds: float, must_wait: bool) -> list[dict[str, Any]]:
+    """What arrives within `seconds`. Anything but a round's metrics cuts the wait short."""
+    deadline = time.monotonic() + seconds
+    gathered = [inbox.get()] if must_wait else []
+    while True:
+        is_urgent = any(set(changes) != {"history"} for changes in gathered)
+        try:
+            gathered.append(
+                inbox.get(timeout=0 if is_urgent else max(0, deadline - time.monotonic()))
+            )
+        except queue.Empty:
+            return gathered
+
+
+def _cause_of(error: BaseException) -> str:
+    """The first cause in a few words: the layers above it repeat it at length."""
+    while (deeper := error.__cause__ or error.__context__) is not None:
+        error = deeper
+    text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+    return re.split(r"\n|\. ", text.strip())[0].rstrip(".")
+
+
+if __name__ == "__main__":
+    main()

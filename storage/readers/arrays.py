@@ -1,0 +1,221 @@
+"""Points, weights and groups in arrays: anything with a shape, a dtype and slices of rows."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from georce.errors import InputError
+from georce.storage.limits import check_width, rows_per_piece
+from georce.storage.options import ReadOptions
+from georce.storage.rows.columns import check_count, listing, numbered, plain, select
+from georce.storage.rows.labels import Labels, factorise
+from georce.storage.rows.raw import Complaint, Origin, Piece, Schema
+
+
+class Column:
+    """Some columns, or one field, of an array that is read by slices of rows."""
+
+    def __init__(self, array: Any, key: int | str | list[int]) -> None:
+        self.array, self.key = array, key
+        sample = self._pick(np.empty((0, *array.shape[1:]), array.dtype))
+        self.shape, self.dtype = (array.shape[0], *sample.shape[1:]), sample.dtype
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        return self._pick(np.asarray(self.array[rows]))
+
+    def _pick(self, rows: np.ndarray) -> np.ndarray:
+        if isinstance(self.key, str):
+            return rows[self.key]
+        return (rows[:, None] if rows.ndim == 1 else rows)[:, self.key]
+
+
+def is_numeric(dtype: Any) -> bool:
+    """Whether values of this type are real numbers. The cast admits JAX's bfloat16."""
+    return dtype.kind in "biuf" or (dtype.kind == "V" and np.can_cast(dtype, np.float32))
+
+
+def stored_dtype(dtypes: list[Any]) -> str:
+    """float32 if no value has more digits than that, since manifolds judge rounding by type."""
+    short = all(dtype.kind in "fV" and dtype.itemsize <= 4 for dtype in dtypes)
+    return "float32" if short else "float64"
+
+
+@dataclass
+class ArrayReader:
+    """The `Reader` of arrays of equal length, which also gives any rows on demand."""
+
+    origin: Origin
+    schema: Schema
+    coordinates: list[Any]  # one array of points, or one array for each coordinate
+    weights: Any = None
+    groups: Any = None  # an array of labels, or `Labels`
+    notes: list[str] = field(default_factory=list)
+    complaint: Callable[[int], Complaint | None] | None = None
+
+    def __post_init__(self) -> None:
+        name = self.origin.name
+        if not self.coordinates[0].shape:
+            raise InputError(f"{name} is a single value. Give one point in each row.")
+        self.n_rows = int(self.coordinates[0].shape[0])
+        for array in [*self.coordinates, self.weights]:
+            if array is not None and not is_numeric(array.dtype):
+                raise InputError(f"{name} holds {_kind(array.dtype)}")
+        groups = self.groups.codes if isinstance(self.groups, Labels) else self.groups
+        vectors = [("weights", self.weights), ("groups", groups)]
+        if len(self.coordinates) > 1:
+            vectors += [("coordinates", array) for array in self.coordinates]
+        for noun, array in vectors:
+            if array is not None and tuple(array.shape) not in [(self.n_rows,), (self.n_rows, 1)]:
+                raise InputError(
+                    f"The {noun} have shape {tuple(array.shape)}, but {name} has "
+                    f"{self.n_rows:,} rows. Give one value for each row."
+                )
+        check_width(self.schema.point_shape, name)
+        self.schema = replace(
+            self.schema,
+            dtype=stored_dtype([array.dtype for array in self.coordinates]),
+            weights=None if self.weights is None else self.schema.weights or "weights",
+            group_by=None if self.groups is None else self.schema.group_by or "groups",
+        )
+
+    def beside(self, weights: Any, groups: Any) -> "ArrayReader":
+        """The same points, with whichever of these the caller has."""
+        return replace(
+            self,
+            weights=self.weights if weights is None else weights,
+            groups=self.groups if groups is None else groups,
+        )
+
+    def piece(self, start: int, stop: int) -> Piece:
+        """Rows from `start` up to `stop`, without their labels; a view where that can be."""
+        rows = slice(start, min(stop, self.n_rows))
+        parts = [np.asarray(array[rows], self.schema.dtype) for array in self.coordinates]
+        points = parts[0] if len(parts) == 1 else np.column_stack(parts)
+        weights = None if self.weights is None else np.asarray(self.weights[rows], float).ravel()
+        piece = Piece(self.origin, start, points.reshape(-1, self.schema.width), weights)
+        if complaint := self.complaint:
+            piece.complaint = lambda row: complaint(start + row)
+        return piece
+
+    def tasks(self) -> Iterator[Callable[[], Piece]]:
+        step = rows_per_piece(self.schema.width)
+        for start in range(0, self.n_rows, step):
+            stop = min(start + step, self.n_rows)
+            piece = replace(self.piece(start, stop), share=stop / self.n_rows)
+            groups = None if self.groups is None else np.asarray(self.groups[start:stop])
+            yield partial(_labelled, piece, groups)
+
+
+def _labelled(piece: Piece, groups: np.ndarray | None) -> Piece:
+    return piece if groups is None else replace(piece, labels=factorise(groups.ravel()))
+
+
+def _kind(dtype: np.dtype) -> str:
+    if dtype.hasobject and dtype.kind != "T":
+        return "pickled Python objects, which could run code and are never opened. Save numbers."
+    kind = "text" if dtype.kind in "SUT" else f"values of type {dtype}"
+    return f"{kind}. Points and weights must be real numbers."
+
+
+def read_arrays(
+    name: str, arrays: Mapping[str, Any], options: ReadOptions, roles: tuple[str, ...] | None
+) -> ArrayReader:
+    """Find the points, weights and groups among named arrays, or in one named "".
+
+    Either one array holds the points, and positions count its columns; or each of several arrays,
+    or fields of a record array, holds a coordinate. Weights and groups may name other arrays.
+    """
+    keys = {plain(key): key for key in arrays}
+    beside = {
+        option: wanted if wanted in arrays else keys[plain(wanted)]
+        for option in ("weights", "group_by")
+        if isinstance(wanted := getattr(options, option), str) and plain(wanted) in keys
+    }
+    key = _main_key(name, arrays, options, set(beside.values()))
+    if key is None:
+        return _from_named(name, arrays, options, roles)
+    main, options = arrays[key], options.model_copy(update=dict.fromkeys(beside))
+    if main.shape and main.dtype.names:
+        fields = {column: Column(main, column) for column in main.dtype.names}
+        reader = _from_named(name, fields, options, roles)
+    else:
+        reader = _from_positions(name, main, options)
+    if len(arrays) > 1:
+        reader.notes.append(f"The points are the array {key!r}.")
+    others = {option: arrays[other] for option, other in beside.items()}
+    reader = reader.beside(others.get("weights"), others.get("group_by"))
+    reader.schema = replace(
+        reader.schema,
+        weights=beside.get("weights", reader.schema.weights),
+        group_by=beside.get("group_by", reader.schema.group_by),
+    )
+    return reader
+
+
+def _main_key(
+    name: str, arrays: Mapping[str, Any], options: ReadOptions, taken: set[str]
+) -> str | None:
+    """The array that holds the points; None if the columns are arrays of their own."""
+    if "" in arrays:
+        return ""
+    shapes = listing([f"{key} {tuple(array.shape)}" for key, array in arrays.items()]) or "none"
+    keys = {plain(key): key for key in arrays}
+    if options.array is not None:
+        if plain(options.array) not in keys:
+            raise InputError(f"{name} has no array {options.array!r}. It holds: {shapes}.")
+        return options.array if options.array in arrays else keys[plain(options.array)]
+    if options.columns and any(plain(str(wanted)) in keys for wanted in options.columns):
+        return None
+    free = [key for key in arrays if key not in taken]
+    tables = [key for key in free if len(arrays[key].shape) > 1]
+    if not tables and len(free) > 1 and len({tuple(arrays[key].shape) for key in free}) == 1:
+        return None
+    candidates = tables or free
+    if len(candidates) != 1:
+        raise InputError(
+            f"It is not clear which array of {name} holds the points. It holds: {shapes}. "
+            "Choose one with data.array, or several with --columns."
+        )
+    return candidates[0]
+
+
+def _from_named(
+    name: str, arrays: Mapping[str, Any], options: ReadOptions, roles: tuple[str, ...] | None
+) -> ArrayReader:
+    names, values = list(arrays), list(arrays.values())
+    text = [position for position, array in enumerate(values) if not is_numeric(array.dtype)]
+    chosen = select(names, options, roles, name, text)
+    coordinates = [values[position] for position in chosen.coordinates]
+    shape = tuple(coordinates[0].shape[1:]) if len(coordinates) == 1 else ()
+    return ArrayReader(
+        Origin(name),
+        Schema(shape or (len(coordinates),), **chosen.named(names)),
+        coordinates,
+        None if chosen.weights is None else values[chosen.weights],
+        None if chosen.group_by is None else values[chosen.group_by],
+        chosen.notes,
+    )
+
+
+def _from_positions(name: str, array: Any, options: ReadOptions) -> ArrayReader:
+    shape = tuple(array.shape[1:]) or (1,)
+    if not array.shape or (options.columns, options.weights, options.group_by) == (None,) * 3:
+        return ArrayReader(Origin(name), Schema(shape), [array])
+    if len(shape) > 1:
+        raise InputError(
+            f"{name} has shape {tuple(array.shape)}, so it has no columns to choose from. "
+            "Give weights and groups as arrays of their own."
+        )
+    check_count(shape[0], name)
+    names = numbered(shape[0])
+    chosen = select(names, options, None, name)
+    return ArrayReader(
+        Origin(name),
+        Schema((len(chosen.coordinates),), **chosen.named(names)),
+        [Column(array, chosen.coordinates)],
+        None if chosen.weights is None else Column(array, chosen.weights),
+        None if chosen.group_by is None else Column(array, chosen.group_by),
+    )

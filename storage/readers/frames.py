@@ -1,0 +1,81 @@
+"""Data frames and Arrow tables in memory."""
+
+from typing import Any
+
+import pyarrow as pa
+
+from georce.errors import InputError
+from georce.storage.options import ReadOptions
+from georce.storage.readers.arrays import ArrayReader
+from georce.storage.readers.numerals import looks_numeric
+from georce.storage.readers.tables import (
+    SAMPLE_ROWS,
+    Converter,
+    choose,
+    is_text,
+    leaf_arrays,
+    leaves,
+)
+from georce.storage.rows.raw import NoRowsError, Origin
+
+NAME = "the data"
+
+
+def open_frame(data: Any, options: ReadOptions, roles: tuple[str, ...] | None) -> ArrayReader:
+    """Take the chosen columns out of a pandas frame, or anything that gives an Arrow stream."""
+    table = _as_table(data)
+    if table.num_rows == 0:
+        raise NoRowsError(NAME)
+    columns = leaves(table.schema)
+    chosen = choose(NAME, columns, options, roles)
+    chunked = leaf_arrays(table.columns)
+    if options.columns is None and not (roles and len(chosen.coordinates) == len(roles)):
+        for position, (name, kind) in enumerate(columns):
+            if position not in chosen.used and is_text(kind) and _has_numbers(chunked[position]):
+                raise InputError(
+                    f"Column {name} of {NAME} holds numbers as text, so it may or may not be a "
+                    "coordinate. Convert it to numbers, or pass only the columns to use."
+                )
+    used = {at: chunked[at].combine_chunks() for at in chosen.used}
+    converter = Converter(Origin(NAME), [name for name, _ in columns], chosen, used)
+    piece = converter.piece(used, 0)
+    return ArrayReader(
+        piece.origin,
+        converter.schema,
+        [piece.points],
+        piece.weights,
+        piece.labels,
+        chosen.notes,
+        piece.complaint,
+    )
+
+
+def _has_numbers(column: pa.ChunkedArray) -> bool:
+    texts = column[:SAMPLE_ROWS].to_pylist()
+    return any(text and looks_numeric(text.encode()) for text in texts)
+
+
+def _as_table(data: Any) -> pa.Table:
+    if hasattr(data, "to_frame"):
+        data = data.to_frame("values" if data.name is None else data.name)
+    if hasattr(data, "iloc"):
+        columns = [_as_column(data.iloc[:, position]) for position in range(data.shape[1])]
+        return pa.table(columns, names=[str(name) for name in data.columns])
+    if isinstance(data, pa.Array | pa.ChunkedArray):
+        return pa.table({"values": data})
+    try:
+        return data.to_table() if hasattr(data, "scanner") else pa.table(data)
+    except (pa.ArrowException, TypeError, ValueError) as error:
+        raise InputError(f"Cannot read {NAME} as a table: {error}") from None
+
+
+def _as_column(series: Any) -> pa.Array:
+    try:
+        return pa.array(series, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        # Cells of mixed types, or matrices, which Arrow takes only as nested lists.
+        cells = [cell.tolist() if hasattr(cell, "tolist") else cell for cell in series]
+    try:
+        return pa.array(cells, from_pandas=True)
+    except (pa.ArrowException, OverflowError):
+        return pa.array([str(cell) for cell in cells], mask=series.isna().to_numpy())

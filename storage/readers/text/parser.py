@@ -1,0 +1,259 @@
+"""Parsing a slab of text: by Arrow where every line is a plain row, and else line by line.
+
+The line-by-line parser defines what a file means. Arrow's result is used only where it must
+be the same.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from georce.errors import InputError
+from georce.storage.readers.numerals import Numerals, is_blank, tidy
+from georce.storage.readers.tables import distinct
+from georce.storage.readers.text import arrow_csv
+from georce.storage.readers.text.decoding import Decoder, trimmed
+from georce.storage.readers.text.dialect import Dialect
+from georce.storage.readers.text.records import SPACES, is_comment, split, split_records
+from georce.storage.rows.columns import Selection
+from georce.storage.rows.labels import merge_equal
+from georce.storage.rows.raw import Complaint, Origin, Piece
+
+# A slab that Arrow refuses is halved down to this size, so that one odd line slows few others.
+SMALLEST_SPLIT_BYTES = 2**15
+_BOM = b"\xef\xbb\xbf"
+
+
+class Slab(NamedTuple):
+    """Whole records of a file."""
+
+    content: bytes
+    first_line: int
+    n_lines: int
+    share: float | None
+
+
+class _Parsed(NamedTuple):
+    lines: np.ndarray
+    numbers: np.ndarray  # (n, coordinates and weight)
+    codes: np.ndarray  # positions in `labels`
+    labels: list[bytes]
+    complaints: dict[int, Complaint]  # by line
+
+
+@dataclass
+class SlabParser:
+    """Turns the slabs of one file into pieces, on any thread."""
+
+    origin: Origin
+    dialect: Dialect
+    names: list[str]
+    chosen: Selection
+    text_columns: set[int]
+    constants: list[bytes]  # the values of the partition keys, which follow the file's columns
+    decoder: Decoder
+    knows_comments: bool  # whether the user has said what starts a comment
+
+    def __post_init__(self) -> None:
+        self._used = self.chosen.used
+        # A row may leave out its last fields if they are unused and hold no numbers: a field
+        # that is lost before them then shows, as text where a number should be.
+        self._shortest = self.dialect.count
+        while self._shortest - 1 in self.text_columns - self._used:
+            self._shortest -= 1
+        self._header = [tidy(name) for name in self.dialect.header or ()]
+
+    def parse(self, slab: Slab, numerals: Numerals) -> Piece:
+        """The rows of a slab."""
+        parts = self._parse(slab, numerals)
+        parsed = parts[0] if len(parts) == 1 else _joined(parts)
+        width = len(self.chosen.coordinates)
+        labels = None
+        if self.chosen.group_by is not None:
+            names = [trimmed(name) for name in self.decoder.labels(parsed.labels)]
+            labels = merge_equal(parsed.codes, names)
+        return Piece(
+            self.origin,
+            parsed.lines,
+            parsed.numbers[:, :width],
+            None if self.chosen.weights is None else parsed.numbers[:, width].copy(),
+            labels,
+            lambda row: parsed.complaints.get(int(parsed.lines[row])),
+            slab.share,
+        )
+
+    def holds_whole_numbers(self, slab: Slab) -> bool:
+        """Whether it is quick to see that no chosen field has a decimal mark."""
+        return self._table(slab.content, b".", pa.int64()) is not None
+
+    def _parse(self, slab: Slab, numerals: Numerals) -> list[_Parsed]:
+        if parsed := self._by_arrow(slab, numerals):
+            return [parsed]
+        content = slab.content
+        middle = content.find(b"\n", len(content) // 2) + 1
+        is_divisible = len(content) > SMALLEST_SPLIT_BYTES and 0 < middle < len(content)
+        if not is_divisible or content.count(b'"', 0, middle) % 2:
+            return [self._by_lines(slab, numerals)]
+        above = len(content[:middle].splitlines())
+        first = Slab(content[:middle], slab.first_line, above, None)
+        second = Slab(content[middle:], slab.first_line + above, slab.n_lines - above, None)
+        return self._parse(first, numerals) + self._parse(second, numerals)
+
+    def _table(self, content: bytes, decimal: bytes, number: pa.DataType) -> list[pa.Array] | None:
+        """The chosen numbers, and then the labels if the file itself has them."""
+        dialect, group_by = self.dialect, self.chosen.group_by
+        types = dict.fromkeys(self.chosen.numeric, number)
+        if max(types) >= dialect.count or group_by in types:
+            return None
+        if group_by is not None and group_by < dialect.count:
+            types[group_by] = pa.binary()
+        return arrow_csv.read_columns(content, dialect.delimiter, dialect.count, types, decimal)
+
+    def _by_arrow(self, slab: Slab, numerals: Numerals) -> _Parsed | None:
+        content, chosen, dialect = slab.content, self.chosen, self.dialect
+        if any(arrow_csv.starts_a_line(mark, content) for mark in dialect.comments):
+            return None
+        if dialect.delimiter == SPACES and not (content := arrow_csv.single_spaced(content)):
+            return None
+        decimal = numerals.decimal or b"."
+        columns = self._table(content, decimal, pa.float64())
+        columns = columns or self._table(content, decimal, pa.binary())
+        if columns is None:
+            return None
+        lines = np.arange(slab.first_line, slab.first_line + slab.n_lines)
+        if len(columns[0]) != len(lines):
+            starts = arrow_csv.record_starts(content, dialect.delimiter, dialect.count)
+            if starts is None or len(starts) != len(columns[0]):
+                return None
+            lines = lines[starts]
+        numbers = np.empty((len(lines), len(chosen.numeric)))
+        for place in range(len(chosen.numeric)):
+            numbers[:, place] = arrow_csv.plain_numbers(columns[place], decimal)
+        codes, labels = np.zeros(len(lines), np.int32), [b""]
+        if len(columns) > len(chosen.numeric):
+            codes, labels = distinct(columns[-1])
+            if b'"' in content and not arrow_csv.labels_are_as_quoted(
+                labels, content, dialect.delimiter
+            ):
+                return None
+        elif chosen.group_by is not None:
+            labels = [self.constants[chosen.group_by - dialect.count]]
+        parsed = _Parsed(lines, numbers, codes, labels, {})
+        return parsed if np.isfinite(numbers).all() else self._completed(parsed, slab, numerals)
+
+    def _completed(self, parsed: _Parsed, slab: Slab, numerals: Numerals) -> _Parsed | None:
+        """Read by itself each row in which Arrow found something other than a number."""
+        texts, kept = slab.content.splitlines(), np.ones(len(parsed.lines), bool)
+        for row in np.flatnonzero(~np.isfinite(parsed.numbers).all(axis=1)).tolist():
+            line = int(parsed.lines[row])
+            text = texts[line - slab.first_line].removeprefix(_BOM)
+            fields = split(text, self.dialect.delimiter)
+            if self._is_no_row(fields):
+                kept[row] = False
+                continue
+            if len(fields) != self.dialect.count or text.count(b'"') % 2:
+                return None
+            parsed.numbers[row] = [numerals.parse(fields[at], at) for at in self.chosen.numeric]
+            if complaint := self._objection(fields, numerals):
+                parsed.complaints[line] = complaint
+        if kept.all():
+            return parsed
+        codes, labels = _in_use(parsed.codes[kept], parsed.labels)
+        return _Parsed(parsed.lines[kept], parsed.numbers[kept], codes, labels, parsed.complaints)
+
+    def _is_no_row(self, fields: list[bytes]) -> bool:
+        """Whether a line is blank, or is the header again where files were joined."""
+        return is_blank(fields) or [tidy(field) for field in fields] == self._header
+
+    def _by_lines(self, slab: Slab, numerals: Numerals) -> _Parsed:
+        dialect, numeric, group_by = self.dialect, self.chosen.numeric, self.chosen.group_by
+        texts = [text.removeprefix(_BOM) for text in slab.content.rstrip(b"\x1a").splitlines()]
+        is_cut = not slab.content.endswith((b"\n", b"\r"))
+        unread = [math.nan] * len(numeric)
+        lines, rows, codes = [], [], []
+        labels: dict[bytes, int] = {}
+        complaints = {}
+        for at, fields in split_records(texts, dialect.delimiter, dialect.count, dialect.comments):
+            line, text, count = slab.first_line + at, texts[at], len(fields)
+            if count != dialect.count:
+                fields = self._refitted(fields, may_be_cut=is_cut and at == len(texts) - 1)
+            fits = len(fields) == dialect.count
+            row = fields + self.constants
+            numbers = (
+                [numerals.parse(row[column], column) for column in numeric] if fits else unread
+            )
+            is_sound = all(map(math.isfinite, numbers))
+            if is_comment(text, dialect.comments):
+                if any(map(math.isfinite, numbers)) and not self.knows_comments:
+                    self._refuse_comment_or_row(text, fields, line)
+                continue
+            if not is_sound:
+                if self._is_no_row(fields):
+                    continue
+                complaints[line] = (fits and self._objection(fields, numerals)) or Complaint(
+                    "",
+                    self.decoder.shown(text),
+                    f"the line has {count} field{'s' * (count != 1)}, not {dialect.count}",
+                    "If it stands above the table, pass over it with data.skip_rows." * (line == 1),
+                )
+            label = row[group_by] if fits and group_by is not None else b""
+            lines.append(line)
+            rows.append(numbers)
+            codes.append(labels.setdefault(label, len(labels)))
+        return _Parsed(
+            np.array(lines, np.int64),
+            np.array(rows, float).reshape(-1, len(numeric)),
+            np.array(codes, np.int32),
+            list(labels),
+            complaints,
+        )
+
+    def _refitted(self, fields: list[bytes], may_be_cut: bool) -> list[bytes]:
+        """A row of another length, made to fit if that cannot move or shorten a value."""
+        count = self.dialect.count
+        if len(fields) > count:
+            rest = b"".join(fields[count:]).strip()
+            if not rest or rest.startswith(self.dialect.comments):
+                return fields[:count]
+        elif len(fields) >= self._shortest and not (may_be_cut and len(fields) - 1 in self._used):
+            return fields + [b""] * (count - len(fields))
+        return fields
+
+    def _objection(self, fields: list[bytes], numerals: Numerals) -> Complaint | None:
+        row = fields + self.constants
+        for column in self.chosen.numeric:
+            if found := numerals.objection(row[column], column):
+                return Complaint(
+                    self.names[column], self.decoder.shown(row[column]).strip(), *found
+                )
+        return None
+
+    def _refuse_comment_or_row(self, text: bytes, fields: list[bytes], line: int) -> None:
+        """A line that starts with # and reads as a row may be either, if column 0 holds text."""
+        if 0 in self.text_columns:
+            mark = next(mark for mark in self.dialect.comments if text.lstrip().startswith(mark))
+            raise InputError(
+                f"{self.origin.place(line)} starts with {mark.decode()}, so it could be a comment "
+                f"or a row. Set data.comment to '{mark.decode()}' if it is a comment, or to '' if "
+                "it is a row."
+            )
+
+
+def _in_use(codes: np.ndarray, labels: list[bytes]) -> tuple[np.ndarray, list[bytes]]:
+    """Only the labels that some row has, in order of first appearance."""
+    codes, used = distinct(pa.array(codes))
+    return codes, [labels[code] for code in used]
+
+
+def _joined(parts: list[_Parsed]) -> _Parsed:
+    offsets = np.cumsum([0, *(len(part.labels) for part in parts)], dtype=np.int32)
+    return _Parsed(
+        np.concatenate([part.lines for part in parts]),
+        np.concatenate([part.numbers for part in parts]),
+        np.concatenate([part.codes + offset for part, offset in zip(parts, offsets, strict=False)]),
+        [label for part in parts for label in part.labels],
+        {line: complaint for part in parts for line, complaint in part.complaints.items()},
+    )

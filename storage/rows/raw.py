@@ -1,0 +1,94 @@
+"""What every reader gives: a schema, and pieces of rows that nobody has checked yet."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from georce.errors import InputError
+from georce.storage.rows.labels import Labels
+
+Progress = Callable[[int, int | None], None]
+"""Takes the rows read so far and the rows in all, which may be an estimate or unknown."""
+
+
+class NoRowsError(InputError):
+    """A file is empty, which matters only if all are."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(f"{name} has no rows. A mean needs at least one point.")
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The shape of a point, and the columns that the numbers come from."""
+
+    point_shape: tuple[int, ...]
+    dtype: str = "float64"
+    columns: tuple[str, ...] | None = None  # one for each coordinate, or one for them all
+    weights: str | None = None
+    group_by: str | None = None
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.point_shape)
+
+    def coordinate(self, position: int) -> str:
+        """The name of one coordinate."""
+        if self.columns is None:
+            return str(position)
+        if len(self.columns) == self.width:
+            return self.columns[position]
+        return f"{self.columns[0]}[{position}]"
+
+
+class Origin(NamedTuple):
+    """A file or array. Text counts lines from 1; all else counts rows from 0."""
+
+    name: str
+    is_text: bool = False
+
+    def place(self, line: int) -> str:
+        """A line or row, in words."""
+        if self.is_text:
+            return f"{self.name}, line {line}"
+        return f"{self.name}, row {line} (counted from 0)"
+
+
+class Complaint(NamedTuple):
+    """What is wrong with a row. `remedy` is for a fault that an option may cure."""
+
+    column: str
+    value: str
+    reason: str
+    remedy: str = ""
+
+
+@dataclass
+class Piece:
+    """Consecutive rows of one origin. What a reader could not read is NaN."""
+
+    origin: Origin
+    lines: int | np.ndarray  # the number of each row, or of the first if the rest follow on
+    points: np.ndarray  # (n, width)
+    weights: np.ndarray | None = None
+    labels: Labels | None = None
+    complaint: Callable[[int], Complaint | None] | None = None  # why a row holds a NaN
+    share: float | None = None  # how much of the origin has been read after this piece
+
+    def line(self, row: int) -> int:
+        """The number of a row in its origin."""
+        return self.lines + row if isinstance(self.lines, int) else int(self.lines[row])
+
+
+class Reader(Protocol):
+    """One file. It holds nothing open except while `tasks` runs."""
+
+    origin: Origin
+    schema: Schema
+    notes: list[str]  # what was decided on the user's behalf
+
+    def tasks(self) -> Iterator[Callable[[], Piece]]:
+        """Read the file in order, leaving to the tasks whatever can be done in parallel."""

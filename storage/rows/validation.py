@@ -1,0 +1,135 @@
+"""Finding invalid rows, saying what is wrong with them, and summing the rest."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from georce.errors import InputError
+from georce.storage.rows.raw import Complaint, NoRowsError, Piece, Schema
+from georce.storage.source import Check, Skipped
+
+# A message shows this many coordinates of a point, and characters of a value.
+SHOWN_COORDINATES = 9
+SHOWN_CHARACTERS = 200
+
+
+@dataclass(frozen=True)
+class Faults:
+    """The invalid rows of a piece."""
+
+    piece: Piece
+    schema: Schema
+    mask: np.ndarray
+    refusals: list[tuple[np.ndarray, str]]  # the manifold's, over all rows of the piece
+
+    def records(self) -> Iterator[Skipped]:
+        """One record for each invalid row, in order."""
+        for row in np.flatnonzero(self.mask).tolist():
+            column, value, reason, _ = self._complaint(row)
+            yield Skipped(self.piece.origin.name, self.piece.line(row), column, value, reason)
+
+    def error(self, place: str = "") -> InputError:
+        """The error for the first invalid row."""
+        row = int(self.mask.argmax())
+        column, value, reason, remedy = self._complaint(row)
+        place = place or self.piece.origin.place(self.piece.line(row))
+        if column:
+            place += f", {'columns' if ', ' in column else 'column'} {column}"
+        advice = "Correct the row, or set on_invalid to skip to leave such rows out."
+        cause = f"{place}, value {value!r}: {reason.rstrip('.')}."
+        return InputError(" ".join(filter(None, [cause, remedy, advice])))
+
+    def _complaint(self, row: int) -> Complaint:
+        piece, schema = self.piece, self.schema
+        point = piece.points[row]
+        for refused, reason in self.refusals:
+            if refused[row]:
+                return Complaint(
+                    _listed(schema.columns or ()), _listed(point), f"the point {reason}"
+                )
+        if piece.complaint and (complaint := piece.complaint(row)):
+            return complaint._replace(value=complaint.value[:SHOWN_CHARACTERS])
+        finite = np.isfinite(point)
+        if piece.weights is None or not finite.all():
+            position = int(finite.argmin())
+            return Complaint(schema.coordinate(position), *_not_finite(point[position]))
+        weight = piece.weights[row]
+        if np.isfinite(weight):
+            return Complaint(schema.weights or "", str(weight), "the weight is negative")
+        return Complaint(schema.weights or "", *_not_finite(weight, "weight"))
+
+
+def _not_finite(value: float, noun: str = "value") -> tuple[str, str]:
+    return str(value), f"the {noun} is {'missing or NaN' if np.isnan(value) else 'infinite'}"
+
+
+def _listed(items: np.ndarray | tuple[str, ...]) -> str:
+    shown = ", ".join(str(item) for item in items[:SHOWN_COORDINATES])
+    return shown + (", …" if len(items) > SHOWN_COORDINATES else "")
+
+
+def find_faults(piece: Piece, schema: Schema, check: Check | None) -> Faults | None:
+    """The rows that are not finite, have a bad weight or fail `check`; None if there are none."""
+    points, weights = piece.points, piece.weights
+    finite = np.isfinite(points)
+    mask = np.zeros(len(points), bool) if finite.all() else ~finite.all(axis=1)
+    if weights is not None:
+        mask |= ~((weights >= 0) & (weights < np.inf))
+    refusals = []
+    if check is not None and not mask.all():
+        sound = ~mask if mask.any() else slice(None)
+        for refused, reason in check(points[sound].reshape(-1, *schema.point_shape)):
+            if np.any(refused):
+                among_all = np.zeros(len(points), bool)
+                among_all[sound] = refused
+                refusals.append((among_all, reason))
+                mask |= among_all
+    return Faults(piece, schema, mask, refusals) if mask.any() else None
+
+
+def blank(
+    points: np.ndarray, weights: np.ndarray | None, skipped: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Copies in which the skipped rows have NaN coordinates and weight 0."""
+    points = points.copy()
+    points[skipped] = np.nan
+    return points, np.where(skipped, 0.0, 1.0 if weights is None else weights)
+
+
+def block_totals(
+    points: np.ndarray, weights: np.ndarray | None, skipped: np.ndarray | None, block_rows: int
+) -> np.ndarray:
+    """For each block, Σ w and then Σ w·point over the rows that are kept: (blocks, 1 + width)."""
+    if skipped is not None:
+        points, weights = blank(points, weights, skipped)
+        points[skipped] = 0
+    ones = np.ones(min(block_rows, len(points)))
+    starts = range(0, len(points), block_rows)
+    totals = np.empty((len(starts), 1 + points.shape[1]))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for total, start in zip(totals, starts, strict=True):
+            block = points[start : start + block_rows]
+            part = ones[: len(block)] if weights is None else weights[start : start + block_rows]
+            total[0] = len(block) if weights is None else part.sum()
+            total[1:] = part @ block
+    return totals
+
+
+def require_mass(
+    name: str, n_rows: int, n_skipped: int, totals: np.ndarray, first: Skipped | None
+) -> None:
+    """Refuse data that has no mean. `first` is the first skipped row, if there is one."""
+    if n_rows == 0:
+        raise NoRowsError(name)
+    if first is not None and n_skipped == n_rows:
+        raise InputError(
+            f"All {n_rows:,} rows of {name} are invalid. The first has the value "
+            f"{first.value!r}: {first.reason.rstrip('.')}. Check the columns and the coordinates."
+        )
+    with np.errstate(over="ignore", invalid="ignore"):
+        overall = totals.sum(axis=0)
+    if not np.isfinite(overall).all():
+        raise InputError(f"The numbers in {name} are too large to add up. Scale them down.")
+    if overall[0] == 0:
+        raise InputError(f"All weights in {name} are zero. At least one must be positive.")

@@ -1,0 +1,105 @@
+"""What a point store says of itself, and where its arrays are."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from georce.storage import files
+from georce.storage.rows.raw import Schema
+from georce.storage.source import Skipped
+from georce.storage.store.chunks import TEXT, ChunkedArray, damage, group_attributes, group_metadata
+
+KIND = "georce-points"
+# Skipped rows are listed this many to a chunk, which bounds the memory that listing takes.
+SKIPPED_PER_CHUNK = 1_024
+# The fields of a row of the array `block_index`.
+POINTS_CHECKSUM, WEIGHTS_CHECKSUM, GROUPS_CHECKSUM, FIRST_LINE = range(4)
+# The first line of a block whose rows do not follow on; the array `lines` then has each.
+IRREGULAR = -1
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """The attributes of a finished store. Writing them is what finishes it."""
+
+    schema: Schema
+    n_rows: int
+    block_rows: int
+    n_skipped: int
+    n_groups: int
+    fingerprint: str
+    recipe: str  # a digest of the input and the options, which tells an unchanged source
+    origins: list[tuple[str, bool, int]]  # name, whether it is text, rows
+    folder: str = ""  # the subgroup with the arrays, once a remote store has been replaced
+    notes: list[str] = field(default_factory=list)
+    description: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def n_blocks(self) -> int:
+        return -(-self.n_rows // self.block_rows)
+
+    def encode(self) -> bytes:
+        return group_metadata(KIND, complete=True, **asdict(self))
+
+
+def read_manifest(url: str) -> Manifest | None:
+    """The manifest of the store at `url`; None if there is no store, or it is unfinished."""
+    attributes = group_attributes(url, KIND)
+    if attributes is None or not attributes.get("complete"):
+        return None
+    try:
+        known: dict[str, Any] = {name: attributes[name] for name in Manifest.__dataclass_fields__}
+        schema: dict[str, Any] = {
+            name: tuple(value) if isinstance(value, list) else value
+            for name, value in attributes["schema"].items()
+        }
+        known["schema"] = Schema(**schema)
+        return Manifest(**known)
+    except (KeyError, TypeError, AttributeError):
+        raise damage(url, "has damaged attributes") from None
+
+
+def is_store(url: str) -> bool:
+    """Whether `url` is a point store, finished or not."""
+    return group_attributes(url, KIND) is not None
+
+
+class StoreArrays:
+    """The arrays of a store. Those of one chunk are sized by the count that they are given."""
+
+    def __init__(self, url: str, schema: Schema, block_rows: int) -> None:
+        self.url, self.width = url, schema.width
+        self.points = self._array("points", schema.dtype, block_rows, schema.point_shape)
+        self.weights = self._array("weights", "float64", block_rows)
+        self.groups = self._array("groups", "int32", block_rows)
+        self.lines = self._array("lines", "int64", block_rows)
+        self.skipped = self._array("skipped", TEXT, SKIPPED_PER_CHUNK, (len(Skipped._fields),))
+
+    def block_totals(self, n_blocks: int) -> ChunkedArray:
+        return self._array("block_totals", "float64", n_blocks, (1 + self.width,))
+
+    def block_index(self, n_blocks: int) -> ChunkedArray:
+        return self._array("block_index", "int64", n_blocks, (FIRST_LINE + 1,))
+
+    def group_labels(self, n_groups: int) -> ChunkedArray:
+        return self._array("group_labels", TEXT, n_groups)
+
+    def group_sizes(self, n_groups: int) -> ChunkedArray:
+        return self._array("group_sizes", "int64", n_groups)
+
+    def _array(self, name: str, dtype: str, rows: int, shape: tuple[int, ...] = ()) -> ChunkedArray:
+        return ChunkedArray(files.join(self.url, name), dtype, rows, shape)
+
+
+def fingerprint(
+    schema: Schema, n_rows: int, n_skipped: int, index: np.ndarray, labels: Sequence[str] | None
+) -> str:
+    """A digest of the points, weights and groups, whatever file they came from."""
+    present = [schema.weights is not None, schema.group_by is not None]
+    facts = json.dumps([schema.point_shape, schema.dtype, present, n_rows, n_skipped, labels])
+    checksums = index[:, :FIRST_LINE].astype("<u4").tobytes()
+    return hashlib.sha256(facts.encode() + checksums).hexdigest()

@@ -1,0 +1,171 @@
+"""Reading a point store, block by block, with every chunk verified."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from georce.errors import GeorceError, InputError
+from georce.storage import files
+from georce.storage.options import ReadOptions
+from georce.storage.rows.columns import numbered, plain, select
+from georce.storage.rows.labels import Labels
+from georce.storage.rows.raw import Origin, Piece, Progress
+from georce.storage.rows.scanned import ScannedSource
+from georce.storage.rows.validation import find_faults
+from georce.storage.source import Check, Rows, Skipped
+from georce.storage.store import manifest
+from georce.storage.store.chunks import damage
+
+
+class StoreSource:
+    """The `Source` of a store. Opening it reads the totals, and none of the points."""
+
+    def __init__(self, url: str, checked: bool = False) -> None:
+        url = files.absolute(url)
+        self.url: str | None = url
+        self.name = files.redact(url)
+        found = manifest.read_manifest(url)
+        if found is None:
+            raise GeorceError(
+                f"The store {self.name} is unfinished: it is still being written, or the command "
+                "that wrote it was interrupted. Run that command again."
+            )
+        self.manifest, self.schema, self.checked = found, found.schema, checked
+        self.n_rows, self.n_skipped = found.n_rows, found.n_skipped
+        self.block_rows, self.point_shape = found.block_rows, found.schema.point_shape
+        self.columns: Sequence[str] | None = found.schema.columns
+        self.notes: Sequence[str] = found.notes
+        folder = files.join(url, found.folder) if found.folder else url
+        self._arrays = arrays = manifest.StoreArrays(folder, found.schema, found.block_rows)
+        self._order: list[int] | None = None
+        self._index = arrays.block_index(found.n_blocks).read(0)
+        totals = arrays.block_totals(found.n_blocks).read(0)
+        self.block_weights, self.block_sums = totals[:, 0].copy(), totals[:, 1:].copy()
+        self.group_labels: Sequence[str] | None = None
+        self.group_sizes: np.ndarray | None = None
+        if found.n_groups:
+            self.group_labels = list(arrays.group_labels(found.n_groups).read_text(0))
+            self.group_sizes = arrays.group_sizes(found.n_groups).read(0)
+        if found.fingerprint != manifest.fingerprint(
+            found.schema, found.n_rows, found.n_skipped, self._index, self.group_labels
+        ):
+            raise damage(url, "does not hold what its attributes describe")
+
+    def choose_columns(self, options: ReadOptions, roles: tuple[str, ...] | None) -> None:
+        """Read only the coordinates that `options` asks for, in the order of `roles`."""
+        schema, asked = self.schema, self.manifest.description.get("options", {})
+        for option in ("weights", "group_by"):
+            wanted, held = getattr(options, option), getattr(schema, option)
+            same = {plain(str(name)) for name in (held, asked.get(option)) if name is not None}
+            if wanted is not None and plain(str(wanted)) not in same:
+                has = "none" if held is None else f"the column {held}"
+                raise InputError(
+                    f"A store brings its own weights and groups, and for {option} {self.name} has "
+                    f"{has}, not {wanted!r}. Leave {option} out, or ingest the data again with it."
+                )
+        wanted = options.columns
+        repeated = [[*map(str, asked.get("columns", ()))], [*(schema.columns or ())]]
+        if [*map(str, wanted or ())] in repeated:
+            wanted = None
+        named = schema.columns is not None and len(schema.columns) == schema.width
+        if wanted is None and not (named and roles):
+            return
+        names = list(schema.columns or ()) if named else numbered(schema.width)
+        chosen = select(names, ReadOptions(columns=wanted), roles, self.name)
+        if chosen.coordinates != list(range(schema.width)):
+            self._order = chosen.coordinates
+            self.point_shape = (len(self._order),)
+            self.columns = columns = tuple(names[position] for position in self._order)
+            self.schema = replace(schema, point_shape=self.point_shape, columns=columns)
+            self.block_sums = self.block_sums[:, self._order]
+            self.notes = [*self.notes, *chosen.notes]
+
+    def read(self, block: int) -> Rows:
+        count = min(self.block_rows, self.n_rows - block * self.block_rows)
+        if block < 0 or count <= 0:
+            raise IndexError(f"{self.name} has no block {block}")
+        arrays, entry = self._arrays, self._index[block]
+        points = arrays.points.read(block, entry[manifest.POINTS_CHECKSUM])[:count]
+        weights = groups = None
+        if self.schema.weights is not None:
+            weights = arrays.weights.read(block, entry[manifest.WEIGHTS_CHECKSUM])[:count]
+        elif self.n_skipped:
+            weights = np.isfinite(points[:, 0]).astype(float)
+        if self.schema.group_by is not None:
+            groups = arrays.groups.read(block, entry[manifest.GROUPS_CHECKSUM])[:count]
+        return Rows(points if self._order is None else points[:, self._order], weights, groups)
+
+    def source_line(self, row: int) -> tuple[Origin, int]:
+        """The file that a row came from, and its line there."""
+        block, offset = divmod(row, self.block_rows)
+        first = int(self._index[block, manifest.FIRST_LINE])
+        line = first + offset
+        if first == manifest.IRREGULAR:
+            line = int(self._arrays.lines.read(block)[offset])
+        for name, is_text, count in self.manifest.origins:
+            if row < count:
+                return Origin(name, is_text), line
+            row -= count
+        raise IndexError(f"{self.name} has only {self.n_rows} rows")
+
+    def locate(self, row: int) -> str:
+        origin, line = self.source_line(row)
+        return (origin if origin.name else Origin(self.name)).place(line)
+
+    def fingerprint(self) -> str:
+        order = "" if self._order is None else f":{','.join(map(str, self._order))}"
+        return self.manifest.fingerprint + order
+
+    def skipped(self) -> Iterator[Skipped]:
+        for chunk, start in enumerate(range(0, self.n_skipped, manifest.SKIPPED_PER_CHUNK)):
+            items = self._arrays.skipped.read_text(chunk)
+            records = zip(*[items] * len(Skipped._fields), strict=True)
+            for file, line, *rest in islice(records, self.n_skipped - start):
+                yield Skipped(file, int(line), *rest)
+
+    def try_first_block(self, check: Check) -> None:
+        """Raise at once what the workers would raise later: most often, the wrong manifold."""
+        points = self.read(0).points
+        rows = np.flatnonzero(np.isfinite(points[:, 0]))
+        piece = Piece(Origin(self.name), rows, points[rows])
+        if faults := find_faults(piece, self.schema, check):
+            raise faults.error(self.locate(int(rows[faults.mask.argmax()])))
+
+
+class SiftedStore(ScannedSource):
+    """A store without the rows that are off the manifold. Finding them takes one scan."""
+
+    def __init__(self, store: StoreSource, check: Check, progress: Progress | None) -> None:
+        super().__init__(store.name, store.schema, store.n_rows, store.block_rows)
+        self._store, self.url, self.notes = store, store.url, store.notes
+        if store.group_labels is not None and store.group_sizes is not None:
+            self.group_labels, self.group_sizes = store.group_labels, store.group_sizes.copy()
+            # The scan takes out again the rows skipped at ingest, which are all in group 0.
+            self.group_sizes[0] += store.n_skipped
+        self._scan(check, True, 1, progress)
+
+    def _fetch(self, start: int, stop: int) -> Piece:
+        points, weights, groups = self._store.read(start // self.block_rows)
+        labels = None if groups is None else Labels(groups, [])
+        return Piece(Origin(self.name), start, points, weights, labels)
+
+    def skipped(self) -> Iterator[Skipped]:
+        at_ingest = self._store.skipped()
+        for faults in self._faults():
+            unread = np.isnan(faults.piece.points[faults.mask, 0])
+            for record, was_skipped in zip(faults.records(), unread, strict=True):
+                if was_skipped:
+                    yield next(at_ingest)
+                else:
+                    origin, line = self._store.source_line(record.line)
+                    yield record._replace(file=origin.name or self.name, line=line)
+
+    def locate(self, row: int) -> str:
+        return self._store.locate(row)
+
+    def fingerprint(self) -> str:
+        if self.n_skipped == self._store.n_skipped:
+            return self._store.fingerprint()
+        return self._digest(self._store.fingerprint().encode())

@@ -1,0 +1,251 @@
+"""Writing a point store from a stream of pieces, in parallel and in bounded memory."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from georce.storage import files
+from georce.storage.limits import STORE_BLOCK_ROWS, rows_per_block
+from georce.storage.rows.labels import LabelBook, near_twins
+from georce.storage.rows.raw import Piece, Progress, Reader, Schema
+from georce.storage.rows.validation import Faults, blank, block_totals, find_faults, require_mass
+from georce.storage.source import Check, Skipped
+from georce.storage.store import manifest
+from georce.storage.store.staging import draft_of
+
+# Beyond this the disk sets the pace, and each thread holds pieces in memory.
+MAX_THREADS = 8
+# Pieces in one wave, for each thread: enough that few threads idle at the wave's end.
+PIECES_PER_THREAD = 2
+
+
+@dataclass(frozen=True)
+class Order:
+    """What store to write."""
+
+    url: str
+    name: str  # of the input, for messages
+    schema: Schema
+    recipe: str
+    overwrite: bool = False
+    skip: bool = False
+    description: dict[str, Any] = field(default_factory=dict)
+
+
+class _Part(NamedTuple):
+    """Checked rows on their way into a block."""
+
+    points: np.ndarray
+    weights: np.ndarray | None
+    groups: np.ndarray | None
+    lines: np.ndarray
+    skipped: np.ndarray
+
+    def cut(self, rows: slice) -> "_Part":
+        return _Part._make(None if array is None else array[rows] for array in self)
+
+
+def write_store(
+    order: Order,
+    readers: Sequence[Reader],
+    check: Check | None = None,
+    progress: Callable[[int, int, float | None], None] | None = None,
+    before_publishing: Callable[[], None] | None = None,
+) -> None:
+    """Write the rows of `readers`, in order.
+
+    Dask runs one wave at a time, in which it fetches the next pieces, parses and checks the
+    present ones, and writes the blocks of the last. `progress` takes the rows so far, the
+    number of the reader, and the share of it that has been read.
+    """
+    from dask.threaded import get
+
+    threads = min(MAX_THREADS, _processors())
+    tasks = _numbered_tasks(readers)
+    counts = [0] * len(readers)
+
+    def fetch() -> list[tuple[int, Callable[[], Piece]]]:
+        return list(islice(tasks, threads * PIECES_PER_THREAD))
+
+    def parse(task: Callable[[], Piece]) -> tuple[Piece, Faults | None]:
+        piece = task()
+        piece.points = piece.points.astype(order.schema.dtype, copy=False)
+        return piece, find_faults(piece, order.schema, check)
+
+    # The pool is left first, so that no thread writes into a draft that is being cleared.
+    with draft_of(order.url) as draft, ThreadPoolExecutor(threads) as pool:
+        writer = _BlockWriter(draft.url, order)
+        wave = fetch()
+        while wave or writer.has_rows():
+            jobs: list[Callable[[], Any]] = [fetch, *(partial(parse, task) for _, task in wave)]
+            jobs += writer.take_writes(last=not wave)
+            graph = {("wave", number): (job,) for number, job in enumerate(jobs)}
+            following, *parsed = get(graph, list(graph), pool=pool)
+            for (reader, _), (piece, faults) in zip(wave, parsed, strict=False):
+                writer.add(piece, faults)
+                counts[reader] += len(piece.points)
+                if progress:
+                    progress(writer.n_rows, reader, piece.share)
+            wave = following
+        origins = [(*reader.origin, count) for reader, count in zip(readers, counts, strict=True)]
+        notes = list(dict.fromkeys(note for reader in readers for note in reader.notes))
+        finished = writer.finish(origins, notes)
+        if before_publishing:
+            before_publishing()
+        draft.publish(finished, order.overwrite)
+
+
+def in_rows(progress: Progress | None, sizes: Sequence[int]) -> Callable[..., None] | None:
+    """Adapt `progress` to `write_store`, estimating all rows from the sizes of the files."""
+    before = np.cumsum([0, *sizes])
+
+    def report(rows: int, reader: int, share: float | None) -> None:
+        done = 0 if share is None else before[reader] + share * sizes[reader]
+        if progress:
+            progress(rows, max(rows, round(rows * before[-1] / done)) if done else None)
+
+    return report if progress else None
+
+
+def _processors() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _numbered_tasks(readers: Sequence[Reader]) -> Iterator[tuple[int, Callable[[], Piece]]]:
+    for number, reader in enumerate(readers):
+        for task in reader.tasks():
+            yield number, task
+
+
+class _BlockWriter:
+    """Cuts pieces into blocks, and keeps what the store must know of each."""
+
+    def __init__(self, url: str, order: Order) -> None:
+        self.order, self.schema = order, order.schema
+        self.block_rows = rows_per_block(self.schema.width, STORE_BLOCK_ROWS)
+        self.arrays = arrays = manifest.StoreArrays(url, self.schema, self.block_rows)
+        self.by_row = [arrays.points]
+        self.by_row += [] if self.schema.weights is None else [arrays.weights]
+        self.by_row += [] if self.schema.group_by is None else [arrays.groups]
+        for array in self.by_row:
+            files.makedirs(array.url)
+        self.n_rows = self.n_skipped = self.n_blocks = 0
+        self.labels, self.group_sizes = LabelBook(), np.zeros(0, np.int64)
+        self.open_block: list[_Part] = []
+        self.full_blocks: list[list[_Part]] = []
+        self.written: dict[int, tuple[np.ndarray, list[int]]] = {}
+        self.unlisted: list[str] = []
+        self.first_skipped: Skipped | None = None
+
+    def add(self, piece: Piece, faults: Faults | None) -> None:
+        """Take the next piece."""
+        points, weights, groups, count = piece.points, piece.weights, None, len(piece.points)
+        if faults:
+            if not self.order.skip:
+                raise faults.error()
+            self._list(faults)
+            points, blanked = blank(points, weights, faults.mask)
+            weights = None if weights is None else blanked
+        if piece.labels is not None:
+            groups = self.labels.enter(piece.labels, faults.mask if faults else None)
+            kept = groups[~faults.mask] if faults else groups
+            sizes = np.bincount(kept, minlength=len(self.labels.positions))
+            sizes[: len(self.group_sizes)] += self.group_sizes
+            self.group_sizes = sizes
+        lines = piece.lines
+        if isinstance(lines, int):
+            lines = np.arange(lines, lines + count)
+        skipped = faults.mask if faults else np.zeros(count, bool)
+        part, start = _Part(points, weights, groups, lines, skipped), 0
+        while start < count:
+            taken = min(count - start, self.block_rows - self.n_rows % self.block_rows)
+            self.open_block.append(part.cut(slice(start, start + taken)))
+            start, self.n_rows = start + taken, self.n_rows + taken
+            if self.n_rows % self.block_rows == 0:
+                self.full_blocks.append(self.open_block)
+                self.open_block = []
+
+    def has_rows(self) -> bool:
+        return bool(self.open_block or self.full_blocks)
+
+    def take_writes(self, last: bool) -> list[Callable[[], None]]:
+        """A task for each block that is ready."""
+        blocks, self.full_blocks = self.full_blocks, []
+        if last and self.open_block:
+            blocks, self.open_block = [*blocks, self.open_block], []
+        first, self.n_blocks = self.n_blocks, self.n_blocks + len(blocks)
+        return [partial(self._write, block, parts) for block, parts in enumerate(blocks, first)]
+
+    def _write(self, block: int, parts: list[_Part]) -> None:
+        rows, arrays = parts[0], self.arrays
+        if len(parts) > 1:
+            fields = zip(*parts, strict=True)
+            rows = _Part._make(None if each[0] is None else np.concatenate(each) for each in fields)
+        first_line = int(rows.lines[0])
+        if (np.diff(rows.lines) != 1).any():
+            first_line = manifest.IRREGULAR
+            files.makedirs(arrays.lines.url)
+            arrays.lines.write(block, rows.lines)
+        entry = [
+            arrays.points.write(block, rows.points),
+            0 if rows.weights is None else arrays.weights.write(block, rows.weights),
+            0 if rows.groups is None else arrays.groups.write(block, rows.groups),
+            first_line,
+        ]
+        skipped = rows.skipped if rows.skipped.any() else None
+        totals = block_totals(rows.points, rows.weights, skipped, self.block_rows)
+        self.written[block] = totals[0], entry
+
+    def _list(self, faults: Faults) -> None:
+        for record in faults.records():
+            self.first_skipped = self.first_skipped or record
+            self.unlisted += map(str, record)
+            self.n_skipped += 1
+            if self.n_skipped % manifest.SKIPPED_PER_CHUNK == 0:
+                self._write_listed()
+
+    def _write_listed(self) -> None:
+        files.makedirs(self.arrays.skipped.url)
+        chunk = (self.n_skipped - 1) // manifest.SKIPPED_PER_CHUNK
+        self.arrays.skipped.write(chunk, self.unlisted)
+        self.unlisted = []
+
+    def finish(self, origins: list[Any], notes: list[str]) -> manifest.Manifest:
+        """Write the tables and the arrays' descriptions, and give the manifest to publish."""
+        arrays, order, blocks = self.arrays, self.order, range(self.n_blocks)
+        totals = np.array([self.written[block][0] for block in blocks])
+        index = np.array([self.written[block][1] for block in blocks])
+        require_mass(order.name, self.n_rows, self.n_skipped, totals, self.first_skipped)
+        arrays.block_totals(self.n_blocks).write_all(totals)
+        arrays.block_index(self.n_blocks).write_all(index)
+        labels = list(self.labels.positions)
+        if labels:
+            arrays.group_labels(len(labels)).write_all(labels)
+            arrays.group_sizes(len(labels)).write_all(self.group_sizes)
+        if self.unlisted:
+            self._write_listed()
+        if self.n_skipped:
+            files.write_bytes(*arrays.skipped.metadata(self.n_skipped))
+        irregular = (index[:, manifest.FIRST_LINE] == manifest.IRREGULAR).any()
+        for array in self.by_row + ([arrays.lines] if irregular else []):
+            files.write_bytes(*array.metadata(self.n_rows))
+        return manifest.Manifest(
+            schema=self.schema,
+            n_rows=self.n_rows,
+            block_rows=self.block_rows,
+            n_skipped=self.n_skipped,
+            n_groups=len(labels),
+            fingerprint=manifest.fingerprint(
+                self.schema, self.n_rows, self.n_skipped, index, labels or None
+            ),
+            recipe=order.recipe,
+            origins=origins,
+            notes=notes + near_twins(labels),
+            description=order.description,
+        )

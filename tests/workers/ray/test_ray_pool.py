@@ -1,0 +1,249 @@
+"""The pool on a real cluster: two CPUs, one logical GPU, and a node that comes and goes."""
+
+import os
+import signal
+import threading
+from contextlib import closing
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import psutil
+import pytest
+import scripted_worker
+from ray_cluster import RayCluster, actors_under, dead_address, is_alive, kill_tree, wait_for
+from scripted_worker import ScriptedActor
+
+from georce.errors import GeorceError, InputError
+from georce.workers import launch
+from georce.workers.options import ClusterOptions
+from georce.workers.ray import connection, placement, supervisor
+from georce.workers.ray.actor import Actor
+
+SPEC = SimpleNamespace(source=SimpleNamespace(block_weights=np.ones(100)))
+SECRET = "wJalr-not-a-real-key"
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    helpers = Path(scripted_worker.__file__).parent
+    with (
+        RayCluster(2, gpus=1, python_path=helpers) as cluster,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        for name, value in cluster.client_variables.items():
+            patch.setenv(name, value)
+        patch.setattr(supervisor, "Actor", ScriptedActor)
+        yield cluster
+        launch.shut_down()
+
+
+def open_pool(cluster, notices=None, **options):
+    options = {"address": cluster.address, "workers": 2, "gpus_per_worker": 0} | options
+
+    def notify(text):
+        if notices is not None and text.startswith("Replacing"):
+            notices.append(text)
+
+    return closing(launch.open_pool(SPEC, ClusterOptions(**options), 0, notify))
+
+
+def batches(count):
+    return [(block,) for block in range(count)]
+
+
+def values(pool, count, **request):
+    return [int(part["value"][0]) for part in pool.map(request, batches(count))]
+
+
+def column(pool, name, count, **request):
+    return [part[name].tolist() for part in pool.map(request, batches(count))]
+
+
+def all_pids(pool, workers):
+    """Waits until `workers` workers take part in one round."""
+
+    def pids():
+        seen = set(column(pool, "pid", 4 * workers, sleep=0.02))
+        return len(seen) == workers and seen
+
+    return wait_for(pids, f"{workers} workers")
+
+
+def attempts(folder, block):
+    return (folder / f"attempts-{block}").stat().st_size
+
+
+@pytest.fixture(scope="class")
+def pool(cluster):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
+        with open_pool(cluster) as pool:
+            all_pids(pool, 2)
+            yield pool
+
+
+class TestHealthyPool:
+    @pytest.mark.parametrize("count", [0, 1, 2, 3, 2000])
+    def test_sums_come_in_batch_order(self, pool, count):
+        assert values(pool, count, offset=7) == list(range(7, count + 7))
+
+    def test_large_requests_and_sums_travel(self, pool):
+        assert values(pool, 5, offset=np.ones(10**5), width=10**5) == [10**5 + n for n in range(5)]
+
+    def test_sums_can_be_changed_in_place(self, pool):
+        assert next(pool.map({}, batches(1)))["value"].flags.writeable
+
+    def test_a_worker_is_told_its_next_batch(self, pool):
+        parts = list(pool.map({"sleep": 0.005}, batches(100)))
+        told = [(part["pid"], int(part["upcoming"])) for part in parts if part["upcoming"] >= 0]
+        assert sum(parts[block]["pid"] == pid for pid, block in told) >= 85
+
+    def test_rounds_of_one_batch_meet_the_same_worker(self, pool):
+        assert len({column(pool, "pid", 1)[0] for _ in range(10)}) == 1
+
+    def test_an_abandoned_round_does_not_leak_into_the_next(self, pool):
+        next(pool.map({"offset": 1000, "sleep": 0.05}, batches(50)))
+        assert values(pool, 50) == list(range(50))
+
+    @pytest.mark.parametrize(
+        ("action", "kind"), [("bad_row", InputError), ("bad_chunk", GeorceError)]
+    )
+    def test_a_foreseen_error_arrives_as_itself_at_its_turn(self, pool, tmp_path, action, kind):
+        request = {"folder": tmp_path, "script": {20: (action, 99), 21: (action, 99)}}
+        seen = []
+        with pytest.raises(kind, match=r"^\w+ 20 is [a-z ]+\.$") as caught:
+            seen.extend(int(part["value"][0]) for part in pool.map(request, batches(60)))
+        assert type(caught.value) is kind
+        assert seen == list(range(20))
+        assert attempts(tmp_path, 20) == 1
+
+    def test_an_unforeseen_error_is_retried(self, pool, tmp_path):
+        assert values(pool, 30, folder=tmp_path, script={9: ("reset", 2)}) == list(range(30))
+        assert attempts(tmp_path, 9) == 3
+
+    def test_credentials_reach_workers_but_no_message_or_log(self, pool, cluster, tmp_path):
+        assert column(pool, "variables", 1, read=["AWS_SECRET_ACCESS_KEY"]) == [[SECRET]]
+        with pytest.raises(GeorceError, match=r"each of 5 attempts.*OSError") as caught:
+            values(pool, 3, folder=tmp_path, script={1: ("leak", 99)})
+        told = str(caught.value) + "".join(caught.value.__notes__)
+        assert SECRET not in told and "hunter22" not in told
+        assert cluster.logs_holding(SECRET) == []
+
+    def test_workers_use_one_cpu_thread(self, pool):
+        names = ["JAX_PLATFORMS", "PJRT_NPROC", "OPENBLAS_NUM_THREADS"]
+        assert column(pool, "variables", 1, read=names) == [["cpu", "1", "1"]]
+
+    def test_a_cluster_that_is_full_is_an_error(self, pool, cluster, monkeypatch):
+        monkeypatch.setattr(placement, "BUSY_SECONDS", 0.5)
+        with pytest.raises(GeorceError, match=r"no room.*wait_seconds"):
+            open_pool(cluster, workers=1)
+
+    def test_a_signal_handler_can_interrupt_a_wait(self, pool):
+        def interrupt(number, frame):
+            raise LookupError
+
+        before = signal.signal(signal.SIGUSR1, interrupt)
+        threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGUSR1)).start()
+        try:
+            with pytest.raises(LookupError):
+                values(pool, 1000, sleep=0.5)
+        finally:
+            signal.signal(signal.SIGUSR1, before)
+
+
+def test_a_dead_worker_is_replaced_but_not_for_ever(cluster, tmp_path):
+    notices = []
+    with open_pool(cluster, notices, retries=1) as pool:
+        assert values(pool, 200, folder=tmp_path, script={90: ("die", 1)}) == list(range(200))
+        assert len(notices) == 1 and "died" in notices[0]
+        with pytest.raises(
+            GeorceError, match=r"1 of 1 in this round failed on each of 2 attempts.*died"
+        ):
+            values(pool, 1, folder=tmp_path, script={0: ("die", 99)})
+    assert attempts(tmp_path, 0) == 2
+
+
+def test_a_hung_worker_is_replaced_and_a_slow_one_is_not(cluster, tmp_path):
+    notices = []
+    with open_pool(cluster, notices, workers=1, stall_seconds=2) as pool:
+        first = column(pool, "pid", 1)
+        notices.clear()  # a loaded machine may have starved a worker at its start
+        assert column(pool, "pid", 1, folder=tmp_path, script={0: ("compute", 1)}) == first
+        assert notices == []
+        script = {1: ("deadlock", 1), 3: ("freeze", 1)}
+        assert values(pool, 5, folder=tmp_path, script=script) == list(range(5))
+        assert len(notices) >= 2 and all("did no work" in notice for notice in notices)
+        wait_for(
+            lambda: len(actors_under(cluster.process.pid, "ScriptedActor")) == 1,
+            "the hung workers to end",
+        )
+
+
+def test_an_idle_worker_overtakes_one_that_never_finishes(cluster, tmp_path):
+    with open_pool(cluster, stall_seconds=6) as pool:
+        workers = [psutil.Process(pid) for pid in all_pids(pool, 2)]
+        assert values(pool, 300, folder=tmp_path, script={4: ("spin", 1)}) == list(range(300))
+        assert values(pool, 10) == list(range(10))
+    wait_for(lambda: not any(map(is_alive, workers)), "the workers to be released")
+
+
+def test_workers_share_a_gpu_and_its_memory(cluster):
+    names = ["CUDA_VISIBLE_DEVICES", "JAX_PLATFORMS", "XLA_PYTHON_CLIENT_MEM_FRACTION"]
+    with open_pool(cluster, gpus_per_worker="auto") as pool:
+        assert "2 Ray workers with 0.5 GPU each" in pool.description
+        all_pids(pool, 2)
+        assert column(pool, "variables", 8, read=names, sleep=0.02) == [["0", "cuda", "0.425"]] * 8
+
+
+def test_a_gpu_that_jax_cannot_use_is_an_error(cluster, monkeypatch):
+    monkeypatch.setattr(supervisor, "Actor", Actor)
+    with (
+        open_pool(cluster, workers=1, gpus_per_worker=1) as pool,
+        pytest.raises(GeorceError, match=r"JAX cannot use it.*georce-fm\[cuda\]"),
+    ):
+        values(pool, 1)
+
+
+@pytest.mark.parametrize(("workers", "gpus", "room"), [(3, 0, 2), (2, 1, 1), (2, 0.6, 1)])
+def test_more_than_the_cluster_has_is_refused(cluster, workers, gpus, room):
+    with pytest.raises(InputError, match=f"2 CPUs and 1 GPUs, which hold {room}"):
+        open_pool(cluster, workers=workers, gpus_per_worker=gpus)
+
+
+def test_a_wait_for_room_ends(cluster, monkeypatch):
+    with open_pool(cluster, workers=1, gpus_per_worker=1) as holder:
+        values(holder, 1)
+        monkeypatch.setattr(supervisor, "START_SECONDS", 0)
+        with (
+            open_pool(cluster, workers=1, gpus_per_worker=1, wait_seconds=1) as pool,
+            pytest.raises(GeorceError, match="no room for a worker of 1 CPU and 1 GPU"),
+        ):
+            values(pool, 1)
+
+
+def test_a_node_that_joins_is_used_and_its_loss_is_survived(cluster):
+    notices = []
+    with open_pool(cluster, notices, workers=None) as pool:
+        all_pids(pool, 2)
+        node = cluster.add_node(cpus=1)
+        assert all_pids(pool, 3) & {each.pid for each in psutil.Process(node).children(True)}
+        seen = []
+        for part in pool.map({"sleep": 0.01}, batches(200)):
+            seen.append(int(part["value"][0]))
+            if len(seen) == 20:
+                kill_tree(node)
+        assert seen == list(range(200))
+        assert len(notices) == 1
+
+
+def test_a_wrong_token_is_named(cluster, monkeypatch):
+    launch.shut_down()
+    monkeypatch.setenv("RAY_AUTH_TOKEN", "0" * 64)
+    with pytest.raises(GeorceError, match="RAY_AUTH_TOKEN"):
+        open_pool(cluster)
+
+
+def test_an_address_where_nothing_listens_is_named():
+    with dead_address() as address, pytest.raises(GeorceError, match=f"answers at {address}"):
+        connection.connect(address)

@@ -1,0 +1,1 @@
+"""The pool of Ray actors, and the cluster that they run on."""

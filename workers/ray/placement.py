@@ -1,0 +1,146 @@
+"""How many workers a cluster can give, and what each of them holds."""
+
+import math
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import ray
+
+from georce.errors import GeorceError, InputError
+from georce.workers import devices
+from georce.workers.environment import storage_credentials
+from georce.workers.machine import workers_in
+from georce.workers.options import SMALLEST_GPU_SHARE, ClusterOptions
+from georce.workers.ray.connection import Cluster
+
+# Long enough for the workers of a job that has just ended to give back what they held.
+BUSY_SECONDS = 15
+
+Resources = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A worker holds one CPU and `gpus` of a GPU."""
+
+    cluster: Cluster
+    options: ClusterOptions
+    gpus: float
+    most_useful: int
+    memory_bytes: int
+
+    def wanted(self, placed: int) -> int:
+        """The number of workers to have now, given that `placed` of them hold their resources."""
+        if self.options.workers is not None:
+            return self.options.workers
+        # Only what is free is taken: more would have an autoscaler add nodes without end.
+        count = min(self.capacity(), placed + self.room_in(ray.available_resources()))
+        return max(1, min(count, self.most_useful))
+
+    def capacity(self) -> int:
+        """The workers that the living nodes could hold, if nothing else ran there."""
+        total = 0
+        for node in _nodes():
+            room = self.room_in(node)
+            if self.options.workers is None:
+                room = min(room, max(1, workers_in(node.get("memory", 0), self.memory_bytes)))
+            total += room
+        return total
+
+    def room_in(self, resources: Resources) -> int:
+        cpus, gpus = int(resources.get("CPU", 0)), resources.get("GPU", 0)
+        if not self.gpus:
+            return cpus
+        # Ray does not join the remainders of two GPUs into one share.
+        whole, part = divmod(gpus, 1)
+        return min(cpus, int(whole) * _shares(1, self.gpus) + _shares(part, self.gpus))
+
+    def actor_options(self) -> dict[str, Any]:
+        """Keywords for Ray's `options`."""
+        held: dict[str, Any] = {"num_cpus": 1, "num_gpus": self.gpus}
+        if not self.cluster.is_private:  # there, workers are started ahead with these set
+            # NumPy fixes its threads on import, which comes before any code of ours.
+            held["runtime_env"] = {"env_vars": dict(devices.ONE_THREAD)}
+        return held
+
+    def environment(self) -> dict[str, str]:
+        """Variables that a worker sets for itself. They travel in a call, so Ray logs none."""
+        if self.gpus:
+            variables = devices.gpu_environment(self.gpus, self.options.gpu_memory_fraction)
+        else:
+            variables = devices.cpu_environment()
+        if self.cluster.is_private:
+            variables["HOME"] = os.environ.get("HOME") or str(Path("~").expanduser())
+        if self.cluster.is_private or self.options.send_credentials:
+            variables |= storage_credentials()
+        return variables
+
+    def describe(self, workers: int) -> str:
+        holding = f"{self.gpus:g} GPU" if self.gpus else "1 CPU"
+        who = f"{workers} Ray workers with {holding} each"
+        return f"{who if workers > 1 else f'1 Ray worker with {holding}'} on {self.cluster.name}"
+
+    def needs(self) -> str:
+        return f"1 CPU and {self.gpus:g} GPU" if self.gpus else "1 CPU"
+
+
+def place(
+    options: ClusterOptions, cluster: Cluster, most_useful: int, memory_bytes: int
+) -> Placement:
+    """Settle what a worker holds, and refuse at once what the cluster cannot give."""
+    placement = Placement(cluster, options, _gpu_share(options), most_useful, memory_bytes)
+    if options.wait_seconds is None or cluster.is_private:
+        _require_capacity(placement)
+        _require_room(placement)
+    return placement
+
+
+def _gpu_share(options: ClusterOptions) -> float:
+    if options.gpus_per_worker != "auto":
+        return options.gpus_per_worker
+    gpus = _total("GPU")
+    if not gpus:
+        return 0
+    sharing = math.ceil((options.workers or 1) / gpus)
+    return round(_shares(1 / sharing, SMALLEST_GPU_SHARE) * SMALLEST_GPU_SHARE, 4)
+
+
+def _require_capacity(placement: Placement) -> None:
+    asked, capacity = placement.options.workers or 1, placement.capacity()
+    if capacity >= asked:
+        return
+    remedy = "Ask for fewer workers or a smaller cluster.gpus_per_worker"
+    if not placement.cluster.is_private:
+        remedy += ", or set cluster.wait_seconds if more nodes will join"
+    raise InputError(
+        f"Cannot place {asked} worker{'s' * (asked != 1)} of {placement.needs()}: "
+        f"{placement.cluster.name} has {_total('CPU'):g} CPUs and {_total('GPU'):g} GPUs, "
+        f"which hold {capacity}. {remedy}."
+    )
+
+
+def _require_room(placement: Placement) -> None:
+    deadline = time.monotonic() + BUSY_SECONDS
+    while not placement.room_in(ray.available_resources()):
+        if time.monotonic() > deadline:
+            raise GeorceError(
+                f"Other work on {placement.cluster.name} leaves no room for a worker of "
+                f"{placement.needs()}. Try later, or set cluster.wait_seconds to queue for it."
+            )
+        time.sleep(0.1)
+
+
+def _nodes() -> list[Resources]:
+    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
+
+
+def _total(resource: str) -> float:
+    return sum(node.get(resource, 0) for node in _nodes())
+
+
+def _shares(amount: float, share: float) -> int:
+    return math.floor(amount / share + 1e-9)  # 0.3 / 0.1 is just under 3

@@ -1,0 +1,146 @@
+"""The pool of Ray actors. They read their own batches, and only requests and sums travel."""
+
+import pickle
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import cloudpickle
+import ray
+
+from georce.errors import GeorceError
+from georce.solver.protocol import Arrays, Batch
+from georce.workers.options import ClusterOptions
+from georce.workers.ray.schedule import QUEUE_DEPTH, Schedule
+from georce.workers.ray.supervisor import Crew, Done, Lost, Member, Task
+
+# A larger request goes to each node once, through the object store, instead of with every call.
+INLINE_REQUEST_BYTES = 32 * 2**10
+
+# An idle worker copies a task that has taken this many times the slowest so far, and at least
+# this share of `stall_seconds`. The first answer counts, so a slow worker need not be killed.
+OVERDUE_FACTOR = 4
+OVERDUE_STALL_SHARE = 1 / 6
+
+
+@dataclass(frozen=True)
+class _Round:
+    number: int
+    request: Any  # pickled, or a reference to that
+    batches: Sequence[Batch]
+    schedule: Schedule[Arrays | GeorceError]
+
+
+class RayPool:
+    """Runs batches on a crew of actors, and redoes those that a failure takes away."""
+
+    def __init__(self, crew: Crew, options: ClusterOptions) -> None:
+        self.description = crew.description
+        self._crew, self._options = crew, options
+        self._numbers = count()
+        self._slowest_task = 0.0
+
+    def map(self, request: Any, batches: Sequence[Batch]) -> Iterator[Arrays]:
+        """Each batch's sums in order. An error is raised at its batch's turn, as in one process."""
+        packed = cloudpickle.dumps(request)
+        shared = packed if len(packed) <= INLINE_REQUEST_BYTES else ray.put(packed)
+        current = _Round(next(self._numbers), shared, batches, Schedule(len(batches)))
+        self._hand_out(current)
+        while not current.schedule.is_finished:
+            answer = current.schedule.deliver()
+            if isinstance(answer, GeorceError):
+                raise answer
+            events = self._crew.listen(wait=answer is None)
+            for event in events:
+                if isinstance(event, Done):
+                    self._accept(current, event)
+                else:
+                    self._redo(current, event)
+            if events or answer is None:
+                self._hand_out(current)
+            if answer is not None:
+                yield answer
+            elif not events:
+                self._copy_overdue(current)
+
+    def close(self) -> None:
+        self._crew.dismiss()
+
+    def _hand_out(self, current: _Round) -> None:
+        # Idle workers come first and always in the same order, so that rounds of one batch meet
+        # the worker that has it cached. Nothing is queued behind a task of an earlier round.
+        members = self._crew.available()
+        for depth in range(QUEUE_DEPTH):
+            for member in members:
+                if len(member.tasks) != depth or self._is_held_up(member, current):
+                    continue
+                positions, upcoming = current.schedule.take(member, len(members), idle=not depth)
+                if positions:
+                    self._send(current, member, positions, upcoming)
+
+    def _is_held_up(self, member: Member, current: _Round) -> bool:
+        return any(task.is_copied or task.round != current.number for task in member.tasks)
+
+    def _send(
+        self, current: _Round, member: Member, positions: list[int], upcoming: int | None
+    ) -> None:
+        batches = [current.batches[position] for position in positions]
+        following = None if upcoming is None else current.batches[upcoming]
+        task = Task(current.number, positions)
+        self._crew.send(member, task, current.request, batches, following)
+
+    def _accept(self, current: _Round, done: Done) -> None:
+        _, task, reply = done
+        if task.round != current.number:
+            return
+        schedule, sums = current.schedule, pickle.loads(reply.sums)
+        for position, part in zip(task.positions, sums, strict=False):
+            schedule.answer(position, part)
+        self._slowest_task = max(self._slowest_task, reply.seconds)
+        if (failure := reply.failure) is None:
+            schedule.measure(len(sums), reply.seconds, len(reply.sums))
+            return
+        failed = task.positions[len(sums)]
+        if failure.kind is not None:
+            schedule.answer(failed, failure.kind(failure.message))
+        else:
+            self._blame(current, failed, f"raised {failure.message}", failure.trace)
+        schedule.give_back(task.positions)
+
+    def _redo(self, current: _Round, lost: Lost) -> None:
+        tasks = [task for task in lost.member.tasks if task.round == current.number]
+        # Only the task that was running can have been the cause.
+        for position in tasks[0].positions if tasks else ():
+            self._blame(current, position, lost.reason)
+        positions = [position for task in tasks for position in task.positions]
+        current.schedule.give_back(positions, lost.member)
+
+    def _blame(self, current: _Round, position: int, reason: str, trace: str = "") -> None:
+        attempts = current.schedule.count_failure(position)
+        if attempts <= self._options.retries:
+            return
+        error = GeorceError(
+            f"Batch {position + 1} of {len(current.batches)} in this round failed on each of "
+            f"{attempts} attempts; the last worker {reason.rstrip('.')}. If memory is short, use "
+            "fewer workers or a smaller solver.batch_size. If storage is slow, raise "
+            "cluster.stall_seconds. Then resume the run."
+        )
+        if trace:
+            error.add_note(f"In the worker:\n{trace}")
+        current.schedule.answer(position, error)
+
+    def _copy_overdue(self, current: _Round) -> None:
+        members = self._crew.available()
+        if not self._slowest_task or all(member.tasks for member in members):
+            return
+        limit = max(
+            OVERDUE_FACTOR * self._slowest_task, OVERDUE_STALL_SHARE * self._options.stall_seconds
+        )
+        for member in self._crew.members:
+            if self._crew.clock - member.busy_since <= limit:
+                continue
+            for task in member.tasks:
+                if task.round == current.number and not task.is_copied:
+                    task.is_copied = True
+                    current.schedule.give_back(task.positions, member)
