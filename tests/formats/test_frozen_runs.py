@@ -1,0 +1,190 @@
+"""Every run that release 0.1.0 left behind, finished or not, ends where that release would have.
+
+make_runs.py froze them. `expected.json` has the checkpoint's phase and rounds, the answer that the
+release reached from it, and its answer after a refinement.
+"""
+
+import csv
+import json
+import logging
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+import zarr
+from run_support import angles_from, command, read_result  # noqa: F401
+
+import georce
+
+V1 = Path(__file__).parent / "v1"
+EXPECTED = json.loads((V1 / "runs/expected.json").read_text())
+FINISHED = [name for name, record in EXPECTED.items() if record["phase"] == "done"]
+UNFINISHED = [name for name in EXPECTED if name not in FINISHED]
+REFINABLE = [name for name in FINISHED if "refine" in EXPECTED[name]]
+PHASES = {"seed", "survey", "rivals", "curvature", "adaptive", "finish", "statistics", "hessian"}
+PHASES |= {"paper", "done"}
+# A confidence region rests on a Hessian from differences over 3% of the spread.
+HESSIAN_ERROR = 5e-3
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    """One copy for all tests, so that each file is ingested once."""
+    folder = shutil.copytree(V1 / "runs", tmp_path_factory.mktemp("frozen") / "runs")
+    np.save(folder / "many.npy", runpy.run_path(V1 / "inputs.py")["many_places"]())
+    return folder
+
+
+@pytest.fixture
+def thaw(inputs, tmp_path, caplog):
+    """Gives a fresh copy of a run. A warning would mean that its checkpoint was passed over."""
+    yield lambda name: shutil.copytree(inputs / name, inputs / f"{name}-{tmp_path.name}")
+    records = caplog.get_records("call")
+    assert not [each for each in records if each.name == "georce" and each.levelno > logging.INFO]
+
+
+def history(folder):
+    with (folder / "history.csv").open() as file:
+        return [(row["round"], row["time"], row["energy"]) for row in csv.DictReader(file)]
+
+
+def towns(inputs):
+    return np.genfromtxt(inputs / "towns.csv", delimiter=",", skip_header=1, usecols=(2, 3))
+
+
+def separation(manifold, a, b):
+    """The distance between two near points or, where that would take a geodesic, a lower bound."""
+    if manifold == "sphere":
+        return angles_from(a, [b])[0]
+    if manifold == "spd":
+        return np.linalg.norm(np.log(np.linalg.eigvals(np.linalg.solve(a, b)).real))
+    # The wind adds at most 1 to a speed of 1.5, and the decoder only stretches.
+    return np.linalg.norm(np.subtract(a, b)) / (2.5 if manifold == "euclidean" else 1)
+
+
+def assert_is_answer(result, answer, folder):
+    tol = yaml.safe_load((folder / "config.yaml").read_text())["solver"]["tol"]
+    assert result.status == answer["status"], result.reason
+    for found, frozen in zip(result.groups or [result], answer["means"], strict=True):
+        assert (getattr(found, "label", None), found.status) == (frozen["label"], frozen["status"])
+        if frozen["variance"] is None:
+            assert np.isnan(found.mean).all()
+            continue
+        assert found.variance == pytest.approx(frozen["variance"], rel=2 * tol)
+        allowed = tol * np.sqrt(frozen["variance"])
+        if found.status == "converged":  # the frozen mean is not the exact one either
+            assert found.error_estimate <= tol * np.sqrt(found.variance)
+            allowed += frozen["error_estimate"]
+        # The only tie is between the poles, and either will do.
+        mean = np.abs(found.mean) if found.status == "not_unique" else found.mean
+        assert separation(result.manifold, mean, frozen["mean"]) <= allowed
+    assert_has_details(result, answer)
+
+
+def assert_has_details(result, answer):
+    for name in ("pga", "confidence", "outliers", "paper"):
+        assert (getattr(result, name) is None) == (name not in answer)
+    for name, key, rtol in (("pga", "variances", 1e-5), ("confidence", "semi_axes", HESSIAN_ERROR)):
+        if name in answer:
+            pair = getattr(result, name), answer[name]
+            for found, frozen in zip(*pair, strict=True) if result.groups else [pair]:
+                np.testing.assert_allclose(found[key], frozen[key], rtol=rtol)
+    if "outliers" in answer:
+        assert result.outliers == [pytest.approx(each, rel=1e-5) for each in answer["outliers"]]
+    if "paper" in answer:
+        assert result.paper == pytest.approx(answer["paper"], rel=1e-5)
+
+
+def test_every_phase_and_every_folder_is_covered():
+    assert {record["phase"] for record in EXPECTED.values()} == PHASES
+    assert {record["phase"] for record in EXPECTED.values() if record["batches_done"]} == (
+        PHASES - {"done"}
+    )
+    assert {path.parent.name for path in V1.glob("runs/*/georce.json")} == set(EXPECTED)
+
+
+@pytest.mark.parametrize("name", UNFINISHED)
+def test_an_unfinished_run_goes_on_to_the_same_mean(thaw, name):
+    folder = thaw(name)
+    before = history(folder)
+    result = georce.resume(folder)
+    assert_is_answer(result, EXPECTED[name]["answer"], folder)
+    assert result.rounds >= EXPECTED[name]["rounds"]
+    # A run that began afresh would have rounds of today's date.
+    assert history(folder)[: len(before)] == before
+
+
+@pytest.mark.parametrize("result_file", ["kept", "deleted"])
+@pytest.mark.parametrize("name", FINISHED)
+def test_a_finished_run_keeps_its_result_without_another_round(thaw, name, result_file):
+    folder = thaw(name)
+    frozen, before = read_result(folder), history(folder)
+    if result_file == "deleted":
+        (folder / "result.json").unlink()
+        (folder / "groups.parquet").unlink(missing_ok=True)
+    result = georce.resume(folder)
+    assert_is_answer(result, EXPECTED[name]["answer"], folder)
+    assert history(folder) == before
+    again = read_result(folder)
+    for key in frozen.keys() - {"format_version", "reason", "pga", "confidence", "outliers"}:
+        if key in ("mean", "variance", "error_estimate") and frozen[key] is not None:
+            np.testing.assert_allclose(again[key], frozen[key], rtol=1e-12, atol=1e-12, err_msg=key)
+        else:
+            assert again[key] == frozen[key], key
+
+
+@pytest.mark.parametrize("name", REFINABLE)
+def test_a_finished_run_can_be_refined(thaw, name):
+    folder, record = thaw(name), EXPECTED[name]
+    result = georce.resume(folder, record["refine"])
+    assert_is_answer(result, record["refined"], folder)
+    assert result.rounds >= record["rounds"]
+
+
+@pytest.mark.parametrize(
+    "name", ["statistics-per-point", "hessian-mid-round", "done-with-statistics"]
+)
+def test_every_row_has_its_distance(thaw, inputs, name):
+    folder, places = thaw(name), towns(inputs)
+    mean = georce.resume(folder).mean
+    distances = zarr.open_group(folder / "points.zarr", mode="r")["distance"][:]
+    # Row 7 has no weight, and row 20 is invalid.
+    counted = np.delete(np.arange(len(places)), [7, 20])
+    np.testing.assert_allclose(distances[counted], angles_from(mean, places[counted]), atol=1e-9)
+    assert np.isnan(distances[20])
+
+
+def test_a_finished_run_takes_new_outputs(thaw):
+    folder = thaw("done-out-of-rounds")
+    outputs = {"output.pga": True, "output.confidence": 0.95, "output.per_point": True}
+    result = georce.resume(folder, outputs | {"solver.max_rounds": 200})
+    assert_is_answer(result, EXPECTED["done-with-statistics"]["answer"], folder)
+
+
+@pytest.mark.parametrize("name", ["done-with-statistics", "done-grouped-from-a-store"])
+def test_a_result_starts_a_new_run(inputs, tmp_path, name):
+    folder = tmp_path / "new"
+    keys = {"solver.init": inputs / name, "solver.max_rounds": 1, "output.dir": folder}
+    result = georce.run(inputs / name / "config.yaml", keys)
+    # One round from any other start would leave it far off.
+    for found, frozen in zip(
+        result.groups or [result], EXPECTED[name]["answer"]["means"], strict=True
+    ):
+        assert separation("sphere", found.mean, frozen["mean"]) < 2e-6
+
+
+@pytest.mark.parametrize("name", ["done-with-statistics", "done-grouped-from-a-store"])
+def test_a_result_gives_a_report(thaw, command, name):  # noqa: F811
+    folder = thaw(name)
+    assert command("report", folder).code == 0
+    assert "converged" in (folder / "report.html").read_text().lower()
+
+
+def test_changed_code_is_still_told_from_the_frozen_digest(thaw, inputs, tmp_path):
+    edited = tmp_path / "decoder.py"
+    edited.write_text((inputs / "decoder.py").read_text().replace("@ z", "@ (2 * z)"))
+    with pytest.raises(georce.InputError, match="not the same"):
+        georce.resume(thaw("done-decoder"), {"manifold.embedding": f"{edited}:decode"})
