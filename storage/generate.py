@@ -10,13 +10,13 @@ import numpy as np
 
 from georce.errors import InputError
 from georce.storage import files
-from georce.storage.limits import check_width, rows_per_piece
+from georce.storage.limits import check_width, rows_per_read
 from georce.storage.readers.arrays import stored_dtype
-from georce.storage.rows.raw import Origin, Piece, Progress, Schema
+from georce.storage.rows.raw import Origin, Progress, RawRows, Schema
 from georce.storage.source import Source
 from georce.storage.store.reading import StoreSource
 from georce.storage.store.staging import holds
-from georce.storage.store.writing import Order, in_rows, write_store
+from georce.storage.store.writing import StoreSpec, in_rows, write_store
 
 Draw = Callable[[np.random.Generator, int], np.ndarray]
 NAME = "the generated data"
@@ -33,7 +33,7 @@ def generate(
 ) -> Source:
     """Write a store of `n_rows` points, where `draw(rng, n)` gives n of them.
 
-    Each piece has a random stream of its own, so the seed fixes the store whatever the number
+    Each task has a random stream of its own, so the seed fixes the store whatever the number
     of threads. `description` says what is drawn; a store with the same one is left as it is.
     """
     if n_rows < 1 or seed < 0:
@@ -45,13 +45,13 @@ def generate(
     description = json.loads(files.redact(json.dumps({**description, "seed": seed}, default=str)))
     recipe = hashlib.sha256(json.dumps([n_rows, description], sort_keys=True).encode()).hexdigest()
     if not holds(to, recipe, overwrite):
-        reader = _Drawn(n_rows, draw, seed)
-        order = Order(to, NAME, reader.schema, recipe, overwrite, description=description)
-        write_store(order, [reader], progress=in_rows(progress, [n_rows]))
+        reader = _RandomReader(n_rows, draw, seed)
+        spec = StoreSpec(to, NAME, reader.schema, recipe, overwrite, description=description)
+        write_store(spec, [reader], progress=in_rows(progress, [n_rows]))
     return StoreSource(to)
 
 
-class _Drawn:
+class _RandomReader:
     """A reader whose rows are drawn at random."""
 
     def __init__(self, n_rows: int, draw: Draw, seed: int) -> None:
@@ -62,12 +62,12 @@ class _Drawn:
         self.schema = Schema(sample.shape[1:] or (1,), stored_dtype([sample.dtype]))
         check_width(self.schema.point_shape, NAME)
 
-    def tasks(self) -> Iterator[Callable[[], Piece]]:
-        step = rows_per_piece(self.schema.width)
+    def tasks(self) -> Iterator[Callable[[], RawRows]]:
+        step = rows_per_read(self.schema.width)
         for start in range(0, self.n_rows, step):
-            yield partial(self._piece, start, min(start + step, self.n_rows))
+            yield partial(self._draw, start, min(start + step, self.n_rows))
 
-    def _piece(self, start: int, stop: int) -> Piece:
+    def _draw(self, start: int, stop: int) -> RawRows:
         points = np.asarray(self.draw(np.random.default_rng([self.seed, start]), stop - start))
         flat = points.reshape(stop - start, self.schema.width)
-        return Piece(Origin(NAME), start, flat, share=stop / self.n_rows)
+        return RawRows(Origin(NAME), start, flat, share=stop / self.n_rows)

@@ -16,7 +16,7 @@ from georce.storage.source import Expectation
 from georce.storage.store.chunks import FORMAT_VERSION
 from georce.storage.store.reading import StoreSource
 from georce.storage.store.staging import holds
-from georce.storage.store.writing import Order, in_rows, write_store
+from georce.storage.store.writing import StoreSpec, in_rows, write_store
 
 
 def ingest(
@@ -63,7 +63,7 @@ def ingest_inputs(
             )
 
     readers = _open_readers(inputs, options, expect)
-    order = Order(
+    spec = StoreSpec(
         url=to,
         name=inputs.name,
         schema=replace(readers[0].schema, dtype=max(reader.schema.dtype for reader in readers)),
@@ -73,7 +73,7 @@ def ingest_inputs(
         description={"options": options.model_dump(exclude_defaults=True)},
     )
     report = in_rows(progress, [file.size for file in inputs.files])
-    write_store(order, readers, expect.check, report, require_unchanged)
+    write_store(spec, readers, expect.check, report, require_unchanged)
     source = StoreSource(to, checked=True)
     if progress:
         progress(source.n_rows, source.n_rows)

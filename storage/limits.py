@@ -19,7 +19,7 @@ MEMORY_BLOCK_ROWS = 4_096
 # Wide rows come in shorter blocks, of this size in float64.
 BLOCK_BYTES = 4 * 2**20
 # The work of one task while reading: large beside its overhead, small beside the memory.
-PIECE_BYTES = 4 * 2**20
+READ_BYTES = 4 * 2**20
 
 
 def rows_per_block(width: int, most: int) -> int:
@@ -27,10 +27,10 @@ def rows_per_block(width: int, most: int) -> int:
     return min(most, 1 << (BLOCK_BYTES // (8 * width)).bit_length() - 1)
 
 
-def rows_per_piece(width: int) -> int:
+def rows_per_read(width: int) -> int:
     """How many rows a reader takes at once: a whole number of blocks."""
     block_rows = rows_per_block(width, STORE_BLOCK_ROWS)
-    return block_rows * max(1, PIECE_BYTES // (8 * width * block_rows))
+    return block_rows * max(1, READ_BYTES // (8 * width * block_rows))
 
 
 def check_width(point_shape: tuple[int, ...], name: str) -> None:

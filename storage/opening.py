@@ -17,9 +17,9 @@ from georce.errors import InputError
 from georce.storage import files
 from georce.storage.limits import MEMORY_BLOCK_ROWS, STORE_BLOCK_ROWS, rows_per_block
 from georce.storage.options import ReadOptions
+from georce.storage.readers.array_source import ArraySource
 from georce.storage.readers.arrays import ArrayReader, read_arrays
 from georce.storage.rows.raw import Progress
-from georce.storage.rows.scanned import ArraySource
 from georce.storage.source import Expectation, Source
 
 
@@ -38,7 +38,7 @@ def open_path(
     from georce.storage.ingest import ingest_inputs, recipe_of
     from georce.storage.readers.inputs import find_inputs
     from georce.storage.store.manifest import is_store
-    from georce.storage.store.reading import SiftedStore, StoreSource
+    from georce.storage.store.reading import FilteredStore, StoreSource
 
     skip = options.on_invalid == "skip"
     inputs = find_inputs(paths)
@@ -60,7 +60,7 @@ def open_path(
         at_ingest = Expectation(roles=expect.roles) if skip else expect
         store = ingest_inputs(inputs, files.join(str(cache), name), options, at_ingest, progress)
     if expect.check is not None and skip:
-        return SiftedStore(store, expect.check, progress)
+        return FilteredStore(store, expect.check, progress)
     if expect.check is not None and not store.checked:
         store.try_first_block(expect.check)
     return store

@@ -24,6 +24,7 @@ LEASE_FOLDER = ".leases"
 
 # Long enough to ride out a slow store or a pause of the holder, short enough to wait for.
 LEASE_SECONDS = 20.0
+# A few renewals in a row may then fail or be late without the lease being lost.
 BEATS_PER_LEASE = 8
 
 # What flock answers on file systems without locks, such as Lustre mounted without `flock`.

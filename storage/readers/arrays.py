@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from georce.errors import InputError
-from georce.storage.limits import check_width, rows_per_piece
+from georce.storage.limits import check_width, rows_per_read
 from georce.storage.options import ReadOptions
 from georce.storage.rows.columns import check_count, listing, numbered, plain, select
 from georce.storage.rows.labels import Labels, factorise
-from georce.storage.rows.raw import Complaint, Origin, Piece, Schema
+from georce.storage.rows.raw import Defect, Origin, RawRows, Schema
 
 
 class Column:
@@ -53,7 +53,7 @@ class ArrayReader:
     weights: Any = None
     groups: Any = None  # an array of labels, or `Labels`
     notes: list[str] = field(default_factory=list)
-    complaint: Callable[[int], Complaint | None] | None = None
+    defect: Callable[[int], Defect | None] | None = None
 
     def __post_init__(self) -> None:
         name = self.origin.name
@@ -89,28 +89,28 @@ class ArrayReader:
             groups=self.groups if groups is None else groups,
         )
 
-    def piece(self, start: int, stop: int) -> Piece:
+    def read(self, start: int, stop: int) -> RawRows:
         """Rows from `start` up to `stop`, without their labels; a view where that can be."""
         rows = slice(start, min(stop, self.n_rows))
         parts = [np.asarray(array[rows], self.schema.dtype) for array in self.coordinates]
         points = parts[0] if len(parts) == 1 else np.column_stack(parts)
         weights = None if self.weights is None else np.asarray(self.weights[rows], float).ravel()
-        piece = Piece(self.origin, start, points.reshape(-1, self.schema.width), weights)
-        if complaint := self.complaint:
-            piece.complaint = lambda row: complaint(start + row)
-        return piece
+        raw = RawRows(self.origin, start, points.reshape(-1, self.schema.width), weights)
+        if defect := self.defect:
+            raw.defect = lambda row: defect(start + row)
+        return raw
 
-    def tasks(self) -> Iterator[Callable[[], Piece]]:
-        step = rows_per_piece(self.schema.width)
+    def tasks(self) -> Iterator[Callable[[], RawRows]]:
+        step = rows_per_read(self.schema.width)
         for start in range(0, self.n_rows, step):
             stop = min(start + step, self.n_rows)
-            piece = replace(self.piece(start, stop), share=stop / self.n_rows)
+            raw = replace(self.read(start, stop), share=stop / self.n_rows)
             groups = None if self.groups is None else np.asarray(self.groups[start:stop])
-            yield partial(_labelled, piece, groups)
+            yield partial(_labelled, raw, groups)
 
 
-def _labelled(piece: Piece, groups: np.ndarray | None) -> Piece:
-    return piece if groups is None else replace(piece, labels=factorise(groups.ravel()))
+def _labelled(raw: RawRows, groups: np.ndarray | None) -> RawRows:
+    return raw if groups is None else replace(raw, labels=factorise(groups.ravel()))
 
 
 def _kind(dtype: np.dtype) -> str:

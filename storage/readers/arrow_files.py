@@ -8,12 +8,12 @@ from typing import IO
 import pyarrow as pa
 
 from georce.storage import files
-from georce.storage.limits import rows_per_piece
+from georce.storage.limits import rows_per_read
 from georce.storage.options import ReadOptions
 from georce.storage.readers.inputs import InputFile
 from georce.storage.readers.streams import seekable
 from georce.storage.readers.tables import SAMPLE_ROWS, Converter, choose, leaf_arrays, leaves
-from georce.storage.rows.raw import NoRowsError, Origin, Piece
+from georce.storage.rows.raw import NoRowsError, Origin, RawRows
 
 # Without a buffer, Parquet's reader takes a whole row group into memory, however large.
 BUFFER_BYTES = 2**20
@@ -41,12 +41,12 @@ class ArrowFileReader:
             self._converter = Converter(self.origin, names, chosen, sample[1])
         self.schema, self.notes = self._converter.schema, chosen.notes
 
-    def tasks(self) -> Iterator[Callable[[], Piece]]:
+    def tasks(self) -> Iterator[Callable[[], RawRows]]:
         start = 0
         with self._opened() as table:
-            for count, columns in self._batches(table, rows_per_piece(self.schema.width)):
+            for count, columns in self._batches(table, rows_per_read(self.schema.width)):
                 share = (start + count) / table.n_rows if table.n_rows else None
-                yield partial(self._converter.piece, columns, start, share)
+                yield partial(self._converter.convert, columns, start, share)
                 start += count
 
     def _batches(self, table: "_Table", size: int) -> Iterator[tuple[int, dict[int, pa.Array]]]:

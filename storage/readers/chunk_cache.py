@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from georce.storage.limits import PIECE_BYTES
+from georce.storage.limits import READ_BYTES
 
 # What one process keeps of one array: a run's other needs fit beside it in a gigabyte.
 CACHE_BYTES = 256 * 2**20
 
 
-class SpanCache:
-    """An array that is loaded a span of whole chunks at a time, keeping the latest spans.
+class ChunkCache:
+    """An array that is loaded a span of whole chunks at a time, keeping the latest.
 
     `edges` are the rows where chunks end. Small chunks are joined, so that few loads are needed.
     """
@@ -29,7 +29,7 @@ class SpanCache:
         edges: Iterable[int],
     ) -> None:
         self._load, self.shape, self.dtype = load, shape, dtype
-        least = PIECE_BYTES / max(1, math.prod(shape[1:]) * dtype.itemsize)
+        least = READ_BYTES / max(1, math.prod(shape[1:]) * dtype.itemsize)
         starts = [0]
         for edge in edges:
             if edge - starts[-1] >= least and edge < shape[0]:
@@ -59,15 +59,15 @@ class SpanCache:
         return sum(rows.nbytes for rows in self._spans.values())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SpanCache, (self._load, self.shape, self.dtype, self._edges.tolist())
+        return ChunkCache, (self._load, self.shape, self.dtype, self._edges.tolist())
 
 
-def wrap_dask(array: Any) -> SpanCache:
+def wrap_dask(array: Any) -> ChunkCache:
     """A Dask array, computed span by span."""
     if any(math.isnan(size) for size in array.shape):
         array = array[...].compute_chunk_sizes()
     edges = np.cumsum(array.chunks[0]).tolist() if array.shape else []
-    return SpanCache(partial(_compute, array), array.shape, array.dtype, edges)
+    return ChunkCache(partial(_compute, array), array.shape, array.dtype, edges)
 
 
 def _compute(array: Any, rows: slice) -> np.ndarray:

@@ -38,15 +38,15 @@ def open_frame(data: Any, options: ReadOptions, roles: tuple[str, ...] | None) -
                 )
     used = {at: chunked[at].combine_chunks() for at in chosen.used}
     converter = Converter(Origin(NAME), [name for name, _ in columns], chosen, used)
-    piece = converter.piece(used, 0)
+    raw = converter.convert(used, 0)
     return ArrayReader(
-        piece.origin,
+        raw.origin,
         converter.schema,
-        [piece.points],
-        piece.weights,
-        piece.labels,
+        [raw.points],
+        raw.weights,
+        raw.labels,
         chosen.notes,
-        piece.complaint,
+        raw.defect,
     )
 
 

@@ -15,7 +15,7 @@ from georce.storage.options import ReadOptions
 from georce.storage.readers.arrays import ArrayReader, read_arrays
 from georce.storage.readers.inputs import InputFile
 from georce.storage.readers.streams import seekable, spooled
-from georce.storage.rows.raw import NoRowsError, Piece
+from georce.storage.rows.raw import NoRowsError, RawRows
 
 
 class NumpyReader:
@@ -30,7 +30,7 @@ class NumpyReader:
             if reader.n_rows == 0:
                 raise NoRowsError(file.name)
 
-    def tasks(self) -> Iterator[Callable[[], Piece]]:
+    def tasks(self) -> Iterator[Callable[[], RawRows]]:
         with self._opened() as reader:
             yield from reader.tasks()
 

@@ -13,7 +13,7 @@ from georce.storage.limits import check_width
 from georce.storage.options import ReadOptions
 from georce.storage.rows.columns import Selection, select
 from georce.storage.rows.labels import Labels, label_text, merge_equal
-from georce.storage.rows.raw import Complaint, Origin, Piece, Schema
+from georce.storage.rows.raw import Defect, Origin, RawRows, Schema
 
 # A column is judged, for the length of its lists or for numbers in its text, on this many rows.
 SAMPLE_ROWS = 128
@@ -100,7 +100,7 @@ def choose(
 
 
 class Converter:
-    """Makes pieces from the chosen columns, given by their positions in the table."""
+    """Makes raw rows from the chosen columns, given by their positions in the table."""
 
     def __init__(
         self, origin: Origin, names: Sequence[str], chosen: Selection, sample: dict[int, pa.Array]
@@ -125,7 +125,9 @@ class Converter:
         dtype = "float32" if kinds <= {pa.float16(), pa.float32()} else "float64"
         self.schema = Schema(point_shape, dtype, **named)
 
-    def piece(self, columns: dict[int, pa.Array], start: int, share: float | None = None) -> Piece:
+    def convert(
+        self, columns: dict[int, pa.Array], start: int, share: float | None = None
+    ) -> RawRows:
         """The rows of one batch, of which the first is row `start` of the table."""
         chosen, dtype = self.chosen, self.schema.dtype
         parts = [_numbers(columns[at], shape, dtype) for at, shape in self.shapes.items()]
@@ -135,16 +137,14 @@ class Converter:
             weights = _numbers(columns[chosen.weights], (), "float64")[:, 0]
         if chosen.group_by is not None:
             labels = labels_of(columns[chosen.group_by])
-        complaint = partial(self._complaint, columns)
-        return Piece(self.origin, start, points, weights, labels, complaint, share)
+        defect = partial(self._defect, columns)
+        return RawRows(self.origin, start, points, weights, labels, defect, share)
 
-    def _complaint(self, columns: dict[int, pa.Array], row: int) -> Complaint | None:
+    def _defect(self, columns: dict[int, pa.Array], row: int) -> Defect | None:
         for position in self.chosen.numeric:
             value = columns[position][row].as_py()
             if reason := _reason(value, self.shapes.get(position, ())):
-                return Complaint(
-                    self.names[position], "null" if value is None else str(value), reason
-                )
+                return Defect(self.names[position], "null" if value is None else str(value), reason)
         return None
 
 

@@ -15,11 +15,11 @@ from zarr.core.sync import sync
 from georce.errors import GeorceError, InputError
 from georce.storage import files
 from georce.storage.options import ReadOptions
-from georce.storage.readers.chunk_cache import SpanCache
+from georce.storage.readers.chunk_cache import ChunkCache
 from georce.storage.store.manifest import is_store
 
 
-def open_zarr(url: str, options: ReadOptions) -> dict[str, SpanCache]:
+def open_zarr(url: str, options: ReadOptions) -> dict[str, ChunkCache]:
     """The array at `url`, or the arrays of the group there, by their paths."""
     name = files.redact(url)
     if is_store(url):
@@ -36,13 +36,13 @@ def open_zarr(url: str, options: ReadOptions) -> dict[str, SpanCache]:
     }
 
 
-def wrap_zarr(array: zarr.Array, name: str, options: ReadOptions) -> SpanCache:
+def wrap_zarr(array: zarr.Array, name: str, options: ReadOptions) -> ChunkCache:
     """An open Zarr array, read span by span."""
     if not isinstance(array, zarr.Array):
         raise InputError(f"For {name}, give one array of the Zarr group, or the group's path.")
     step = array.chunks[0] if array.shape else 1
     edges = range(step, array.shape[0], step) if array.shape else ()
-    return SpanCache(_Loader(array, name, options), array.shape, array.dtype, edges)
+    return ChunkCache(_Loader(array, name, options), array.shape, array.dtype, edges)
 
 
 class _Loader:

@@ -74,14 +74,14 @@ def _by_appearance(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return numbers[keys], firsts
 
 
-class LabelBook:
-    """One numbering for labels that arrive piece by piece."""
+class LabelEncoder:
+    """One numbering for labels that arrive a few rows at a time."""
 
     def __init__(self) -> None:
         self.positions: dict[str, int] = {}
 
     def enter(self, labels: Labels, skipped: np.ndarray | None) -> np.ndarray:
-        """The codes of a piece's rows. A skipped row founds no group, and gets code 0."""
+        """The codes of the next rows. A skipped row founds no group, and gets code 0."""
         used: Iterable[int] = range(len(labels.names))
         if skipped is not None:
             kept = labels.codes[~skipped]

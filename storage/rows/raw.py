@@ -1,4 +1,4 @@
-"""What every reader gives: a schema, and pieces of rows that nobody has checked yet."""
+"""What every reader gives: a schema, and rows that nobody has checked yet."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -57,7 +57,7 @@ class Origin(NamedTuple):
         return f"{self.name}, row {line} (counted from 0)"
 
 
-class Complaint(NamedTuple):
+class Defect(NamedTuple):
     """What is wrong with a row. `remedy` is for a fault that an option may cure."""
 
     column: str
@@ -67,7 +67,7 @@ class Complaint(NamedTuple):
 
 
 @dataclass
-class Piece:
+class RawRows:
     """Consecutive rows of one origin. What a reader could not read is NaN."""
 
     origin: Origin
@@ -75,8 +75,8 @@ class Piece:
     points: np.ndarray  # (n, width)
     weights: np.ndarray | None = None
     labels: Labels | None = None
-    complaint: Callable[[int], Complaint | None] | None = None  # why a row holds a NaN
-    share: float | None = None  # how much of the origin has been read after this piece
+    defect: Callable[[int], Defect | None] | None = None  # why a row holds a NaN
+    share: float | None = None  # how much of the origin has been read after these rows
 
     def line(self, row: int) -> int:
         """The number of a row in its origin."""
@@ -90,5 +90,5 @@ class Reader(Protocol):
     schema: Schema
     notes: list[str]  # what was decided on the user's behalf
 
-    def tasks(self) -> Iterator[Callable[[], Piece]]:
+    def tasks(self) -> Iterator[Callable[[], RawRows]]:
         """Read the file in order, leaving to the tasks whatever can be done in parallel."""

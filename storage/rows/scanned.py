@@ -2,21 +2,15 @@
 
 import hashlib
 import json
-import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from georce.errors import GeorceError
-from georce.storage.readers.arrays import ArrayReader
-from georce.storage.rows.labels import Labels, factorise
-from georce.storage.rows.raw import Piece, Progress, Schema
+from georce.storage.rows.labels import Labels
+from georce.storage.rows.raw import Progress, RawRows, Schema
 from georce.storage.rows.validation import Faults, blank, block_totals, find_faults, require_mass
 from georce.storage.source import Check, Rows, Skipped
-
-# The scan takes this many numbers at once, so that each test finds them in the processor's cache.
-SCAN_VALUES = 2**16
 
 
 class ScannedSource:
@@ -37,7 +31,7 @@ class ScannedSource:
         self._skipped_bits: dict[int, np.ndarray] = {}
         self._group_numbers: np.ndarray | None = None
 
-    def _fetch(self, start: int, stop: int) -> Piece:
+    def _fetch(self, start: int, stop: int) -> RawRows:
         """Rows as they are, from the start of a block up to the end of one."""
         raise NotImplementedError
 
@@ -47,15 +41,15 @@ class ScannedSource:
         self._check, self._step = check, self.block_rows * blocks_at_once
         totals = [np.empty((0, 1 + self.schema.width))]
         for start in range(0, self.n_rows, self._step):
-            piece = self._fetch(start, start + self._step)
-            faults = find_faults(piece, self.schema, check)
+            raw = self._fetch(start, start + self._step)
+            faults = find_faults(raw, self.schema, check)
             if faults and not skip:
                 raise faults.error()
             skipped = faults.mask if faults else None
-            totals.append(block_totals(piece.points, piece.weights, skipped, self.block_rows))
-            self._count(start, piece.labels, skipped)
+            totals.append(block_totals(raw.points, raw.weights, skipped, self.block_rows))
+            self._count(start, raw.labels, skipped)
             if progress:
-                progress(start + len(piece.points), self.n_rows)
+                progress(start + len(raw.points), self.n_rows)
         table = np.concatenate(totals)
         require_mass(self.name, self.n_rows, self.n_skipped, table, next(self.skipped(), None))
         self.block_weights, self.block_sums = table[:, 0].copy(), table[:, 1:].copy()
@@ -85,14 +79,14 @@ class ScannedSource:
         start = block * self.block_rows
         if not 0 <= start < self.n_rows:
             raise IndexError(f"{self.name} has no block {block}")
-        piece = self._fetch(start, start + self.block_rows)
-        points, weights = piece.points, piece.weights
+        raw = self._fetch(start, start + self.block_rows)
+        points, weights = raw.points, raw.weights
         if block in self._skipped_bits:
             skipped = np.unpackbits(self._skipped_bits[block], count=len(points)).view(bool)
             points, weights = blank(points, weights, skipped)
         elif self.n_skipped and weights is None:
             weights = np.ones(len(points))
-        groups = None if piece.labels is None else piece.labels.codes
+        groups = None if raw.labels is None else raw.labels.codes
         if groups is not None and self._group_numbers is not None:
             groups = self._group_numbers[groups]
         return Rows(points, weights, groups)
@@ -104,8 +98,8 @@ class ScannedSource:
     def _faults(self) -> Iterator[Faults]:
         steps = {block * self.block_rows // self._step for block in self._skipped_bits}
         for step in sorted(steps):
-            piece = self._fetch(step * self._step, (step + 1) * self._step)
-            if faults := find_faults(piece, self.schema, self._check):
+            raw = self._fetch(step * self._step, (step + 1) * self._step)
+            if faults := find_faults(raw, self.schema, self._check):
                 yield faults
 
     def _digest(self, content: bytes) -> str:
@@ -119,64 +113,3 @@ class ScannedSource:
     def __getstate__(self) -> dict[str, Any]:
         # Workers need no check, and a user's own may not pickle.
         return {**self.__dict__, "_check": None}
-
-
-class ArraySource(ScannedSource):
-    """Arrays in memory, read as views; or Zarr and Dask arrays, read in place.
-
-    With `guarded`, every block must read as it did in the scan: an array that lives elsewhere
-    can change, or lose a chunk, while a run goes on.
-    """
-
-    def __init__(
-        self,
-        reader: ArrayReader,
-        check: Check | None,
-        skip: bool,
-        block_rows: int,
-        guarded: bool = False,
-        progress: Progress | None = None,
-    ) -> None:
-        super().__init__(reader.origin.name, reader.schema, reader.n_rows, block_rows)
-        self._reader, self.notes = reader, reader.notes
-        self._checksums: dict[int, int] | None = {} if guarded else None
-        self._labels = reader.groups
-        if reader.groups is not None:
-            if not isinstance(reader.groups, Labels):
-                self._labels = factorise(np.asarray(reader.groups[0 : self.n_rows]).ravel())
-            self.group_labels = self._labels.names
-            self.group_sizes = np.bincount(self._labels.codes)
-            reader.groups = None  # the codes are smaller to keep and to send
-        at_once = 1 if guarded else max(1, SCAN_VALUES // (block_rows * self.schema.width))
-        self._scan(check, skip, at_once, progress)
-
-    def _fetch(self, start: int, stop: int) -> Piece:
-        piece = self._reader.piece(start, stop)
-        if self._labels is not None:
-            piece.labels = self._labels._replace(codes=self._labels.codes[start:stop])
-        if self._checksums is not None:
-            checksum = _checksum(piece)
-            if self._checksums.setdefault(start, checksum) != checksum:
-                raise GeorceError(
-                    f"{self.name} has changed, or lost a chunk, since it was opened: the rows from "
-                    f"{start} on are not what they were. Restore it, or start a new run."
-                )
-        return piece
-
-    def locate(self, row: int) -> str:
-        return self._reader.origin.place(row)
-
-    def fingerprint(self) -> str:
-        starts = range(0, self.n_rows, self.block_rows)
-        known = self._checksums or {
-            start: _checksum(self._fetch(start, start + self.block_rows)) for start in starts
-        }
-        return self._digest(np.array([known[start] for start in starts], "<u4").tobytes())
-
-
-def _checksum(piece: Piece) -> int:
-    checksum = 0
-    for array in (piece.points, piece.weights, piece.labels.codes if piece.labels else None):
-        if array is not None:
-            checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
-    return checksum

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from georce.errors import InputError
-from georce.storage.rows.raw import Complaint, NoRowsError, Piece, Schema
+from georce.storage.rows.raw import Defect, NoRowsError, RawRows, Schema
 from georce.storage.source import Check, Skipped
 
 # A message shows this many coordinates of a point, and characters of a value.
@@ -16,48 +16,46 @@ SHOWN_CHARACTERS = 200
 
 @dataclass(frozen=True)
 class Faults:
-    """The invalid rows of a piece."""
+    """The invalid rows among `raw`."""
 
-    piece: Piece
+    raw: RawRows
     schema: Schema
     mask: np.ndarray
-    refusals: list[tuple[np.ndarray, str]]  # the manifold's, over all rows of the piece
+    refusals: list[tuple[np.ndarray, str]]  # the manifold's, over all of the rows
 
     def records(self) -> Iterator[Skipped]:
         """One record for each invalid row, in order."""
         for row in np.flatnonzero(self.mask).tolist():
-            column, value, reason, _ = self._complaint(row)
-            yield Skipped(self.piece.origin.name, self.piece.line(row), column, value, reason)
+            column, value, reason, _ = self._defect(row)
+            yield Skipped(self.raw.origin.name, self.raw.line(row), column, value, reason)
 
     def error(self, place: str = "") -> InputError:
         """The error for the first invalid row."""
         row = int(self.mask.argmax())
-        column, value, reason, remedy = self._complaint(row)
-        place = place or self.piece.origin.place(self.piece.line(row))
+        column, value, reason, remedy = self._defect(row)
+        place = place or self.raw.origin.place(self.raw.line(row))
         if column:
             place += f", {'columns' if ', ' in column else 'column'} {column}"
         advice = "Correct the row, or set on_invalid to skip to leave such rows out."
         cause = f"{place}, value {value!r}: {reason.rstrip('.')}."
         return InputError(" ".join(filter(None, [cause, remedy, advice])))
 
-    def _complaint(self, row: int) -> Complaint:
-        piece, schema = self.piece, self.schema
-        point = piece.points[row]
+    def _defect(self, row: int) -> Defect:
+        raw, schema = self.raw, self.schema
+        point = raw.points[row]
         for refused, reason in self.refusals:
             if refused[row]:
-                return Complaint(
-                    _listed(schema.columns or ()), _listed(point), f"the point {reason}"
-                )
-        if piece.complaint and (complaint := piece.complaint(row)):
-            return complaint._replace(value=complaint.value[:SHOWN_CHARACTERS])
+                return Defect(_listed(schema.columns or ()), _listed(point), f"the point {reason}")
+        if raw.defect and (defect := raw.defect(row)):
+            return defect._replace(value=defect.value[:SHOWN_CHARACTERS])
         finite = np.isfinite(point)
-        if piece.weights is None or not finite.all():
+        if raw.weights is None or not finite.all():
             position = int(finite.argmin())
-            return Complaint(schema.coordinate(position), *_not_finite(point[position]))
-        weight = piece.weights[row]
+            return Defect(schema.coordinate(position), *_not_finite(point[position]))
+        weight = raw.weights[row]
         if np.isfinite(weight):
-            return Complaint(schema.weights or "", str(weight), "the weight is negative")
-        return Complaint(schema.weights or "", *_not_finite(weight, "weight"))
+            return Defect(schema.weights or "", str(weight), "the weight is negative")
+        return Defect(schema.weights or "", *_not_finite(weight, "weight"))
 
 
 def _not_finite(value: float, noun: str = "value") -> tuple[str, str]:
@@ -69,9 +67,9 @@ def _listed(items: np.ndarray | tuple[str, ...]) -> str:
     return shown + (", …" if len(items) > SHOWN_COORDINATES else "")
 
 
-def find_faults(piece: Piece, schema: Schema, check: Check | None) -> Faults | None:
+def find_faults(raw: RawRows, schema: Schema, check: Check | None) -> Faults | None:
     """The rows that are not finite, have a bad weight or fail `check`; None if there are none."""
-    points, weights = piece.points, piece.weights
+    points, weights = raw.points, raw.weights
     finite = np.isfinite(points)
     mask = np.zeros(len(points), bool) if finite.all() else ~finite.all(axis=1)
     if weights is not None:
@@ -85,7 +83,7 @@ def find_faults(piece: Piece, schema: Schema, check: Check | None) -> Faults | N
                 among_all[sound] = refused
                 refusals.append((among_all, reason))
                 mask |= among_all
-    return Faults(piece, schema, mask, refusals) if mask.any() else None
+    return Faults(raw, schema, mask, refusals) if mask.any() else None
 
 
 def blank(

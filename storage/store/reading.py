@@ -11,7 +11,7 @@ from georce.storage import files
 from georce.storage.options import ReadOptions
 from georce.storage.rows.columns import numbered, plain, select
 from georce.storage.rows.labels import Labels
-from georce.storage.rows.raw import Origin, Piece, Progress
+from georce.storage.rows.raw import Origin, Progress, RawRows
 from georce.storage.rows.scanned import ScannedSource
 from georce.storage.rows.validation import find_faults
 from georce.storage.source import Check, Rows, Skipped
@@ -129,12 +129,12 @@ class StoreSource:
         """Raise at once what the workers would raise later: most often, the wrong manifold."""
         points = self.read(0).points
         rows = np.flatnonzero(np.isfinite(points[:, 0]))
-        piece = Piece(Origin(self.name), rows, points[rows])
-        if faults := find_faults(piece, self.schema, check):
+        raw = RawRows(Origin(self.name), rows, points[rows])
+        if faults := find_faults(raw, self.schema, check):
             raise faults.error(self.locate(int(rows[faults.mask.argmax()])))
 
 
-class SiftedStore(ScannedSource):
+class FilteredStore(ScannedSource):
     """A store without the rows that are off the manifold. Finding them takes one scan."""
 
     def __init__(self, store: StoreSource, check: Check, progress: Progress | None) -> None:
@@ -146,15 +146,15 @@ class SiftedStore(ScannedSource):
             self.group_sizes[0] += store.n_skipped
         self._scan(check, True, 1, progress)
 
-    def _fetch(self, start: int, stop: int) -> Piece:
+    def _fetch(self, start: int, stop: int) -> RawRows:
         points, weights, groups = self._store.read(start // self.block_rows)
         labels = None if groups is None else Labels(groups, [])
-        return Piece(Origin(self.name), start, points, weights, labels)
+        return RawRows(Origin(self.name), start, points, weights, labels)
 
     def skipped(self) -> Iterator[Skipped]:
         at_ingest = self._store.skipped()
         for faults in self._faults():
-            unread = np.isnan(faults.piece.points[faults.mask, 0])
+            unread = np.isnan(faults.raw.points[faults.mask, 0])
             for record, was_skipped in zip(faults.records(), unread, strict=True):
                 if was_skipped:
                     yield next(at_ingest)

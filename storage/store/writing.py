@@ -1,4 +1,4 @@
-"""Writing a point store from a stream of pieces, in parallel and in bounded memory."""
+"""Writing a point store from a stream of raw rows, in parallel and in bounded memory."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -12,21 +12,21 @@ import numpy as np
 
 from georce.storage import files
 from georce.storage.limits import STORE_BLOCK_ROWS, rows_per_block
-from georce.storage.rows.labels import LabelBook, near_twins
-from georce.storage.rows.raw import Piece, Progress, Reader, Schema
+from georce.storage.rows.labels import LabelEncoder, near_twins
+from georce.storage.rows.raw import Progress, RawRows, Reader, Schema
 from georce.storage.rows.validation import Faults, blank, block_totals, find_faults, require_mass
 from georce.storage.source import Check, Skipped
 from georce.storage.store import manifest
 from georce.storage.store.staging import draft_of
 
-# Beyond this the disk sets the pace, and each thread holds pieces in memory.
+# Beyond this the disk sets the pace, and each thread holds rows in memory.
 MAX_THREADS = 8
-# Pieces in one wave, for each thread: enough that few threads idle at the wave's end.
-PIECES_PER_THREAD = 2
+# Tasks in one wave, for each thread: enough that few threads idle at the wave's end.
+TASKS_PER_THREAD = 2
 
 
 @dataclass(frozen=True)
-class Order:
+class StoreSpec:
     """What store to write."""
 
     url: str
@@ -52,7 +52,7 @@ class _Part(NamedTuple):
 
 
 def write_store(
-    order: Order,
+    spec: StoreSpec,
     readers: Sequence[Reader],
     check: Check | None = None,
     progress: Callable[[int, int, float | None], None] | None = None,
@@ -60,7 +60,7 @@ def write_store(
 ) -> None:
     """Write the rows of `readers`, in order.
 
-    Dask runs one wave at a time, in which it fetches the next pieces, parses and checks the
+    Dask runs one wave at a time, in which it fetches the next rows, parses and checks the
     present ones, and writes the blocks of the last. `progress` takes the rows so far, the
     number of the reader, and the share of it that has been read.
     """
@@ -70,35 +70,35 @@ def write_store(
     tasks = _numbered_tasks(readers)
     counts = [0] * len(readers)
 
-    def fetch() -> list[tuple[int, Callable[[], Piece]]]:
-        return list(islice(tasks, threads * PIECES_PER_THREAD))
+    def fetch() -> list[tuple[int, Callable[[], RawRows]]]:
+        return list(islice(tasks, threads * TASKS_PER_THREAD))
 
-    def parse(task: Callable[[], Piece]) -> tuple[Piece, Faults | None]:
-        piece = task()
-        piece.points = piece.points.astype(order.schema.dtype, copy=False)
-        return piece, find_faults(piece, order.schema, check)
+    def parse(task: Callable[[], RawRows]) -> tuple[RawRows, Faults | None]:
+        raw = task()
+        raw.points = raw.points.astype(spec.schema.dtype, copy=False)
+        return raw, find_faults(raw, spec.schema, check)
 
     # The pool is left first, so that no thread writes into a draft that is being cleared.
-    with draft_of(order.url) as draft, ThreadPoolExecutor(threads) as pool:
-        writer = _BlockWriter(draft.url, order)
+    with draft_of(spec.url) as draft, ThreadPoolExecutor(threads) as pool:
+        writer = _BlockWriter(draft.url, spec)
         wave = fetch()
         while wave or writer.has_rows():
             jobs: list[Callable[[], Any]] = [fetch, *(partial(parse, task) for _, task in wave)]
             jobs += writer.take_writes(last=not wave)
             graph = {("wave", number): (job,) for number, job in enumerate(jobs)}
             following, *parsed = get(graph, list(graph), pool=pool)
-            for (reader, _), (piece, faults) in zip(wave, parsed, strict=False):
-                writer.add(piece, faults)
-                counts[reader] += len(piece.points)
+            for (reader, _), (raw, faults) in zip(wave, parsed, strict=False):
+                writer.add(raw, faults)
+                counts[reader] += len(raw.points)
                 if progress:
-                    progress(writer.n_rows, reader, piece.share)
+                    progress(writer.n_rows, reader, raw.share)
             wave = following
         origins = [(*reader.origin, count) for reader, count in zip(readers, counts, strict=True)]
         notes = list(dict.fromkeys(note for reader in readers for note in reader.notes))
         finished = writer.finish(origins, notes)
         if before_publishing:
             before_publishing()
-        draft.publish(finished, order.overwrite)
+        draft.publish(finished, spec.overwrite)
 
 
 def in_rows(progress: Progress | None, sizes: Sequence[int]) -> Callable[..., None] | None:
@@ -117,17 +117,17 @@ def _processors() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _numbered_tasks(readers: Sequence[Reader]) -> Iterator[tuple[int, Callable[[], Piece]]]:
+def _numbered_tasks(readers: Sequence[Reader]) -> Iterator[tuple[int, Callable[[], RawRows]]]:
     for number, reader in enumerate(readers):
         for task in reader.tasks():
             yield number, task
 
 
 class _BlockWriter:
-    """Cuts pieces into blocks, and keeps what the store must know of each."""
+    """Cuts raw rows into blocks, and keeps what the store must know of each."""
 
-    def __init__(self, url: str, order: Order) -> None:
-        self.order, self.schema = order, order.schema
+    def __init__(self, url: str, spec: StoreSpec) -> None:
+        self.spec, self.schema = spec, spec.schema
         self.block_rows = rows_per_block(self.schema.width, STORE_BLOCK_ROWS)
         self.arrays = arrays = manifest.StoreArrays(url, self.schema, self.block_rows)
         self.by_row = [arrays.points]
@@ -136,29 +136,29 @@ class _BlockWriter:
         for array in self.by_row:
             files.makedirs(array.url)
         self.n_rows = self.n_skipped = self.n_blocks = 0
-        self.labels, self.group_sizes = LabelBook(), np.zeros(0, np.int64)
+        self.labels, self.group_sizes = LabelEncoder(), np.zeros(0, np.int64)
         self.open_block: list[_Part] = []
         self.full_blocks: list[list[_Part]] = []
         self.written: dict[int, tuple[np.ndarray, list[int]]] = {}
         self.unlisted: list[str] = []
         self.first_skipped: Skipped | None = None
 
-    def add(self, piece: Piece, faults: Faults | None) -> None:
-        """Take the next piece."""
-        points, weights, groups, count = piece.points, piece.weights, None, len(piece.points)
+    def add(self, raw: RawRows, faults: Faults | None) -> None:
+        """Take the next rows."""
+        points, weights, groups, count = raw.points, raw.weights, None, len(raw.points)
         if faults:
-            if not self.order.skip:
+            if not self.spec.skip:
                 raise faults.error()
             self._list(faults)
             points, blanked = blank(points, weights, faults.mask)
             weights = None if weights is None else blanked
-        if piece.labels is not None:
-            groups = self.labels.enter(piece.labels, faults.mask if faults else None)
+        if raw.labels is not None:
+            groups = self.labels.enter(raw.labels, faults.mask if faults else None)
             kept = groups[~faults.mask] if faults else groups
             sizes = np.bincount(kept, minlength=len(self.labels.positions))
             sizes[: len(self.group_sizes)] += self.group_sizes
             self.group_sizes = sizes
-        lines = piece.lines
+        lines = raw.lines
         if isinstance(lines, int):
             lines = np.arange(lines, lines + count)
         skipped = faults.mask if faults else np.zeros(count, bool)
@@ -218,10 +218,10 @@ class _BlockWriter:
 
     def finish(self, origins: list[Any], notes: list[str]) -> manifest.Manifest:
         """Write the tables and the arrays' descriptions, and give the manifest to publish."""
-        arrays, order, blocks = self.arrays, self.order, range(self.n_blocks)
+        arrays, spec, blocks = self.arrays, self.spec, range(self.n_blocks)
         totals = np.array([self.written[block][0] for block in blocks])
         index = np.array([self.written[block][1] for block in blocks])
-        require_mass(order.name, self.n_rows, self.n_skipped, totals, self.first_skipped)
+        require_mass(spec.name, self.n_rows, self.n_skipped, totals, self.first_skipped)
         arrays.block_totals(self.n_blocks).write_all(totals)
         arrays.block_index(self.n_blocks).write_all(index)
         labels = list(self.labels.positions)
@@ -244,8 +244,8 @@ class _BlockWriter:
             fingerprint=manifest.fingerprint(
                 self.schema, self.n_rows, self.n_skipped, index, labels or None
             ),
-            recipe=order.recipe,
+            recipe=spec.recipe,
             origins=origins,
             notes=notes + near_twins(labels),
-            description=order.description,
+            description=spec.description,
         )

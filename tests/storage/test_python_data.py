@@ -174,7 +174,7 @@ def test_a_column_passed_as_weights_is_no_coordinate():
 
 def test_an_array_that_changes_under_a_run_is_noticed(monkeypatch):
     monkeypatch.setattr(chunk_cache, "CACHE_BYTES", 0)
-    monkeypatch.setattr(chunk_cache, "PIECE_BYTES", 1)
+    monkeypatch.setattr(chunk_cache, "READ_BYTES", 1)
     array = zarr.create_array({}, data=POINTS, chunks=(5_000, 2))
     source = opened(array)
     array[:5_000] = 0

@@ -1,4 +1,4 @@
-"""Arrow's CSV parser on a whole slab of text, and the quick tests of whether it can be trusted."""
+"""Arrow's CSV parser on a whole chunk of text, and the quick tests of whether it can be trusted."""
 
 import re
 

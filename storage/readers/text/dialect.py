@@ -8,7 +8,7 @@ from georce.storage.options import ReadOptions
 from georce.storage.readers.numerals import is_absent, is_blank, tidy
 from georce.storage.readers.text.decoding import Decoder
 from georce.storage.readers.text.delimiters import find_delimiter, last_lines, usual_count
-from georce.storage.readers.text.headers import HeaderJudge, Record
+from georce.storage.readers.text.headers import HeaderDetector, Record
 from georce.storage.readers.text.records import is_comment, split_records
 from georce.storage.rows.columns import check_count
 from georce.storage.rows.raw import NoRowsError
@@ -71,14 +71,14 @@ def find_dialect(
     ]
     wanted = [*(options.columns or ()), options.weights, options.group_by]
     names = [text for text in wanted if isinstance(text, str) and re.search(r"[^\d\s-]", text)]
-    judge = HeaderJudge(lines, records, delimiter, count, names, roles, decoder)
-    header = None if options.header is False else judge.header(options.header, name)
+    detector = HeaderDetector(lines, records, delimiter, count, names, roles, decoder)
+    header = None if options.header is False else detector.header(options.header, name)
     below = [record for record in records if header is None or record.position > header.position]
-    start = judge.first_data_line(below, header is not None, options)
+    start = detector.first_data_line(below, header is not None, options)
     if start is None:
         raise NoRowsError(name)
     if header is None and options.header is not False:
-        header = judge.header_in_comment(sorted(set(filled) - in_body), start, comments)
+        header = detector.header_in_comment(sorted(set(filled) - in_body), start, comments)
     titles = {at for at in body if at < start} - {header.position if header else None}
     rows = [record.fields for record in below if record.position >= start]
     fields = header.fields if header else None

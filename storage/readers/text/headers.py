@@ -22,7 +22,7 @@ class Record(NamedTuple):
     fields: list[bytes]
 
 
-class HeaderJudge:
+class HeaderDetector:
     """Judges the first lines of a file. `names` are the column names that the user gave."""
 
     def __init__(

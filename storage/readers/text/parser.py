@@ -1,4 +1,4 @@
-"""Parsing a slab of text: by Arrow where every line is a plain row, and else line by line.
+"""Parsing a chunk of text: by Arrow where every line is a plain row, and else line by line.
 
 The line-by-line parser defines what a file means. Arrow's result is used only where it must
 be the same.
@@ -20,14 +20,14 @@ from georce.storage.readers.text.dialect import Dialect
 from georce.storage.readers.text.records import SPACES, is_comment, split, split_records
 from georce.storage.rows.columns import Selection
 from georce.storage.rows.labels import merge_equal
-from georce.storage.rows.raw import Complaint, Origin, Piece
+from georce.storage.rows.raw import Defect, Origin, RawRows
 
-# A slab that Arrow refuses is halved down to this size, so that one odd line slows few others.
+# A chunk that Arrow refuses is halved down to this size, so that one odd line slows few others.
 SMALLEST_SPLIT_BYTES = 2**15
 _BOM = b"\xef\xbb\xbf"
 
 
-class Slab(NamedTuple):
+class TextChunk(NamedTuple):
     """Whole records of a file."""
 
     content: bytes
@@ -41,12 +41,12 @@ class _Parsed(NamedTuple):
     numbers: np.ndarray  # (n, coordinates and weight)
     codes: np.ndarray  # positions in `labels`
     labels: list[bytes]
-    complaints: dict[int, Complaint]  # by line
+    defects: dict[int, Defect]  # by line
 
 
 @dataclass
-class SlabParser:
-    """Turns the slabs of one file into pieces, on any thread."""
+class ChunkParser:
+    """Turns the chunks of one file into raw rows, on any thread."""
 
     origin: Origin
     dialect: Dialect
@@ -66,40 +66,40 @@ class SlabParser:
             self._shortest -= 1
         self._header = [tidy(name) for name in self.dialect.header or ()]
 
-    def parse(self, slab: Slab, numerals: Numerals) -> Piece:
-        """The rows of a slab."""
-        parts = self._parse(slab, numerals)
+    def parse(self, chunk: TextChunk, numerals: Numerals) -> RawRows:
+        """The rows of a chunk."""
+        parts = self._parse(chunk, numerals)
         parsed = parts[0] if len(parts) == 1 else _joined(parts)
         width = len(self.chosen.coordinates)
         labels = None
         if self.chosen.group_by is not None:
             names = [trimmed(name) for name in self.decoder.labels(parsed.labels)]
             labels = merge_equal(parsed.codes, names)
-        return Piece(
+        return RawRows(
             self.origin,
             parsed.lines,
             parsed.numbers[:, :width],
             None if self.chosen.weights is None else parsed.numbers[:, width].copy(),
             labels,
-            lambda row: parsed.complaints.get(int(parsed.lines[row])),
-            slab.share,
+            lambda row: parsed.defects.get(int(parsed.lines[row])),
+            chunk.share,
         )
 
-    def holds_whole_numbers(self, slab: Slab) -> bool:
+    def holds_whole_numbers(self, chunk: TextChunk) -> bool:
         """Whether it is quick to see that no chosen field has a decimal mark."""
-        return self._table(slab.content, b".", pa.int64()) is not None
+        return self._table(chunk.content, b".", pa.int64()) is not None
 
-    def _parse(self, slab: Slab, numerals: Numerals) -> list[_Parsed]:
-        if parsed := self._by_arrow(slab, numerals):
+    def _parse(self, chunk: TextChunk, numerals: Numerals) -> list[_Parsed]:
+        if parsed := self._by_arrow(chunk, numerals):
             return [parsed]
-        content = slab.content
+        content = chunk.content
         middle = content.find(b"\n", len(content) // 2) + 1
         is_divisible = len(content) > SMALLEST_SPLIT_BYTES and 0 < middle < len(content)
         if not is_divisible or content.count(b'"', 0, middle) % 2:
-            return [self._by_lines(slab, numerals)]
+            return [self._by_lines(chunk, numerals)]
         above = len(content[:middle].splitlines())
-        first = Slab(content[:middle], slab.first_line, above, None)
-        second = Slab(content[middle:], slab.first_line + above, slab.n_lines - above, None)
+        first = TextChunk(content[:middle], chunk.first_line, above, None)
+        second = TextChunk(content[middle:], chunk.first_line + above, chunk.n_lines - above, None)
         return self._parse(first, numerals) + self._parse(second, numerals)
 
     def _table(self, content: bytes, decimal: bytes, number: pa.DataType) -> list[pa.Array] | None:
@@ -112,8 +112,8 @@ class SlabParser:
             types[group_by] = pa.binary()
         return arrow_csv.read_columns(content, dialect.delimiter, dialect.count, types, decimal)
 
-    def _by_arrow(self, slab: Slab, numerals: Numerals) -> _Parsed | None:
-        content, chosen, dialect = slab.content, self.chosen, self.dialect
+    def _by_arrow(self, chunk: TextChunk, numerals: Numerals) -> _Parsed | None:
+        content, chosen, dialect = chunk.content, self.chosen, self.dialect
         if any(arrow_csv.starts_a_line(mark, content) for mark in dialect.comments):
             return None
         if dialect.delimiter == SPACES and not (content := arrow_csv.single_spaced(content)):
@@ -123,7 +123,7 @@ class SlabParser:
         columns = columns or self._table(content, decimal, pa.binary())
         if columns is None:
             return None
-        lines = np.arange(slab.first_line, slab.first_line + slab.n_lines)
+        lines = np.arange(chunk.first_line, chunk.first_line + chunk.n_lines)
         if len(columns[0]) != len(lines):
             starts = arrow_csv.record_starts(content, dialect.delimiter, dialect.count)
             if starts is None or len(starts) != len(columns[0]):
@@ -142,14 +142,14 @@ class SlabParser:
         elif chosen.group_by is not None:
             labels = [self.constants[chosen.group_by - dialect.count]]
         parsed = _Parsed(lines, numbers, codes, labels, {})
-        return parsed if np.isfinite(numbers).all() else self._completed(parsed, slab, numerals)
+        return parsed if np.isfinite(numbers).all() else self._completed(parsed, chunk, numerals)
 
-    def _completed(self, parsed: _Parsed, slab: Slab, numerals: Numerals) -> _Parsed | None:
+    def _completed(self, parsed: _Parsed, chunk: TextChunk, numerals: Numerals) -> _Parsed | None:
         """Read by itself each row in which Arrow found something other than a number."""
-        texts, kept = slab.content.splitlines(), np.ones(len(parsed.lines), bool)
+        texts, kept = chunk.content.splitlines(), np.ones(len(parsed.lines), bool)
         for row in np.flatnonzero(~np.isfinite(parsed.numbers).all(axis=1)).tolist():
             line = int(parsed.lines[row])
-            text = texts[line - slab.first_line].removeprefix(_BOM)
+            text = texts[line - chunk.first_line].removeprefix(_BOM)
             fields = split(text, self.dialect.delimiter)
             if self._is_no_row(fields):
                 kept[row] = False
@@ -157,27 +157,27 @@ class SlabParser:
             if len(fields) != self.dialect.count or text.count(b'"') % 2:
                 return None
             parsed.numbers[row] = [numerals.parse(fields[at], at) for at in self.chosen.numeric]
-            if complaint := self._objection(fields, numerals):
-                parsed.complaints[line] = complaint
+            if defect := self._defect_of(fields, numerals):
+                parsed.defects[line] = defect
         if kept.all():
             return parsed
         codes, labels = _in_use(parsed.codes[kept], parsed.labels)
-        return _Parsed(parsed.lines[kept], parsed.numbers[kept], codes, labels, parsed.complaints)
+        return _Parsed(parsed.lines[kept], parsed.numbers[kept], codes, labels, parsed.defects)
 
     def _is_no_row(self, fields: list[bytes]) -> bool:
         """Whether a line is blank, or is the header again where files were joined."""
         return is_blank(fields) or [tidy(field) for field in fields] == self._header
 
-    def _by_lines(self, slab: Slab, numerals: Numerals) -> _Parsed:
+    def _by_lines(self, chunk: TextChunk, numerals: Numerals) -> _Parsed:
         dialect, numeric, group_by = self.dialect, self.chosen.numeric, self.chosen.group_by
-        texts = [text.removeprefix(_BOM) for text in slab.content.rstrip(b"\x1a").splitlines()]
-        is_cut = not slab.content.endswith((b"\n", b"\r"))
+        texts = [text.removeprefix(_BOM) for text in chunk.content.rstrip(b"\x1a").splitlines()]
+        is_cut = not chunk.content.endswith((b"\n", b"\r"))
         unread = [math.nan] * len(numeric)
         lines, rows, codes = [], [], []
         labels: dict[bytes, int] = {}
-        complaints = {}
+        defects = {}
         for at, fields in split_records(texts, dialect.delimiter, dialect.count, dialect.comments):
-            line, text, count = slab.first_line + at, texts[at], len(fields)
+            line, text, count = chunk.first_line + at, texts[at], len(fields)
             if count != dialect.count:
                 fields = self._refitted(fields, may_be_cut=is_cut and at == len(texts) - 1)
             fits = len(fields) == dialect.count
@@ -193,7 +193,7 @@ class SlabParser:
             if not is_sound:
                 if self._is_no_row(fields):
                     continue
-                complaints[line] = (fits and self._objection(fields, numerals)) or Complaint(
+                defects[line] = (fits and self._defect_of(fields, numerals)) or Defect(
                     "",
                     self.decoder.shown(text),
                     f"the line has {count} field{'s' * (count != 1)}, not {dialect.count}",
@@ -208,7 +208,7 @@ class SlabParser:
             np.array(rows, float).reshape(-1, len(numeric)),
             np.array(codes, np.int32),
             list(labels),
-            complaints,
+            defects,
         )
 
     def _refitted(self, fields: list[bytes], may_be_cut: bool) -> list[bytes]:
@@ -222,13 +222,11 @@ class SlabParser:
             return fields + [b""] * (count - len(fields))
         return fields
 
-    def _objection(self, fields: list[bytes], numerals: Numerals) -> Complaint | None:
+    def _defect_of(self, fields: list[bytes], numerals: Numerals) -> Defect | None:
         row = fields + self.constants
         for column in self.chosen.numeric:
             if found := numerals.objection(row[column], column):
-                return Complaint(
-                    self.names[column], self.decoder.shown(row[column]).strip(), *found
-                )
+                return Defect(self.names[column], self.decoder.shown(row[column]).strip(), *found)
         return None
 
     def _refuse_comment_or_row(self, text: bytes, fields: list[bytes], line: int) -> None:
@@ -255,5 +253,5 @@ def _joined(parts: list[_Parsed]) -> _Parsed:
         np.concatenate([part.numbers for part in parts]),
         np.concatenate([part.codes + offset for part, offset in zip(parts, offsets, strict=False)]),
         [label for part in parts for label in part.labels],
-        {line: complaint for part in parts for line, complaint in part.complaints.items()},
+        {line: defect for part in parts for line, defect in part.defects.items()},
     )

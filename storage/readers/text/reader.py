@@ -1,4 +1,4 @@
-"""Delimited text: the reader that cuts a file into slabs of whole records."""
+"""Delimited text: the reader that cuts a file into chunks of whole records."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -9,22 +9,22 @@ from itertools import chain, islice, pairwise
 import numpy as np
 
 from georce.errors import InputError
-from georce.storage.limits import MAX_LINE_BYTES, PIECE_BYTES, check_width
+from georce.storage.limits import MAX_LINE_BYTES, READ_BYTES, check_width
 from georce.storage.options import ReadOptions
 from georce.storage.readers.inputs import InputFile
 from georce.storage.readers.numerals import Numerals, infer_numerals
 from georce.storage.readers.streams import SIGNATURE_BYTES, Stream, unpacked
 from georce.storage.readers.text.decoding import Decoder, ascii_compatible, trimmed, wide_encoding
 from georce.storage.readers.text.dialect import find_dialect
-from georce.storage.readers.text.parser import Slab, SlabParser
+from georce.storage.readers.text.parser import ChunkParser, TextChunk
 from georce.storage.readers.text.records import split
 from georce.storage.rows.columns import numbered, select
-from georce.storage.rows.raw import Origin, Piece, Schema
+from georce.storage.rows.raw import Origin, RawRows, Schema
 
 # The layout is worked out from this many lines with numbers, or fewer if they are long.
 SAMPLE_LINES = 300
 SAMPLE_BYTES = 2**18
-# How far back from the end of a slab to look for a line break that is outside quotes.
+# How far back from the end of a chunk to look for a line break that is outside quotes.
 QUOTE_LOOKBACK_LINES = 1_000
 _TOTAL = re.compile(rb'(?i)[\s,;"]*((?:grand )?totals?|sum|summe|gesamt|average):?"?\s*[,;|\t]')
 
@@ -59,7 +59,7 @@ class TextReader:
         if dialect.passed_over:
             first = self._skipped_lines + 1
             self.notes.append(f"The rows of {file.name} start at line {first}, below its titles.")
-        self._parser = SlabParser(
+        self._parser = ChunkParser(
             self.origin,
             replace(dialect, rows=[]),
             names,
@@ -73,35 +73,35 @@ class TextReader:
         if chosen.group_by is not None and chosen.group_by < dialect.count:
             decoder.labels([row[chosen.group_by] for row in dialect.rows])
 
-    def tasks(self) -> Iterator[Callable[[], Piece]]:
+    def tasks(self) -> Iterator[Callable[[], RawRows]]:
         numerals = self._numerals
         with unpacked(self._file) as stream:
-            slabs = self._slabs(stream, PIECE_BYTES, self._skipped_lines)
-            for slab, following in pairwise(chain(slabs, [None])):
-                if following is None and slab:
-                    slab = self._without_total(slab)
-                if slab is None:
+            chunks = self._chunks(stream, READ_BYTES, self._skipped_lines)
+            for chunk, following in pairwise(chain(chunks, [None])):
+                if following is None and chunk:
+                    chunk = self._without_total(chunk)
+                if chunk is None:
                     return
                 if numerals.decimal is None:
-                    numerals = self._infer_from(slab)
-                yield partial(self._parser.parse, slab, numerals)
+                    numerals = self._infer_from(chunk)
+                yield partial(self._parser.parse, chunk, numerals)
 
-    def _without_total(self, slab: Slab) -> Slab | None:
-        """The last slab, less a last row that sums the others. None if nothing is left."""
-        content = slab.content.rstrip(b" \t\r\n,;\x1a")
+    def _without_total(self, chunk: TextChunk) -> TextChunk | None:
+        """The last chunk, less a last row that sums the others. None if nothing is left."""
+        content = chunk.content.rstrip(b" \t\r\n,;\x1a")
         start = _last_break(content, len(content))
         total = _TOTAL.match(content, start)
         if self._options.total_row is None and total and total[1] not in content[:start]:
-            line = slab.first_line + (_count_lines(content, start) if start else 0)
+            line = chunk.first_line + (_count_lines(content, start) if start else 0)
             raise InputError(
                 f"{self.origin.place(line)} starts with {total[1].decode()!r}, so it could sum the "
                 "other rows or be a point. Set data.total_row to true to leave it out, or to false."
             )
         if not self._options.total_row:
-            return slab
+            return chunk
         self.notes.append(f"The last row of {self.origin.name} is left out as a total.")
         return (
-            slab._replace(content=content[:start], n_lines=_count_lines(content, start))
+            chunk._replace(content=content[:start], n_lines=_count_lines(content, start))
             if start
             else None
         )
@@ -118,8 +118,8 @@ class TextReader:
         lines: list[bytes] = []
         rows = size = 0
         with unpacked(self._file) as stream:
-            slabs = self._slabs(stream, SAMPLE_BYTES, self._options.skip_rows)
-            for line in chain.from_iterable(slab.content.splitlines() for slab in slabs):
+            chunks = self._chunks(stream, SAMPLE_BYTES, self._options.skip_rows)
+            for line in chain.from_iterable(chunk.content.splitlines() for chunk in chunks):
                 lines.append(line)
                 if line.strip(b" \t,;") and not line.startswith((b"#", b"%")):
                     rows, size = rows + 1, size + len(line)
@@ -134,13 +134,13 @@ class TextReader:
         others = (field for row in rows for at, field in enumerate(row) if at not in numeric)
         return infer_numerals(columns, others, dialect.delimiter, self._options, self.origin.name)
 
-    def _infer_from(self, slab: Slab) -> Numerals:
+    def _infer_from(self, chunk: TextChunk) -> Numerals:
         """Look for the decimal mark of a file whose numbers have all been whole so far."""
         dialect = self._parser.dialect
         telltale = b'"' if dialect.delimiter == b"," else b","
-        if telltale not in slab.content or self._parser.holds_whole_numbers(slab):
+        if telltale not in chunk.content or self._parser.holds_whole_numbers(chunk):
             return Numerals()
-        rows = (split(line, dialect.delimiter) for line in slab.content.splitlines())
+        rows = (split(line, dialect.delimiter) for line in chunk.content.splitlines())
         numeric = [column for column in self._parser.chosen.numeric if column < dialect.count]
         marked = (
             row
@@ -150,8 +150,8 @@ class TextReader:
         )
         return self._infer(list(islice(marked, SAMPLE_LINES)))
 
-    def _slabs(self, stream: Stream, size: int, skipped_lines: int) -> Iterator[Slab]:
-        """The file below its first `skipped_lines`, in slabs that end where a record does."""
+    def _chunks(self, stream: Stream, size: int, skipped_lines: int) -> Iterator[TextChunk]:
+        """The file below its first `skipped_lines`, in chunks that end where a record does."""
         parts = ascii_compatible(stream.content, size, self._options.encoding, self.origin.name)
         rest, line = b"", 1
         for part in chain(filter(None, parts), [b""]):
@@ -167,10 +167,10 @@ class TextReader:
                 content, line = content[sum(map(len, dropped)) :], line + len(dropped)
             end = _end_of_records(content) if part else len(content)
             if end and line > skipped_lines:
-                slab = Slab(content[:end], line, _count_lines(content, end), stream.share())
-                line += slab.n_lines
+                chunk = TextChunk(content[:end], line, _count_lines(content, end), stream.share())
+                line += chunk.n_lines
                 content = content[end:]
-                yield slab
+                yield chunk
             rest = content
 
 

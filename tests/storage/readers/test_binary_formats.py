@@ -22,8 +22,8 @@ TABLE = pa.table({"g": GROUPS, "Lon": POINTS[:, 1], "Lat": POINTS[:, 0], "w": WE
 
 
 @pytest.fixture(autouse=True)
-def several_pieces(monkeypatch):
-    monkeypatch.setattr(limits, "PIECE_BYTES", 1)
+def several_reads(monkeypatch):
+    monkeypatch.setattr(limits, "READ_BYTES", 1)
 
 
 def write_stream(table, path):

@@ -62,7 +62,7 @@ def test_a_last_line_that_is_cut_inside_a_number(read):
 
 
 def test_many_skipped_rows_over_many_blocks(read, monkeypatch):
-    monkeypatch.setattr(reader, "PIECE_BYTES", 50_000)
+    monkeypatch.setattr(reader, "READ_BYTES", 50_000)
     count = 40_000
     kinds = np.random.default_rng(0).choice(4, count, p=[0.8, 0.15, 0.049, 0.001])
     kinds[0] = 1

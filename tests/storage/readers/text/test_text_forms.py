@@ -122,7 +122,7 @@ def test_labels_stay_text(read):
 
 @pytest.mark.parametrize(("delimiter", "decimal"), [(",", "."), (";", ","), ("\t", ",")])
 def test_a_column_that_starts_with_whole_numbers(read, monkeypatch, delimiter, decimal):
-    monkeypatch.setattr(reader, "PIECE_BYTES", 4096)
+    monkeypatch.setattr(reader, "READ_BYTES", 4096)
     content = "x|y\n" + "1|2\n" * 5000 + "1.5|2.25\n"
     source = read(content.replace(".", decimal).replace("|", delimiter).encode())
     np.testing.assert_array_equal(everything(source).points, [[1, 2]] * 5000 + [[1.5, 2.25]])

@@ -27,11 +27,11 @@ def read(content, **options):
         file.write(content)
         file.flush()
         reader = open_reader(find_inputs([file.name]).files[0], ReadOptions(**options), None)
-        pieces = [task() for task in reader.tasks()]
-    faults = filter(None, (find_faults(piece, reader.schema, None) for piece in pieces))
+        parts = [task() for task in reader.tasks()]
+    faults = filter(None, (find_faults(raw, reader.schema, None) for raw in parts))
     return (
-        np.concatenate([piece.points for piece in pieces]),
-        [piece.labels.names[code] for piece in pieces for code in piece.labels.codes],
+        np.concatenate([raw.points for raw in parts]),
+        [raw.labels.names[code] for raw in parts for code in raw.labels.codes],
         [record[1:] for found in faults for record in found.records()],
     )
 
@@ -78,9 +78,9 @@ def saved_tables(draw):
 
 @SEEDED
 @given(saved_tables(), st.sampled_from([97, 2**22]))
-def test_a_saved_table_reads_back(table, slab_bytes):
+def test_a_saved_table_reads_back(table, chunk_bytes):
     content, options, numbers, labels = table
-    with mock.patch.object(text, "PIECE_BYTES", slab_bytes):
+    with mock.patch.object(text, "READ_BYTES", chunk_bytes):
         points, found, _ = read(content, **options)
     np.testing.assert_array_equal(points, numbers)
     assert found == labels
@@ -118,6 +118,6 @@ def test_arrow_and_the_line_parser_agree_on_odd_rows(odd, delimiter, decimal):
     rows = [["x", "g", "y"], *[["1", "a", "2"]] * 5, *odd, ["3", "b", "4"]]
     content = "".join(delimiter.join(row) + "\n" for row in rows).encode()
     options = {"delimiter": delimiter, "decimal": decimal, "group_by": "g"}
-    with mock.patch.object(parser.SlabParser, "_by_arrow", return_value=None):
+    with mock.patch.object(parser.ChunkParser, "_by_arrow", return_value=None):
         by_lines = read(content, **options)
     np.testing.assert_equal(read(content, **options), by_lines)

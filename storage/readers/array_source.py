@@ -1,0 +1,76 @@
+"""The source of arrays that stay where the caller has them: in memory, in Zarr or in Dask."""
+
+import zlib
+
+import numpy as np
+
+from georce.errors import GeorceError
+from georce.storage.readers.arrays import ArrayReader
+from georce.storage.rows.labels import Labels, factorise
+from georce.storage.rows.raw import Progress, RawRows
+from georce.storage.rows.scanned import ScannedSource
+from georce.storage.source import Check
+
+# The scan takes this many numbers at once, so that each test finds them in the processor's cache.
+SCAN_VALUES = 2**16
+
+
+class ArraySource(ScannedSource):
+    """Arrays in memory, read as views; or Zarr and Dask arrays, read in place.
+
+    With `guarded`, every block must read as it did in the scan: an array that lives elsewhere
+    can change, or lose a chunk, while a run goes on.
+    """
+
+    def __init__(
+        self,
+        reader: ArrayReader,
+        check: Check | None,
+        skip: bool,
+        block_rows: int,
+        guarded: bool = False,
+        progress: Progress | None = None,
+    ) -> None:
+        super().__init__(reader.origin.name, reader.schema, reader.n_rows, block_rows)
+        self._reader, self.notes = reader, reader.notes
+        self._checksums: dict[int, int] | None = {} if guarded else None
+        self._labels = reader.groups
+        if reader.groups is not None:
+            if not isinstance(reader.groups, Labels):
+                self._labels = factorise(np.asarray(reader.groups[0 : self.n_rows]).ravel())
+            self.group_labels = self._labels.names
+            self.group_sizes = np.bincount(self._labels.codes)
+            reader.groups = None  # the codes are smaller to keep and to send
+        at_once = 1 if guarded else max(1, SCAN_VALUES // (block_rows * self.schema.width))
+        self._scan(check, skip, at_once, progress)
+
+    def _fetch(self, start: int, stop: int) -> RawRows:
+        raw = self._reader.read(start, stop)
+        if self._labels is not None:
+            raw.labels = self._labels._replace(codes=self._labels.codes[start:stop])
+        if self._checksums is not None:
+            checksum = _checksum(raw)
+            if self._checksums.setdefault(start, checksum) != checksum:
+                raise GeorceError(
+                    f"{self.name} has changed, or lost a chunk, since it was opened: the rows from "
+                    f"{start} on are not what they were. Restore it, or start a new run."
+                )
+        return raw
+
+    def locate(self, row: int) -> str:
+        return self._reader.origin.place(row)
+
+    def fingerprint(self) -> str:
+        starts = range(0, self.n_rows, self.block_rows)
+        known = self._checksums or {
+            start: _checksum(self._fetch(start, start + self.block_rows)) for start in starts
+        }
+        return self._digest(np.array([known[start] for start in starts], "<u4").tobytes())
+
+
+def _checksum(raw: RawRows) -> int:
+    checksum = 0
+    for array in (raw.points, raw.weights, raw.labels.codes if raw.labels else None):
+        if array is not None:
+            checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
+    return checksum
