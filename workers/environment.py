@@ -1,4 +1,4 @@
-"""Environment variables: lending them to a library for a moment, and those that are secret."""
+"""Environment variables: setting them for a moment, and those that are secret."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -60,7 +60,7 @@ def without_secrets(text: str) -> str:
 
 
 @contextmanager
-def lent(variables: Mapping[str, str | None]) -> Iterator[None]:
+def temporary_variables(variables: Mapping[str, str | None]) -> Iterator[None]:
     """Set `variables` (None removes one) for the length of a block."""
     before = {name: os.environ.get(name) for name in variables}
     _apply(variables)

@@ -45,13 +45,13 @@ def open_pool(
     from georce.workers.ray.connection import connect
     from georce.workers.ray.placement import place
     from georce.workers.ray.pool import RayPool
-    from georce.workers.ray.supervisor import Crew
+    from georce.workers.ray.supervisor import Supervisor
 
     cluster = connect(head or options.address)
     # A worker is worth starting for a block of its own or, where rows are slow, a second of work.
     most_useful = max(len(spec.source.block_weights), int(estimated_seconds))
     placement = place(options, cluster, most_useful, memory_bytes)
-    return RayPool(Crew(spec, placement, options, notify), options)
+    return RayPool(Supervisor(spec, placement, options, notify), options)
 
 
 def warm_up(options: ClusterOptions) -> None:

@@ -1,7 +1,6 @@
 """Runs as jobs on a Ray cluster, through its Jobs API."""
 
 import hashlib
-import logging
 import re
 import time
 from collections.abc import Callable, Iterator
@@ -12,11 +11,14 @@ from typing import Any
 from georce.errors import GeorceError, InputError, suggest
 from georce.pipeline.jobs import entrypoint
 from georce.storage.files import redact
-from georce.workers.environment import lent, without_secrets
+from georce.workers.environment import temporary_variables, without_secrets
+from georce.workers.ray import compat
 from georce.workers.ray.connection import TOKEN_REMEDY, reload_token
 
 # To connect, and for an answer, which includes the upload of a bundle.
 TIMEOUT_SECONDS = (10, 120)
+
+# Each poll fetches the whole log, and a reader does not notice a second.
 POLL_SECONDS = 1.0
 
 # How long a cluster may be out of reach while a job is followed: a dropped VPN or port forward.
@@ -24,7 +26,7 @@ OUTAGE_SECONDS = 120
 
 _FOLDER_KEY = "georce_run_folder"
 _OUTCOMES = {0: "converged", 2: "refused its input", 3: "finished, but did not converge"}
-_STOPPED_EXIT_CODE = 143
+_STOPPED_EXIT_CODE = 143  # 128 + SIGTERM
 _RAYS_PREAMBLE = re.compile(r"^(.*Runtime env is setting up|Running entrypoint for job).*\n", re.M)
 
 
@@ -62,20 +64,17 @@ class Jobs:
     def __init__(self, address: str) -> None:
         self.address = normalised(address)
         import requests
-        from ray.job_submission import JobSubmissionClient
 
-        class Client(JobSubmissionClient):
-            def _do_request(self, *arguments: Any, **keywords: Any) -> Any:
-                return super()._do_request(*arguments, timeout=TIMEOUT_SECONDS, **keywords)
-
-        for name in ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging"):
-            logging.getLogger(name).setLevel(logging.ERROR)
+        client_class = compat.job_client_class(TIMEOUT_SECONDS)
         reload_token()
         # Ray lets these variables override the address that it is given.
-        with self._explained(), lent({"RAY_ADDRESS": None, "RAY_API_SERVER_ADDRESS": None}):
+        with (
+            self._explained(),
+            temporary_variables({"RAY_ADDRESS": None, "RAY_API_SERVER_ADDRESS": None}),
+        ):
             # Without a token, Ray would blame that for a wrong address too.
             requests.get(f"{self.address}/api/version", timeout=TIMEOUT_SECONDS[0])
-            self._client = Client(self.address)
+            self._client = client_class(self.address)
 
     def submit(self, folder: str, runtime_environment: dict[str, Any]) -> str:
         """Start or continue the run in `folder`, and give the job's id."""

@@ -38,7 +38,7 @@ class Failure(NamedTuple):
         return cls(kind, without_secrets(message), without_secrets(trace))
 
 
-class Pulse(NamedTuple):
+class Heartbeat(NamedTuple):
     host: str
     pid: int
     work_seconds: float  # CPU time of the threads that do our work
@@ -108,14 +108,14 @@ class Actor:
             failure = Failure.of(error)
         return Reply(pickle.dumps(sums, protocol=5), time.perf_counter() - began, failure)
 
-    def pulse(self) -> Pulse:
+    def heartbeat(self) -> Heartbeat:
         """Answered on a thread of its own, so also in the middle of a batch."""
         ignored = self._rays_threads | {threading.get_native_id()}
         threads = _thread_seconds()
         seconds = (
             sum(threads[t] for t in threads.keys() - ignored) if threads else time.process_time()
         )
-        return Pulse(socket.gethostname(), os.getpid(), seconds)
+        return Heartbeat(socket.gethostname(), os.getpid(), seconds)
 
 
 def _thread_seconds() -> dict[int, float]:

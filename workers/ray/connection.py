@@ -10,13 +10,13 @@ from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 
 import psutil
 
 from georce.errors import GeorceError, InputError
-from georce.workers.environment import lent, without_secrets
+from georce.workers.environment import temporary_variables, without_secrets
+from georce.workers.ray import compat
 from georce.workers.ray.private_ray import Head
 
 # Ray itself would go on trying a wrong address for many minutes.
@@ -58,7 +58,7 @@ _joined: Cluster | None = None  # None also while the link is the calling progra
 def connect(target: Head | str | None) -> Cluster:
     """Join a private Ray, the head at an address, or (None) the cluster that we are already in."""
     global _joined
-    with _no_trace():
+    with _process_state_restored():
         import ray
 
         head = target if isinstance(target, Head) else None
@@ -72,7 +72,8 @@ def connect(target: Head | str | None) -> Cluster:
             address = os.environ.get("RAY_ADDRESS") or address
         if head is None:
             _check_address(address)
-        with _identity(head), _tamed(address):
+        on_loopback = _host(address) in ("127.0.0.1", "localhost", "::1")
+        with _token_of(head), compat.quiet_init(on_loopback):
             _joined = Cluster(_join(address), is_private=head is not None)
         return _joined
 
@@ -86,7 +87,7 @@ def disconnect() -> None:
 
         ray.shutdown()
         if cluster.is_private:
-            _forget_token()
+            compat.forget_token()
 
 
 def _callers_cluster(address: str | None) -> Cluster:
@@ -150,13 +151,13 @@ def _join(address: str) -> str:
 
 
 @contextmanager
-def _no_trace() -> Iterator[None]:
+def _process_state_restored() -> Iterator[None]:
     """Undo what importing and joining Ray do to variables, SIGTERM and the exception hook."""
     handler, hook = signal.getsignal(signal.SIGTERM), sys.excepthook
     variables = {name: os.environ.get(name) for name in _RAY_VARIABLES}
     try:
         # Under `uv run`, Ray would upload the current folder.
-        with lent({**variables, "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}):
+        with temporary_variables({**variables, "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}):
             yield
     finally:
         sys.excepthook = hook
@@ -165,9 +166,11 @@ def _no_trace() -> Iterator[None]:
 
 
 @contextmanager
-def _identity(head: Head | None) -> Iterator[None]:
+def _token_of(head: Head | None) -> Iterator[None]:
     """Ray reads the token from the environment once, and keeps it until told to forget it."""
-    with lent({"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": head.token} if head else {}):
+    with temporary_variables(
+        {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": head.token} if head else {}
+    ):
         reload_token()
         yield
 
@@ -178,31 +181,7 @@ def reload_token() -> None:
     if path and not os.environ.get("RAY_AUTH_TOKEN") and not _holds_text(Path(path)):
         # Ray would abort the process.
         raise InputError(f"RAY_AUTH_TOKEN_PATH names {path}, which holds no token. {TOKEN_REMEDY}")
-    _forget_token()
-
-
-def _forget_token() -> None:
-    core = import_module("ray._raylet")
-    if not import_module("ray").is_initialized():
-        core.Config.initialize("")
-        core.AuthenticationTokenLoader.instance().reset_cache()
-
-
-@contextmanager
-def _tamed(address: str) -> Iterator[None]:
-    """Two things that ray.init does, and has no switch for."""
-    from ray._private import ray_constants, worker
-
-    before = ray_constants.ENABLE_RAY_CLUSTER, worker.listen_error_messages
-    # It swaps a loopback address for this machine's outward one.
-    if _host(address) in ("127.0.0.1", "localhost", "::1"):
-        ray_constants.ENABLE_RAY_CLUSTER = False
-    # It prints a long paragraph on standard output for each dead worker. The pool reports those.
-    worker.listen_error_messages = lambda worker, threads_stopped: None
-    try:
-        yield
-    finally:
-        ray_constants.ENABLE_RAY_CLUSTER, worker.listen_error_messages = before
+    compat.forget_token()
 
 
 def _holds_text(path: Path) -> bool:

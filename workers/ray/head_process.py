@@ -11,10 +11,10 @@ import signal
 import sys
 import threading
 from contextlib import suppress
-from typing import Any
 
 import psutil
 
+# Bounds how long Ray outlives a coordinator whose pipe stays open. Each look lists the processes.
 WATCH_SECONDS = 1
 
 # Only requests and sums pass through it. Pages are taken from the system as they are used.
@@ -51,19 +51,11 @@ def main(folder: str, workers: int, use_gpus: bool, coordinator: int) -> None:
 
 def _start_ray(folder: str, workers: int, use_gpus: bool) -> str:
     import ray
-    from ray._private import utils
-    from ray._private.node import Node
 
     from georce.workers.machine import usable_memory
+    from georce.workers.ray import compat
 
-    # ray.init has no switch for these. Each is a Python process that takes a second or more of
-    # CPU to start, for a dashboard, an autoscaler and log forwarding that are not used here.
-    for helper in ("start_api_server", "start_monitor", "start_log_monitor"):
-        setattr(Node, helper, _skip)
-    Node._webui_url = None
-    # The node waits for its metrics agent. Told that the dashboard's packages are missing, Ray
-    # starts a minimal one, which is quick.
-    utils.get_dashboard_dependency_error = ImportError
+    compat.skip_unused_services()
     # GPU workers must set their variables before JAX is imported.
     preload = {} if use_gpus else {"preload_python_modules": ["georce.workers.batch"]}
     ray.init(
@@ -77,10 +69,6 @@ def _start_ray(folder: str, workers: int, use_gpus: bool) -> str:
         _system_config={**SETTINGS, **preload},
     )
     return ray.get_runtime_context().gcs_address
-
-
-def _skip(*arguments: Any, **keywords: Any) -> None:
-    """Stands in for the start of a process that is not needed."""
 
 
 def _watch(coordinator: int, vital: list[psutil.Process], folder: str) -> None:

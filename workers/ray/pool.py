@@ -13,7 +13,7 @@ from georce.errors import GeorceError
 from georce.solver.protocol import Arrays, Batch
 from georce.workers.options import ClusterOptions
 from georce.workers.ray.schedule import QUEUE_DEPTH, Schedule
-from georce.workers.ray.supervisor import Crew, Done, Lost, Member, Task
+from georce.workers.ray.supervisor import Done, Lost, Supervisor, Task, Worker
 
 # A larger request goes to each node once, through the object store, instead of with every call.
 INLINE_REQUEST_BYTES = 32 * 2**10
@@ -33,11 +33,11 @@ class _Round:
 
 
 class RayPool:
-    """Runs batches on a crew of actors, and redoes those that a failure takes away."""
+    """Runs batches on supervised actors, and redoes those that a failure takes away."""
 
-    def __init__(self, crew: Crew, options: ClusterOptions) -> None:
-        self.description = crew.description
-        self._crew, self._options = crew, options
+    def __init__(self, supervisor: Supervisor, options: ClusterOptions) -> None:
+        self.description = supervisor.description
+        self._supervisor, self._options = supervisor, options
         self._numbers = count()
         self._slowest_task = 0.0
 
@@ -51,7 +51,7 @@ class RayPool:
             answer = current.schedule.deliver()
             if isinstance(answer, GeorceError):
                 raise answer
-            events = self._crew.listen(wait=answer is None)
+            events = self._supervisor.listen(wait=answer is None)
             for event in events:
                 if isinstance(event, Done):
                     self._accept(current, event)
@@ -65,30 +65,30 @@ class RayPool:
                 self._copy_overdue(current)
 
     def close(self) -> None:
-        self._crew.dismiss()
+        self._supervisor.close()
 
     def _hand_out(self, current: _Round) -> None:
         # Idle workers come first and always in the same order, so that rounds of one batch meet
         # the worker that has it cached. Nothing is queued behind a task of an earlier round.
-        members = self._crew.available()
+        workers = self._supervisor.available()
         for depth in range(QUEUE_DEPTH):
-            for member in members:
-                if len(member.tasks) != depth or self._is_held_up(member, current):
+            for worker in workers:
+                if len(worker.tasks) != depth or self._is_held_up(worker, current):
                     continue
-                positions, upcoming = current.schedule.take(member, len(members), idle=not depth)
+                positions, upcoming = current.schedule.take(worker, len(workers), idle=not depth)
                 if positions:
-                    self._send(current, member, positions, upcoming)
+                    self._send(current, worker, positions, upcoming)
 
-    def _is_held_up(self, member: Member, current: _Round) -> bool:
-        return any(task.is_copied or task.round != current.number for task in member.tasks)
+    def _is_held_up(self, worker: Worker, current: _Round) -> bool:
+        return any(task.is_copied or task.round != current.number for task in worker.tasks)
 
     def _send(
-        self, current: _Round, member: Member, positions: list[int], upcoming: int | None
+        self, current: _Round, worker: Worker, positions: list[int], upcoming: int | None
     ) -> None:
         batches = [current.batches[position] for position in positions]
         following = None if upcoming is None else current.batches[upcoming]
         task = Task(current.number, positions)
-        self._crew.send(member, task, current.request, batches, following)
+        self._supervisor.send(worker, task, current.request, batches, following)
 
     def _accept(self, current: _Round, done: Done) -> None:
         _, task, reply = done
@@ -105,18 +105,18 @@ class RayPool:
         if failure.kind is not None:
             schedule.answer(failed, failure.kind(failure.message))
         else:
-            self._blame(current, failed, f"raised {failure.message}", failure.trace)
+            self._count_failure(current, failed, f"raised {failure.message}", failure.trace)
         schedule.give_back(task.positions)
 
     def _redo(self, current: _Round, lost: Lost) -> None:
-        tasks = [task for task in lost.member.tasks if task.round == current.number]
+        tasks = [task for task in lost.worker.tasks if task.round == current.number]
         # Only the task that was running can have been the cause.
         for position in tasks[0].positions if tasks else ():
-            self._blame(current, position, lost.reason)
+            self._count_failure(current, position, lost.reason)
         positions = [position for task in tasks for position in task.positions]
-        current.schedule.give_back(positions, lost.member)
+        current.schedule.give_back(positions, lost.worker)
 
-    def _blame(self, current: _Round, position: int, reason: str, trace: str = "") -> None:
+    def _count_failure(self, current: _Round, position: int, reason: str, trace: str = "") -> None:
         attempts = current.schedule.count_failure(position)
         if attempts <= self._options.retries:
             return
@@ -131,16 +131,16 @@ class RayPool:
         current.schedule.answer(position, error)
 
     def _copy_overdue(self, current: _Round) -> None:
-        members = self._crew.available()
-        if not self._slowest_task or all(member.tasks for member in members):
+        workers = self._supervisor.available()
+        if not self._slowest_task or all(worker.tasks for worker in workers):
             return
         limit = max(
             OVERDUE_FACTOR * self._slowest_task, OVERDUE_STALL_SHARE * self._options.stall_seconds
         )
-        for member in self._crew.members:
-            if self._crew.clock - member.busy_since <= limit:
+        for worker in self._supervisor.workers:
+            if self._supervisor.clock - worker.busy_since <= limit:
                 continue
-            for task in member.tasks:
+            for task in worker.tasks:
                 if task.round == current.number and not task.is_copied:
                     task.is_copied = True
-                    current.schedule.give_back(task.positions, member)
+                    current.schedule.give_back(task.positions, worker)

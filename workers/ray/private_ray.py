@@ -1,7 +1,7 @@
 """A Ray of our own, on loopback, for runs that name no cluster.
 
-It lives in a keeper process (`keeper.py`). So it starts while the caller does other work, has an
-environment of its own, and ends when the caller does, however the caller ends.
+It lives in a child process (`head_process.py`). So it starts while the caller does other work,
+has an environment of its own, and ends when the caller does, however the caller ends.
 """
 
 import atexit
@@ -23,6 +23,7 @@ from georce.workers.devices import ONE_THREAD, cpu_environment
 
 # Ray starts in seconds. This is for a loaded machine with Python on a network disk.
 START_SECONDS = 180
+# The child only kills processes and removes a folder. One that takes longer is stuck.
 STOP_SECONDS = 10
 
 # Ray adds about 70 bytes to its folder's name for a socket, whose path may have 103 on macOS.
@@ -55,23 +56,23 @@ class Head:
                 self._address = self._await_address()
         if not self._address:
             raise GeorceError(
-                f"Ray did not start on this machine: {self._last_words()}. "
+                f"Ray did not start on this machine: {self._last_log_line()}. "
                 "Set cluster.executor to 'local' to run without it."
             )
         return self._address
 
     def is_alive(self) -> bool:
-        return self._keeper.poll() is None
+        return self._process.poll() is None
 
     def stop(self) -> None:
         """End every process of this Ray and remove its files."""
         try:
             with suppress(ValueError):  # its pipes are closed if it was stopped before
-                self._keeper.communicate(b"stop\n", timeout=STOP_SECONDS)
+                self._process.communicate(b"stop\n", timeout=STOP_SECONDS)
         except subprocess.TimeoutExpired:
             with suppress(ProcessLookupError):
-                os.killpg(self._keeper.pid, signal.SIGKILL)
-            self._keeper.wait()
+                os.killpg(self._process.pid, signal.SIGKILL)
+            self._process.wait()
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def _spawn(self) -> None:
@@ -82,9 +83,9 @@ class Head:
             self.folder = Path(tempfile.mkdtemp(prefix="georce-", dir=parent))
             # With this file in its home, Ray does not ask metadata servers which cloud it is on.
             (self.folder / "ray_bootstrap_config.yaml").write_text("{}")
-            with (self.folder / "keeper.log").open("wb") as log:
+            with (self.folder / "head.log").open("wb") as log:
                 arguments = json.dumps([str(self.folder), workers, use_gpus, os.getpid()])
-                self._keeper = subprocess.Popen(
+                self._process = subprocess.Popen(
                     [sys.executable, "-P", "-m", "georce.workers.ray.head_process", arguments],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
@@ -99,9 +100,9 @@ class Head:
             ) from None
 
     def _await_address(self) -> str:
-        assert self._keeper.stdout is not None
-        answered, _, _ = select.select([self._keeper.stdout], [], [], START_SECONDS)
-        return self._keeper.stdout.readline().decode().strip() if answered else ""
+        assert self._process.stdout is not None
+        answered, _, _ = select.select([self._process.stdout], [], [], START_SECONDS)
+        return self._process.stdout.readline().decode().strip() if answered else ""
 
     def _environment(self, use_gpus: bool) -> dict[str, str]:
         # The user's Ray settings are meant for other clusters, and could expose this one.
@@ -116,10 +117,10 @@ class Head:
             "PYTHONUSERBASE": site.getuserbase(),  # packages installed in the real home
         }
 
-    def _last_words(self) -> str:
+    def _last_log_line(self) -> str:
         lines = []
         with suppress(OSError):
-            lines = (self.folder / "keeper.log").read_text(errors="replace").strip().splitlines()
+            lines = (self.folder / "head.log").read_text(errors="replace").strip().splitlines()
         return lines[-1].rstrip(".") if lines else "it gave no reason"
 
 

@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 # A call costs the coordinator a millisecond or two, so quick batches travel together until a
 # task takes this long. Longer tasks would make progress jerky, and a lost worker dearer.
 TASK_SECONDS = 0.5
+# However quick the batches, these bound what is redone after a loss and the size of one reply.
 MAX_TASK_BATCHES = 64
 MAX_TASK_BYTES = 4 * 2**20
 

@@ -1,4 +1,4 @@
-"""The actors of a pool: hiring them, hearing from them, and replacing those that die or hang."""
+"""The actors of a pool: starting them, hearing from them, and replacing those that die or hang."""
 
 import queue
 import time
@@ -16,11 +16,13 @@ from georce.errors import GeorceError
 from georce.solver.protocol import Batch
 from georce.workers.environment import without_secrets
 from georce.workers.options import ClusterOptions
-from georce.workers.ray.actor import Actor, Failure, Pulse, Reply
+from georce.workers.ray.actor import Actor, Failure, Heartbeat, Reply
 from georce.workers.ray.placement import Placement
 
+# The longest wait for an answer before the workers are checked: well under the least stall_seconds.
 TICK_SECONDS = 0.25
-CENSUS_SECONDS = 2
+# Each check of the cluster is a call to its head, and nodes come and go far more slowly.
+CLUSTER_CHECK_SECONDS = 2
 
 # For this long, a worker that has not answered may be starting and not waiting for room.
 START_SECONDS = 30
@@ -32,10 +34,10 @@ RECOVERY_SECONDS = 600
 # programs still does; one that waits on a lock or a dead socket does not.
 WORKING_CPU_SHARE = 0.002
 
-# Each worker given up for hung doubles the patience, in case the storage is merely slow.
-MAX_PATIENCE_FACTOR = 16
+# Each worker given up for hung doubles the limit, in case the storage is merely slow.
+MAX_STALL_FACTOR = 16
 
-_PULSE_THREAD: dict[str, Any] = {"concurrency_groups": {"pulse": 1}}
+_HEARTBEAT_THREAD: dict[str, Any] = {"concurrency_groups": {"heartbeat": 1}}
 
 
 @dataclass
@@ -46,37 +48,37 @@ class Task:
 
 
 @dataclass(eq=False)
-class Member:
-    """One actor. Times are on the crew's clock."""
+class Worker:
+    """One actor. Times are on the supervisor's clock."""
 
     handle: Any
     name: str = "a worker"
     is_placed: bool = False
     is_started: bool = False
     is_lost: bool = False
-    in_doubt: bool = False  # it may have died with another, so it gets no work until it answers
-    awaits_pulse: bool = False
+    is_suspect: bool = False  # it may have died with another, so it gets no work until it answers
+    awaits_heartbeat: bool = False
     tasks: deque[Task] = field(default_factory=deque)
     busy_since: float = 0
-    last_sign: float = 0
-    last_pulse: float = 0
+    last_progress: float = 0
+    last_heartbeat: float = 0
     work_seconds: float = 0
 
 
 class Done(NamedTuple):
-    member: Member
+    worker: Worker
     task: Task
     reply: Reply
 
 
 class Lost(NamedTuple):
-    """The member's `tasks` were never answered."""
+    """The worker's `tasks` were never answered."""
 
-    member: Member
+    worker: Worker
     reason: str
 
 
-class Crew:
+class Supervisor:
     """Keeps as many actors as `placement` wants. All of it runs in the thread that calls it."""
 
     def __init__(
@@ -88,137 +90,141 @@ class Crew:
     ) -> None:
         # Seconds spent listening. Time in a checkpoint, or suspended, is no worker's fault.
         self.clock = 0.0
-        self.members: list[Member] = []
-        self._started: list[Member] = []
+        self.workers: list[Worker] = []
+        self._started: list[Worker] = []
         self._placement, self._options, self._notify = placement, options, notify
-        self._actor = ray.remote(**_PULSE_THREAD)(Actor)
+        self._actor = ray.remote(**_HEARTBEAT_THREAD)(Actor)
         self._spec = ray.put(cloudpickle.dumps(spec))
-        self._inbox: queue.SimpleQueue[tuple[Member, Task | str, Future[Any], Any]]
+        self._inbox: queue.SimpleQueue[tuple[Worker, Task | str, Future[Any], Any]]
         self._inbox = queue.SimpleQueue()
-        self._patience = options.stall_seconds
+        self._stall_limit = options.stall_seconds
         self._failed_starts = 0
-        self._last_examined = self._last_staffed = self._last_complete = 0.0
-        self._next_census = 0.0  # on the wall clock, which also runs while the coordinator is busy
+        self._last_examined = self._last_with_workers = self._last_complete = 0.0
+        self._next_cluster_check = (
+            0.0  # on the wall clock, which also runs while the coordinator is busy
+        )
         self._size = placement.wanted(placed=0)
         self._told_of_shortage = False
         self.description = placement.describe(self._size)
-        self._hire()
+        self._start_workers()
 
-    def available(self) -> list[Member]:
-        """Those who can take work, in the order in which they started."""
-        return [member for member in self._started if not member.in_doubt]
+    def available(self) -> list[Worker]:
+        """The workers that can take work, in the order in which they started."""
+        return [worker for worker in self._started if not worker.is_suspect]
 
     def send(
         self,
-        member: Member,
+        worker: Worker,
         task: Task,
         request: Any,
         batches: Sequence[Batch],
         upcoming: Batch | None,
     ) -> None:
-        if not member.tasks:
-            member.busy_since = member.last_sign = self.clock
-        member.tasks.append(task)
-        call = member.handle.run.remote(task.round, [request], batches, upcoming)
-        self._expect(member, task, call)
+        if not worker.tasks:
+            worker.busy_since = worker.last_progress = self.clock
+        worker.tasks.append(task)
+        call = worker.handle.run.remote(task.round, [request], batches, upcoming)
+        self._expect(worker, task, call)
 
     def listen(self, wait: bool) -> list[Done | Lost]:
         """What has happened since the last call. With `wait`, it allows a tick for something to."""
-        began, mail = time.monotonic(), []
+        began, arrived = time.monotonic(), []
         try:
-            mail.append(self._inbox.get(block=wait, timeout=TICK_SECONDS))
+            arrived.append(self._inbox.get(block=wait, timeout=TICK_SECONDS))
             while True:
-                mail.append(self._inbox.get_nowait())
+                arrived.append(self._inbox.get_nowait())
         except queue.Empty:
             self.clock += min(time.monotonic() - began, 2 * TICK_SECONDS)
-        events = [self._open(member, subject, future) for member, subject, future, _ in mail]
+        events = [self._receive(worker, subject, future) for worker, subject, future, _ in arrived]
         if self.clock - self._last_examined >= TICK_SECONDS:
             self._last_examined = self.clock
-            events += [self._examine(member) for member in list(self.members)]
-        if time.monotonic() >= self._next_census:
-            self._take_census()
+            events += [self._examine(worker) for worker in list(self.workers)]
+        if time.monotonic() >= self._next_cluster_check:
+            self._check_cluster()
         return [event for event in events if event is not None]
 
-    def dismiss(self) -> None:
-        members, self.members, self._started = self.members, [], []
-        if members and ray.is_initialized() and self._placement.cluster.has_head():
-            for member in members:
-                ray.kill(member.handle)
+    def close(self) -> None:
+        workers, self.workers, self._started = self.workers, [], []
+        if workers and ray.is_initialized() and self._placement.cluster.has_head():
+            for worker in workers:
+                ray.kill(worker.handle)
 
-    def _hire(self) -> None:
-        while len(self.members) < self._size:
-            member = Member(self._actor.options(**self._placement.actor_options()).remote())
-            self.members.append(member)
-            self._ask_pulse(member)
+    def _start_workers(self) -> None:
+        while len(self.workers) < self._size:
+            worker = Worker(self._actor.options(**self._placement.actor_options()).remote())
+            self.workers.append(worker)
+            self._ask_heartbeat(worker)
             arguments = (self._spec, self._placement.environment(), georce.__version__)
-            self._expect(member, "start", member.handle.start.remote(*arguments))
+            self._expect(worker, "start", worker.handle.start.remote(*arguments))
 
-    def _expect(self, member: Member, subject: Task | str, call: Any) -> None:
+    def _expect(self, worker: Worker, subject: Task | str, call: Any) -> None:
         # The callback holds on to `call`, or Ray would drop its result.
-        call.future().add_done_callback(lambda done: self._inbox.put((member, subject, done, call)))
+        call.future().add_done_callback(lambda done: self._inbox.put((worker, subject, done, call)))
 
-    def _ask_pulse(self, member: Member) -> None:
-        if not member.awaits_pulse:
-            member.awaits_pulse, member.last_pulse = True, self.clock
-            call = member.handle.pulse.options(concurrency_group="pulse").remote()
-            self._expect(member, "pulse", call)
+    def _ask_heartbeat(self, worker: Worker) -> None:
+        if not worker.awaits_heartbeat:
+            worker.awaits_heartbeat, worker.last_heartbeat = True, self.clock
+            call = worker.handle.heartbeat.options(concurrency_group="heartbeat").remote()
+            self._expect(worker, "heartbeat", call)
 
-    def _open(self, member: Member, subject: Task | str, done: Future[Any]) -> Done | Lost | None:
-        if member.is_lost:
+    def _receive(
+        self, worker: Worker, subject: Task | str, done: Future[Any]
+    ) -> Done | Lost | None:
+        if worker.is_lost:
             return None
         if (error := done.exception()) is not None:
-            return self._lose(member, _cause_of_death(error))
+            return self._lose(worker, _cause_of_death(error))
         if isinstance(subject, Task):
-            member.tasks.remove(subject)
-            member.busy_since = member.last_sign = self.clock
-            return Done(member, subject, done.result())
-        if subject == "pulse":
-            self._note_pulse(member, done.result())
+            worker.tasks.remove(subject)
+            worker.busy_since = worker.last_progress = self.clock
+            return Done(worker, subject, done.result())
+        if subject == "heartbeat":
+            self._note_heartbeat(worker, done.result())
             return None
-        return self._note_start(member, done.result())
+        return self._note_start(worker, done.result())
 
-    def _note_pulse(self, member: Member, pulse: Pulse) -> None:
-        has_worked = abs(pulse.work_seconds - member.work_seconds) > (
-            WORKING_CPU_SHARE * self._patience
+    def _note_heartbeat(self, worker: Worker, heartbeat: Heartbeat) -> None:
+        has_worked = abs(heartbeat.work_seconds - worker.work_seconds) > (
+            WORKING_CPU_SHARE * self._stall_limit
         )
-        if has_worked or not member.is_placed:
-            member.work_seconds, member.last_sign = pulse.work_seconds, self.clock
-        member.name = f"the worker with pid {pulse.pid} on {pulse.host}"
-        member.is_placed, member.awaits_pulse, member.in_doubt = True, False, False
+        if has_worked or not worker.is_placed:
+            worker.work_seconds, worker.last_progress = heartbeat.work_seconds, self.clock
+        worker.name = f"the worker with pid {heartbeat.pid} on {heartbeat.host}"
+        worker.is_placed, worker.awaits_heartbeat, worker.is_suspect = True, False, False
 
-    def _note_start(self, member: Member, failure: Failure | None) -> Lost | None:
+    def _note_start(self, worker: Worker, failure: Failure | None) -> Lost | None:
         if failure is not None and failure.kind is not None:
             raise failure.kind(failure.message)
         if failure is not None:
-            return self._lose(member, f"could not start ({failure.message})")
-        member.is_placed = member.is_started = True
-        self._started.append(member)
+            return self._lose(worker, f"could not start ({failure.message})")
+        worker.is_placed = worker.is_started = True
+        self._started.append(worker)
         self._failed_starts = 0
         return None
 
-    def _examine(self, member: Member) -> Lost | None:
+    def _examine(self, worker: Worker) -> Lost | None:
         """Tell a hung worker from a slow one, which goes on using its CPU."""
-        owes = member.tasks or member.in_doubt or not member.is_started
-        if not (member.is_placed and owes):
-            member.last_sign = self.clock
+        owes = worker.tasks or worker.is_suspect or not worker.is_started
+        if not (worker.is_placed and owes):
+            worker.last_progress = self.clock
             return None
-        if self.clock - member.last_sign > self._patience:
-            reason = f"did no work for {self._patience:g} s"
-            self._patience = min(
-                2 * self._patience, MAX_PATIENCE_FACTOR * self._options.stall_seconds
+        if self.clock - worker.last_progress > self._stall_limit:
+            reason = f"did no work for {self._stall_limit:g} s"
+            self._stall_limit = min(
+                2 * self._stall_limit, MAX_STALL_FACTOR * self._options.stall_seconds
             )
-            return self._lose(member, reason)
-        if self.clock - max(member.last_sign, member.last_pulse) > self._patience / 8:
-            self._ask_pulse(member)
+            return self._lose(worker, reason)
+        if self.clock - max(worker.last_progress, worker.last_heartbeat) > self._stall_limit / 8:
+            self._ask_heartbeat(worker)
         return None
 
-    def _lose(self, member: Member, reason: str) -> Lost:
+    def _lose(self, worker: Worker, reason: str) -> Lost:
         self._placement.cluster.require_head()
-        member.is_lost = True
-        self.members.remove(member)
-        ray.kill(member.handle)
-        if member.is_started:
-            self._started.remove(member)
+        worker.is_lost = True
+        self.workers.remove(worker)
+        ray.kill(worker.handle)
+        if worker.is_started:
+            self._started.remove(worker)
         else:
             self._failed_starts += 1
             if self._failed_starts > self._options.retries * self._size:
@@ -226,22 +232,22 @@ class Crew:
                     f"Workers on {self._placement.cluster.name} keep failing to start; the last "
                     f"{reason}. Check that every node has georce, and memory to spare."
                 )
-        self._notify(f"Replacing {member.name}, which {reason}.")
+        self._notify(f"Replacing {worker.name}, which {reason}.")
         for other in self._started:
-            other.in_doubt = True
-            self._ask_pulse(other)
-        self._hire()
-        return Lost(member, reason)
+            other.is_suspect = True
+            self._ask_heartbeat(other)
+        self._start_workers()
+        return Lost(worker, reason)
 
-    def _take_census(self) -> None:
+    def _check_cluster(self) -> None:
         """Use nodes that have joined, and give up when there has been no worker for too long."""
-        self._next_census = time.monotonic() + CENSUS_SECONDS
-        cluster, placed = self._placement.cluster, sum(m.is_placed for m in self.members)
+        self._next_cluster_check = time.monotonic() + CLUSTER_CHECK_SECONDS
+        cluster, placed = self._placement.cluster, sum(m.is_placed for m in self.workers)
         cluster.require_head()
         if not cluster.is_private and (wanted := self._placement.wanted(placed)) > self._size:
             self._size = wanted
             self._notify(f"There is more room now: using {self._placement.describe(wanted)}.")
-            self._hire()
+            self._start_workers()
         if placed == self._size:
             self._last_complete, self._told_of_shortage = self.clock, False
         elif self.clock - self._last_complete > START_SECONDS and not self._told_of_shortage:
@@ -249,8 +255,8 @@ class Crew:
             self._notify(f"{placed} of {self._size} workers are running; the rest wait for room.")
         limit = max(self._options.wait_seconds or RECOVERY_SECONDS, START_SECONDS)
         if placed:
-            self._last_staffed = self.clock
-        elif self.clock - self._last_staffed > limit:
+            self._last_with_workers = self.clock
+        elif self.clock - self._last_with_workers > limit:
             raise GeorceError(
                 f"For {limit:g} s, {cluster.name} has had no room for a worker of "
                 f"{self._placement.needs()}. Resume when it has, or raise cluster.wait_seconds."

@@ -30,7 +30,7 @@ spec = SimpleNamespace(source=SimpleNamespace(block_weights=[1]))
 for _ in range(2):
     launch.warm_up(options)
     from georce.workers.ray import connection
-    with connection._no_trace():  # only the test needs Ray this early
+    with connection._process_state_restored():  # only the test needs Ray this early
         from georce.workers.ray import supervisor
         from scripted_worker import ScriptedActor
     supervisor.Actor = ScriptedActor
