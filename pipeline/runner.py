@@ -18,9 +18,10 @@ from georce.pipeline.run.inputs import data_name, open_inputs, starting_points
 from georce.pipeline.run.interrupts import Interrupts
 from georce.pipeline.run.journal import Journal
 from georce.pipeline.run.listener import Listener
-from georce.pipeline.run.locking import claim, default_folder
+from georce.pipeline.run.locking import default_folder, lock_folder
 from georce.pipeline.run.run_folder import Manifest, RunFolder
 from georce.pipeline.tracking import updates
+from georce.pipeline.tracking.messages import Record, RunStatus
 from georce.pipeline.tracking.tracker import Tracker
 from georce.solver.machine import Solver
 from georce.storage.run_lock import RunLock
@@ -58,7 +59,7 @@ def publish_report(location: str, listener: Listener) -> str:
     with Tracker(options, listener, folder.command("report")) as tracker:
         _write_report(folder, listener)
         page = updates.artifacts(folder, run_folder.REPORT)
-        tracker.begin(folder.read_manifest().run_id, artifacts=page)
+        tracker.begin(folder.read_manifest().run_id, Record(artifacts=page))
         tracker.flush()
     return f"{folder.shown}/{run_folder.REPORT}"
 
@@ -75,17 +76,17 @@ def _execute(config: Config, listener: Listener, may_continue: bool) -> Result:
     folder = RunFolder(config.output.dir)
     with ExitStack() as stack:
         interrupts = stack.enter_context(Interrupts())
-        lock = stack.enter_context(claim(folder, may_continue, listener))
+        lock = stack.enter_context(lock_folder(folder, may_continue, listener))
         tracker = stack.enter_context(Tracker(config.tracking, listener, folder.command("resume")))
         if config.tracking.enabled:
             config = config.with_value("tracking", "uri", tracker.uri)
         stack.callback(launch.shut_down)
         if not folder.has(run_folder.RESULT):
             launch.warm_up(config.cluster)
-        return _Attempt(config, folder, lock, tracker, listener, interrupts).run()
+        return _Run(config, folder, lock, tracker, listener, interrupts).run()
 
 
-class _Attempt:
+class _Run:
     """One process's share of a run. Making one checks every input, and writes no part of a run."""
 
     def __init__(
@@ -127,7 +128,7 @@ class _Attempt:
             except BaseException as error:
                 # Before the workers are released: SIGKILL may follow a SIGTERM within seconds.
                 if self.has_begun:
-                    self._wind_up(error)
+                    self._record_stop(error)
                 raise
 
     def _manifest(self) -> Manifest:
@@ -163,7 +164,7 @@ class _Attempt:
             f"{verb} {source.n_rows - source.n_skipped:,} points: {pool.description}, "
             f"about {memory.in_words(solver.memory_estimate())} of memory a worker"
         )
-        self.tracker.send(tags={"georce.workers": pool.description})
+        self.tracker.send(Record(tags={"georce.workers": pool.description}))
         self.journal.start_clock()
         coordinate(solver, pool, self.journal.position, self._observe)
 
@@ -171,7 +172,7 @@ class _Attempt:
         if self.is_first and not self.has_begun:
             self.folder.remove(run_folder.POINTS)
 
-    def _begin(self, mlflow_status: str | None = "RUNNING") -> None:
+    def _begin(self, mlflow_status: RunStatus | None = "RUNNING") -> None:
         """From here on the folder holds a run."""
         if self.is_first:
             self.folder.write_manifest(self.manifest)
@@ -180,15 +181,15 @@ class _Attempt:
         if self.source.n_skipped and not self.folder.has(run_folder.SKIPPED):
             self.folder.write_skipped(self.source.skipped())
         self.journal.save()
-        record = updates.opening(self.config, self.source, self.folder)
-        record |= {"status": mlflow_status, "history": list(self.journal.history)}
-        self.tracker.begin(self.manifest.run_id, **record)
+        record = updates.at_start(self.config, self.source, self.folder)
+        record = replace(record, status=mlflow_status, history=list(self.journal.history))
+        self.tracker.begin(self.manifest.run_id, record)
 
     def _observe(self, position: Position, batches: int) -> None:
         known = len(self.journal.history)
         self.journal.record(position)
         if rows := self.journal.history[known:]:
-            self.tracker.send(history=rows)
+            self.tracker.send(Record(history=rows))
         self.listener.solving(self.journal.progress, position.batches_done, batches)
         self.interrupts.check()
 
@@ -233,12 +234,12 @@ class _Attempt:
                 _write_report(folder, self.listener)
             except GeorceError as error:
                 self.listener.warn(f"The result is saved, but no report was written: {error}")
-        tracker.send(**updates.closing(result, folder))
+        tracker.send(updates.at_finish(result, folder))
         tracker.flush()
         return result
 
-    def _wind_up(self, error: BaseException) -> None:
-        self.tracker.send(**updates.stopping(error))
+    def _record_stop(self, error: BaseException) -> None:
+        self.tracker.send(updates.at_stop(error))
         if (
             isinstance(error, InputError)
             and self.is_first

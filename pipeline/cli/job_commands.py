@@ -17,7 +17,7 @@ from georce.pipeline.cli import flags
 if TYPE_CHECKING:
     from georce.pipeline.jobs.client import Job, Jobs
 
-# The lines of its log that a job's status shows.
+# The end of its log that a job's status shows: room for a summary or an error, on one screen.
 STATUS_LINES = 8
 
 Address = Annotated[

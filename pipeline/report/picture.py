@@ -29,6 +29,7 @@ HALO = [withStroke(linewidth=3, foreground="white")]
 NUMBERED_GROUPS, LETTERS = 10, "ABCDEFGHIJ"
 # Within this share of the picture, a region would hide under a marker, and two letters overlap.
 SMALLEST_REGION = 0.03
+# Fine enough to show separate modes, while the sample still puts many rows in a bar.
 BINS = 48
 
 

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +44,31 @@ class Fact(NamedTuple):
     heading: str
     value: str
     meaning: str = ""
+
+
+@dataclass(frozen=True)
+class GroupRow:
+    """A line of the table of groups. `index` is the group's position in the result."""
+
+    rank: str
+    index: int
+    label: str
+    points: str
+    mean: str
+    spread: str
+    error: str
+    region: str
+    leading: str
+    status: str
+    reason: str
+
+
+class DirectionRow(NamedTuple):
+    """A line of the table of principal directions."""
+
+    deviation: str
+    share: float  # of the variance, in per cent
+    vector: str
 
 
 class Words:
@@ -204,25 +230,25 @@ class Words:
         if result.mlflow_run_id:
             yield Fact("MLflow run", result.mlflow_run_id)
 
-    def group_rows(self, indices: Sequence[int]) -> Iterator[dict[str, Any]]:
+    def group_rows(self, indices: Sequence[int]) -> Iterator[GroupRow]:
         result = self._result
         for rank, index in enumerate(indices, 1):
             group = (result.groups or ())[index]
             region = result.confidence[index] if result.confidence else None
             pga = result.pga[index] if result.pga else None
-            yield {
-                "rank": f"{rank:,}",
-                "index": index,
-                "label": printable(group.label),
-                "points": f"{group.n_points:,}",
-                "mean": point(group.mean),
-                "spread": number(math.sqrt(group.variance)),
-                "error": number(group.error_estimate, 2),
-                "region": number(region["radius"], 3) if region else "–",
-                "leading": f"{pga['explained'][0]:.0%}" if pga else "–",
-                "status": group.status,
-                "reason": group.reason,
-            }
+            yield GroupRow(
+                rank=f"{rank:,}",
+                index=index,
+                label=printable(group.label),
+                points=f"{group.n_points:,}",
+                mean=point(group.mean),
+                spread=number(math.sqrt(group.variance)),
+                error=number(group.error_estimate, 2),
+                region=number(region["radius"], 3) if region else "–",
+                leading=f"{pga['explained'][0]:.0%}" if pga else "–",
+                status=group.status,
+                reason=group.reason,
+            )
 
 
 def coordinate_names(result: Result, width: int) -> list[str]:
@@ -241,10 +267,10 @@ def ranked_groups(groups: Sequence[Group]) -> list[int]:
     return sorted(range(len(groups)), key=keys.__getitem__)
 
 
-def direction_rows(pga: Mapping[str, Any]) -> list[dict[str, Any]]:
+def direction_rows(pga: Mapping[str, Any]) -> list[DirectionRow]:
     columns = (pga["variances"], pga["explained"], pga["components"])
     return [
-        {"deviation": number(math.sqrt(variance)), "share": 100 * share, "vector": point(vector, 3)}
+        DirectionRow(number(math.sqrt(variance)), 100 * share, point(vector, 3))
         for variance, share, vector in zip(*columns, strict=True)
     ]
 

@@ -1,4 +1,4 @@
-"""Chooses a run's folder and takes possession of it, without harming what is there."""
+"""Chooses a run's folder and locks it, without harming what is there."""
 
 import itertools
 from collections.abc import Iterator
@@ -22,7 +22,9 @@ def default_folder(name: str, may_continue: bool) -> str:
 
 
 @contextmanager
-def claim(folder: RunFolder, may_continue: bool, listener: Listener) -> Iterator[run_lock.RunLock]:
+def lock_folder(
+    folder: RunFolder, may_continue: bool, listener: Listener
+) -> Iterator[run_lock.RunLock]:
     """Create and lock the folder. Local folders that stay empty are removed again."""
     _require_room_for_run(folder, may_continue)  # before the lock, which would touch the folder
     created = _create(folder)

@@ -14,6 +14,7 @@ import numpy as np
 from georce.errors import InputError, require_known_format
 from georce.pipeline.config import Config, absolute, load_config
 from georce.pipeline.result import Group, Result
+from georce.pipeline.run.history import HistoryRow, parse_row
 from georce.storage import files
 from georce.storage.source import Skipped
 
@@ -33,21 +34,9 @@ REPORT = "report.html"
 # it is only the trace of a start that failed.
 _CONTENTS = (RESULT, GROUPS, POINTS, REPORT, HISTORY, SKIPPED, CHECKPOINTS, CONFIG)
 
-HISTORY_COLUMNS = (
-    "round",
-    "time",
-    "phase",
-    "energy",
-    "step",
-    "error_estimate",
-    "target",
-    "alpha",
-    "rows_read",
-    "rows_per_second",
-)
+HISTORY_COLUMNS = tuple(HistoryRow.__annotations__)
 
-History = list[dict[str, Any]]
-"""One row for each finished round, under `HISTORY_COLUMNS`. What is not known is None."""
+History = list[HistoryRow]
 
 
 class Manifest(NamedTuple):
@@ -139,7 +128,7 @@ class RunFolder:
         return load_config(self.path(CONFIG), {**(overrides or {}), "output.dir": self.url})
 
     def write_history(self, history: History) -> None:
-        rows = ([row[name] for name in HISTORY_COLUMNS] for row in history)
+        rows = ([row.get(name) for name in HISTORY_COLUMNS] for row in history)
         text = io.StringIO()
         _write_csv(text, HISTORY_COLUMNS, rows)
         self.write(HISTORY, text.getvalue())
@@ -147,11 +136,7 @@ class RunFolder:
     def read_history(self) -> History:
         if not self.has(HISTORY):
             return []
-        kinds = {"round": int, "rows_read": int, "phase": str}
-        return [
-            {name: kinds.get(name, float)(text) if text else None for name, text in row.items()}
-            for row in csv.DictReader(io.StringIO(self.read(HISTORY).decode()))
-        ]
+        return [parse_row(row) for row in csv.DictReader(io.StringIO(self.read(HISTORY).decode()))]
 
     def write_skipped(self, records: Iterable[Skipped]) -> None:
         """By way of a file, since the skipped rows may be too many to hold in memory."""

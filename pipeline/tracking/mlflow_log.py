@@ -8,7 +8,6 @@ import json
 import os
 import tempfile
 import time
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,8 @@ from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run,
 from mlflow.exceptions import MlflowException
 
 from georce.pipeline.report.convergence_plot import convergence_png
+from georce.pipeline.tracking import messages
+from georce.pipeline.tracking.messages import Record
 
 KEY_TAG = "georce.run"
 CURVES = ("energy", "step", "error_estimate", "alpha", "rows_read", "rows_per_second")
@@ -27,33 +28,6 @@ MAX_VALUE_CHARACTERS = 500
 # Opens the UI on its view for training runs, not on the one for language models.
 _EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
 _SQLITE = "sqlite:///"
-
-
-@dataclass
-class Record:
-    """All that MLflow should hold about one run."""
-
-    uri: str = ""
-    experiment: str = ""
-    key: str = ""  # finds the run again
-    name: str | None = None
-    status: str | None = None  # None leaves it as it is
-    parameters: dict[str, Any] = field(default_factory=dict)
-    tags: dict[str, Any] = field(default_factory=dict)
-    dataset: dict[str, Any] = field(default_factory=dict)  # name, digest, url and profile
-    history: list[dict[str, Any]] = field(default_factory=list)
-    totals: dict[str, float | None] = field(default_factory=dict)  # logged at the last round
-    artifacts: dict[str, str] = field(default_factory=dict)
-
-    def update(self, changes: dict[str, Any]) -> None:
-        """Extend the lists and mappings, and replace the other fields."""
-        for name, value in changes.items():
-            if isinstance(value, dict):
-                getattr(self, name).update(value)
-            elif isinstance(value, list):
-                getattr(self, name).extend(value)
-            else:
-                setattr(self, name, value)
 
 
 class Delivery:
@@ -106,22 +80,26 @@ class Delivery:
         if new_parameters or new_tags:
             client.log_batch(run.info.run_id, params=new_parameters, tags=new_tags)
         if record.dataset and not (run.inputs and run.inputs.dataset_inputs):
-            client.log_inputs(run.info.run_id, [_dataset_input(**record.dataset)])
+            client.log_inputs(run.info.run_id, [_dataset_input(record.dataset)])
 
     def _log_metrics(self, client: MlflowClient, run: Run) -> None:
         record, run_id = self._record, run.info.run_id
-        last = {"round": record.history[-1]["round"] if record.history else 0, "time": time.time()}
-        points = [(name, row[name], row) for row in record.history for name in CURVES]
-        points += [(name, value, last) for name, value in record.totals.items()]
+        points: list[tuple[str, Any, int, float]] = [
+            (name, row.get(name), row["round"], row["time"])
+            for row in record.history
+            for name in CURVES
+        ]
+        last, now = record.history[-1]["round"] if record.history else 0, time.time()
+        points += [(name, value, last, now) for name, value in record.totals.items()]
         # Taken out while the request is under way: after a failure, only MLflow knows what it has.
         steps, self._steps = self._steps, {}
         for name in run.data.metrics.keys() - steps.keys():
             steps[name] = {point.step for point in client.get_metric_history(run_id, name)}
         metrics = []
-        for name, value, row in points:
-            if value is not None and row["round"] not in steps.setdefault(name, set()):
-                steps[name].add(row["round"])
-                metrics.append(Metric(name, float(value), int(row["time"] * 1000), row["round"]))
+        for name, value, step, seconds in points:
+            if value is not None and step not in steps.setdefault(name, set()):
+                steps[name].add(step)
+                metrics.append(Metric(name, float(value), int(seconds * 1000), step))
         if metrics:
             client.log_batch(run_id, metrics=metrics)
         self._steps = steps
@@ -177,7 +155,8 @@ def _experiment_id(client: MlflowClient, record: Record) -> str:
         return experiment.experiment_id  # another run created it meanwhile
 
 
-def _dataset_input(name: str, digest: str, url: str, profile: dict[str, Any]) -> DatasetInput:
+def _dataset_input(points: messages.Dataset) -> DatasetInput:
+    name, digest, url, profile = points
     kind = url.partition("://")[0] if "://" in url else "local"
     dataset = Dataset(name, digest, kind, json.dumps({"uri": url}), profile=json.dumps(profile))
     return DatasetInput(dataset, [InputTag("mlflow.data.context", "points")])

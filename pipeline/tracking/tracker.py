@@ -1,10 +1,9 @@
 """MLflow tracking that can neither stall nor fail a run.
 
-MLflow lives in a child process, the courier. Its import and its database take seconds, which
-then pass beside the computation, and a server that hangs holds up nothing but the courier.
+MLflow lives in a child process, the uploader. Its import and its database take seconds, which
+then pass beside the computation, and a server that hangs holds up nothing but the uploader.
 """
 
-import json
 import os
 import queue
 import shlex
@@ -12,19 +11,21 @@ import subprocess
 import sys
 import threading
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Self
 
 from georce.pipeline.config import SQLITE, Tracking, absolute, absolute_tracking_uri
 from georce.pipeline.run.listener import Listener
+from georce.pipeline.tracking.messages import Receipt, Record
 from georce.storage.files import redact
 
 DEFAULT_DATABASE = "runs/mlflow.db"
-DEFAULT_UI_PORT = 5000
+DEFAULT_UI_PORT = 5000  # MLflow's own
 
 # Without this, a link opens in MLflow's view for language models.
 TRAINING_VIEW = "?workflowType=machine_learning"
 
-# The longest wait for the last delivery: the courier may still be starting, on a busy machine.
+# The longest wait for the last delivery: the uploader may still be starting, on a busy machine.
 PATIENT_SECONDS = 120.0
 # The wait once the server has failed, or when the user has asked to stop.
 BRIEF_SECONDS = 4.0
@@ -33,7 +34,7 @@ _MLFLOW_DEFAULTS = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_MODEL_CATALOG_URI": "",
     "MLFLOW_DISABLE_AGENT_HINT": "1",
-    # MLflow's own defaults hold each call to a dead server for minutes. The courier retries.
+    # MLflow's own defaults hold each call to a dead server for minutes. The uploader retries.
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "10",
 }
@@ -77,7 +78,7 @@ def ui_command(uri: str) -> str | None:
 
 
 class Tracker:
-    """Sends a run's record to the courier. With tracking off, every method does nothing.
+    """Sends a run's record to the uploader. With tracking off, every method does nothing.
 
     `redelivery` is the command that the user can give to try again after a failure.
     """
@@ -87,49 +88,49 @@ class Tracker:
         self.run_id: str | None = None
         self.link: str | None = None
         self._experiment, self._listener = options.experiment, listener
-        self._outbox: queue.SimpleQueue[dict[str, Any] | None] = queue.SimpleQueue()
+        self._outbox: queue.SimpleQueue[Record | None] = queue.SimpleQueue()
         self._changed = threading.Condition()
         self._sent = self._answered = 0
-        self._warned = self._courier_gone = False
+        self._warned = self._uploader_gone = False
         self._redelivery = redelivery
-        self._courier = self._hire() if options.enabled else None
+        self._uploader = self._start_uploader() if options.enabled else None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._courier:
-            self._courier_gone = True
+        if self._uploader:
+            self._uploader_gone = True
             self._outbox.put(None)
-            self._courier.kill()
-            self._courier.wait()
+            self._uploader.kill()
+            self._uploader.wait()
 
     def prepare(self) -> None:
         """Have the default store's database created, if this is its first use."""
-        self.send(uri=self.uri)
+        self.send(Record(uri=self.uri))
 
-    def begin(self, key: str, **record: Any) -> None:
+    def begin(self, key: str, record: Record) -> None:
         """Find or create the MLflow run for `key`."""
-        self.send(uri=self.uri, experiment=self._experiment, key=key, **record)
+        self.send(replace(record, uri=self.uri, experiment=self._experiment, key=key))
 
-    def send(self, **changes: Any) -> None:
-        """Add to the record, whose fields are those of `mlflow_log.Record`. Returns at once."""
-        if self._courier:
+    def send(self, part: Record) -> None:
+        """Add `part` to the record. Returns at once."""
+        if self._uploader:
             self._sent += 1
-            self._outbox.put(changes)
+            self._outbox.put(part)
 
     def flush(self, patient: bool = True) -> None:
         """Wait a bounded time for what was sent to arrive, and warn if it does not."""
         seconds = PATIENT_SECONDS if patient and not self._warned else BRIEF_SECONDS
         with self._changed:
             self._changed.wait_for(
-                lambda: self._answered >= self._sent or self._courier_gone, seconds
+                lambda: self._answered >= self._sent or self._uploader_gone, seconds
             )
             if patient and self._answered < self._sent:
-                self._warn("its process ended" if self._courier_gone else "no answer in time")
+                self._warn("its process ended" if self._uploader_gone else "no answer in time")
 
-    def _hire(self) -> subprocess.Popen[bytes]:
-        courier = subprocess.Popen(
+    def _start_uploader(self) -> subprocess.Popen[bytes]:
+        uploader = subprocess.Popen(
             [sys.executable, "-P", "-m", "georce.pipeline.tracking.uploader"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -137,36 +138,36 @@ class Tracker:
             env=mlflow_environment(),
             start_new_session=True,  # so that it outlives a Ctrl-C, and can record it
         )
-        threading.Thread(target=self._write, args=(courier.stdin,), daemon=True).start()
-        threading.Thread(target=self._read, args=(courier.stdout,), daemon=True).start()
-        return courier
+        threading.Thread(target=self._write, args=(uploader.stdin,), daemon=True).start()
+        threading.Thread(target=self._read, args=(uploader.stdout,), daemon=True).start()
+        return uploader
 
     def _write(self, pipe: Any) -> None:
         with suppress(OSError), pipe:
-            while (changes := self._outbox.get()) is not None:
-                pipe.write(json.dumps(changes).encode() + b"\n")
+            while (part := self._outbox.get()) is not None:
+                pipe.write(part.encode())
                 pipe.flush()
 
     def _read(self, pipe: Any) -> None:
-        with suppress(ValueError), pipe:  # a killed courier may leave half a line
+        with suppress(ValueError), pipe:  # a killed uploader may leave half a line
             for line in pipe:
-                self._hear(json.loads(line))
+                self._note_receipt(Receipt.decode(line))
         with self._changed:
-            self._courier_gone = True
+            self._uploader_gone = True
             self._changed.notify_all()
 
-    def _hear(self, receipt: dict[str, Any]) -> None:
+    def _note_receipt(self, receipt: Receipt) -> None:
         with self._changed:
-            if receipt["run_id"] and not self.run_id:
-                self.run_id = receipt["run_id"]
+            if receipt.run_id and not self.run_id:
+                self.run_id = receipt.run_id
                 local = f"http://127.0.0.1:{ui_port()}"
                 home = redact(self.uri).rstrip("/") if is_server(self.uri) else local
-                page = f"experiments/{receipt['experiment_id']}/runs/{self.run_id}"
+                page = f"experiments/{receipt.experiment_id}/runs/{self.run_id}"
                 self.link = f"{home}/#/{page}{TRAINING_VIEW}"
                 self._listener.tracked(self.link, ui_command(self.uri))
-            if receipt["error"]:
-                self._warn(receipt["error"])
-            self._answered = receipt["messages"]
+            if receipt.error:
+                self._warn(receipt.error)
+            self._answered = receipt.messages
             self._changed.notify_all()
 
     def _warn(self, cause: str) -> None:

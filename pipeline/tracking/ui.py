@@ -20,7 +20,10 @@ from georce.pipeline.tracking import tracker
 from georce.storage.files import redact
 
 HOST = "127.0.0.1"
+
+# The link is printed with no delay that a person would notice.
 POLL_SECONDS = 0.2
+# For the server to answer or to end: time to finish a request, yet Ctrl-C stays prompt.
 STOP_SECONDS = 5.0
 
 # Any other URL is a remote run folder.

@@ -1,8 +1,7 @@
-"""What MLflow is told about a run, as fields of `mlflow_log.Record`."""
+"""What MLflow is told when a run starts, finishes or stops."""
 
 import getpass
 from contextlib import suppress
-from typing import Any
 
 import georce
 from georce.pipeline.config import Config, flattened, redacted
@@ -10,13 +9,14 @@ from georce.pipeline.result import Result, plain
 from georce.pipeline.run import run_folder
 from georce.pipeline.run.inputs import data_name
 from georce.pipeline.run.run_folder import RunFolder
+from georce.pipeline.tracking.messages import Dataset, Record
 from georce.storage.source import Source
 
 # MLflow's column for a dataset's digest holds 36 characters, and its UI shows them all.
 DIGEST_CHARACTERS = 12
 
 
-def opening(config: Config, source: Source, folder: RunFolder) -> dict[str, Any]:
+def at_start(config: Config, source: Source, folder: RunFolder) -> Record:
     """The record of a run that starts or goes on."""
     settings = flattened(plain(config.model_dump(exclude={"tracking": True, "output": {"dir"}})))
     tags = {
@@ -32,24 +32,22 @@ def opening(config: Config, source: Source, folder: RunFolder) -> dict[str, Any]
         "point_shape": source.point_shape,
         "columns": source.columns,
     }
-    dataset = {
-        "name": data_name(config),
-        "digest": source.fingerprint()[:DIGEST_CHARACTERS],
-        "url": config.data.paths[0],
-        "profile": plain(profile),
-    }
-    return redacted(
-        {
-            "name": folder.name,
-            "parameters": {key: value for key, value in settings.items() if value is not None},
-            "tags": tags,
-            "dataset": dataset,
-            "artifacts": {run_folder.CONFIG: config.to_yaml()},
-        }
+    dataset = Dataset(
+        name=redacted(data_name(config)),
+        digest=source.fingerprint()[:DIGEST_CHARACTERS],
+        url=redacted(config.data.paths[0]),
+        profile=redacted(plain(profile)),
+    )
+    return Record(
+        name=redacted(folder.name),
+        dataset=dataset,
+        parameters=redacted({key: value for key, value in settings.items() if value is not None}),
+        tags=redacted(tags),
+        artifacts=redacted({run_folder.CONFIG: config.to_yaml()}),
     )
 
 
-def closing(result: Result, folder: RunFolder) -> dict[str, Any]:
+def at_finish(result: Result, folder: RunFolder) -> Record:
     """The record of a run whose result is in `folder`."""
     totals = {
         "variance": result.variance,
@@ -58,22 +56,22 @@ def closing(result: Result, folder: RunFolder) -> dict[str, Any]:
         "n_groups": None if result.groups is None else len(result.groups),
     }
     names = ("status", "reason", "method", "geodesics")
-    return {
-        "status": "FINISHED",
-        "totals": plain(totals),
-        "tags": {f"georce.{name}": getattr(result, name) for name in names},
-        "artifacts": artifacts(folder, run_folder.RESULT, run_folder.HISTORY, run_folder.REPORT),
-    }
+    return Record(
+        status="FINISHED",
+        totals=plain(totals),
+        tags={f"georce.{name}": getattr(result, name) for name in names},
+        artifacts=artifacts(folder, run_folder.RESULT, run_folder.HISTORY, run_folder.REPORT),
+    )
 
 
-def stopping(error: BaseException) -> dict[str, Any]:
+def at_stop(error: BaseException) -> Record:
     """The record of a run that `error` ended."""
     is_failure = isinstance(error, Exception)
     tags = {
         "georce.status": "failed" if is_failure else "interrupted",
         "georce.reason": str(error) or type(error).__name__,
     }
-    return {"status": "FAILED" if is_failure else "KILLED", "tags": redacted(tags)}
+    return Record(status="FAILED" if is_failure else "KILLED", tags=redacted(tags))
 
 
 def artifacts(folder: RunFolder, *names: str) -> dict[str, str]:

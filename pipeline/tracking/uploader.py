@@ -1,10 +1,9 @@
-"""The child process that carries a run's record to MLflow. `tracking.Tracker` starts it.
+"""The child process that uploads a run's record to MLflow. `tracker.Tracker` starts it.
 
-Each line on stdin is a JSON object of changes to the record. Each line on stdout is the receipt
-for one attempt at delivery. If stdin ends, the coordinator was killed, and the run is marked so.
+Each line on stdin is a part of the `Record`. Each line on stdout is the `Receipt` for one attempt
+at delivery. If stdin ends, the coordinator was killed, and the run is marked so.
 """
 
-import json
 import os
 import queue
 import re
@@ -13,35 +12,37 @@ import sys
 import threading
 import time
 from contextlib import suppress
-from typing import Any
+
+from georce.pipeline.tracking.messages import Receipt, Record
 
 # Rounds can take milliseconds, and are sent together.
 GATHER_SECONDS = 1.0
+# A server that is down is seldom back at once, and the record keeps until it is.
 RETRY_SECONDS = 15.0
 
-# How long the one last attempt may take once the coordinator is gone.
+# The one last attempt once the coordinator is gone may take as long as one request to MLflow.
 ORPHAN_SECONDS = 10.0
 
-Inbox = queue.SimpleQueue[dict[str, Any]]
+Inbox = queue.SimpleQueue[Record]
 
 
 def main() -> None:
     # A scheduler signals all of a job's processes at once, and the stop is still to be recorded.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.SIG_IGN)
-    receipts = os.fdopen(os.dup(1), "w", buffering=1)
+    receipts = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints is not a receipt
     inbox = Inbox()
     has_run = threading.Event()
     threading.Thread(target=_listen, args=(inbox, has_run), daemon=True).start()
 
-    from georce.pipeline.tracking.mlflow_log import Delivery, Record
+    from georce.pipeline.tracking.mlflow_log import Delivery
 
     record, messages, pause, error = Record(), 0, 0.0, None
     delivery = Delivery(record)
     while True:
-        for changes in _gather(inbox, pause, must_wait=error is None):
-            record.update(changes)
+        for part in _gather(inbox, pause, must_wait=error is None):
+            record.update(part)
             messages += 1
         try:
             delivery.attempt()
@@ -50,31 +51,33 @@ def main() -> None:
             pause, error = RETRY_SECONDS, _cause_of(failure)
         if delivery.run_id:
             has_run.set()
-        ids = {"run_id": delivery.run_id, "experiment_id": delivery.experiment_id}
         with suppress(BrokenPipeError):
-            print(json.dumps({"messages": messages, "error": error, **ids}), file=receipts)
+            receipts.write(
+                Receipt(messages, error, delivery.run_id, delivery.experiment_id).encode()
+            )
+            receipts.flush()
 
 
 def _listen(inbox: Inbox, has_run: threading.Event) -> None:
     status = None
     for line in sys.stdin.buffer:
         if line.endswith(b"\n"):
-            changes = json.loads(line)
-            status = changes.get("status", status)
-            inbox.put(changes)
+            part = Record.decode(line)
+            status = part.status or status
+            inbox.put(part)
     # Without a run there is nothing to mark, and creating one would race with a resumed process.
     if has_run.is_set():
-        inbox.put({"status": "KILLED" if status == "RUNNING" else status})
+        inbox.put(Record(status="KILLED" if status == "RUNNING" else status))
         time.sleep(ORPHAN_SECONDS)
     os._exit(0)
 
 
-def _gather(inbox: Inbox, seconds: float, must_wait: bool) -> list[dict[str, Any]]:
+def _gather(inbox: Inbox, seconds: float, must_wait: bool) -> list[Record]:
     """What arrives within `seconds`. Anything but a round's metrics cuts the wait short."""
     deadline = time.monotonic() + seconds
     gathered = [inbox.get()] if must_wait else []
     while True:
-        is_urgent = any(set(changes) != {"history"} for changes in gathered)
+        is_urgent = not all(part.is_only_history for part in gathered)
         try:
             gathered.append(
                 inbox.get(timeout=0 if is_urgent else max(0, deadline - time.monotonic()))
