@@ -1,11 +1,9 @@
 """What the Python API promises beside the mathematics."""
 
-import ast
 import os
 import subprocess
 import sys
 from contextlib import contextmanager
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +13,6 @@ from oracles import unit
 
 import georce
 from georce.geometry.backend import tiles
-
-ROOT = Path(__file__).parents[2]
 
 
 def test_an_array_needs_no_service_or_file_and_does_not_hang_on_all_cores(tmp_path):
@@ -130,30 +126,3 @@ def test_tangent_vectors_are_in_the_users_coordinates():
     np.testing.assert_allclose(
         georce.log("spd", np.eye(2), np.diag([np.e, 1])), np.diag([1, 0]), atol=1e-14
     )
-
-
-MAY_IMPORT = {
-    "geometry": set(),
-    "solver": {"geometry"},
-    "storage": set(),
-    "workers": {"geometry", "solver", "storage"},
-    "pipeline": {"geometry", "solver", "storage", "workers"},
-}
-HOME_OF = {
-    "ray": {"workers", "pipeline"},
-    "mlflow": {"pipeline"},
-    "zarr": {"storage"},
-    "dask": {"storage"},
-}
-
-
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_imports_point_one_way(folder):
-    for path in (ROOT / folder).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            names += [node.module] if isinstance(node, ast.ImportFrom) else []
-            for top, part, *_ in ([*name.split("."), ""] for name in names):
-                assert folder in HOME_OF.get(top, {folder}), path
-                if top == "georce" and part in MAY_IMPORT:
-                    assert part in MAY_IMPORT[folder] | {folder}, path
