@@ -16,9 +16,9 @@ from georce.arguments import as_space, pick
 from georce.errors import GeorceError, InputError
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
-from georce.solver import geodesics as curves
-from georce.solver import points, tangents
-from georce.solver.effort import Effort, Found
+from georce.solver import points
+from georce.solver.geodesic import logarithms, shooting
+from georce.solver.geodesic.terms import Terms, Tolerances
 from georce.solver.problem import uses_closed_form
 from georce.solver.settings import Settings
 
@@ -53,10 +53,10 @@ def distance(
     """The length of the shortest geodesic from `a` to `b`, to a relative error of `tol`."""
     pairs = _pairs(space, a, b, "b")
     centers = points.decode(pairs.geometry, pairs.a)
-    found = curves.find(pairs.geometry, centers, pairs.b, _effort(pairs, tol, geodesics))
+    found = logarithms.find(pairs.geometry, centers, pairs.b, _tolerances(pairs, tol, geodesics))
     # At a geodesic, the length's error is of second order in the curve's.
-    settled = (found.error**2 <= tol * found.energy) & (found.slack <= tol * found.energy)
-    pairs.require(settled, "was not found to the tolerance")
+    settled = (found.error**2 <= tol * found.energy) & (found.energy_error <= tol * found.energy)
+    _require(pairs, centers, found, settled)
     return np.sqrt(found.energy).reshape(pairs.batch)[()]
 
 
@@ -66,18 +66,18 @@ def log(
     """The velocity at `a` of the shortest geodesic that reaches `b` at time 1."""
     pairs = _pairs(space, a, b, "b")
     centers = points.decode(pairs.geometry, pairs.a)
-    found = curves.find(pairs.geometry, centers, pairs.b, _effort(pairs, tol, geodesics))
-    _require_accuracy(pairs, found, tol)
-    steps = tangents.logarithms(pairs.geometry, centers, found)
+    found = logarithms.find(pairs.geometry, centers, pairs.b, _tolerances(pairs, tol, geodesics))
+    _require(pairs, centers, found, found.within(tol))
+    steps = shooting.velocities(pairs.geometry, centers, found.V)
     return pairs.shaped(points.to_tangent(pairs.geometry, pairs.a, steps))
 
 
 def exp(space: Space | str, a: Any, v: Any, *, tol: float = 1e-6) -> np.ndarray:
     """Where the geodesic that leaves `a` with velocity `v` is at time 1."""
     pairs = _pairs(space, a, v, "v")
-    geometry, accuracy = pairs.geometry, _effort(pairs, tol, "auto").accuracy
+    geometry, accuracy = pairs.geometry, _tolerances(pairs, tol, "auto").accuracy
     steps = points.to_step(geometry, pairs.a, pairs.b)
-    ends, known = tangents.shoot(geometry, points.decode(geometry, pairs.a), steps, accuracy)
+    ends, known = shooting.shoot(geometry, points.decode(geometry, pairs.a), steps, accuracy)
     pairs.require(known, "could not be followed to its end")
     return pairs.shaped(points.encode(geometry, ends))
 
@@ -100,10 +100,10 @@ def geodesic(
     when = np.linspace(0, 1, max(times, 0)) if counted else np.atleast_1d(_numbers(times, "times"))
     if when.ndim != 1 or not len(when) or when.min() < 0 or when.max() > 1:
         raise InputError("times must be a positive count, or a list of values from 0 to 1.")
-    geometry, effort = pairs.geometry, _effort(pairs, tol, geodesics)
+    geometry, tolerances = pairs.geometry, _tolerances(pairs, tol, geodesics)
     centers = points.decode(geometry, pairs.a)
-    if effort.closed_form:
-        steps = curves.find(geometry, centers, pairs.b, effort).pull[:, None] * when[:, None]
+    if tolerances.closed_form:
+        steps = logarithms.find(geometry, centers, pairs.b, tolerances).V[:, None] * when[:, None]
         along = points.retract(
             geometry, centers.repeat(len(when), 0), steps.reshape(-1, geometry.dim)
         )
@@ -111,19 +111,22 @@ def geodesic(
             points.encode(geometry, along).reshape(len(centers), len(when), pairs.a.shape[1])
         )
     # Between its ends a curve has only half the order of accuracy that its logarithm has.
-    effort = effort._replace(accuracy=max(effort.accuracy**1.5, 1e-12))
-    found, paths = curves.trace(geometry, centers, pairs.b, effort, 1 - when)
-    _require_accuracy(pairs, found, tol)
+    tolerances = tolerances._replace(accuracy=max(tolerances.accuracy**1.5, 1e-12))
+    found, paths = logarithms.trace(geometry, centers, pairs.b, tolerances, 1 - when)
+    _require(pairs, centers, found, found.within(tol))
     return pairs.shaped(paths)
 
 
-def _require_accuracy(pairs: Pairs, found: Found, tol: float) -> None:
-    pairs.require(found.error <= tol * np.sqrt(found.energy), "was not found to the tolerance")
+def _require(pairs: Pairs, centers: np.ndarray, found: Terms, good: np.ndarray) -> None:
+    """Ends that only rounding sets apart have no relative error to meet."""
+    if not good.all():
+        good = good | (np.sqrt(found.energy) <= points.resolution(pairs.geometry, centers))
+    pairs.require(good, "was not found to the tolerance")
 
 
-def _effort(pairs: Pairs, tol: float, geodesics: str) -> Effort:
+def _tolerances(pairs: Pairs, tol: float, geodesics: str) -> Tolerances:
     settings = pick(Settings, {"tol": tol, "geodesics": geodesics})
-    return Effort(uses_closed_form(pairs.geometry, settings), HEADROOM * settings.tol)
+    return Tolerances(uses_closed_form(pairs.geometry, settings), HEADROOM * settings.tol)
 
 
 def _numbers(values: Any, name: str) -> np.ndarray:

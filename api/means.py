@@ -12,7 +12,7 @@ from georce.errors import GeorceError, InputError
 from georce.geometry.registry import Space
 from georce.pipeline.coordinator import Position, coordinate
 from georce.pipeline.result import Result
-from georce.solver.machine import Solver
+from georce.solver.driver import Solver
 from georce.solver.settings import Extras, Settings
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions

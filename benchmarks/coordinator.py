@@ -18,13 +18,15 @@ from tempfile import TemporaryDirectory
 from typing import Any
 from unittest.mock import patch
 
+import jax
+import numpy as np
 import psutil
 
 import georce
 from georce.geometry.sampling import sample
 from georce.pipeline.coordinator import Position, coordinate
-from georce.solver.machine import Solver
-from georce.solver.protocol import Arrays, Batch
+from georce.solver.driver import Solver
+from georce.solver.protocol import Answer, Batch
 from georce.solver.settings import Settings
 from georce.storage.generate import generate
 from georce.workers import launch
@@ -49,13 +51,13 @@ class MeteredPool:
         self._pool, self.description = pool, pool.description
         self.rounds: list[tuple[float, float, int, int]] = []
 
-    def map(self, request: Any, batches: Sequence[Batch]) -> Iterator[Arrays]:
+    def map(self, query: Any, batches: Sequence[Batch]) -> Iterator[Answer]:
         if len(batches) < MANY_BATCHES:
-            yield from self._pool.map(request, batches)
+            yield from self._pool.map(query, batches)
             return
         worker, own, size = actor_seconds(), time.process_time(), 0
-        for sums in self._pool.map(request, batches):
-            size = size or sum(array.nbytes for array in sums.values())
+        for sums in self._pool.map(query, batches):
+            size = size or sum(np.asarray(part).nbytes for part in jax.tree.leaves(sums))
             yield sums
         own, worker = time.process_time() - own, actor_seconds() - worker
         self.rounds.append((worker / len(batches), own / len(batches), size, len(batches[0])))

@@ -11,6 +11,7 @@ from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -144,3 +145,20 @@ def _celeba_shape() -> Problem:
         _normal(np.zeros(CELEBA_LAYERS[0]), 1),
         metrics.from_embedding(partial(_layers, weights=weights)),
     )
+
+
+def _transposed_convolutions(z: Array, weights: dict[str, Array]) -> Array:
+    """Each has size and stride 2, so a pixel becomes four. GELU follows all but the last."""
+    image = z[None, None]
+    for number, layer in enumerate(sorted(weights), start=1):
+        image = jnp.einsum("hwi,aboi->hawbo", image, weights[layer][::-1, ::-1])
+        image = image.reshape(2 * image.shape[0], 2 * image.shape[2], -1)
+        image = jax.nn.gelu(image) if number < len(weights) else image
+    return image.ravel()
+
+
+def svhn(path: str) -> tuple[Any, np.ndarray]:
+    """The latent space of the SVHN decoder that was published with the paper, and its latents."""
+    weights = dict(np.load(path))
+    latents = weights.pop("latents").astype(float)
+    return georce.manifold("custom", embedding=_transposed_convolutions, weights=weights), latents

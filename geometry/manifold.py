@@ -141,6 +141,10 @@ class Manifold:
         """The position of a point: of its copy nearest to the centre, if it has several."""
         return point
 
+    def lift(self, anchor: Anchor, point: Array, near: Array) -> Array:
+        """The position of the copy of a point that is nearest to the position `near`."""
+        return self.chart(anchor, point)
+
     def unchart(self, anchor: Anchor, x: Array) -> Array:
         return x
 
@@ -199,15 +203,6 @@ class Manifold:
 
     def log(self, anchor: Anchor, point: Array) -> Array:
         raise NotImplementedError
-
-    def unframed_log(self, anchor: Anchor, point: Array) -> tuple[Array, Array]:
-        """dist², and a vector that `framed` turns into the logarithm."""
-        log = linalg.keep(self.log(anchor, point))
-        return linalg.dot(log, log), log
-
-    def framed(self, anchor: Anchor, vector: Array) -> Array:
-        """A linear map, so a sum of logarithms needs it only once."""
-        return vector
 
     def exp(self, anchor: Anchor, step: Array) -> Array:
         raise NotImplementedError

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from georce.solver.machine import Solver
-from georce.solver.protocol import Arrays
+from georce.solver.driver import Solver
+from georce.solver.protocol import Answer
 from georce.solver.state import State
-from georce.solver.sums import merge
 from georce.workers.pool import Pool
 
 
@@ -15,7 +14,7 @@ class Position(NamedTuple):
 
     state: State
     batches_done: int = 0
-    sums: Arrays | None = None
+    answer: Answer | None = None
 
 
 Observer = Callable[[Position, int], None]
@@ -27,17 +26,16 @@ def coordinate(
 ) -> State:
     """Run rounds from `position` until the solver asks for no more.
 
-    Sums are merged in batch order, so the answer does not depend on the number of workers, on
+    Answers are merged in batch order, so the result does not depend on the number of workers, on
     retries or on where a run was resumed.
     """
-    state, done, sums = position
+    state, done, answer = position
     while (current := solver.plan(state)) is not None:
-        for part in pool.map(current.request, current.batches[done:]):
-            sums, done = merge(sums, part), done + 1
+        for part in pool.map(current.query, current.batches[done:]):
+            answer, done = part if answer is None else answer.merge(part), done + 1
             if observe:
-                observe(Position(state, done, sums), len(current.batches))
-        assert sums is not None, "every round has a batch"
-        state, done, sums = solver.advance(state, sums), 0, None
+                observe(Position(state, done, answer), len(current.batches))
+        state, done, answer = solver.advance(state, answer), 0, None
         if observe:
             observe(Position(state), 0)
     return state

@@ -23,7 +23,7 @@ from georce.pipeline.run.run_folder import Manifest, RunFolder
 from georce.pipeline.tracking import updates
 from georce.pipeline.tracking.messages import Record, RunStatus
 from georce.pipeline.tracking.tracker import Tracker
-from georce.solver.machine import Solver
+from georce.solver.driver import Solver
 from georce.storage.run_lock import RunLock
 from georce.storage.store.per_point import PerPointStore
 from georce.workers import launch
@@ -187,10 +187,11 @@ class _Run:
 
     def _observe(self, position: Position, batches: int) -> None:
         known = len(self.journal.history)
-        self.journal.record(position)
+        steps = self.journal.record(position)
         if rows := self.journal.history[known:]:
             self.tracker.send(Record(history=rows))
-        self.listener.solving(self.journal.progress, position.batches_done, batches)
+        for progress in steps:
+            self.listener.solving(progress, position.batches_done, batches)
         self.interrupts.check()
 
     def _earlier_result(self) -> Result | None:

@@ -1,4 +1,4 @@
-"""The coordinator's few operations on points, for NumPy arrays with a row for each."""
+"""Operations on arrays with a row for each point, on the host or within compiled code."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,84 +10,87 @@ from jax import Array
 
 from georce.geometry.backend import linalg, tiles
 from georce.geometry.manifold import Manifold
+from georce.solver.records import Numbers
 
 
-def _run(function: Callable[..., Any], geometry: Manifold, *arrays: np.ndarray) -> np.ndarray:
-    numbers = geometry.coordinates.width if geometry.closed_form else geometry.node_size
+def _run(function: Callable[..., Any], manifold: Manifold, *arrays: Numbers) -> Numbers:
+    if isinstance(arrays[0], Array):
+        return function(manifold, *(each.T for each in arrays)).T
+    numbers = manifold.coordinates.width if manifold.closed_form else manifold.node_size
     # Hasty code takes a call for every few points, which thousands of groups cannot afford.
     hasty = len(arrays[0]) <= tiles.SMALL_COUNT
-    return np.array(tiles.run(function, geometry, arrays, numbers, hasty=hasty))
+    return tiles.run(function, manifold, arrays, numbers, hasty=hasty)
 
 
-def decode(geometry: Manifold, rows: np.ndarray) -> np.ndarray:
-    return _run(_decode, geometry, rows)
+def decode(manifold: Manifold, rows: Numbers) -> Numbers:
+    return _run(_decode, manifold, rows)
 
 
-def encode(geometry: Manifold, points: np.ndarray) -> np.ndarray:
-    return _run(_encode, geometry, points)
+def encode(manifold: Manifold, points: Numbers) -> Numbers:
+    return _run(_encode, manifold, points)
 
 
-def retract(geometry: Manifold, centers: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    return _run(_retract, geometry, centers, steps)
+def retract(manifold: Manifold, centers: Numbers, steps: Numbers) -> Numbers:
+    return _run(_retract, manifold, centers, steps)
 
 
-def separation(geometry: Manifold, centers: np.ndarray, others: np.ndarray) -> np.ndarray:
+def separation(manifold: Manifold, centers: Numbers, others: Numbers) -> Numbers:
     """The distance, to first order."""
-    return _run(_separation, geometry, centers, others)
+    return _run(_separation, manifold, centers, others)
 
 
-def resolution(geometry: Manifold, centers: np.ndarray) -> np.ndarray:
+def resolution(manifold: Manifold, centers: Numbers) -> Numbers:
     """The distance below which float64 cannot tell a point from each centre."""
-    return 4 * np.finfo(float).eps * _run(_magnitude, geometry, centers)
+    return 4 * np.finfo(float).eps * _run(_magnitude, manifold, centers)
 
 
-def to_tangent(geometry: Manifold, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+def to_tangent(manifold: Manifold, rows: Numbers, steps: Numbers) -> Numbers:
     """Steps at `rows`, as tangent vectors in the user's coordinates."""
-    return _run(_to_tangent, geometry, rows, steps)
+    return _run(_to_tangent, manifold, rows, steps)
 
 
-def to_step(geometry: Manifold, rows: np.ndarray, tangents: np.ndarray) -> np.ndarray:
+def to_step(manifold: Manifold, rows: Numbers, tangents: Numbers) -> Numbers:
     """The inverse of `to_tangent`."""
-    return _run(_to_step, geometry, rows, tangents)
+    return _run(_to_step, manifold, rows, tangents)
 
 
-def _decode(geometry: Manifold, row: Array) -> Array:
-    return geometry.coordinates.decode(row)
+def _decode(manifold: Manifold, row: Array) -> Array:
+    return manifold.coordinates.decode(row)
 
 
-def _encode(geometry: Manifold, point: Array) -> Array:
-    return geometry.coordinates.encode(point)
+def _encode(manifold: Manifold, point: Array) -> Array:
+    return manifold.coordinates.encode(point)
 
 
-def _retract(geometry: Manifold, center: Array, step: Array) -> Array:
-    return geometry.retract(geometry.anchor(center), step)
+def _retract(manifold: Manifold, center: Array, step: Array) -> Array:
+    return manifold.retract(manifold.anchor(center), step)
 
 
-def _separation(geometry: Manifold, center: Array, other: Array) -> Array:
-    anchor = geometry.anchor(center)
-    if geometry.closed_form:
-        return linalg.norm(geometry.log(anchor, other))
-    origin = geometry.origin(anchor)
-    return jnp.sqrt(geometry.lagrangian(anchor, origin, geometry.chart(anchor, other) - origin))
+def _separation(manifold: Manifold, center: Array, other: Array) -> Array:
+    anchor = manifold.anchor(center)
+    if manifold.closed_form:
+        return linalg.norm(manifold.log(anchor, other))
+    origin = manifold.origin(anchor)
+    return jnp.sqrt(manifold.lagrangian(anchor, origin, manifold.chart(anchor, other) - origin))
 
 
-def _magnitude(geometry: Manifold, center: Array) -> Array:
-    return geometry.magnitude(center)
+def _magnitude(manifold: Manifold, center: Array) -> Array:
+    return manifold.magnitude(center)
 
 
-def _to_tangent(geometry: Manifold, row: Array, step: Array) -> Array:
-    anchor = geometry.anchor(geometry.coordinates.decode(row))
+def _to_tangent(manifold: Manifold, row: Array, step: Array) -> Array:
+    anchor = manifold.anchor(manifold.coordinates.decode(row))
     velocity = jax.jvp(
-        lambda x: geometry.unchart(anchor, x),
-        (geometry.origin(anchor),),
-        (geometry.frame(anchor)(step),),
+        lambda x: manifold.unchart(anchor, x),
+        (manifold.origin(anchor),),
+        (manifold.frame(anchor)(step),),
     )[1]
-    return geometry.coordinates.to_tangent(row, velocity)
+    return manifold.coordinates.to_tangent(row, velocity)
 
 
-def _to_step(geometry: Manifold, row: Array, tangent: Array) -> Array:
-    center = geometry.coordinates.decode(row)
-    anchor = geometry.anchor(center)
-    velocity = geometry.coordinates.from_tangent(row, tangent)
-    u = jax.jvp(lambda point: geometry.chart(anchor, point), (center,), (velocity,))[1]
-    return geometry.step_of(anchor, u)
+def _to_step(manifold: Manifold, row: Array, tangent: Array) -> Array:
+    center = manifold.coordinates.decode(row)
+    anchor = manifold.anchor(center)
+    velocity = manifold.coordinates.from_tangent(row, tangent)
+    u = jax.jvp(lambda point: manifold.chart(anchor, point), (center,), (velocity,))[1]
+    return manifold.step_of(anchor, u)

@@ -1,13 +1,15 @@
 """The values that pass between the solver, the coordinator and the workers."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
-Arrays = dict[str, np.ndarray]
-"""Named numeric arrays: what a worker returns, and what a checkpoint holds."""
+if TYPE_CHECKING:
+    from georce.geometry.manifold import Manifold
 
 Batch = tuple[int, ...]
 """The numbers of the blocks that a worker reads for one task."""
@@ -25,10 +27,41 @@ class Layout(NamedTuple):
     n_groups: int | None
 
 
-class Round(NamedTuple):
-    """One question for each of some batches. The request pickles; only workers look inside."""
+class Points(NamedTuple):
+    """Rows of the data. One that was skipped, or only pads a batch, is NaN and has weight 0."""
 
-    request: Any
+    rows: Any
+    weights: Any
+    groups: Any  # None if the data have none
+    numbers: Any  # positions in the input
+
+
+class Selection(NamedTuple):
+    """Which rows of its blocks a batch means."""
+
+    slices: int = 1  # above 1, a batch numbers equal slices of blocks instead of whole blocks
+    size: int | None = None  # thins the rows to a weighted random sample of this size
+    seed: int = 0
+
+
+class Answer(Protocol):
+    def merge(self, later: Self) -> Self:
+        """The answer for the rows of both."""
+
+
+@dataclass(frozen=True)
+class Query:
+    """A question about some rows. Its answer depends on nothing else, so it can be redone."""
+
+    selection: Selection
+
+    def answer(self, manifold: Manifold, points: Points) -> Any:
+        """An `Answer`, or any record if the round has one batch."""
+        raise NotImplementedError
+
+
+class Round(NamedTuple):
+    query: Query
     batches: Sequence[Batch]
 
 
@@ -37,7 +70,7 @@ class Progress:
     """Where a run stands. A figure that is not known, or has no meaning yet, is None."""
 
     phase: str
-    rounds: int  # survey and statistics rounds do not count, so not every advance raises it
+    rounds: int  # steps of the mean; those on a sample do not count
     rows_read: int
     energy: float | None = None
     step: float | None = None

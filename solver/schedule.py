@@ -6,58 +6,64 @@ from math import ceil, isqrt
 import numpy as np
 
 from georce.geometry.manifold import Manifold
-from georce.solver.protocol import Batch, Layout
-from georce.solver.requests import Selection
+from georce.solver.geodesic.mesh import PANEL
+from georce.solver.protocol import Batch, Layout, Selection
 from georce.solver.settings import Settings
 
 # A batch is large enough to hide a round trip, and small enough to redo, hold and checkpoint after.
 BATCH_ROWS, BATCH_NUMBERS, BATCH_SECONDS = 2**16, 2**22, 2.0
-# The survey's sample: a small share of the rows, and quick to evaluate.
-SMALLEST_SAMPLE, USUAL_SAMPLE, LARGEST_SAMPLE = 32, 256, 4096
-SAMPLE_SHARE, SAMPLE_SECONDS = 1 / 64, 0.03
-# The starts first find their minima on fewer rows: the second count where each has many routes.
-FIRST_SAMPLE, FIRST_SAMPLE_IF_SLOW, SLOW_SECONDS = 512, 128, 1e-5
-# That saves nothing where a round is over within this time anyway.
-ROUND_SECONDS = 2e-3
-# It is drawn from evenly spaced blocks, so that sorted rows are covered.
+# Algorithm 1 takes up to this many rows. On more, three or four passes are quicker than its steps.
+ROWS_IN_MEMORY = 2**14
+# A sample takes about this long to evaluate, and has between these many rows. Fewer would show the
+# wrong basins; the most know the Hessian so well that each Newton step gains two digits.
+SAMPLE_SECONDS, SMALLEST_SAMPLE, LARGEST_SAMPLE = 0.03, 128, 4096
+# Samples come from this many evenly spaced blocks, so that sorted rows are covered.
 SAMPLE_BLOCKS = 16
-# Rival starts: as many as this time allows for one round, between these counts.
-RIVAL_SECONDS, RIVALS, MOST_RIVALS = 0.005, 8, 64
-COSTLY_SECONDS, RIVALS_IF_COSTLY = 1e-4, 2
-# A sampling round is cut into this many batches if it has the blocks, whatever the worker count.
-BATCHES_A_ROUND = 8
+# Further starts: as many as a sixth of the sample's time allows, between these counts.
+FEWEST_STARTS, MOST_STARTS = 8, 64
 
 Rows = tuple[Selection, list[Batch]]
 
 
-def seconds_a_row(geometry: Manifold, closed_form: bool) -> float:
+def seconds_a_row(manifold: Manifold, closed_form: bool) -> float:
     """A rough cost of one geodesic on one core. It is a formula, so that plans never vary."""
-    width = geometry.coordinates.width
+    width = manifold.coordinates.width
     if not closed_form:
-        routes = 1 if geometry.closed_form else geometry.routes
-        return 5e-7 + 1e-7 * geometry.node_size * routes + 3e-8 * geometry.weight_count
-    if geometry.dim + 1 < width:  # a symmetric matrix, which takes an eigendecomposition
+        routes = 1 if manifold.closed_form else manifold.routes
+        panels = 1 if manifold.riemannian else 4
+        return panels * (5e-7 + 1e-7 * manifold.node_size * routes + 3e-8 * manifold.weight_count)
+    if manifold.dim + 1 < width:  # a symmetric matrix, which takes an eigendecomposition
         return 1e-7 * width + 1e-9 * width * isqrt(width)
     return 4e-8 + 4e-9 * width
 
 
 class Schedule:
-    def __init__(self, layout: Layout, settings: Settings, cost: float) -> None:
+    def __init__(
+        self, layout: Layout, settings: Settings, manifold: Manifold, closed_form: bool
+    ) -> None:
+        cost = seconds_a_row(manifold, closed_form)
         self.layout, self.cost, self._seed = layout, cost, settings.seed
         self.n_blocks = len(layout.block_weights)
         width = layout.block_sums.shape[1]
         rows = min(BATCH_ROWS, BATCH_NUMBERS // width, ceil(BATCH_SECONDS / cost))
-        self.batch_rows = max(1, settings.batch_size or rows)
+        self.batch_rows = settings.batch_size or 1 << max(rows, 1).bit_length() - 1
         self.batch_blocks = max(1, self.batch_rows // layout.block_rows)
         self.slices = max(1, layout.block_rows // self.batch_rows)
-        affordable = int(np.clip(SAMPLE_SECONDS / cost, SMALLEST_SAMPLE, LARGEST_SAMPLE))
-        self.sample_size = min(affordable, max(USUAL_SAMPLE, int(layout.n_rows * SAMPLE_SHARE)))
-        self.has_sample = layout.n_groups is None and layout.n_rows > 2 * affordable
-        first = FIRST_SAMPLE_IF_SLOW if cost > SLOW_SECONDS else FIRST_SAMPLE
-        surveyed = self.sample_size if self.has_sample else layout.n_rows
-        worthwhile = surveyed > 2 * first and surveyed * cost > ROUND_SECONDS
-        worthwhile &= self.has_sample or cost > SLOW_SECONDS
-        self.first_sample_size = first if worthwhile and layout.n_groups is None else None
+        # Keeping the curves saves so much that a task may last several batches' time.
+        held = width if closed_form else PANEL.size * manifold.chart_size
+        most = settings.batch_size or min(BATCH_NUMBERS // held, 8 * BATCH_SECONDS / cost)
+        self.fits_one_task = layout.n_rows <= min(most, ROWS_IN_MEMORY)
+        # A network's rows are so dear that it gets a quarter of the sample, and two starts.
+        fewest = SMALLEST_SAMPLE // 4 if manifold.costly_metric else SMALLEST_SAMPLE
+        affordable = int(np.clip(SAMPLE_SECONDS / cost, fewest, LARGEST_SAMPLE))
+        is_worthwhile = layout.n_groups is None and layout.n_rows > 2 * affordable
+        self.sample = is_worthwhile * min(affordable, max(2 * SMALLEST_SAMPLE, layout.n_rows // 64))
+        starts = SAMPLE_SECONDS / 6 / ((self.sample or layout.n_rows) * cost)
+        self.starts = int(np.clip(starts * (layout.n_groups is None), FEWEST_STARTS, MOST_STARTS))
+        if manifold.costly_metric:
+            self.starts = 2
+        if settings.method == "adaptive" and self.sample and self.n_blocks > 1:
+            self.fits_one_task = False
 
     @cached_property
     def _block_sizes(self) -> np.ndarray:
@@ -67,8 +73,11 @@ class Schedule:
     def rows_in(self, blocks: np.ndarray | Batch) -> int:
         return int(self._block_sizes[np.unique(blocks)].sum())
 
-    def batches(self, blocks: np.ndarray, at_least: int = 1, whole: bool = False) -> Rows:
-        """`blocks` in batches; where rows are costly, a batch is a slice of a block."""
+    def batches(self, blocks: np.ndarray, whole: bool = False) -> Rows:
+        """`blocks` in batches of nearly one size, so that one program serves them all.
+
+        Where rows are costly, a batch is a slice of a block, unless it must be `whole`.
+        """
         if self.slices > 1 and not whole:
             rows = ceil(self.layout.block_rows / self.slices)
             return Selection(self.slices), [
@@ -76,11 +85,8 @@ class Schedule:
                 for block in blocks
                 for part in range(ceil(self._block_sizes[block] / rows))
             ]
-        quarter = max(1, self.batch_blocks // 4)
-        size = min(self.batch_blocks, max(quarter, ceil(len(blocks) / at_least)))
-        return Selection(), [
-            tuple(blocks[i : i + size].tolist()) for i in range(0, len(blocks), size)
-        ]
+        parts = np.array_split(blocks, ceil(len(blocks) / self.batch_blocks))
+        return Selection(), [tuple(sorted(part.tolist())) for part in parts]
 
     @cached_property
     def everything(self) -> Rows:
@@ -104,22 +110,17 @@ class Schedule:
         marks = (np.arange(SAMPLE_BLOCKS) + offset) * cumulative[-1] / SAMPLE_BLOCKS
         return tuple(np.searchsorted(cumulative, marks).tolist())
 
-    def sample(self, size: int | None = None) -> Rows:
-        return Selection(size=size or self.sample_size, seed=self._seed), [self.sample_blocks]
+    def one_task(self, sample: int) -> Rows:
+        """A sample of this many rows or, with 0, all of them."""
+        if not sample:
+            return Selection(), [tuple(range(self.n_blocks))]
+        return Selection(size=sample, seed=self._seed), [self.sample_blocks]
 
     @property
-    def sample_doubt(self) -> float:
+    def doubt(self) -> float:
         """How far the sample may misjudge the data, as a share of the spread."""
         unseen = 0 if self.n_blocks <= SAMPLE_BLOCKS else 0.5 / SAMPLE_BLOCKS
-        return self.sample_size**-0.5 + unseen
-
-    @property
-    def rivals(self) -> int:
-        if self.layout.n_groups is not None:
-            return RIVALS
-        rows = self.sample_size if self.has_sample else self.layout.n_rows
-        fewest = RIVALS_IF_COSTLY if self.cost > COSTLY_SECONDS else RIVALS
-        return int(np.clip(RIVAL_SECONDS / (rows * self.cost), fewest, MOST_RIVALS))
+        return self.sample**-0.5 + unseen if self.sample else 0
 
     @cached_property
     def shuffled(self) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from georce.errors import require_known_format
 from georce.storage import files
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _NAME = re.compile(r"(\d{8,})\.npz")
 
@@ -22,6 +22,7 @@ class Checkpoint(NamedTuple):
 
     header: dict[str, Any]
     arrays: Mapping[str, np.ndarray]
+    version: int = FORMAT_VERSION
 
 
 class Checkpoints:
@@ -62,7 +63,7 @@ class Checkpoints:
 
 
 def _encode(checkpoint: Checkpoint) -> bytes:
-    header = json.dumps({"format_version": FORMAT_VERSION, **checkpoint.header}).encode()
+    header = json.dumps({"format_version": checkpoint.version, **checkpoint.header}).encode()
     members: dict[str, Any] = {name: np.asarray(array) for name, array in checkpoint.arrays.items()}
     members["header"] = np.frombuffer(header, np.uint8)
     members["sha256"] = np.frombuffer(_digest(members), np.uint8)
@@ -86,7 +87,7 @@ def _decode(content: bytes, place: str) -> Checkpoint | None:
     if recorded is None or recorded.tobytes() != _digest(members):
         return None
     del members["header"]
-    return Checkpoint(header, members)
+    return Checkpoint(header, members, version)
 
 
 def _digest(members: Mapping[str, np.ndarray]) -> bytes:

@@ -20,6 +20,9 @@ from georce.pipeline.jobs import bundle
 
 ROOT = Path(__file__).parents[1]
 
+BELOW_PHASES = """geometry* solver solver.geodesic solver.descent solver.algorithm? solver.queries
+    solver.schedule solver.problem solver.state"""
+
 # Each part of georce, with what it may import beside itself and `errors`. A part is a folder
 # without its subfolders, or a module that joins a folder's subfolders and so has its own row.
 # A part names only rows above its own. `x*` is x and every part inside it.
@@ -34,6 +37,19 @@ MAY_IMPORT = {
     "geometry.sampling": "geometry geometry.backend geometry.spaces geometry.registry",
     # The mathematics, with no input or output
     "solver": "geometry*",
+    "solver.geodesic": "geometry* solver",
+    "solver.descent": "geometry* solver solver.geodesic",
+    "solver.algorithm1": "geometry* solver solver.geodesic solver.descent",
+    "solver.algorithm2": "geometry* solver solver.geodesic solver.descent",
+    "solver.queries": "geometry* solver solver.geodesic solver.descent solver.algorithm?",
+    "solver.schedule": "geometry* solver solver.geodesic",
+    "solver.problem": """geometry* solver solver.geodesic solver.descent solver.queries
+        solver.schedule""",
+    "solver.state": "solver.descent solver.algorithm? solver.queries",
+    "solver.phases": BELOW_PHASES,
+    "solver.results": f"{BELOW_PHASES} solver.phases",
+    "solver.checkpoint": f"{BELOW_PHASES} solver.phases",
+    "solver.driver": f"{BELOW_PHASES} solver.phases solver.results",
     # Data, with no mathematics
     "storage": "",
     "storage.rows": "storage",

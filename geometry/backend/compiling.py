@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, Literal
 
 import jax
 
@@ -22,25 +22,28 @@ OPTIMISED = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_backend_optimization_level": 1,
 }
-# Compiles three times faster again, and runs five times slower: for small work.
-HASTY = OPTIMISED | {"xla_backend_optimization_level": 0}
+OPTIONS = {
+    "optimised": OPTIMISED,
+    # Compiles three times faster again, and runs five times slower: for small work.
+    "hasty": OPTIMISED | {"xla_backend_optimization_level": 0},
+    # Only XLA's newer code generator scatters quickly: 4 ns a row against 75.
+    "scattering": OPTIMISED | {"xla_cpu_use_fusion_emitters": True},
+}
+Profile = Literal["optimised", "hasty", "scattering"]
 
 
 @cache
-def jit(
-    function: Callable[..., Any], static_argnums: tuple[int, ...], hasty: bool
-) -> Callable[..., Any]:
+def jit(function: Callable[..., Any], profile: Profile) -> Any:
+    """`function`, compiled once for each value of its first argument."""
     options = None
     if jax.default_backend() == "cpu":
-        options = {
-            key: value for key, value in (HASTY if hasty else OPTIMISED).items() if key in _known()
-        }
-    return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+        options = {key: value for key, value in OPTIONS[profile].items() if key in _known()}
+    return jax.jit(function, static_argnums=0, compiler_options=options)
 
 
-def tuned(function: Callable[..., Any], hasty: bool, *arguments: Any) -> Any:
+def tuned(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)` inside compiled code, in the form that this back end runs best."""
-    if hasty or jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu":
         return function(*arguments)
     return vectorised(function, *arguments)
 

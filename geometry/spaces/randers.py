@@ -98,6 +98,9 @@ class Randers(Manifold):
     def chart(self, anchor: Anchor, point: Array) -> Array:
         return self.base.chart(anchor, point)
 
+    def lift(self, anchor: Anchor, point: Array, near: Array) -> Array:
+        return self.base.lift(anchor, point, near)
+
     def unchart(self, anchor: Anchor, x: Array) -> Array:
         return self.base.unchart(anchor, x)
 

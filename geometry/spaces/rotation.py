@@ -112,6 +112,9 @@ class Rotation(Sphere):
     def chart(self, anchor: Anchor, point: Array) -> Array:
         return jnp.where(linalg.dot(anchor, point) < 0, -point, point)
 
+    def lift(self, anchor: Anchor, point: Array, near: Array) -> Array:
+        return self.chart(near, point)
+
     def in_reference(self, anchor: Anchor, x: Array) -> tuple[Array, Callable[[Array], Array]]:
         z, push = Manifold.in_reference(self, anchor, x)
         size = linalg.dot(x, self.chart(anchor, self.reference.decode(z)))

@@ -32,8 +32,6 @@ from georce.geometry.spaces.sphere_coordinates import (
 WGS84 = (6378137.0, 6378137.0, 6378137.0 * (1 - 1 / 298.257223563))
 # Other routes leave the centre at these angles to the great circle.
 DETOURS = (0, pi / 3, -pi / 3, 2 * pi / 3, -2 * pi / 3, pi)
-# In machine epsilons.
-OPPOSITE = 1e4
 
 
 def _reflect(normal: Array, vector: Array) -> Array:
@@ -213,22 +211,6 @@ class Sphere(Ellipsoid):
     def log(self, anchor: Anchor, point: Array) -> Array:
         angle, direction = _heading(anchor, self.chart(anchor, point))
         return self.radius * angle * direction
-
-    def unframed_log(self, anchor: Anchor, point: Array) -> tuple[Array, Array]:
-        point = self.chart(anchor, point)
-        chord = point - anchor
-        drop = dot(anchor, chord)
-        across = linalg.keep(chord - drop * anchor)
-        sine = linalg.norm(across)
-        length = self.radius * angle_of(sine, 1 + drop)
-        # Within rounding of the antipode, `across` is not even a tangent, and any direction serves.
-        is_opposite = (sine < OPPOSITE * jnp.finfo(sine.dtype).eps) & (drop < -1)
-        anywhere = _tangent(anchor, linalg.constant(linalg.generic_direction(self.dim), anchor))
-        scale = linalg.keep(linalg.ratio(length, sine))
-        return length**2, jnp.where(is_opposite, length * linalg.keep(anywhere), scale * across)
-
-    def framed(self, anchor: Anchor, vector: Array) -> Array:
-        return _level(_reflect(anchor, vector))[1:]
 
     def exp(self, anchor: Anchor, step: Array) -> Array:
         angle = linalg.norm(step) / self.radius

@@ -32,6 +32,10 @@ def wrap(angle: Array) -> Array:
     return angle - 2 * pi * jnp.round(angle / (2 * pi))
 
 
+def _nearest_copy(angle: Array, near: Array) -> Array:
+    return angle - 2 * pi * jnp.round((angle - near) / (2 * pi))
+
+
 def _other_way(offset: Array, chosen: Array) -> Array:
     return offset - chosen * jnp.where(offset < 0, -2 * pi, 2 * pi)
 
@@ -63,6 +67,9 @@ class FlatTorus(Euclidean):
 
     def chart(self, anchor: Anchor, point: Array) -> Array:
         return wrap(point - anchor)
+
+    def lift(self, anchor: Anchor, point: Array, near: Array) -> Array:
+        return _nearest_copy(self.chart(anchor, point), near)
 
     @property
     def routes(self) -> int:
@@ -112,6 +119,9 @@ class Torus(Manifold):
 
     def chart(self, anchor: Anchor, point: Array) -> Array:
         return anchor + wrap(point - anchor)
+
+    def lift(self, anchor: Anchor, point: Array, near: Array) -> Array:
+        return _nearest_copy(self.chart(anchor, point), near)
 
     @property
     def routes(self) -> int:

@@ -24,7 +24,7 @@ LISTED_ROUNDS = 30
 # The solver's phases that are not counted as rounds.
 _STEPS = {
     "seed": "Choosing a start",
-    "rivals": "Choosing more starts",
+    "multistart": "Choosing more starts",
     "curvature": "Measuring the curvature",
     "statistics": "Statistics at the mean",
     "hessian": "Confidence region",

@@ -10,9 +10,12 @@ import numpy as np
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.pipeline.result import Result
-from georce.solver import geodesics, points, tangents
-from georce.solver.protocol import Arrays
-from georce.solver.requests import Points, Request, Selection
+from georce.solver import points, records
+from georce.solver.geodesic import logarithms, shooting
+from georce.solver.geodesic.terms import Tolerances
+from georce.solver.protocol import Points, Query, Selection
+from georce.solver.queries.moments import OUTLIERS
+from georce.solver.results.statistics import DEFAULT_COMPONENTS, principal_axes, signed
 from georce.storage.source import Source
 from georce.workers.batch import BatchWorker, WorkerSpec
 
@@ -27,9 +30,10 @@ BLOCKS_READ = 64
 ACCURACY = 1e-3
 # A row within this many roundings of its mean is the mean.
 ROUNDING = 4
+# More curves than this hide the rows, and with this many points none shows a corner.
 CURVES, CURVE_POINTS = 24, 49
-FARTHEST = 10
-COMPONENTS = 10
+# As many as a result lists.
+FARTHEST, COMPONENTS = OUTLIERS, DEFAULT_COMPONENTS
 
 
 class Principal(NamedTuple):
@@ -50,12 +54,12 @@ class Far(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Rows(Request):
+class _Rows(Query):
     """Asks a worker for the rows themselves."""
 
-    def answer(self, geometry: Manifold, points: Points) -> Arrays:
+    def answer(self, geometry: Manifold, points: Points) -> Points:
         groups = np.zeros(len(points.rows), int) if points.groups is None else points.groups
-        return points._replace(rows=points.rows.astype(float), groups=groups)._asdict()
+        return points._replace(rows=points.rows.astype(float), groups=groups)
 
 
 class Scene:
@@ -73,10 +77,10 @@ class Scene:
         self.centers = points.decode(geometry, self.means)
         cost = geometry.node_size * (CLOSED_FORM_COST if geometry.closed_form else 1)
         self.capacity = int(np.clip(SAMPLE_BUDGET / cost, FEWEST_ROWS, MOST_ROWS))
-        self._effort = geodesics.Effort(geometry.closed_form, ACCURACY)
+        self._tolerances = Tolerances(geometry.closed_form, ACCURACY)
 
         drawn, self.is_whole = _draw_sample(space, source, self.capacity)
-        sample = drawn.take(np.flatnonzero(np.isfinite(self.means[drawn.groups]).all(axis=1)))
+        sample = records.take(drawn, np.isfinite(self.means[drawn.groups]).all(axis=1))
         distances, steps = self.measure(self.centers[sample.groups], sample.rows)
         reached = np.flatnonzero(np.isfinite(distances))
         self.rows, self.weights = sample.rows[reached], sample.weights[reached]
@@ -91,8 +95,8 @@ class Scene:
         if not len(rows):
             return np.empty(0), np.empty((0, self.geometry.dim))
         centers = np.broadcast_to(centers, (len(rows), centers.shape[1]))
-        found = geodesics.find(self.geometry, centers, rows, self._effort)
-        steps = tangents.logarithms(self.geometry, centers, found)
+        found = logarithms.find(self.geometry, centers, rows, self._tolerances)
+        steps = shooting.velocities(self.geometry, centers, found.V)
         usable = np.isfinite(found.energy + steps.sum(axis=1))
         distances = np.sqrt(np.where(usable, found.energy, np.nan))
         return distances, np.where(usable[:, None], steps, np.nan)
@@ -125,7 +129,7 @@ class Scene:
             return np.empty((0, CURVE_POINTS, self.rows.shape[1]))
         if not self.geometry.closed_form:
             centers, rows = self.centers[groups], self.rows[self.traced]
-            return geodesics.trace(self.geometry, centers, rows, self._effort, times)[1]
+            return logarithms.trace(self.geometry, centers, rows, self._tolerances, times)[1]
         steps = self.steps[self.traced, None] * (1 - times[:, None])
         rows = self.walk(steps.reshape(-1, self.geometry.dim), groups.repeat(CURVE_POINTS))
         return rows.reshape(len(groups), CURVE_POINTS, -1)
@@ -161,11 +165,11 @@ class Scene:
 def principal_directions(steps: np.ndarray, weights: np.ndarray) -> Principal:
     """The leading eigenvectors of Σ w step stepᵀ / Σ w, each with its largest entry positive."""
     scaled = steps * np.sqrt(weights / weights.sum())[:, None]
-    _, deviations, directions = np.linalg.svd(scaled, full_matrices=False)
-    largest = np.take_along_axis(directions, np.abs(directions).argmax(axis=1)[:, None], axis=1)
-    variances = deviations**2
-    whole = (directions * np.sign(largest), variances, variances / (variances.sum() or 1))
-    return Principal(*(each[:COMPONENTS] for each in whole))
+    # The rows may be far fewer than the dimensions, so the work is done in their span.
+    span = np.linalg.qr(scaled.T)[0]
+    variances, directions = principal_axes((scaled @ span).T @ (scaled @ span), COMPONENTS)
+    total = np.square(scaled).sum()
+    return Principal(signed(directions @ span.T), variances, variances / (total or 1))
 
 
 def _draw_sample(space: Space, source: Source, size: int) -> tuple[Points, bool]:
@@ -176,6 +180,6 @@ def _draw_sample(space: Space, source: Source, size: int) -> tuple[Points, bool]
         marks = (np.arange(BLOCKS_READ) + 0.5) / BLOCKS_READ * totals.sum()
         blocks = np.searchsorted(np.cumsum(totals), marks)
     with closing(BatchWorker(WorkerSpec(space, source))) as worker:
-        sample = Points(**worker.run(_Rows(Selection(size=size)), tuple(blocks.tolist())))
+        sample = worker.run(_Rows(Selection(size=size)), tuple(blocks.tolist()))
     has_room = len(sample.rows) < size or source.n_rows - source.n_skipped == size
     return sample, has_room and len(totals) <= BLOCKS_READ

@@ -11,9 +11,9 @@ from georce.pipeline.result import plain
 from georce.pipeline.run import run_folder
 from georce.pipeline.run.identity import FREE_SETTINGS
 from georce.pipeline.run.run_folder import History, RunFolder
-from georce.solver.machine import Solver
-from georce.solver.protocol import Arrays
-from georce.solver.state import State
+from georce.solver.checkpoint import codec, version1
+from georce.solver.driver import Solver
+from georce.solver.protocol import Progress
 from georce.storage.checkpoints import Checkpoint, Checkpoints
 from georce.storage.run_lock import RunLock
 
@@ -41,7 +41,7 @@ class Journal:
         checkpoint = self._checkpoints.latest(notify)
         self.restored = checkpoint is not None
         self.position = self._position_in(checkpoint) if checkpoint else Position(solver.start())
-        self.progress = solver.progress(self.position.state)
+        self.progress = solver.progress(self.position.state)[-1]
         self.history: History = checkpoint.header["history"] if checkpoint else []
         self._saved = self.position if checkpoint else None
         self.start_clock()
@@ -51,14 +51,17 @@ class Journal:
         self._due = time.monotonic() + self._interval
         self._mark = time.monotonic(), self.progress.rows_read
 
-    def record(self, position: Position) -> None:
-        """Move on to `position`, and store it if a checkpoint is due."""
+    def record(self, position: Position) -> list[Progress]:
+        """Move on to `position`, and store it if a checkpoint is due. Gives the steps to it."""
+        steps = [self.progress]
         if position.batches_done == 0:
-            phase, self.progress = self.progress.phase, self._solver.progress(position.state)
-            self._extend_history(phase)
+            steps = self._solver.progress(position.state)
+            self._extend_history(self.progress.phase, steps)
+            self.progress = steps[-1]
         self.position = position
         if time.monotonic() >= self._due:
             self.save()
+        return steps
 
     def save(self) -> None:
         """Store the position, unless it is stored already."""
@@ -68,8 +71,9 @@ class Journal:
         # A signal may have come between a round's row and its position.
         history = [row for row in self.history if row["round"] <= position.state.rounds]
         header = {"goal": self._goal, "batches_done": position.batches_done, "history": history}
-        arrays = _prefixed("state/", position.state.to_arrays())
-        arrays |= _prefixed("sums/", position.sums or {})
+        if position.batches_done:
+            header["plan"] = codec.digest(self._solver.plan(position.state))
+        arrays = codec.encode("state", position.state) | codec.encode("answer", position.answer)
         self._lock.verify()
         self._checkpoints.save(Checkpoint(header, arrays))
         self._folder.write_history(history)
@@ -78,44 +82,36 @@ class Journal:
         self._due = now + pause
 
     def _position_in(self, checkpoint: Checkpoint) -> Position:
+        solver, header, is_old = self._solver, checkpoint.header, checkpoint.version == 1
         try:
-            state = State.from_arrays(_under("state/", checkpoint))
-        except (KeyError, TypeError):
+            if is_old:
+                state = version1.migrate(solver.problem, checkpoint.arrays)
+            else:
+                state = codec.decode("state", checkpoint.arrays)
+            is_done = state.phase == "done"
+        except (AttributeError, KeyError, TypeError):
             raise InputError(
                 f"The checkpoints in {self._folder.shown} are from another version of georce. "
                 f"Resume with that version, or delete {run_folder.CHECKPOINTS}/ to compute afresh."
             ) from None
-        done = checkpoint.header["batches_done"]
-        if checkpoint.header["goal"] == self._goal:
-            return Position(state, done, _under("sums/", checkpoint) if done else None)
-        # Under another goal the round may ask another question, so it starts again.
-        return Position(self._solver.reopen(state) if self._solver.plan(state) is None else state)
+        if header["goal"] != self._goal or (is_old and not is_done):
+            return Position(solver.reopen(state))
+        # A round that is now cut into other batches would skip or double rows, so it starts again.
+        if header["batches_done"] and header["plan"] == codec.digest(solver.plan(state)):
+            return Position(
+                state, header["batches_done"], codec.decode("answer", checkpoint.arrays)
+            )
+        return Position(state)
 
-    def _extend_history(self, phase: str) -> None:
-        progress, now = self.progress, time.monotonic()
-        if progress.rounds <= (self.history[-1]["round"] if self.history else 0):
+    def _extend_history(self, phase: str, steps: list[Progress]) -> None:
+        last = self.history[-1]["round"] if self.history else 0
+        if steps[-1].rounds <= last:
             return
-        since, rows_before = self._mark
-        self._mark = now, progress.rows_read
-        row: dict[str, Any] = {
-            "round": progress.rounds,
-            "phase": phase,
-            "time": round(time.time(), 3),
-            "rows_per_second": round(
-                (progress.rows_read - rows_before) / max(now - since, 1e-6), 1
-            ),
-        }
-        others = (name for name in run_folder.HISTORY_COLUMNS if name not in row)
-        self.history.append(plain(row | {name: getattr(progress, name) for name in others}))
-
-
-def _prefixed(prefix: str, arrays: Arrays) -> Arrays:
-    return {prefix + name: array for name, array in arrays.items()}
-
-
-def _under(prefix: str, checkpoint: Checkpoint) -> Arrays:
-    return {
-        name.removeprefix(prefix): array
-        for name, array in checkpoint.arrays.items()
-        if name.startswith(prefix)
-    }
+        (since, rows_before), now = self._mark, time.monotonic()
+        self._mark = now, steps[-1].rows_read
+        rate = round((steps[-1].rows_read - rows_before) / max(now - since, 1e-6), 1)
+        for progress in steps:
+            row: dict[str, Any] = {"round": progress.rounds, "phase": phase}
+            row |= {"time": round(time.time(), 3), "rows_per_second": rate}
+            others = (name for name in run_folder.HISTORY_COLUMNS if name not in row)
+            self.history.append(plain(row | {name: getattr(progress, name) for name in others}))

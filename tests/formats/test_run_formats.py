@@ -32,7 +32,7 @@ def test_the_interrupted_run_goes_on_from_its_checkpoint(runs, points):
     recorder = Recorder()
     result = runner.resume(str(runs / "interrupted"), None, recorder)
     assert (result.status, recorder.warnings) == ("converged", [])
-    assert recorder.batches[0][0] == 2
+    assert recorder.batches[0][0] == 1  # its unfinished round is done again, and no other
     assert_is_sphere_mean(result.mean, points)
 
 

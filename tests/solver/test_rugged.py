@@ -6,20 +6,16 @@ import numpy as np
 import pytest
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import dijkstra
+from solver_support import Run
 
 import georce
-from georce.pipeline.coordinator import Position, coordinate
-from georce.solver import borrowing, following, geodesics, ladder, points, trails
-from georce.solver.attempt import BENDS
-from georce.solver.effort import Effort, Ends
-from georce.solver.machine import Solver
-from georce.solver.settings import Settings
-from georce.solver.state import State
-from georce.storage.opening import open_data
-from georce.storage.options import ReadOptions
-from georce.storage.source import Expectation
-from georce.workers.batch import WorkerSpec, layout_of
-from georce.workers.pool import LocalPool
+from georce.pipeline.coordinator import Position
+from georce.solver.checkpoint import codec
+from georce.solver.geodesic import refinement, search
+from georce.solver.geodesic.initial_curves import BENDS
+from georce.solver.geodesic.refinement import Ends
+from georce.solver.geodesic.terms import Tolerances
+from georce.solver.phases import descent
 
 WINDY = georce.manifold("euclidean", wind={"field": "paper", "speed": 1.5})
 SPACING, HALF_SIDE = 0.05, 110
@@ -50,19 +46,11 @@ def grid_times():
     return found.reshape(-1, side, side)
 
 
-def solve(observe=None, position=None):
-    source = open_data(ROWS, ReadOptions(), Expectation(WINDY.check, WINDY.roles), None, None)
-    solver = Solver(WINDY.bind((2,)), Settings(), layout_of(source))
-    pool = LocalPool(WorkerSpec(WINDY, source))
-    state = coordinate(solver, pool, position or Position(solver.start()), observe)
-    pool.close()
-    return state, solver.solution(state)
-
-
 @pytest.fixture(scope="module")
 def run():
-    positions = []
-    return *solve(lambda position, _: positions.append(position)), positions
+    run = Run(ROWS, WINDY)
+    solution = run.solve()
+    return run.state, solution, run.positions
 
 
 def test_geodesics_go_round_the_singular_points(grid_times):
@@ -76,55 +64,42 @@ def test_geodesics_go_round_the_singular_points(grid_times):
 def test_the_mean_is_the_lowest_point_of_the_grid(run, grid_times):
     state, solution, _ = run
     assert solution.statuses == ["converged"]
-    assert trails.stops(state.candidates) >= 2
+    assert state.candidates.searches >= 2
     objective = np.square(grid_times).mean(axis=0)
     lowest = np.array(np.unravel_index(objective.argmin(), objective.shape)) - HALF_SIDE
     assert np.linalg.norm(solution.means[0] - SPACING * lowest) < 2 * SPACING
     assert 1 - 2 * GRID_ERROR < solution.variances[0] / objective.min() < 1
 
 
-def test_followed_curves_do_not_depend_on_the_cache(run):
+def test_kept_curves_are_all_in_the_checkpoint(run):
     _, solution, positions = run
-    assert not following._cache
-    between = [each.state for each in positions if each.sums is None]
-    midway = next(state for state in between if trails.stops(state.candidates).max() == 2)
-    resumed = solve(position=Position(State.from_arrays(midway.to_arrays())))[1]
+    between = [each.state for each in positions if each.answer is None]
+    midway = next(state for state in between if state.candidates.searches.max() == 1)
+    assert midway.curves.mesh.counts.max() > 1
+    resumed = Run(ROWS, WINDY).solve(Position(codec.decode("state", codec.encode("state", midway))))
     assert resumed.means.tobytes() == solution.means.tobytes()
 
 
 def test_a_mean_that_searches_keep_moving_has_not_converged(monkeypatch):
-    monkeypatch.setattr(trails, "MOST_STOPS", 1)
-    solution = solve()[1]
+    monkeypatch.setattr(descent, "MOST_SEARCHES", 1)
+    solution = Run(ROWS, WINDY).solve()
     assert solution.statuses == ["not_converged"]
     assert "every search finds a shorter one" in solution.reasons[0]
     assert solution.error_estimates[0] > 1e-6 * np.sqrt(solution.variances[0])
 
 
-def test_a_row_borrows_its_neighbours_way_round_a_singular_point():
-    geometry, effort = WINDY.bind((2,)), Effort(False, 1e-4, nodes=72, meshes=True)
+def test_a_row_borrows_its_neighbours_way_round_a_singular_point(monkeypatch):
+    manifold, tolerances = WINDY.bind((2,)), Tolerances(False, 1e-4, nodes=72)
     rows = np.random.default_rng(0).normal((2.3, 2.1), 0.05, (8, 2))
-    ends = Ends(np.broadcast_to([0.35, -0.2], rows.shape), rows, np.zeros(len(rows), int))
-    best = geodesics.find(geometry, ends.centers, rows, effort)
-    shortest = best.energy.copy()
-    bent = ends.take(np.zeros(len(BENDS), int))._replace(routes=np.arange(len(BENDS)))
-    detours = ladder.climb(geometry, bent, effort)
-    best.put([0], detours.take([np.nanargmax(detours.energy)]))
-    assert best.energy[0] > 1.01 * shortest[0]
+    ends = Ends(np.broadcast_to([0.35, -0.2], rows.shape), rows)
+    best = search.find(manifold, ends, tolerances)
+    bent = refinement.fresh(manifold, np.arange(len(BENDS)), tolerances)
+    detours = refinement.refine(
+        manifold, Ends(*(each[[0] * len(BENDS)] for each in ends)), tolerances, bent
+    )
+    worse = best.put([0], detours.take(np.nanargmax(detours.terms.energy)[None]))
+    assert worse.terms.energy[0] > 1.01 * best.terms.energy[0]
 
-    borrowing.shorten(geometry, ends._replace(routes=best.route), effort, best, np.ones(8, bool))
-    np.testing.assert_allclose(best.energy, shortest, rtol=1e-4)
-
-
-def test_a_detour_that_only_polishes_a_curve_does_not_send_every_row_on_detours(monkeypatch):
-    geometry = georce.manifold("fisher_gaussian", wind={"field": "paper", "speed": 1.5}).bind((2,))
-    rows = 1 + np.abs(np.random.default_rng(0).normal(0, 0.1, (20_000, 2)))
-    center = points.decode(geometry, np.array([[0.8, 1.3]]))
-    counts, climb = [], ladder.climb
-
-    def counted(geometry, ends, effort):
-        counts.append(len(ends.rows))
-        return climb(geometry, ends, effort)
-
-    monkeypatch.setattr(ladder, "climb", counted)
-    geodesics.find(geometry, center, rows, Effort(False, 3e-3, on_average=True))
-    assert len(rows) < sum(counts) < 1.1 * len(rows)
+    monkeypatch.setattr(search, "BENDS", ())  # so that only a neighbour can help
+    mended = search.shorten(manifold, ends, tolerances, worse, kept=True).geodesics
+    np.testing.assert_allclose(mended.terms.energy, best.terms.energy, rtol=1e-4)

@@ -60,7 +60,7 @@ def test_no_flipped_bit_gives_other_numbers(tmp_path, newest):
         damaged = bytearray(whole)
         damaged[position] ^= 1 << position % 8
         newest.write_bytes(damaged)
-        header, arrays = latest(tmp_path)
+        header, arrays, _ = latest(tmp_path)
         np.testing.assert_equal(arrays, numbered(header["number"]).arrays)
 
 
@@ -79,6 +79,6 @@ def test_the_sound_checkpoint_outlives_the_damaged_one(tmp_path, newest):
 
 
 def test_a_later_format_is_refused_rather_than_skipped(tmp_path, newest):
-    rewrite(newest, header=np.frombuffer(json.dumps({"format_version": 2}).encode(), np.uint8))
-    with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+    rewrite(newest, header=np.frombuffer(json.dumps({"format_version": 3}).encode(), np.uint8))
+    with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
         latest(tmp_path)

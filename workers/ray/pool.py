@@ -10,7 +10,7 @@ import cloudpickle
 import ray
 
 from georce.errors import GeorceError
-from georce.solver.protocol import Arrays, Batch
+from georce.solver.protocol import Answer, Batch
 from georce.workers.options import ClusterOptions
 from georce.workers.ray.schedule import QUEUE_DEPTH, Schedule
 from georce.workers.ray.supervisor import Done, Lost, Supervisor, Task, Worker
@@ -29,7 +29,7 @@ class _Round:
     number: int
     request: Any  # pickled, or a reference to that
     batches: Sequence[Batch]
-    schedule: Schedule[Arrays | GeorceError]
+    schedule: Schedule[Answer | GeorceError]
 
 
 class RayPool:
@@ -41,7 +41,7 @@ class RayPool:
         self._numbers = count()
         self._slowest_task = 0.0
 
-    def map(self, request: Any, batches: Sequence[Batch]) -> Iterator[Arrays]:
+    def map(self, request: Any, batches: Sequence[Batch]) -> Iterator[Answer]:
         """Each batch's sums in order. An error is raised at its batch's turn, as in one process."""
         packed = cloudpickle.dumps(request)
         shared = packed if len(packed) <= INLINE_REQUEST_BYTES else ray.put(packed)

@@ -31,6 +31,7 @@ from georce.pipeline import runner
 from georce.pipeline.cli.display import Display
 from georce.pipeline.run.interrupts import Interrupted
 from georce.pipeline.run.run_folder import RunFolder
+from georce.solver.schedule import Schedule
 from georce.storage import files
 from georce.storage.ingest import ingest
 from georce.storage.limits import STORE_BLOCK_ROWS
@@ -215,6 +216,15 @@ def test_every_output_reaches_a_run_folder_on_s3(s3):
     assert zarr.open_array(f"{s3}/outputs/points.zarr/distance", mode="r").shape == (301,)
     saved = RunFolder(f"{s3}/outputs").read_result()
     np.testing.assert_array_equal(saved.groups[0].mean, result.groups[0].mean)
+
+
+def test_a_round_that_is_now_cut_differently_starts_again(config, monkeypatch):
+    interrupt(config)
+    batches, recorder = Schedule.batches, Recorder()
+    monkeypatch.setattr(Schedule, "batches", lambda own, blocks: batches(own, blocks[::-1]))
+    result = runner.resume("out", None, recorder)
+    assert recorder.batches[0] == (1, 1)
+    assert_is_sphere_mean(result.mean, POINTS, tol=1e-10)
 
 
 def test_a_new_tolerance_restarts_the_interrupted_round(config):

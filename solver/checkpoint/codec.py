@@ -1,0 +1,102 @@
+"""Checkpoint format 2: states and answers as named arrays, and the digest of a round's plan.
+
+A record at `path` is its tag at `path/`, and each part that is not None at `path/name`.
+"""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from georce.solver.algorithm2 import Average, Evaluation, Scatter
+from georce.solver.descent.candidates import Candidates, Curvature
+from georce.solver.descent.errors import Reading
+from georce.solver.descent.sums import Nearest, Sums
+from georce.solver.geodesic.mesh import Mesh
+from georce.solver.protocol import Round
+from georce.solver.queries.descend import Descended
+from georce.solver.queries.moments import Moments
+from georce.solver.queries.pairing import KeptCurves
+from georce.solver.queries.printed import PrintedIterate
+from georce.solver.queries.seeds import Seeds
+from georce.solver.state import State
+
+Arrays = Mapping[str, np.ndarray]
+
+# The format: each tag, and the stored names of its record's parts, in order. The code's own names
+# may change freely. A change here needs a new format version, and a migration from this one.
+FORMAT: dict[str, tuple[type, str]] = {
+    "state": (
+        State,
+        "phase candidates sample survey rounds rows_read steps waves minima measurements curves "
+        "readings probes average printed moments hessian",
+    ),
+    "candidates": (
+        Candidates,
+        "group serial center trial step accuracy sums weight resolution shortfall failed_row "
+        "contraction rejections curvature unsearched searches hopped",
+    ),
+    "sums": (Sums, "weight objective energy V W error objective_error reach failed_row nearest"),
+    "nearest": (Nearest, "resting distance weight V row"),
+    "curvature": (Curvature, "moved changed hessian softest drift sampled"),
+    "curves": (KeptCurves, "serial mesh"),
+    "mesh": (Mesh, "counts route begin width u"),
+    "readings": (Reading, "energy step error target"),
+    "average": (
+        Average,
+        "z W V energy center center_squared noise variance mass alpha step gain error blocks",
+    ),
+    "printed": (PrintedIterate, "y W V energy iterations criterion step alpha turned"),
+    "moments": (
+        Moments,
+        "weight weight_squared energy failures tangents scores outliers per_point",
+    ),
+    "seeds": (Seeds, "key row"),
+    "evaluation": (Evaluation, "sums scatter"),
+    "scatter": (Scatter, "VV wV ww"),
+    "descended": (Descended, "candidates curves readings"),
+}
+
+
+def encode(path: str, value: Any) -> dict[str, np.ndarray]:
+    tag = next((tag for tag, (kind, _) in FORMAT.items() if type(value) is kind), None)
+    if tag is None:
+        return {} if value is None else {path: np.asarray(value)}
+    arrays = {f"{path}/": np.array(tag)}
+    for name, part in zip(FORMAT[tag][1].split(), _parts(value), strict=True):
+        arrays |= encode(f"{path}/{name}", part)
+    return arrays
+
+
+def decode(path: str, arrays: Arrays) -> Any:
+    if (tag := arrays.get(f"{path}/")) is not None:
+        kind, names = FORMAT[tag.item()]
+        return kind(*(decode(f"{path}/{name}", arrays) for name in names.split()))
+    array = arrays.get(path)
+    return array.item() if array is not None and not array.ndim else array
+
+
+def digest(plan: Round | None) -> str:
+    """Partial sums are good only for the same question, over the same batches."""
+    found = hashlib.sha256()
+
+    def add(value: Any) -> None:
+        if isinstance(value, tuple | list) or is_dataclass(value):
+            found.update(f"{type(value).__name__}(".encode())
+            for part in _parts(value):
+                add(part)
+        elif (array := np.asarray(value)).dtype == object:
+            found.update(f"{value!r},".encode())
+        else:
+            found.update(f"{array.shape}".encode() + array.tobytes())
+
+    add(plan)
+    return found.hexdigest()
+
+
+def _parts(record: Any) -> list[Any]:
+    if is_dataclass(record):
+        return [getattr(record, each.name) for each in fields(record)]
+    return list(record)

@@ -1,0 +1,109 @@
+"""Checkpoints of format 1, as states of today. An unfinished round is done again.
+
+Format 1 has the arrays `state/NAME` and `state/PART.NAME`. It kept no curves.
+"""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from georce.solver import points
+from georce.solver.algorithm2 import Average
+from georce.solver.checkpoint.codec import Arrays
+from georce.solver.descent import errors
+from georce.solver.descent.candidates import Candidates
+from georce.solver.descent.objectives import TINY
+from georce.solver.descent.sums import Sums
+from georce.solver.phases import descent, hessian
+from georce.solver.problem import Problem
+from georce.solver.queries.moments import Moments
+from georce.solver.queries.printed import PrintedIterate
+from georce.solver.state import State
+
+Part = dict[str, Any]
+
+
+@np.errstate(all="ignore")
+def migrate(problem: Problem, arrays: Arrays) -> State:
+    """A finished state is as it was. Any other has yet to be given its phase."""
+    parts = defaultdict[str, Part](dict)
+    for path, array in arrays.items():
+        if path.startswith("state/"):
+            part, _, name = path.removeprefix("state/").rpartition(".")
+            parts[part][name] = array if array.ndim else array.item()
+    old, moments = parts[""], parts["statistics"]
+    is_sampled = old["on_sample"] or old.get("first_sample")
+    candidates = _candidates(problem, parts["candidates"])
+    state = State(
+        phase=old["phase"],
+        candidates=candidates,
+        sample=problem.schedule.sample if is_sampled else 0,
+        survey=(old["left_off"] or old["phase"]) in ("paper", "seed", "survey", "rivals"),
+        rounds=old["rounds"],
+        rows_read=old["rows_read"],
+        waves=old["waves"] + 1 if len(candidates.group) else 0,
+        minima=old.get("minima", 0),
+        measurements=old["measurements"],
+        average=_average(parts["average"], candidates) if parts["average"] else None,
+        printed=PrintedIterate(**parts["paper"]) if parts["paper"] else None,
+        moments=_moments(moments) if moments else None,
+        hessian=moments.get("hessian"),
+    )
+    if old["phase"] == "curvature" and is_sampled:
+        state = replace(state, survey=True)
+    if is_sampled and not state.sample:  # these rows are no longer worth a sample
+        state = descent.onto_all_rows(problem, state, candidates.trial)
+    return state
+
+
+def _candidates(problem: Problem, old: Part) -> Candidates:
+    goal = problem.goal()
+    new = Candidates.at(goal, old["group"], old["center"])
+    if not len(new.group):
+        return new
+    nearest = new.sums.nearest and new.sums.nearest._replace(
+        # V was stored less what a row on the centre resists.
+        resting=np.where(np.isfinite(old["hold"]), old["hold"].clip(TINY), 0),
+        distance=old["clearance"],
+    )
+    W = old["W"][:, None, None] * np.eye(new.sums.W.shape[1])
+    found = old["objective"], old["energy"], old["V"], W, old["noise"], old["slack"], old["reach"]
+    same = "trial step weight resolution shortfall failed_row contraction rejections"
+    new = new._replace(
+        sums=Sums(new.weight + 1, *found, new.failed_row, nearest),
+        curvature=new.curvature._replace(moved=old["moved"], changed=old["changed"]),
+        unsearched=_unsearched(problem, old),
+        hopped=old["hopped"] > 0,
+        **{name: old[name] for name in same.split()},
+    )
+    if old["probes"].size:
+        measured = hessian.from_probes(problem, new, np.stack([old["probes"], old["responses"]]))
+        softest = np.where(np.isfinite(old["drift"]), measured.softest, np.nan)
+        measured = measured._replace(
+            softest=softest, drift=old["drift"], sampled=old["sampled"] > 0
+        )
+        new = new._replace(curvature=measured)
+    return new._replace(accuracy=errors.accuracy(goal, new))
+
+
+def _unsearched(problem: Problem, old: Part) -> np.ndarray:
+    """Every pass searched, unless its curves were followed from the stops of a trail."""
+    way = np.zeros(len(old["group"]))
+    for place, trail in enumerate(old.get("trail", ())):
+        if len(stops := trail[np.isfinite(trail[:, 0])]):
+            way[place] = points.separation(problem.manifold, old["center"][[place]], stops[-1:])[0]
+    return way
+
+
+def _average(old: Part, candidates: Candidates) -> Average:
+    old = old | {"center": old["anchor"], "center_squared": old["anchor_squared"]}
+    old |= {"W": old["W"] * np.eye(candidates.sums.W.shape[1]), "blocks": int(old["blocks"])}
+    return Average(*(old.get(name, 0) for name in Average._fields))
+
+
+def _moments(old: Part) -> Moments:
+    known = old["weight"], old.get("weight_squared", 0 * old["weight"]), old["energy"]
+    asked = (old.get(name) for name in ("tangents", "scores", "top_outliers"))
+    return Moments(*known, old["max_failed_row"], *asked)

@@ -1,0 +1,78 @@
+"""Several candidates for one mean: which is lowest, which have met, and which may yet win."""
+
+import numpy as np
+
+from georce.solver import points, records
+from georce.solver.descent import errors
+from georce.solver.descent.candidates import Candidates, Goal
+from georce.solver.descent.objectives import length
+from georce.solver.geodesic.terms import SAFETY
+
+# Candidates farther apart than this share of the spread are never taken for one.
+DISTINCT = 10 * errors.SURVEY_STEP
+# No more minima of a group than this go on to more rows: each costs a run of its own.
+# In a wind, where that run is mostly searches, half as many do.
+MOST_KEPT = 6
+
+
+def best(candidates: Candidates) -> np.ndarray:
+    """The position of each group's lowest candidate."""
+    order = np.lexsort((candidates.sums.objective, candidates.group))
+    return order[np.diff(candidates.group[order], prepend=-1) > 0]
+
+
+def leaders(candidates: Candidates) -> Candidates:
+    """Each group's lowest candidate."""
+    return records.take(candidates, best(candidates)) if has_rivals(candidates) else candidates
+
+
+def has_rivals(candidates: Candidates) -> bool:
+    return bool((np.diff(candidates.group) == 0).any())
+
+
+def gain(goal: Goal, candidates: Candidates) -> np.ndarray:
+    """By how much the next step promises to lower the objective."""
+    return (goal.objective.pull(candidates.sums) * candidates.step).sum(axis=1)
+
+
+def distinct(goal: Goal, candidates: Candidates) -> Candidates:
+    """Without those that are heading for the same minimum as a lower one."""
+    if not has_rivals(candidates):
+        return candidates
+    order = np.lexsort((candidates.sums.objective, candidates.group))
+    behind = np.arange(len(order)) - np.searchsorted(candidates.group, candidates.group)
+    lower = order[records.ranges(np.arange(len(order)) - behind, behind)]
+    higher = order.repeat(behind)
+    apart = points.separation(goal.manifold, candidates.trial[lower], candidates.trial[higher])
+    error, target = errors.estimate(goal, candidates).ahead, errors.target(goal, candidates)
+    doubt = np.minimum(2 * (error[lower] + error[higher]), DISTINCT * candidates.spread[lower])
+    same = (apart <= doubt + 4 * target[lower]) & candidates.evaluated[higher]
+    hopped = candidates.hopped.copy()
+    hopped[lower[same & hopped[higher]]] = True
+    return records.take(
+        candidates._replace(hopped=hopped), ~np.isin(np.arange(len(order)), higher[same])
+    )
+
+
+def contenders(goal: Goal, candidates: Candidates, doubt: float) -> Candidates:
+    """Each group's lowest candidate, and those that could be lower were the rows off by `doubt`.
+
+    `doubt` is a share of the spread. Moving rows by δ changes the gap between the mean squared
+    distances from two points by at most about 2δ times the distance between them.
+    """
+    if not has_rivals(candidates):
+        return candidates
+    sums, lowest = candidates.sums, best(candidates)
+    lowest = lowest[np.searchsorted(candidates.group[lowest], candidates.group)]
+    apart = points.separation(goal.manifold, candidates.trial[lowest], candidates.trial)
+    margin = 2 * doubt * apart * goal.objective.pull_scale(sums)[lowest]
+    margin += sums.objective_error + sums.objective_error[lowest]
+    # A pull that is mostly noise promises nothing.
+    is_clear = length(goal.objective.pull(sums)) > SAFETY * sums.error
+    expected = sums.objective - np.where(is_clear, gain(goal, candidates), 0)
+    is_lowest = lowest == np.arange(len(lowest))
+    kept = records.take(candidates, is_lowest | (expected - expected[lowest] <= margin))
+    order = np.lexsort((kept.sums.objective, kept.group))
+    rank = np.arange(len(order)) - np.searchsorted(kept.group, kept.group)
+    most = MOST_KEPT if goal.manifold.riemannian else MOST_KEPT // 2
+    return records.take(kept, np.sort(order[rank < most]))

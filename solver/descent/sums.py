@@ -1,0 +1,112 @@
+"""W̃, Ṽ and the energy at each of some centres: how they are added up, and how they merge."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from georce.geometry.backend.linalg import keep
+from georce.solver import records
+from georce.solver.records import Numbers
+
+# Up to this many centres, a product with a matrix of memberships is quicker than a scatter.
+FEW_CENTERS = 32
+
+
+class Nearest(NamedTuple):
+    """What a median needs of the rows at and next to its centre."""
+
+    resting: Numbers  # the weight of the rows on the centre, which pull in no direction
+    distance: Numbers  # of the nearest other row
+    weight: Numbers  # of that row and its copies
+    V: Numbers
+    row: Numbers
+
+    def merge(self, later: "Nearest") -> "Nearest":
+        xp = records.namespace(self.distance)
+        nearer = records.select(later.distance < self.distance, later, self)
+        is_copy = (self.row == later.row).all(axis=1)
+        weight = xp.where(is_copy, self.weight + later.weight, nearer.weight)
+        return nearer._replace(resting=self.resting + later.resting, weight=weight)
+
+
+class Sums(NamedTuple):
+    """An entry for each centre, which is the origin of its own frame. None grows with the rows."""
+
+    weight: Numbers
+    objective: Numbers
+    energy: Numbers
+    V: Numbers
+    W: Numbers
+    error: Numbers  # of V
+    objective_error: Numbers
+    reach: Numbers  # the distance of the farthest row
+    failed_row: Numbers  # 1 + a row whose geodesic was not found, or 0
+    nearest: Nearest | None
+
+    @staticmethod
+    def none_like(shapes: "Sums") -> "Sums":
+        """In compiled code, the sums of no rows."""
+        sums = records.each(lambda each: jnp.zeros(each.shape), shapes)
+        nearest = sums.nearest and sums.nearest._replace(distance=sums.weight + jnp.inf)
+        return sums._replace(nearest=nearest)
+
+    def merge(self, later: "Sums") -> "Sums":
+        xp = records.namespace(self.weight)
+        added = (a + b for a, b in zip(self[:-3], later[:-3], strict=True))
+        largest = xp.maximum(self.reach, later.reach), xp.maximum(self.failed_row, later.failed_row)
+        nearest = self.nearest and later.nearest and self.nearest.merge(later.nearest)
+        return Sums._make((*added, *largest, nearest))
+
+    def averaged(self) -> "Sums":
+        """As if the weights added up to 1."""
+        total = records.namespace(self.weight).where(self.weight > 0, self.weight, 1)
+        nearest = self.nearest and self.nearest._replace(
+            resting=self.nearest.resting / total, weight=self.nearest.weight / total
+        )
+        shares = ((part.T / total).T for part in self[:-3])
+        return Sums._make((*shares, self.reach, self.failed_row, nearest))
+
+    @property
+    def stiffness(self) -> Numbers:
+        """The average of W's eigenvalues."""
+        return self.W.trace(axis1=1, axis2=2) / self.W.shape[1]
+
+
+class Owners(NamedTuple):
+    """The centre of each row. Values have the rows on their last axis.
+
+    On the host, the rows must be sorted by their centres.
+    """
+
+    owner: Numbers
+    centers: int
+
+    def total(self, weights: Numbers, values: Numbers) -> Numbers:
+        if not isinstance(values, Array):
+            return self._by_runs(np.add, np.moveaxis(values * weights, -1, 0), 0)
+        if self.centers > FEW_CENTERS:
+            terms = jnp.moveaxis(values * weights, -1, 0)
+            return jax.ops.segment_sum(terms, self.owner, self.centers)
+        return jnp.moveaxis(keep(values) @ keep(jnp.where(self._members, weights, 0).T), -1, 0)
+
+    def largest(self, values: Numbers) -> Numbers:
+        """−∞ for a centre without rows."""
+        if not isinstance(values, Array):
+            return self._by_runs(np.maximum, values, -np.inf)
+        if self.centers > FEW_CENTERS:
+            return jax.ops.segment_max(values, self.owner, self.centers)
+        return keep(jnp.where(self._members, values, -jnp.inf)).max(axis=1)
+
+    def _by_runs(self, operation: np.ufunc, values: np.ndarray, empty: float) -> np.ndarray:
+        edges = np.searchsorted(self.owner, np.arange(self.centers + 1))
+        result = np.full((self.centers, *values.shape[1:]), empty, float)
+        present = np.diff(edges) > 0
+        result[present] = operation.reduceat(values, edges[:-1][present])
+        return result
+
+    @property
+    def _members(self) -> Array:
+        return self.owner == jnp.arange(self.centers)[:, None]

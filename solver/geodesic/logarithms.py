@@ -1,0 +1,76 @@
+"""Geodesics between given ends, by whichever means suits the manifold and their number."""
+
+import numpy as np
+from jax import Array
+
+from georce.geometry.backend import device, tiles
+from georce.geometry.manifold import Manifold
+from georce.solver import records
+from georce.solver.geodesic import orders, search
+from georce.solver.geodesic.closed_form import ClosedForm
+from georce.solver.geodesic.refinement import Ends
+from georce.solver.geodesic.terms import Terms, Tolerances, W_side
+from georce.solver.protocol import Points
+
+# From this many curves, the rules of a batch save more time than they take to compile.
+BATCH = 2**14
+
+
+def find(
+    manifold: Manifold, centers: np.ndarray, rows: np.ndarray, tolerances: Tolerances
+) -> Terms:
+    """From `rows` (n, width) to `centers`: one point for each row, or one for all."""
+    count, side = len(rows), W_side(manifold, tolerances.closed_form)
+    if not count:
+        return Terms(*(np.zeros((0, *n)) for n in ((), (manifold.dim,), (side, side), (), ())))
+    centers = np.broadcast_to(centers, (count, centers.shape[1]))
+    if tolerances.closed_form:
+        solver = ClosedForm(tolerances.precision)
+        return tiles.run(_closed, manifold, [centers, rows], manifold.coordinates.width, solver)
+    if count < BATCH:
+        return search.find(manifold, Ends(centers, rows), tolerances).terms
+    parts = (slice(start, start + BATCH) for start in range(0, count, BATCH))
+    return records.joined([_batch(manifold, centers[at], rows[at], tolerances) for at in parts])
+
+
+def trace(
+    manifold: Manifold,
+    centers: np.ndarray,
+    rows: np.ndarray,
+    tolerances: Tolerances,
+    times: np.ndarray,
+) -> tuple[Terms, np.ndarray]:
+    """`find`, and each curve's rows at `times`, from 0 at its row to 1 at its centre."""
+    shape, size = (len(rows), len(times), manifold.coordinates.width), manifold.chart_size
+    if not len(rows):
+        return find(manifold, centers, rows, tolerances), np.zeros(shape)
+    terms, mesh = search.find(manifold, Ends(centers, rows), tolerances)
+    offsets = [mesh.take(np.array([curve])).offsets(times) for curve in range(len(rows))]
+    arrays = [centers.repeat(len(times), axis=0), np.concatenate(offsets)]
+    return terms, tiles.run(_row_at, manifold, arrays, size).reshape(shape)
+
+
+def _batch(
+    manifold: Manifold, centers: np.ndarray, rows: np.ndarray, tolerances: Tolerances
+) -> Terms:
+    """Each row is a group of its own."""
+    places, count = np.arange(BATCH), len(rows)
+    weights = (places < count).astype(float)
+    points = Points(device.padded(rows, size=BATCH, filling=np.nan), weights, places, places)
+    task = orders.task(
+        points, device.padded(centers, size=BATCH, filling=np.nan), weights > 0, tolerances
+    )
+    given = manifold, task, device.upload(task), tolerances
+    terms, hard, redone = orders.solve(*given, lambda progress: progress.terms)
+    if redone is not None:
+        terms = redone if terms is None else records.put(terms, hard, redone)
+    return records.take(terms, slice(count))
+
+
+def _closed(manifold: Manifold, center: Array, row: Array, solver: ClosedForm) -> Terms:
+    return solver.solve(manifold, manifold.anchor(center), row).terms
+
+
+def _row_at(manifold: Manifold, center: Array, offset: Array) -> Array:
+    anchor = manifold.anchor(center)
+    return manifold.coordinates.encode(manifold.unchart(anchor, manifold.origin(anchor) + offset))

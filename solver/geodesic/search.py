@@ -1,0 +1,151 @@
+"""GEORCE finds a locally shortest curve. This looks for shorter ones from other initial curves."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from georce.geometry.backend import tiles
+from georce.geometry.manifold import Manifold
+from georce.solver import records
+from georce.solver.geodesic import refinement
+from georce.solver.geodesic.collocation import SLIPPED
+from georce.solver.geodesic.initial_curves import BENDS
+from georce.solver.geodesic.mesh import Mesh
+from georce.solver.geodesic.refinement import ROUGH, Ends, Geodesics
+from georce.solver.geodesic.terms import SAFETY, Terms, Tolerances
+
+# Detours are tried on this many curves first: the longest, which are the likeliest to have one.
+SCOUTS = 32
+# A curve of this many panels has threaded a maze, and tries those of this many neighbouring rows.
+INTRICATE, NEIGHBOURS = 10, 10
+
+
+class Shortened(NamedTuple):
+    geodesics: Geodesics
+    changed: np.ndarray  # which curves gave way to a different one
+
+
+def has_windings(manifold: Manifold) -> bool:
+    return manifold.routes > 1 and not manifold.closed_form
+
+
+def has_detours(manifold: Manifold) -> bool:
+    """Where nothing is known of the curvature, but a curve is cheap enough to try again."""
+    return manifold.curvature is None and manifold.dim > 1 and not manifold.costly_metric
+
+
+def scouts(energy: np.ndarray) -> np.ndarray:
+    """The failed and the longest curves."""
+    order = np.where(np.isnan(energy), -np.inf, -energy)
+    return np.argpartition(order, min(SCOUTS, len(order) - 1))[:SCOUTS]
+
+
+def shorten(
+    manifold: Manifold, ends: Ends, tolerances: Tolerances, best: Geodesics, kept: bool
+) -> Shortened:
+    """`best`, with whatever shorter curves are found. `kept` curves may be on any route."""
+    count, found = len(ends.rows), Shortened(best, np.zeros(len(ends.rows), bool))
+    challenge = partial(_challenge, manifold, ends, tolerances)
+    fresh = partial(refinement.fresh, manifold, tolerances=tolerances)
+    if has_windings(manifold):
+        curves = np.tile(np.arange(count), manifold.routes - (not kept))
+        routes = np.arange(not kept, manifold.routes).repeat(count)
+        arrays = [*records.take(ends, curves), routes]
+        floors = tiles.run(route_floor, manifold, arrays, manifold.chart_size)
+        hopeful = ~(floors**2 >= best.terms.energy[curves])
+        found = challenge(found, curves[hopeful], fresh(routes[hopeful]))
+    if not has_detours(manifold):
+        return found
+    # A curve that needs panels has met something in the metric, which it might go round.
+    is_scout = (best.mesh.counts > 1) & (not tolerances.rough)
+    bends = np.arange(not kept, len(BENDS))
+    is_scout[scouts(best.terms.energy)] = True
+    for chosen in (np.flatnonzero(is_scout), np.flatnonzero(~is_scout)):
+        before, curves = found.geodesics, np.tile(chosen, len(bends))
+        routes = before.mesh.route[curves] % manifold.routes
+        found = challenge(
+            found, curves, fresh(routes + manifold.routes * bends.repeat(len(chosen)))
+        )
+        if tolerances.rough or np.array_equal(
+            found.geodesics.terms.energy, before.terms.energy, equal_nan=True
+        ):
+            break
+    # A gain is passed on from neighbour to neighbour, for as long as it goes.
+    lending = np.full(count, kept and not tolerances.rough)
+    while lending.any():
+        before = found.geodesics
+        found = challenge(found, *_from_neighbours(before, ends.centers, lending))
+        lending = found.geodesics.terms.energy < (1 - tolerances.accuracy) * before.terms.energy
+    return found
+
+
+def _from_neighbours(
+    known: Geodesics, centers: np.ndarray, lending: np.ndarray
+) -> tuple[np.ndarray, Mesh]:
+    """Intricate curves, each with its neighbours' curves bent to its own row.
+
+    A search finds one way through a maze or another by chance. Rows that lie close together share
+    their best way, so one row's luck serves them all.
+    """
+    mesh, chords, pairs = known.mesh, known.mesh.chords, [np.zeros((2, 0), int)]
+    for curve in np.flatnonzero((mesh.counts >= INTRICATE) & np.isfinite(known.terms.energy)):
+        others = np.flatnonzero((centers == centers[curve]).all(axis=1) & (known.terms.energy > 0))
+        gaps = np.linalg.norm(chords[others] - chords[curve], axis=1)
+        nearest = others[np.argsort(gaps, kind="stable")[1 : NEIGHBOURS + 1]]
+        pairs.append(np.stack([np.full(len(nearest), curve), nearest]))
+    both = np.unique(np.hstack([*pairs, *(pair[::-1] for pair in pairs)]), axis=1)
+    takers, lenders = both[:, lending[both[1]]]
+    return takers, mesh.take(lenders).lengthened(chords[takers] - chords[lenders])
+
+
+def find(manifold: Manifold, ends: Ends, tolerances: Tolerances) -> Geodesics:
+    """The shortest geodesics that can be found, from nothing."""
+    mesh = refinement.fresh(manifold, np.zeros(len(ends.rows), int), tolerances)
+    first = refinement.refine(manifold, ends, tolerances, mesh)
+    return shorten(manifold, ends, tolerances, first, kept=False).geodesics
+
+
+def route_floor(manifold: Manifold, center: Array, row: Array, route: Array) -> Array:
+    return manifold.route_floor(manifold.anchor(center), manifold.coordinates.decode(row), route)
+
+
+def _challenge(
+    manifold: Manifold,
+    ends: Ends,
+    tolerances: Tolerances,
+    found: Shortened,
+    curves: np.ndarray,
+    mesh: Mesh,
+) -> Shortened:
+    """Tries the starts in `mesh` for `curves`: roughly, then exactly where they may still win."""
+    scouting = tolerances._replace(accuracy=max(tolerances.accuracy, ROUGH), rough=True)
+    for stage in (scouting, tolerances):
+        if not len(curves):
+            return found
+        new = refinement.refine(manifold, records.take(ends, curves), stage, mesh)
+        old = records.take(found.geodesics.terms, curves)
+        hopeful = _may_win(new.terms, old, None if stage is scouting else stage.attainable)
+        curves, new = curves[hopeful], new.take(hopeful)
+        mesh = new.mesh
+    order = np.argsort(new.terms.energy, kind="stable")
+    wins = order[np.unique(curves[order], return_index=True)[1]]
+    changed = found.changed.copy()
+    changed[curves[wins]] = True
+    return Shortened(found.geodesics.put(curves[wins], new.take(wins)), changed)
+
+
+def _may_win(new: Terms, old: Terms, accuracy: float | None) -> np.ndarray:
+    """Whether each new curve is another one, and shorter: surely, or without `accuracy` possibly.
+
+    An unresolved curve looks shorter than it is, so a resolved one gets the benefit of the doubt.
+    """
+    doubt = SAFETY * (new.energy_error + old.energy_error)
+    margin = doubt
+    if accuracy is not None:
+        only_new = new.within(accuracy) & ~old.within(np.sqrt(accuracy))
+        margin = np.where(only_new, doubt, -new.energy_error)
+    is_same = np.linalg.norm(new.V - old.V, axis=1) <= SAFETY * (new.error + old.error)
+    is_same &= np.abs(new.energy - old.energy) <= doubt
+    return ~(new.energy >= old.energy + margin) & ~is_same & new.within(SLIPPED)

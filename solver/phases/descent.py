@@ -1,0 +1,128 @@
+"""Steps downhill: by Algorithm 1 where the rows fit one task, and else by passes over batches."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from georce.solver import algorithm1, records
+from georce.solver.descent import errors, rivalry, steps
+from georce.solver.descent.candidates import Candidates
+from georce.solver.descent.errors import Reading
+from georce.solver.descent.objectives import length
+from georce.solver.problem import Problem
+from georce.solver.protocol import Round
+from georce.solver.queries import condensing
+from georce.solver.schedule import BATCH_SECONDS
+from georce.solver.state import State
+
+# Kept curves are never shorter than the shortest, so each descent lowers a bound on the objective,
+# and a search at its end lowers the bound again. The mean is found when a search leaves it where
+# it is. Rugged winds get there in under this many.
+MOST_SEARCHES = 24
+# A search within this many tolerances of a point counts as one at the point.
+NEAR = 10
+
+
+def moving(problem: Problem, state: State) -> np.ndarray:
+    return errors.standing(problem.goal(state.survey), state.candidates).moving
+
+
+def unsearched(problem: Problem, state: State, candidates: Candidates) -> np.ndarray:
+    """How far each has come since shorter curves were looked for; 0 if that does not matter."""
+    near = NEAR * errors.target(problem.goal(), candidates)
+    if state.survey:
+        near = np.maximum(near, NEAR * errors.SURVEY_STEP * candidates.spread)
+    matters = problem.has_rival_curves and problem.in_memory(state.sample)
+    return np.where(matters & (candidates.unsearched > near), candidates.unsearched, 0)
+
+
+def searching(problem: Problem, state: State) -> np.ndarray:
+    """Which candidates have their curves searched next: those at rest, or on new rows."""
+    candidates = state.candidates
+    if not problem.has_rival_curves:
+        return np.zeros(len(candidates.group), bool)
+    due = (unsearched(problem, state, candidates) > 0) & (candidates.searches < MOST_SEARCHES)
+    is_new = np.isinf(candidates.unsearched) & (not state.survey)
+    return due & np.where(moving(problem, state), is_new, candidates.evaluated)
+
+
+def plan(problem: Problem, state: State) -> Round:
+    candidates = state.candidates
+    if not problem.in_memory(state.sample):
+        movers = records.take(candidates, moving(problem, state))
+        given = problem.schedule.everything, movers.trial, movers.group, movers.accuracy.min()
+        return problem.evaluate(*given, _is_condensed(problem, state, movers))
+    # A long descent is cut into tasks, between which it can be followed, stopped and saved.
+    slots = len(candidates.group) * (state.sample or problem.layout.n_rows) / problem.n_groups
+    slots = slots if state.curves is None else len(state.curves.mesh.width)
+    seconds = slots * problem.schedule.cost / 4  # kept curves save about three quarters of a pass
+    most = int(np.clip(BATCH_SECONDS / seconds, 1, algorithm1.MOST_STEPS))
+    if problem.has_rival_curves:  # so that a slow candidate does not hold up the others' searches
+        most = min(most, algorithm1.MOST_STEPS // 4)
+    if _counts(problem, state):
+        most = min(most, problem.settings.max_rounds - state.rounds)
+    chosen = searching(problem, state)
+    return problem.descend(state.sample, candidates, state.curves, chosen, most, state.survey)
+
+
+def absorb(problem: Problem, state: State, answer: Any) -> State:
+    goal = problem.goal(state.survey)
+    if problem.in_memory(state.sample):
+        candidates, curves, readings = answer
+    else:
+        chosen, curves = moving(problem, state), None
+        movers = records.take(state.candidates, chosen)
+        moved = steps.update(goal, movers, answer.sums)[0]
+        if _is_condensed(problem, state, movers):
+            moved = condensing.discounted(goal, moved)
+        candidates = records.put(state.candidates, chosen, moved)
+        readings = records.each(lambda values: values[None], errors.reading(goal, candidates))
+    taken = len(readings.energy)
+    return replace(
+        state,
+        candidates=rivalry.distinct(goal, candidates),
+        curves=curves,
+        readings=_overall(records.each(lambda each: each[:, rivalry.best(candidates)], readings)),
+        steps=state.steps + taken,
+        rounds=state.rounds + taken * _counts(problem, state),
+        rows_read=state.rows_read + (0 if state.sample else taken * problem.layout.n_rows),
+    )
+
+
+def onto_all_rows(
+    problem: Problem, state: State, centers: np.ndarray, is_warm: bool = False
+) -> State:
+    """From `centers`: as far off as the sample's mean or, if `is_warm`, perhaps right already."""
+    fresh, zero = state.candidates.restarted(centers), np.zeros(len(centers))
+    to_go = 0 if is_warm else max(state.sample, 1) ** -0.5
+    accuracy = errors.accuracy(problem.goal(), state.candidates._replace(shortfall=zero), to_go)
+    fresh = fresh._replace(accuracy=accuracy, unsearched=zero + np.inf, searches=zero)
+    return replace(state, candidates=fresh, sample=0, curves=None, steps=0)
+
+
+def _is_condensed(problem: Problem, state: State, movers: Candidates) -> bool:
+    """Whether this pass is so far from the tolerance that an exact one must follow anyway."""
+    is_narrow = problem.manifold.coordinates.width <= condensing.MOST_COLUMNS
+    if problem.closed_form or problem.median or not (is_narrow and problem.schedule.sample):
+        return False
+    if state.steps == 1:
+        far = errors.target(problem.goal(), movers) / errors.NEWTON_GAIN**2
+        return bool((length(movers.step) > far).all())
+    is_far = problem.init is None and problem.schedule.doubt > NEAR * problem.settings.tol
+    return is_far and state.steps == 0 and not movers.evaluated.any() and state.waves <= 2
+
+
+def _counts(problem: Problem, state: State) -> bool:
+    """Steps on a sample are too small to count as rounds, and the paper's audit is not its own."""
+    return not state.sample and not problem.paper
+
+
+def _overall(readings: Reading) -> Reading:
+    """For each step: the average energy of the groups, and the rest for the worst of them."""
+    known = np.isfinite(readings.energy)
+    excess = np.where(known, readings.error / (readings.target + 1e-300), -1)
+    worst = records.each(lambda each: each[np.arange(len(each)), excess.argmax(axis=1)], readings)
+    return worst._replace(
+        energy=np.where(known, readings.energy, 0).sum(axis=1) / known.sum(axis=1)
+    )

@@ -1,0 +1,1 @@
+"""What a worker can be asked about its rows. Every answer is typed, and merges."""

@@ -1,0 +1,103 @@
+"""Reads a state for the user: its progress while it runs, and its solution at the end."""
+
+from typing import Any
+
+import numpy as np
+
+from georce.solver import points, records
+from georce.solver.phases.answers import answers
+from georce.solver.problem import Problem
+from georce.solver.protocol import Progress, Solution, Status
+from georce.solver.results import statistics, termination
+from georce.solver.state import State
+
+
+def progress(problem: Problem, state: State) -> list[Progress]:
+    """One for each step that the last round counted, and at least one."""
+    printed, average, readings = state.printed, state.average, state.readings
+    steps: list[tuple[Any, ...]] = [()]
+    if state.phase == "paper" and printed is not None and printed.step is not None:
+        steps = [(printed.energy, np.linalg.norm(printed.step), np.nan, np.nan, printed.alpha)]
+    elif (
+        average is not None
+        and average.blocks
+        and (state.sample or not state.candidates.evaluated.any())
+    ):
+        target = problem.settings.tol * average.energy_at_z**0.5
+        steps = [(average.energy_at_z, average.step, average.error, target, average.alpha)]
+    elif readings is not None and len(readings.energy) and not state.sample and state.rounds:
+        steps = [(*reading, 1) for reading in zip(*readings, strict=True)]
+    return [
+        Progress(
+            state.phase,
+            state.rounds - later,
+            state.rows_read - later * problem.layout.n_rows,
+            *(float(value) if np.isfinite(value) else None for value in figures),
+        )
+        for later, figures in zip(range(len(steps))[::-1], steps, strict=True)
+    ]
+
+
+def solution(problem: Problem, state: State) -> Solution:
+    manifold, count, moments = problem.manifold, problem.n_groups, state.moments
+    found, method = answers(problem, state), problem.settings.method
+    means = np.full((count, manifold.coordinates.width), np.nan)
+    means[found.group] = points.encode(manifold, found.center)
+    means = means.reshape(count, *manifold.coordinates.shape)
+    variances, errors = np.full(count, np.nan), np.full(count, np.inf)
+    variances[found.group] = np.where(np.isfinite(found.energy), found.energy, np.nan)
+    if moments is not None:
+        variances[found.group] = np.where(moments.failures, np.nan, moments.energy / moments.weight)
+    errors[found.group] = np.nan_to_num(found.error, nan=np.inf, posinf=np.inf)
+    verdicts: list[tuple[Status, str]] = [("not_converged", "All its rows have weight 0.")] * count
+    for group, judged in zip(found.group, termination.judge(problem, state, found), strict=True):
+        verdicts[group] = judged
+    return Solution(
+        means=means,
+        variances=variances,
+        error_estimates=errors,
+        statuses=[status for status, _ in verdicts],
+        reasons=[reason for _, reason in verdicts],
+        rounds=state.rounds,
+        rows_read=state.rows_read,
+        all_rows_read=not state.sample,
+        method=("adaptive" if state.average else "full") if method == "auto" else method,
+        geodesics="closed_form" if problem.closed_form and not problem.paper else "georce",
+        details=_details(problem, state, found.group, means),
+    )
+
+
+def _details(
+    problem: Problem, state: State, groups: np.ndarray, means: np.ndarray
+) -> dict[str, Any]:
+    """As `result.json` has them. With groups, a statistic has an entry, or None, for each."""
+    extras, moments, details = problem.extras, state.moments, dict[str, Any]()
+    if moments is None:
+        return details
+    pga: list[Any] = [None] * problem.n_groups
+    regions = pga.copy()
+    for place in np.flatnonzero(moments.failures == 0):
+        own, group = records.take(moments._replace(outliers=None), place), groups[place]
+        given = problem.manifold, means[group], own
+        if extras.pga:
+            pga[group] = statistics.principal_geodesics(*given, extras.pga)
+        if extras.confidence and state.hessian is not None:
+            regions[group] = statistics.confidence_region(
+                *given, state.hessian[place], extras.confidence
+            )
+    for key, entries, asked in (
+        ("pga", pga, extras.pga),
+        ("confidence", regions, extras.confidence),
+    ):
+        if asked:
+            details[key] = entries[0] if problem.layout.n_groups is None else entries
+    if extras.per_point and moments.outliers is not None:
+        details["outliers"] = statistics.outliers(moments.outliers)
+    if state.printed is not None:
+        details["paper"] = {
+            "algorithm": 1 if problem.settings.batch_size is None else 2,
+            "iterations": int(state.printed.iterations),
+            "met_its_stop_rule": bool(state.printed.criterion <= problem.settings.tol),
+            "discrete_energy": float(state.printed.energy),
+        }
+    return details

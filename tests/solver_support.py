@@ -1,0 +1,67 @@
+"""Runs the solver as `frechet_mean` does, but lets a test see its positions and its launches."""
+
+from contextlib import closing, contextmanager
+from typing import NamedTuple
+from unittest.mock import patch
+
+import jax
+
+from georce.geometry.backend import device
+from georce.pipeline.coordinator import Position, coordinate
+from georce.solver.driver import Solver
+from georce.solver.settings import Extras, Settings
+from georce.storage.opening import open_data
+from georce.storage.options import ReadOptions
+from georce.storage.source import Expectation
+from georce.workers.batch import WorkerSpec, layout_of
+from georce.workers.pool import LocalPool
+
+
+class Run:
+    def __init__(self, rows, space, groups=None, extras=None, **settings):
+        source = open_data(rows, ReadOptions(), Expectation(space.check, space.roles), None, groups)
+        manifold, self.spec = space.bind(source.point_shape), WorkerSpec(space, source)
+        self.solver = Solver(
+            manifold, Settings(**settings), layout_of(source), Extras(**extras or {})
+        )
+        self.positions = []
+
+    def solve(self, position=None):
+        with closing(LocalPool(self.spec)) as pool:
+            start = position or Position(self.solver.start())
+            self.state = coordinate(
+                self.solver, pool, start, lambda at, _: self.positions.append(at)
+            )
+        return self.solver.solution(self.state)
+
+
+class Launch(NamedTuple):
+    function: object
+    static: object
+    arguments: tuple
+    results: object
+
+    def lowered_for_cuda(self):
+        """As a GPU would trace it, without what is there only for the CPU."""
+
+        def program(leaves):
+            given = jax.tree.unflatten(structure, leaves)
+            return jax.tree.leaves(self.function(self.static, *given))
+
+        leaves, structure = jax.tree.flatten(self.arguments)
+        with device.numerics(), patch("jax.default_backend", lambda: "gpu"):
+            return jax.export.export(jax.jit(program), platforms=["cuda"])(leaves)
+
+
+@contextmanager
+def launches(*functions):
+    found, launch = [], device.launch
+
+    def noting(function, static, *arguments, **options):
+        results = launch(function, static, *arguments, **options)
+        if function in functions:
+            found.append(Launch(function, static, arguments, results))
+        return results
+
+    with patch.object(device, "launch", noting):
+        yield found
