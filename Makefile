@@ -23,7 +23,7 @@ bench-quick: install
 	$(BIN)/python -m benchmarks --quick
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: install types
 	$(BIN)/ruff check .

@@ -16,3 +16,16 @@ os.environ.update(
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 os.environ.pop("RAY_ADDRESS", None)
 os.environ.setdefault("GEORCE_CACHE_DIR", str(Path(tempfile.gettempdir()) / "georce-tests"))
+
+# These files take the longest. Started last, each would leave the other process idle.
+LONGEST = (
+    "test_laws.py",
+    "test_jobs.py",
+    "test_examples.py",
+    "test_termination.py",
+    "test_accuracy.py",
+)
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: (item.path.name not in LONGEST, item.path.parent.name != "solver"))

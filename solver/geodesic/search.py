@@ -19,7 +19,7 @@ from georce.solver.geodesic.terms import SAFETY, Terms, Tolerances
 # Detours are tried on this many curves first: the longest, which are the likeliest to have one.
 SCOUTS = 32
 # A curve of this many panels has threaded a maze, and tries those of this many neighbouring rows.
-INTRICATE, NEIGHBOURS = 10, 10
+INTRICATE, NEIGHBOURS = 9, 10
 
 
 class Shortened(NamedTuple):

@@ -51,7 +51,7 @@ def test_a_descent_cut_into_single_steps_reaches_the_same_mean(plain, monkeypatc
 
 def test_a_candidate_that_needs_finer_meshes_takes_its_step_with_the_others(monkeypatch):
     monkeypatch.setattr(descent, "BATCH_SECONDS", 0)
-    rows = np.r_[unit(ROWS[:100] + 5), [[0.01, 0, -1]], np.tile([0, 0, 1.0], (99, 1))]
+    rows = np.r_[unit(ROWS[:100] + 5), np.tile([[0, 0, 1], [0.05, 0, -0.999]], (50, 1))]
     labels, init = np.arange(200) // 100, [rows[0], [0, 0, 1]]
     run = Run(rows, SPHERE, labels, geodesics="georce", init=init, max_rounds=1)
     with launches(algorithm1.iterate) as found:
