@@ -3,7 +3,8 @@
     python benchmarks/kills.py [--kills 50] [--seed 0]
 
 A real Ray head and a second node run on loopback. Runs of the full and the adaptive method take
-turns, and each is killed again and again until it finishes.
+turns, and each is killed again and again until it finishes. Before that, undisturbed runs on 1, 2
+and 8 workers are compared.
 """
 
 import argparse
@@ -25,6 +26,7 @@ from ray_cluster import RayCluster, actors_under, kill_tree
 
 GEORCE = [sys.executable, "-m", "georce.pipeline.cli"]
 METHODS = ("full", "adaptive")
+WORKERS = (1, 2, 8)
 VICTIMS = ("actor", "node", "coordinator")
 COMPARED = ("status", "mean", "variance", "error_estimate", "rounds", "rows_read")
 
@@ -37,12 +39,16 @@ class Arena:
         self.node = cluster.add_node(cpus=1)
         self.kills: Counter[str] = Counter()
 
-    def start(self, method: str, name: str, on_ray: bool = True) -> subprocess.Popen[bytes]:
+    def start(
+        self, method: str, name: str, on_ray: bool = True, workers: int | None = None
+    ) -> subprocess.Popen[bytes]:
         config = {
             "data": "points.zarr",
             "manifold": "fisher_gaussian",
             "solver": {"method": method, "geodesics": "georce", "tol": 1e-8},
-            "cluster": {"address": self.cluster.address} if on_ray else {"executor": "local"},
+            "cluster": {"address": self.cluster.address, "workers": workers}
+            if on_ray
+            else {"executor": "local"},
             "tracking": {"enabled": False},
             "output": {"dir": name, "checkpoint_seconds": 0.2},
         }
@@ -117,6 +123,16 @@ def main() -> None:
             started = time.monotonic()
             expected[method] = arena.result(arena.start(method, method, on_ray=False), method)
             seconds[method] = time.monotonic() - started
+        spare = cluster.add_node(cpus=max(WORKERS))
+        for workers in WORKERS:
+            name = f"workers-{workers}"
+            if (
+                arena.result(arena.start("adaptive", name, workers=workers), name)
+                != expected["adaptive"]
+            ):
+                sys.exit(f"The run on {workers} workers gave other bits.")
+            print(f"{workers} workers: same bits")
+        kill_tree(spare)
         runs = 0
         while arena.kills.total() < options.kills:
             method, runs, before = METHODS[runs % 2], runs + 1, arena.kills.total()

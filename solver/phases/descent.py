@@ -83,7 +83,7 @@ def absorb(problem: Problem, state: State, answer: Any) -> State:
         state,
         candidates=rivalry.distinct(goal, candidates),
         curves=curves,
-        readings=_overall(records.each(lambda each: each[:, rivalry.best(candidates)], readings)),
+        readings=_overall(readings, candidates.group),
         steps=state.steps + taken,
         rounds=state.rounds + taken * _counts(problem, state),
         rows_read=state.rows_read + (0 if state.sample else taken * problem.layout.n_rows),
@@ -118,11 +118,12 @@ def _counts(problem: Problem, state: State) -> bool:
     return not state.sample and not problem.paper
 
 
-def _overall(readings: Reading) -> Reading:
-    """For each step: the average energy of the groups, and the rest for the worst of them."""
-    known = np.isfinite(readings.energy)
-    excess = np.where(known, readings.error / (readings.target + 1e-300), -1)
+def _overall(readings: Reading, group: np.ndarray) -> Reading:
+    """For each step, of each group's lowest candidate: the average energy, and the worst error."""
+    is_first = np.diff(group, prepend=-1) > 0
+    lowest = np.minimum.reduceat(readings.energy, np.flatnonzero(is_first), axis=1)
+    leads = readings.energy == lowest[:, np.cumsum(is_first) - 1]
+    excess = np.where(leads & np.isfinite(readings.energy), readings.error / readings.target, -1)
     worst = records.each(lambda each: each[np.arange(len(each)), excess.argmax(axis=1)], readings)
-    return worst._replace(
-        energy=np.where(known, readings.energy, 0).sum(axis=1) / known.sum(axis=1)
-    )
+    known = np.isfinite(lowest)
+    return worst._replace(energy=np.where(known, lowest, 0).sum(axis=1) / known.sum(axis=1))

@@ -32,6 +32,15 @@ def test_a_launch_takes_several_steps_and_each_is_reported(plain):
     assert steps[0].energy > steps[-1].energy == pytest.approx(solution.variances[0])
 
 
+def test_the_reported_energy_does_not_rise_when_more_starts_join():
+    run = Run(unit(np.random.default_rng(1).normal(0.5, 1, (300, 3))), SPHERE)
+    run.solve()
+    between = (each.state for each in run.positions if not each.batches_done)
+    energies = [step.energy for at in between for step in run.solver.progress(at) if step.energy]
+    assert run.state.waves == 2
+    assert np.diff(energies).max() < 1e-12
+
+
 def test_the_kept_curves_are_the_geodesics_to_the_mean(plain):
     run, solution, _ = plain
     mean, mesh = solution.means[0], run.state.curves.mesh
