@@ -13,6 +13,8 @@ DISTINCT = 10 * errors.SURVEY_STEP
 # No more minima of a group than this go on to more rows: each costs a run of its own.
 # In a wind, where that run is mostly searches, half as many do.
 MOST_KEPT = 6
+# Searches after the first exact one lower the objective by about a thousandth. This allows three.
+REACH = 3e-3
 
 
 def best(candidates: Candidates) -> np.ndarray:
@@ -54,6 +56,18 @@ def distinct(goal: Goal, candidates: Candidates) -> Candidates:
     )
 
 
+def within_reach(candidates: Candidates) -> Candidates:
+    """Those that further searches could still make the lowest."""
+    objective = candidates.sums.objective
+    return records.take(candidates, objective <= (1 + REACH) * objective[_lowest(candidates)])
+
+
+def _lowest(candidates: Candidates) -> np.ndarray:
+    """For each candidate, the position of its group's lowest."""
+    lowest = best(candidates)
+    return lowest[np.searchsorted(candidates.group[lowest], candidates.group)]
+
+
 def contenders(goal: Goal, candidates: Candidates, doubt: float) -> Candidates:
     """Each group's lowest candidate, and those that could be lower were the rows off by `doubt`.
 
@@ -62,8 +76,7 @@ def contenders(goal: Goal, candidates: Candidates, doubt: float) -> Candidates:
     """
     if not has_rivals(candidates):
         return candidates
-    sums, lowest = candidates.sums, best(candidates)
-    lowest = lowest[np.searchsorted(candidates.group[lowest], candidates.group)]
+    sums, lowest = candidates.sums, _lowest(candidates)
     apart = points.separation(goal.manifold, candidates.trial[lowest], candidates.trial)
     margin = 2 * doubt * apart * goal.objective.pull_scale(sums)[lowest]
     margin += sums.objective_error + sums.objective_error[lowest]

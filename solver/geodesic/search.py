@@ -43,9 +43,18 @@ def scouts(energy: np.ndarray) -> np.ndarray:
 
 
 def shorten(
-    manifold: Manifold, ends: Ends, tolerances: Tolerances, best: Geodesics, kept: bool
+    manifold: Manifold,
+    ends: Ends,
+    tolerances: Tolerances,
+    best: Geodesics,
+    kept: bool,
+    lending: bool = False,
 ) -> Shortened:
-    """`best`, with whatever shorter curves are found. `kept` curves may be on any route."""
+    """`best`, with whatever shorter curves are found.
+
+    `kept` curves may be on any route. They are all offered to their neighbours if `lending`, and
+    otherwise only those that this search has changed.
+    """
     count, found = len(ends.rows), Shortened(best, np.zeros(len(ends.rows), bool))
     challenge = partial(_challenge, manifold, ends, tolerances)
     fresh = partial(refinement.fresh, manifold, tolerances=tolerances)
@@ -73,11 +82,11 @@ def shorten(
         ):
             break
     # A gain is passed on from neighbour to neighbour, for as long as it goes.
-    lending = np.full(count, kept and not tolerances.rough)
-    while lending.any():
+    lenders = (found.changed | lending) & ((kept or lending) and not tolerances.rough)
+    while lenders.any():
         before = found.geodesics
-        found = challenge(found, *_from_neighbours(before, ends.centers, lending))
-        lending = found.geodesics.terms.energy < (1 - tolerances.accuracy) * before.terms.energy
+        found = challenge(found, *_from_neighbours(before, ends.centers, lenders))
+        lenders = found.geodesics.terms.energy < (1 - tolerances.accuracy) * before.terms.energy
     return found
 
 

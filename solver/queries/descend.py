@@ -88,7 +88,8 @@ class _Task:
         mesh = self.mesh.take(curves)
         is_new = np.isnan(mesh.u[mesh.firsts, 0, 0])
         known = refinement.refine(self.manifold, ends, tolerances, mesh)
-        found, changed = search.shorten(self.manifold, ends, tolerances, known, not is_new.all())
+        given = known, not is_new.all(), not self.candidates.searches[chosen].all()
+        found, changed = search.shorten(self.manifold, ends, tolerances, *given)
         self.mesh = self.mesh.put(curves, found.mesh)
         old = self.candidates._replace(
             unsearched=np.where(chosen, 0, self.candidates.unsearched),

@@ -60,9 +60,9 @@ def test_a_descent_cut_into_single_steps_reaches_the_same_mean(plain, monkeypatc
 
 def test_a_candidate_that_needs_finer_meshes_takes_its_step_with_the_others(monkeypatch):
     monkeypatch.setattr(descent, "BATCH_SECONDS", 0)
-    rows = np.r_[unit(ROWS[:100] + 5), np.tile([[0, 0, 1], [0.05, 0, -0.999]], (50, 1))]
-    labels, init = np.arange(200) // 100, [rows[0], [0, 0, 1]]
-    run = Run(rows, SPHERE, labels, geodesics="georce", init=init, max_rounds=1)
+    rows, labels = [[0, 1], [0.1, 1], [0, 1], [300, 1]], [0, 0, 1, 1]
+    plane = georce.manifold("fisher_gaussian")
+    run = Run(rows, plane, labels, geodesics="georce", init=[0, 1], max_rounds=1)
     with launches(algorithm1.iterate) as found:
         run.solve()
     assert found[0].results.deferred[:2].tolist() == [False, True]

@@ -101,5 +101,5 @@ def test_a_row_borrows_its_neighbours_way_round_a_singular_point(monkeypatch):
     assert worse.terms.energy[0] > 1.01 * best.terms.energy[0]
 
     monkeypatch.setattr(search, "BENDS", ())  # so that only a neighbour can help
-    mended = search.shorten(manifold, ends, tolerances, worse, kept=True).geodesics
+    mended = search.shorten(manifold, ends, tolerances, worse, kept=True, lending=True).geodesics
     np.testing.assert_allclose(mended.terms.energy, best.terms.energy, rtol=1e-4)
