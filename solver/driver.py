@@ -131,7 +131,7 @@ def _next(problem: Problem, state: State) -> State:
         # Searches are dear, so candidates that one has left far behind get no more.
         if state.candidates.searches.all():
             state = _pruned(problem, state, SURVEY_DOUBT)
-            if not state.survey:
+            if not state.survey and (state.candidates.searches > 1).all():
                 state = replace(state, candidates=rivalry.within_reach(state.candidates))
         if descent.searching(problem, state).any():
             return _with_a_round(problem, state, "survey" if state.survey else "finish")
@@ -146,7 +146,7 @@ def _after_survey(problem: Problem, state: State) -> State:
         fresh = records.select(
             candidates.shortfall > 0, candidates.restarted(candidates.center), candidates
         )
-        fresh = fresh._replace(searches=0 * fresh.searches)
+        fresh = fresh._replace(searches=np.ones_like(fresh.searches))
         return _next(problem, replace(state, candidates=fresh, survey=False, steps=0))
     if hessian.due(problem, state).any():
         return replace(state, phase="curvature")

@@ -59,7 +59,7 @@ class Candidates(NamedTuple):
     rejections: Numbers  # refused steps, less those accepted since; each shortens the next
     curvature: Curvature
     unsearched: Numbers  # the way travelled since shorter curves were last looked for
-    searches: Numbers
+    searches: Numbers  # once the survey is over, it counts as one
     hopped: Numbers  # whether its neighbouring minima have been looked for
 
     @classmethod

@@ -97,7 +97,7 @@ def onto_all_rows(
     fresh, zero = state.candidates.restarted(centers), np.zeros(len(centers))
     to_go = 0 if is_warm else max(state.sample, 1) ** -0.5
     accuracy = errors.accuracy(problem.goal(), state.candidates._replace(shortfall=zero), to_go)
-    fresh = fresh._replace(accuracy=accuracy, unsearched=zero + np.inf, searches=zero)
+    fresh = fresh._replace(accuracy=accuracy, unsearched=zero + np.inf, searches=zero + 1)
     return replace(state, candidates=fresh, sample=0, curves=None, steps=0)
 
 

@@ -93,7 +93,7 @@ def with_hops(problem: Problem, state: State) -> State | None:
     copies = records.take(old, chosen.repeat(len(ways)))
     moves = np.tile(ways, (len(chosen), 1)) * _jump(problem, copies)[:, None]
     new = copies.restarted(points.retract(problem.manifold, copies.trial, moves))
-    new = new._replace(unsearched=new.unsearched + np.inf, searches=0 * new.searches)
+    new = new._replace(unsearched=new.unsearched + np.inf, searches=np.ones_like(new.searches))
     hopped = old._replace(hopped=records.put(old.hopped, chosen, True))
     return _joined_by(replace(state, candidates=hopped), new)
 

@@ -88,7 +88,7 @@ class _Task:
         mesh = self.mesh.take(curves)
         is_new = np.isnan(mesh.u[mesh.firsts, 0, 0])
         known = refinement.refine(self.manifold, ends, tolerances, mesh)
-        given = known, not is_new.all(), not self.candidates.searches[chosen].all()
+        given = known, not is_new.all(), bool(self.candidates.searches[chosen].min() <= 1)
         found, changed = search.shorten(self.manifold, ends, tolerances, *given)
         self.mesh = self.mesh.put(curves, found.mesh)
         old = self.candidates._replace(
