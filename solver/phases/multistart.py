@@ -74,7 +74,7 @@ def may_hop(problem: Problem, state: State, leaders: Candidates) -> np.ndarray:
     manifold = problem.manifold
     seconds = len(HOPS) * manifold.dim * problem.schedule.cost * problem.layout.n_rows
     if state.curves is not None:  # more panels take more meshes, and more turns on each
-        seconds *= state.curves.mesh.counts.mean() ** 3
+        seconds *= state.curves.mesh.counts.mean() ** 2
     if not manifold.has_seam or problem.median or seconds > BATCH_SECONDS:
         return np.zeros(len(leaders.group), bool)
     reach = max(HOPS) * _jump(problem, leaders)
