@@ -3,7 +3,7 @@
 import os
 import uuid
 from collections.abc import Mapping
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any
@@ -24,10 +24,14 @@ from georce.pipeline.tracking import updates
 from georce.pipeline.tracking.messages import Record, RunStatus
 from georce.pipeline.tracking.tracker import Tracker
 from georce.solver.driver import Solver
+from georce.storage import patience
 from georce.storage.run_lock import RunLock
 from georce.storage.store.per_point import PerPointStore
 from georce.workers import launch
 from georce.workers.batch import WorkerSpec, layout_of
+
+# For the last checkpoint of a run that is stopping. A job that is stopped has 30 s in all.
+STOPPING_SECONDS = 5
 
 
 def start(
@@ -76,6 +80,7 @@ def _execute(config: Config, listener: Listener, may_continue: bool) -> Result:
     folder = RunFolder(config.output.dir)
     with ExitStack() as stack:
         interrupts = stack.enter_context(Interrupts())
+        stack.enter_context(patience.lasting(config.cluster.storage_wait_seconds, listener.warn))
         lock = stack.enter_context(lock_folder(folder, may_continue, listener))
         tracker = stack.enter_context(Tracker(config.tracking, listener, folder.command("resume")))
         if config.tracking.enabled:
@@ -126,6 +131,7 @@ class _Run:
                 workers.close()
                 return self._publish(result, earlier)
             except BaseException as error:
+                patience.current().shorten(STOPPING_SECONDS)
                 # Before the workers are released: SIGKILL may follow a SIGTERM within seconds.
                 if self.has_begun:
                     self._record_stop(error)
@@ -248,8 +254,11 @@ class _Run:
         ):
             self.folder.discard_run()  # it can never finish, and would block the corrected command
         elif not isinstance(error, InputError):
-            with suppress(GeorceError, OSError):  # on a full disk, the last checkpoint stands
+            checkpoint = "its checkpoint"
+            try:
                 self.journal.save()
+            except (GeorceError, OSError):  # the disk is full, or the store is still away
+                checkpoint = "the last checkpoint that could be saved"
             again = "submit the job again" if launch.in_job() else self.folder.command("resume")
-            self.listener.warn(f"The run stopped early. To continue from its checkpoint: {again}")
+            self.listener.warn(f"The run stopped early. To continue from {checkpoint}: {again}")
         self.tracker.flush(patient=False)

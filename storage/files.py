@@ -8,25 +8,15 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
-from georce.errors import GeorceError, InputError
+from georce.errors import GeorceError
+from georce.storage import remote
+from georce.storage.redaction import redact as redact
 
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(::|://)")
-# A password may hold "/" or "@", so the match runs to the last "@" of the URL.
-# In Azure's URLs, what stands before the "@" is the container.
-_USER = re.compile(
-    r"(?<=://)(?<!abfs://)(?<!abfss://)(?:[^\s/:@'\"]*:(?!\d+/)[^\s'\"]*|[^\s/@'\"]+)@"
-)
-_SECRET_PARAMETER = re.compile(
-    r"([?&;][\w.-]*(?:sig|token|secret|key|credential|pass|pwd|auth)[\w.-]*=)[^\s&'\"]+",
-    re.IGNORECASE,
-)
-
-
-def redact(text: str) -> str:
-    """`text` without the user names, passwords, tokens and signatures of the URLs in it."""
-    return _SECRET_PARAMETER.sub(r"\1***", _USER.sub("", text))
+# The metadata files that make a folder a Zarr array or group.
+_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
 def is_remote(url: str) -> bool:
@@ -56,16 +46,9 @@ def basename(url: str) -> str:
 
 
 def filesystem(url: str) -> tuple[Any, str]:
-    """The fsspec file system of `url`, with nothing remembered about it, and the path there."""
-    import fsspec
-
-    try:
-        system, path = fsspec.core.url_to_fs(url)
-    except (ImportError, ValueError) as error:
-        remedy = " Run: pip install s3fs." if url.startswith("s3") else ""
-        raise InputError(redact(f"Cannot open {url}: {error}.{remedy}")) from None
-    system.invalidate_cache()
-    return system, path
+    """The fsspec file system of `url`, which retries what may pass, and the path there."""
+    system = remote.FileSystem(url)
+    return system, system.path
 
 
 @contextmanager
@@ -104,8 +87,10 @@ def is_folder(url: str) -> bool:
     with explained("reach", url):
         if not is_remote(url):
             return local_path(url).is_dir()
+        if remote.is_web(url):  # any page may look like a listing, so only a Zarr folder counts
+            return any(remote.holds_json(join(url, mark)) for mark in _ZARR_MARKS)
         system, path = filesystem(url)
-        return not url.startswith("http") and bool(system.isdir(path))
+        return bool(system.isdir(path))
 
 
 def listdir(url: str) -> list[str]:
@@ -126,7 +111,7 @@ def makedirs(url: str) -> None:
             local_path(url).mkdir(parents=True, exist_ok=True)
             return
         system, path = filesystem(url)
-        if not system.async_impl:
+        if system.has_folders:
             system.makedirs(path, exist_ok=True)
 
 
@@ -147,8 +132,7 @@ def open_binary(url: str) -> IO[bytes]:
     with explained("read", url):
         if not is_remote(url):
             return local_path(url).open("rb")
-        system, path = filesystem(url)
-        return system.open(path, "rb")
+        return cast(IO[bytes], remote.Stream(url))
 
 
 def read_bytes(url: str) -> bytes:

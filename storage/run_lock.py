@@ -100,7 +100,7 @@ class _Lease:
         previous = self._newest()
         if previous:
             self._await_lapse(previous, notify)
-        self._number = previous + 1
+        self._number, self._mark = previous + 1, os.urandom(8).hex()
         self._write({"beat": 0}, mode="create")
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, name="georce-lease", daemon=True)
@@ -150,11 +150,14 @@ class _Lease:
 
     def _write(self, state: dict[str, Any], mode: str = "overwrite") -> None:
         system, path = files.filesystem(files.join(self._leases, str(self._number)))
+        content = json.dumps(_this_process() | state | {"mark": self._mark}).encode()
         with files.explained("write in", self._folder):
             try:
-                system.pipe_file(path, json.dumps(_this_process() | state).encode(), mode=mode)
+                system.pipe_file(path, content, mode=mode)
             except FileExistsError:
-                raise _busy(self._folder, self._read(self._number)) from None
+                holder = self._read(self._number)
+                if holder.get("mark") != self._mark:  # or else a retry met its own first attempt
+                    raise _busy(self._folder, holder) from None
 
 
 def _this_process() -> dict[str, Any]:

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from georce.errors import GeorceError, InputError
+from georce.storage import files
 from georce.workers.ray.actor import Actor
 
 
@@ -30,6 +31,8 @@ class ScriptedWorker:
                 suffers = attempts.tell() <= times
             if suffers:
                 ACTIONS[action](block)
+        if "fetch" in request:
+            files.read_bytes(request["fetch"])
         time.sleep(request.get("sleep", 0))
         return {
             "value": np.full(request.get("width", 1), block + np.sum(request.get("offset", 0))),

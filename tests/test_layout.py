@@ -62,7 +62,7 @@ MAY_IMPORT = {
     "storage.opening": "storage storage.rows storage.store storage.readers storage.ingest",
     # Batches, here or on Ray
     "workers": "geometry* solver* storage storage.store",
-    "workers.ray": "solver* workers",
+    "workers.ray": "solver* storage workers",
     "workers.launch": "workers workers.ray",
     # Runs
     "pipeline": "geometry* solver* storage workers",

@@ -36,9 +36,9 @@ def open_pool(
     `notify` hears of lost workers and the like, in whole sentences.
     """
     if not uses_ray(options, estimated_seconds, memory_bytes):
-        from georce.workers.pool import LocalPool
+        from georce.workers.announcing import AnnouncingPool
 
-        return LocalPool(spec)
+        return AnnouncingPool(spec)
 
     head = None if has_cluster(options) else _start_private(options, memory_bytes)
 

@@ -5,6 +5,8 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
+from georce.storage.patience import WAIT_SECONDS
+
 # Far above what one coordinator can feed, so a larger number is a slip of the hand.
 MAX_WORKERS = 10_000
 
@@ -26,6 +28,7 @@ class ClusterOptions(BaseModel):
     gpu_memory_fraction: float | None = Field(default=None, gt=0, le=1)
     wait_seconds: float | None = Field(default=None, gt=0)
     stall_seconds: float = Field(default=60, ge=1)
+    storage_wait_seconds: float = Field(default=WAIT_SECONDS, ge=0)
     retries: int = Field(default=4, ge=0)
     send_credentials: bool = True
 

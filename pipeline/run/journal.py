@@ -17,8 +17,10 @@ from georce.solver.protocol import Progress
 from georce.storage.checkpoints import Checkpoint, Checkpoints
 from georce.storage.run_lock import RunLock
 
-# However slow the store or large the state, checkpoints take at most this share of the time.
+# Where the store is slow or the state large, checkpoints are spaced to take this share of the time,
 MAX_SAVING_SHARE = 0.1
+# but never further than this, which bounds the work that a crash can cost.
+LONGEST_PAUSE_SECONDS = 60.0
 
 
 class Journal:
@@ -44,6 +46,7 @@ class Journal:
         self.progress = solver.progress(self.position.state)[-1]
         self.history: History = checkpoint.header["history"] if checkpoint else []
         self._saved = self.position if checkpoint else None
+        self._last_cost = 0.0
         self.start_clock()
 
     def start_clock(self) -> None:
@@ -78,8 +81,10 @@ class Journal:
         self._checkpoints.save(Checkpoint(header, arrays))
         self._folder.write_history(history)
         self._saved, now = position, time.monotonic()
-        pause = max(self._interval, (now - began) / MAX_SAVING_SHARE) if self._interval else 0
-        self._due = now + pause
+        # One slow save was the store's bad moment. Two in a row are its pace.
+        cost, self._last_cost = min(now - began, self._last_cost), now - began
+        pause = max(self._interval, min(cost / MAX_SAVING_SHARE, LONGEST_PAUSE_SECONDS))
+        self._due = now + (pause if self._interval else 0)
 
     def _position_in(self, checkpoint: Checkpoint) -> Position:
         solver, header, is_old = self._solver, checkpoint.header, checkpoint.version == 1

@@ -8,6 +8,7 @@ import json
 import math
 import struct
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,10 @@ FORMAT_VERSION = 1
 METADATA = "zarr.json"
 TEXT = "string"
 _WORD = struct.Struct("<I")
+
+
+class _CorruptError(GeorceError):
+    """A chunk's bytes do not match its checksum."""
 
 
 def group_metadata(kind: str, **attributes: Any) -> bytes:
@@ -83,6 +88,11 @@ class ChunkedArray:
         }
         return files.join(self.url, METADATA), json.dumps(document).encode()
 
+    @property
+    def chunk_bytes(self) -> int:
+        """The size of a chunk of numbers, without its checksum."""
+        return self.chunk_rows * math.prod(self.row_shape) * self._stored.itemsize
+
     def chunk_url(self, chunk: int) -> str:
         return files.join(self.url, f"c.{chunk}" + ".0" * len(self.row_shape))
 
@@ -110,11 +120,10 @@ class ChunkedArray:
     def read(self, chunk: int, checksum: int | None = None) -> np.ndarray:
         """A whole chunk of numbers, read-only, with its rows flattened if they have a shape."""
         content = self._content(chunk, checksum)
-        width = math.prod(self.row_shape)
-        if len(content) != self.chunk_rows * width * self._stored.itemsize:
+        if len(content) != self.chunk_bytes:
             raise damage(self.chunk_url(chunk), "has the wrong size")
         values = content.view(self._stored)
-        return values.reshape(-1, width) if self.row_shape else values
+        return values.reshape(self.chunk_rows, -1) if self.row_shape else values
 
     def read_text(self, chunk: int) -> Iterator[str]:
         """The items of a chunk of text, row by row."""
@@ -138,6 +147,12 @@ class ChunkedArray:
 
     def _content(self, chunk: int, checksum: int | None) -> np.ndarray:
         url = self.chunk_url(chunk)
+        if files.is_remote(url):  # it may have been damaged on its way
+            with suppress(_CorruptError):
+                return self._verified(url, checksum)
+        return self._verified(url, checksum)
+
+    def _verified(self, url: str, checksum: int | None) -> np.ndarray:
         try:
             content = files.read_bytes(url)
         except FileNotFoundError:
@@ -145,7 +160,7 @@ class ChunkedArray:
         octets = np.frombuffer(content, np.uint8)[:-4]
         recorded = int.from_bytes(content[-4:], "little")
         if not len(octets) or google_crc32c.value(octets) != recorded:
-            raise damage(url, "is corrupt: its checksum does not match")
+            raise _CorruptError(*damage(url, "is corrupt: its checksum does not match").args)
         if checksum is not None and recorded != checksum:
             raise damage(url, "is not the chunk that this store was written with")
         return octets

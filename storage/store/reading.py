@@ -1,7 +1,8 @@
 """Reading a point store, block by block, with every chunk verified."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -16,7 +17,8 @@ from georce.storage.rows.scanned import ScannedSource
 from georce.storage.rows.validation import find_faults
 from georce.storage.source import Check, Rows, Skipped
 from georce.storage.store import manifest
-from georce.storage.store.chunks import damage
+from georce.storage.store.chunks import ChunkedArray, damage
+from georce.storage.store.read_ahead import ReadAhead
 
 
 class StoreSource:
@@ -52,6 +54,12 @@ class StoreSource:
             found.schema, found.n_rows, found.n_skipped, self._index, self.group_labels
         ):
             raise damage(url, "does not hold what its attributes describe")
+        held = [(arrays.points, manifest.POINTS_CHECKSUM)]
+        held += [(arrays.weights, manifest.WEIGHTS_CHECKSUM)] * (self.schema.weights is not None)
+        held += [(arrays.groups, manifest.GROUPS_CHECKSUM)] * (self.schema.group_by is not None)
+        self._fetches = [partial(_chunk, array, self._index, field) for array, field in held]
+        block_bytes = sum(array.chunk_bytes for array, _ in held)
+        self._ahead = ReadAhead(self._fetches, block_bytes) if files.is_remote(url) else None
 
     def choose_columns(self, options: ReadOptions, roles: tuple[str, ...] | None) -> None:
         """Read only the coordinates that `options` asks for, in the order of `roles`."""
@@ -82,19 +90,23 @@ class StoreSource:
             self.block_sums = self.block_sums[:, self._order]
             self.notes = [*self.notes, *chosen.notes]
 
+    def expect(self, blocks: Iterable[int]) -> None:
+        """These blocks will be read next, so a remote store may fetch them ahead."""
+        if self._ahead:
+            self._ahead.expect(blocks)
+
     def read(self, block: int) -> Rows:
         count = min(self.block_rows, self.n_rows - block * self.block_rows)
         if block < 0 or count <= 0:
             raise IndexError(f"{self.name} has no block {block}")
-        arrays, entry = self._arrays, self._index[block]
-        points = arrays.points.read(block, entry[manifest.POINTS_CHECKSUM])[:count]
-        weights = groups = None
+        chunks = self._ahead.get(block) if self._ahead else [get(block) for get in self._fetches]
+        points, weights, groups = chunks[0][:count], None, None
         if self.schema.weights is not None:
-            weights = arrays.weights.read(block, entry[manifest.WEIGHTS_CHECKSUM])[:count]
+            weights = chunks[1][:count]
         elif self.n_skipped:
             weights = np.isfinite(points[:, 0]).astype(float)
         if self.schema.group_by is not None:
-            groups = arrays.groups.read(block, entry[manifest.GROUPS_CHECKSUM])[:count]
+            groups = chunks[-1][:count]
         return Rows(points if self._order is None else points[:, self._order], weights, groups)
 
     def source_line(self, row: int) -> tuple[Origin, int]:
@@ -134,6 +146,10 @@ class StoreSource:
             raise faults.error(self.locate(int(rows[faults.mask.argmax()])))
 
 
+def _chunk(array: ChunkedArray, index: np.ndarray, field: int, block: int) -> np.ndarray:
+    return array.read(block, index[block, field])
+
+
 class FilteredStore(ScannedSource):
     """A store without the rows that are off the manifold. Finding them takes one scan."""
 
@@ -144,7 +160,11 @@ class FilteredStore(ScannedSource):
             self.group_labels, self.group_sizes = store.group_labels, store.group_sizes.copy()
             # The scan takes out again the rows skipped at ingest, which are all in group 0.
             self.group_sizes[0] += store.n_skipped
+        self.expect(range(store.manifest.n_blocks))
         self._scan(check, True, 1, progress)
+
+    def expect(self, blocks: Iterable[int]) -> None:
+        self._store.expect(blocks)
 
     def _fetch(self, start: int, stop: int) -> RawRows:
         points, weights, groups = self._store.read(start // self.block_rows)

@@ -7,7 +7,8 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import psutil
@@ -16,6 +17,7 @@ import ray
 import georce
 from georce.errors import GeorceError, InputError
 from georce.solver.protocol import Batch
+from georce.storage import patience
 from georce.workers import devices
 from georce.workers.environment import without_secrets
 
@@ -42,6 +44,7 @@ class Heartbeat(NamedTuple):
     host: str
     pid: int
     work_seconds: float  # CPU time of the threads that do our work
+    waiting_for: str | None  # a remote store that is failing
 
 
 class Reply(NamedTuple):
@@ -58,11 +61,16 @@ class Actor:
     def __init__(self) -> None:
         self._round: int | None = None
         self._request: Any = None
+        self._announce: Callable[[Any, list[Batch]], None] | None = None
         self._rays_threads: set[int] = set()
 
-    def start(self, spec: bytes, environment: dict[str, str], version: str) -> Failure | None:
+    def start(
+        self, spec: bytes, environment: dict[str, str], version: str, storage_wait_seconds: float
+    ) -> Failure | None:
         self._rays_threads = set(_thread_seconds()) - {threading.get_native_id()}
         os.environ.update(environment)
+        # The coordinator hears of a wait through the heartbeat.
+        patience.adopt(patience.Patience(storage_wait_seconds, lambda text: None, is_vouched=True))
         if config := sys.modules.get("fsspec.config"):  # it reads its variables on import
             config.set_conf_env(config.conf)
         try:
@@ -82,10 +90,13 @@ class Actor:
         if platform != "cpu":
             devices.require_gpu(socket.gethostname())
 
+        from georce.workers.announcing import announce_batches
         from georce.workers.batch import BatchWorker
 
         try:
-            return BatchWorker(pickle.loads(spec))
+            opened = pickle.loads(spec)
+            self._announce = partial(announce_batches, opened.source)
+            return BatchWorker(opened)
         except ModuleNotFoundError as error:
             raise GeorceError(
                 f"A worker on {socket.gethostname()} cannot import {error.name!r}, which this "
@@ -102,6 +113,8 @@ class Actor:
                 (packed,) = request
                 self._request = pickle.loads(packed if type(packed) is bytes else ray.get(packed))
                 self._round = round_
+            if self._announce:
+                self._announce(self._request, [*batches, upcoming or ()])
             for batch, following in zip(batches, [*batches[1:], upcoming], strict=True):
                 sums.append(self._worker.run(self._request, batch, following))
         except Exception as error:
@@ -115,7 +128,7 @@ class Actor:
         seconds = (
             sum(threads[t] for t in threads.keys() - ignored) if threads else time.process_time()
         )
-        return Heartbeat(socket.gethostname(), os.getpid(), seconds)
+        return Heartbeat(socket.gethostname(), os.getpid(), seconds, patience.current().waiting_for)
 
 
 def _thread_seconds() -> dict[int, float]:

@@ -14,6 +14,7 @@ import ray
 import georce
 from georce.errors import GeorceError
 from georce.solver.protocol import Batch
+from georce.storage.patience import NOTICE_SECONDS
 from georce.workers.environment import without_secrets
 from georce.workers.options import ClusterOptions
 from georce.workers.ray.actor import Actor, Failure, Heartbeat, Reply
@@ -33,6 +34,9 @@ RECOVERY_SECONDS = 600
 # A worker is at work while its threads use this share of a core. One that is starved by other
 # programs still does; one that waits on a lock or a dead socket does not.
 WORKING_CPU_SHARE = 0.002
+
+# A worker that has been silent this long is asked why, so that a failing store is soon named.
+HEARTBEAT_SECONDS = 3
 
 # Each worker given up for hung doubles the limit, in case the storage is merely slow.
 MAX_STALL_FACTOR = 16
@@ -63,6 +67,7 @@ class Worker:
     last_progress: float = 0
     last_heartbeat: float = 0
     work_seconds: float = 0
+    waiting_for: str | None = None
 
 
 class Done(NamedTuple):
@@ -105,6 +110,7 @@ class Supervisor:
         )
         self._size = placement.wanted(placed=0)
         self._told_of_shortage = False
+        self._told_of_wait: float | None = None  # when to say it again
         self.description = placement.describe(self._size)
         self._start_workers()
 
@@ -155,7 +161,8 @@ class Supervisor:
             self.workers.append(worker)
             self._ask_heartbeat(worker)
             arguments = (self._spec, self._placement.environment(), georce.__version__)
-            self._expect(worker, "start", worker.handle.start.remote(*arguments))
+            call = worker.handle.start.remote(*arguments, self._options.storage_wait_seconds)
+            self._expect(worker, "start", call)
 
     def _expect(self, worker: Worker, subject: Task | str, call: Any) -> None:
         # The callback holds on to `call`, or Ray would drop its result.
@@ -177,6 +184,8 @@ class Supervisor:
         if isinstance(subject, Task):
             worker.tasks.remove(subject)
             worker.busy_since = worker.last_progress = self.clock
+            if done.result().failure is None:
+                self._note_read(worker)
             return Done(worker, subject, done.result())
         if subject == "heartbeat":
             self._note_heartbeat(worker, done.result())
@@ -187,10 +196,25 @@ class Supervisor:
         has_worked = abs(heartbeat.work_seconds - worker.work_seconds) > (
             WORKING_CPU_SHARE * self._stall_limit
         )
-        if has_worked or not worker.is_placed:
+        self._note_wait(worker, heartbeat.waiting_for)
+        # A wait for a failing store has its own limit.
+        if has_worked or heartbeat.waiting_for or not worker.is_placed:
             worker.work_seconds, worker.last_progress = heartbeat.work_seconds, self.clock
         worker.name = f"the worker with pid {heartbeat.pid} on {heartbeat.host}"
         worker.is_placed, worker.awaits_heartbeat, worker.is_suspect = True, False, False
+
+    def _note_wait(self, worker: Worker, waiting_for: str | None) -> None:
+        worker.waiting_for = waiting_for
+        if waiting_for and (self._told_of_wait is None or self.clock >= self._told_of_wait):
+            self._told_of_wait = self.clock + NOTICE_SECONDS
+            limit = self._options.storage_wait_seconds
+            self._notify(f"Waiting for {waiting_for}. Workers try for up to {limit:g} s.")
+
+    def _note_read(self, worker: Worker) -> None:
+        worker.waiting_for = None
+        if self._told_of_wait is not None and not any(each.waiting_for for each in self.workers):
+            self._told_of_wait = None
+            self._notify("The store answers again.")
 
     def _note_start(self, worker: Worker, failure: Failure | None) -> Lost | None:
         if failure is not None and failure.kind is not None:
@@ -214,7 +238,8 @@ class Supervisor:
                 2 * self._stall_limit, MAX_STALL_FACTOR * self._options.stall_seconds
             )
             return self._lose(worker, reason)
-        if self.clock - max(worker.last_progress, worker.last_heartbeat) > self._stall_limit / 8:
+        quiet = self.clock - max(worker.last_progress, worker.last_heartbeat)
+        if quiet > min(self._stall_limit / 8, HEARTBEAT_SECONDS):
             self._ask_heartbeat(worker)
         return None
 

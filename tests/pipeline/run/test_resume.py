@@ -7,11 +7,14 @@ import shutil
 import signal
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import zarr
+from flaky_server import serve
 from run_support import (
     GEORCE,
     PLACES,
@@ -29,6 +32,7 @@ from s3_server import SECRET_KEY, s3  # noqa: F401
 import georce
 from georce.pipeline import runner
 from georce.pipeline.cli.display import Display
+from georce.pipeline.run import journal
 from georce.pipeline.run.interrupts import Interrupted
 from georce.pipeline.run.run_folder import RunFolder
 from georce.solver.schedule import Schedule
@@ -292,3 +296,46 @@ def test_a_finished_run_and_its_data_may_move(command):
     finished, recorder = read_result("moved"), Recorder()
     runner.resume("moved", {"data.path": "renamed.csv"}, recorder)
     assert (read_result("moved"), recorder.batches, Path("out").exists()) == (finished, [], False)
+
+
+def test_an_outage_that_lasts_leaves_a_checkpoint_and_names_its_cause(config, undisturbed):
+    def break_the_store(*position):
+        if inside_round_two(*position):
+            server.fault = lambda method, path: 500
+
+    with (
+        serve(folder=Path(config["data"]["path"]).parent) as server,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        # Or else the whole store would be in memory by then.
+        patch.setattr("georce.storage.store.read_ahead.LEAST_KEPT", 1)
+        patch.setattr("georce.storage.store.read_ahead.KEPT_BYTES", 0)
+        remote = {"data.path": f"{server.url}/points.zarr", "cluster.storage_wait_seconds": 0.2}
+        recorder = Recorder(break_the_store)
+        with pytest.raises(georce.GeorceError, match=r"Gave up on http.*points/c.*HTTP 500"):
+            runner.start(config, remote, recorder)
+        assert "from its checkpoint: georce resume out" in recorder.warnings[-1]
+        server.fault, resumed = lambda method, path: None, Recorder()
+        assert runner.resume("out", None, resumed).to_json() == undisturbed
+    assert resumed.batches[0] > recorder.batches[-1]
+
+
+@pytest.mark.parametrize(
+    ("costs", "pauses"), [([10, 0, 0], [5, 5, 5]), ([2, 2, 30, 30], [5, 20, 20, 60])]
+)
+def test_slow_saves_space_checkpoints_out_but_only_so_far(config, monkeypatch, costs, pauses):
+    now, saves, save = [0.0], [], journal.Checkpoints.save
+
+    def slowly(self, checkpoint):
+        save(self, checkpoint)
+        began, now[0] = now[0], now[0] + dict(enumerate(costs)).get(len(saves), 0)
+        saves.append((began, now[0]))
+
+    def tick(*position):
+        now[0] += 5
+
+    monkeypatch.setattr(journal, "time", SimpleNamespace(monotonic=lambda: now[0], time=lambda: 0))
+    monkeypatch.setattr(journal.Checkpoints, "save", slowly)
+    slow = {"output.checkpoint_seconds": 5, "solver.batch_size": STORE_BLOCK_ROWS // 4}
+    runner.start(config, slow, Recorder(tick))
+    assert [later[0] - end for (_, end), later in pairwise(saves)][: len(pauses)] == pauses

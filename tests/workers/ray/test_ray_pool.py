@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+import time
 from contextlib import closing
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,6 +12,7 @@ import numpy as np
 import psutil
 import pytest
 import scripted_worker
+from flaky_server import serve
 from ray_cluster import RayCluster, actors_under, dead_address, is_alive, kill_tree, wait_for
 from scripted_worker import ScriptedActor
 
@@ -42,7 +44,7 @@ def open_pool(cluster, notices=None, **options):
     options = {"address": cluster.address, "workers": 2, "gpus_per_worker": 0} | options
 
     def notify(text):
-        if notices is not None and text.startswith("Replacing"):
+        if notices is not None and text.startswith(("Replacing", "Waiting", "The store")):
             notices.append(text)
 
     return closing(launch.open_pool(SPEC, ClusterOptions(**options), 0, notify))
@@ -171,6 +173,13 @@ def test_a_hung_worker_is_replaced_and_a_slow_one_is_not(cluster, tmp_path):
         notices.clear()  # a loaded machine may have starved a worker at its start
         assert column(pool, "pid", 1, folder=tmp_path, script={0: ("compute", 1)}) == first
         assert notices == []
+        with serve(folder=tmp_path) as store:  # which fails for longer than a worker may be idle
+            back = time.monotonic() + 3
+            store.fault = lambda method, path: 503 if time.monotonic() < back else None
+            assert column(pool, "pid", 1, fetch=store.url) == first
+        assert notices[0].startswith(f"Waiting for {store.url} (HTTP 503)")
+        assert notices[1:] == ["The store answers again."]
+        notices.clear()
         script = {1: ("deadlock", 1), 3: ("freeze", 1)}
         assert values(pool, 5, folder=tmp_path, script=script) == list(range(5))
         assert len(notices) >= 2 and all("did no work" in notice for notice in notices)
