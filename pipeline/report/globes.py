@@ -2,14 +2,17 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 
 from georce.geometry.spaces.sphere_coordinates import LatLon
+from georce.pipeline.report import coastlines
 from georce.pipeline.report.scene import Scene
 from georce.pipeline.report.views import (
     ARROWS,
     GRID,
     PAPER,
+    Style,
     Tangent,
     View,
     bare_axes,
@@ -22,6 +25,8 @@ from georce.pipeline.report.views import (
 # Data within these angles of their centre fit on a local chart, or on one side of a globe. Beyond
 # the last latitude, lines of longitude close in too fast for a chart.
 CHART_DEGREES, GLOBE_DEGREES, POLAR_DEGREES = 25, 85, 80
+
+COAST: Style = {"color": "#8a94a3", "linewidth": 0.5, "zorder": 0.6, "gid": "coastlines"}
 
 
 class Chart(View):
@@ -43,6 +48,18 @@ class Chart(View):
         axes.set_aspect(1 / np.cos(np.radians(self._centre[0])), adjustable="datalim")
         axes.xaxis.set_major_formatter(lambda value, _: f"{tick(wrap(value, 180), 9)}°")
         axes.yaxis.set_major_formatter(lambda value, _: f"{tick(value, 9)}°")
+        if np.ptp(self.sample(), axis=0).max() >= coastlines.NARROWEST_DEGREES:
+            self._draw_coastlines(axes)
+
+    def _draw_coastlines(self, axes: Axes) -> None:
+        if not coastlines.is_on_earth(self.scene):
+            return
+        line = self.project(coastlines.coastlines())
+        jumps = np.flatnonzero(np.abs(np.diff(line, axis=0)).max(axis=1) > self.seam)
+        across, up = np.insert(line, jumps + 1, np.nan, axis=0).T
+        # Added as an artist, so that the limits stay those of the data.
+        axes.add_artist(Line2D(across, up, rasterized=True, **COAST)).set_in_layout(False)
+        self.caption = f"{type(self).caption} {coastlines.CREDIT}"
 
     def lattice(self) -> np.ndarray:
         placed = self.sample()[:, ::-1]
@@ -69,6 +86,7 @@ class Globe(Chart):
         lines += [np.c_[np.full_like(along, north), 180 * along] for north in range(-60, 61, 30)]
         for line in lines:
             axes.plot(*self.project(line).T, **GRID)
+        self._draw_coastlines(axes)
         bare_axes(axes, *self.reach)
 
     def _outline(self, axes: Axes) -> None:

@@ -92,3 +92,29 @@ def test_a_wind_is_drawn_and_times_run_the_way_that_the_mean_does(direction, eas
     assert scene.distances[:2] == pytest.approx([2 / east, 2 / west], rel=1e-3)
     _, velocities = choose_view(scene).wind()
     assert velocities == pytest.approx(np.tile([0.5, 0], (len(velocities), 1)), abs=1e-6)
+
+
+def coast_in(figure):
+    return [line.get_xydata() for line in figure.axes[0].lines if line.get_gid() == "coastlines"]
+
+
+@pytest.mark.parametrize("reach", [3, 35, (30, 170)])
+def test_a_map_of_places_has_coastlines_where_the_coast_is(reach):
+    scene = scene_of(scatter((-34, 20), reach), EARTH)
+    figure, caption = data_figure(scene)
+    (coast,) = coast_in(figure)
+    cape_agulhas, nearby, karoo = choose_view(scene).project(
+        np.array([[-34.83, 20.0], [-34.63, 20.0], [-32.0, 22.0]])
+    )
+    gaps = [np.nanmin(np.linalg.norm(coast - place, axis=1)) for place in (cape_agulhas, karoo)]
+    assert gaps[0] < np.linalg.norm(nearby - cape_agulhas) < gaps[1] / 5
+    assert "Natural Earth" in caption
+    if reach == 3:
+        assert np.ptp(figure.axes[0].get_xlim()) < 10  # the data set the limits
+
+
+def test_directions_and_a_town_get_no_coastlines():
+    stars = scene_of(scatter((0, 0), 35), EARTH)
+    stars.result = replace(stars.result, columns=("Dec", "RA"))
+    for scene in (stars, scene_of(scatter((-34, 20), 0.1), EARTH)):
+        assert not coast_in(data_figure(scene)[0])
