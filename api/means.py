@@ -14,9 +14,9 @@ from georce.pipeline.coordinator import Position, coordinate
 from georce.pipeline.result import Result
 from georce.solver.driver import Solver
 from georce.solver.settings import Extras, Settings
+from georce.storage.expectation import expectation_of
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions
-from georce.storage.source import Expectation
 from georce.workers.batch import WorkerSpec, layout_of
 from georce.workers.pool import LocalPool
 
@@ -46,9 +46,7 @@ def frechet_mean(
     refuse_unknown(options, Settings, ReadOptions, Extras)
     if options.get("per_point"):
         raise InputError("per_point writes a store, so it needs georce.run. Or use georce.log.")
-    source = open_data(
-        points, pick(ReadOptions, options), Expectation(space.check, space.roles), weights, groups
-    )
+    source = open_data(points, pick(ReadOptions, options), expectation_of(space), weights, groups)
     if isinstance(options.get("init"), Result):
         options["init"] = _means_of(options["init"], source.group_labels)
     settings = pick(Settings, options | {"tol": tol})

@@ -2,8 +2,10 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from georce.errors import InputError
 from georce.storage import files
@@ -11,12 +13,34 @@ from georce.storage.options import ReadOptions
 from georce.storage.readers.formats import open_reader
 from georce.storage.readers.inputs import Inputs, find_inputs
 from georce.storage.rows.columns import listing, plain
-from georce.storage.rows.raw import NoRowsError, Progress, Reader
+from georce.storage.rows.conversion import conversion_for
+from georce.storage.rows.doubts import Extremes, doubts
+from georce.storage.rows.raw import NoRowsError, Progress, RawRows, Reader
+from georce.storage.rows.units import angle_unit
 from georce.storage.source import Expectation
 from georce.storage.store.chunks import FORMAT_VERSION
+from georce.storage.store.manifest import read_manifest
 from georce.storage.store.reading import StoreSource
 from georce.storage.store.staging import holds
 from georce.storage.store.writing import StoreSpec, in_rows, write_store
+
+# Goes up when the same file and options come to give other rows, so that no old store is reused.
+READING_VERSION = 2
+
+
+class _Converted:
+    """A reader whose rows have no missing-value codes, and are in the manifold's unit."""
+
+    def __init__(self, reader: Reader, options: ReadOptions, expect: Expectation) -> None:
+        self._reader, self._convert = reader, conversion_for(reader.schema, options, expect)
+        self.origin, self.schema, self.notes = reader.origin, self._convert.schema, reader.notes
+        self.notes += self._convert.notes
+
+    def tasks(self) -> Iterator[Callable[[], RawRows]]:
+        return (partial(self._run, task) for task in self._reader.tasks())
+
+    def _run(self, task: Callable[[], RawRows]) -> RawRows:
+        return self._convert(task())
 
 
 def ingest(
@@ -32,13 +56,36 @@ def ingest(
     A store made from the same unchanged files and options is left as it is. Any other is
     replaced only with `overwrite`, and only once the new one is whole.
     """
-    return ingest_inputs(find_inputs(paths), str(to), options, expect, progress, overwrite)
+    inputs, to = find_inputs(paths), files.absolute(str(to))
+    # The same command may be given again after an upgrade: its own store is then made anew.
+    if not overwrite and (found := read_manifest(to)):
+        overwrite = found.recipe == _first_recipe_of(inputs, options, expect)
+    store = ingest_inputs(inputs, to, options, expect, progress, overwrite)
+    store.notes = [*store.notes, *doubts(store, extremes_of(store), options, expect)]
+    return store
+
+
+def extremes_of(store: StoreSource) -> Extremes | None:
+    """The extremes that were found when a store was written, if its release looked for them."""
+    found = store.manifest.description.get("extremes")
+    return Extremes(*found) if found else None
 
 
 def recipe_of(inputs: Inputs, options: ReadOptions, expect: Expectation) -> str:
     """A digest of all that decides what a store will hold, apart from the manifold's check."""
+    # The coords decide how angles are converted, and which warnings the store keeps.
+    angles = expect.angle_unit and [expect.angle_unit, expect.coords]
+    return _digest([READING_VERSION, _first_recipe_of(inputs, options, expect), angles])
+
+
+def _first_recipe_of(inputs: Inputs, options: ReadOptions, expect: Expectation) -> str:
+    """The recipe as the first version of reading had it."""
     stamps = [(files.redact(file.url), file.stamp, file.partition) for file in inputs.files]
-    facts = [FORMAT_VERSION, stamps, options.model_dump(exclude_defaults=True), expect.roles]
+    given = options.model_dump(exclude_defaults=True)
+    return _digest([FORMAT_VERSION, stamps, given, expect.roles])
+
+
+def _digest(facts: list[Any]) -> str:
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 
@@ -105,11 +152,22 @@ def _open_readers(inputs: Inputs, options: ReadOptions, expect: Expectation) -> 
                     f"{_summary(reader)}, but {_summary(readers[0])}. Files that are read "
                     "together must agree: choose the same columns in all with --columns."
                 )
-        readers.append(reader)
+        readers.append(_Converted(reader, options, expect))
+        if expect.angle_unit is None:
+            _require_same_units(readers[0], readers[-1])
     if not readers:
         raise NoRowsError(inputs.name)
     readers[0].notes += notes
     return readers
+
+
+def _require_same_units(first: Reader, other: Reader) -> None:
+    for ours, theirs in zip(first.schema.units, other.schema.units, strict=False):
+        if ours and theirs and (angle_unit(ours) or ours) != (angle_unit(theirs) or theirs):
+            raise InputError(
+                f"{other.origin.name} has a column in {theirs} that {first.origin.name} has in "
+                f"{ours}. Files that are read together must agree: convert one of them."
+            )
 
 
 def _names(reader: Reader) -> list[str]:

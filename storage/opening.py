@@ -3,13 +3,16 @@
 Readers are imported when they are needed, so that an array in memory loads none of them.
 """
 
+import inspect
 import os
 import re
 import shutil
 import tempfile
+import warnings
 import weakref
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,8 +22,13 @@ from georce.storage.limits import MEMORY_BLOCK_ROWS, STORE_BLOCK_ROWS, rows_per_
 from georce.storage.options import ReadOptions
 from georce.storage.readers.array_source import ArraySource
 from georce.storage.readers.arrays import ArrayReader, read_arrays
+from georce.storage.rows.conversion import conversion_for
+from georce.storage.rows.doubts import doubts
 from georce.storage.rows.raw import Progress
-from georce.storage.source import Expectation, Source
+from georce.storage.source import WARNING, Expectation, Source, warnings_in
+
+if TYPE_CHECKING:
+    from georce.storage.store.reading import StoreSource
 
 
 def open_path(
@@ -35,7 +43,7 @@ def open_path(
     A store or a Zarr array is read in place. Anything else is ingested into a store under the
     folder `cache`, which is used again while the files and the options stay the same.
     """
-    from georce.storage.ingest import ingest_inputs, recipe_of
+    from georce.storage.ingest import extremes_of, ingest_inputs, recipe_of
     from georce.storage.readers.inputs import find_inputs
     from georce.storage.store.manifest import is_store
     from georce.storage.store.reading import FilteredStore, StoreSource
@@ -53,17 +61,43 @@ def open_path(
             return source
         store = StoreSource(first.url)
         store.choose_columns(options, expect.roles)
+        _require_no_conversion(store, options, expect)
     else:
         stem = re.sub(r"[^\w-]+", "_", files.basename(inputs.paths[0]).partition(".")[0])
         name = f"{stem[:40].strip('_') or 'data'}-{recipe_of(inputs, options, expect)[:16]}.zarr"
         # One cached store serves every manifold, so it keeps the rows that this one would skip.
-        at_ingest = Expectation(roles=expect.roles) if skip else expect
+        at_ingest = replace(expect, check=None) if skip else expect
         store = ingest_inputs(inputs, files.join(str(cache), name), options, at_ingest, progress)
     if expect.check is not None and skip:
-        return FilteredStore(store, expect.check, progress)
+        kept = FilteredStore(store, expect.check, progress)
+        kept.notes = [*kept.notes, *doubts(kept, kept.extremes, options, expect)]
+        return kept
     if expect.check is not None and not store.checked:
         store.try_first_block(expect.check)
+    store.notes = [*store.notes, *doubts(store, extremes_of(store), options, expect)]
     return store
+
+
+def _require_no_conversion(store: "StoreSource", options: ReadOptions, expect: Expectation) -> None:
+    """A store is read as it is, so what it holds must be what the options and the manifold ask."""
+    held, schema = store.manifest.schema, store.schema
+    if len(held.units) > 1:
+        units = dict(zip(held.columns or (), held.units, strict=True))
+        schema = replace(schema, units=tuple(units[name] for name in schema.columns or ()))
+    convert = conversion_for(schema, options, expect)
+    applied = store.manifest.description.get("options", {}).get("missing", ())
+    if not set(convert.codes) <= set(applied):
+        raise InputError(
+            f"A store is read as it is, and {store.name} was made without these values of "
+            "data.missing. Ingest the data again with them."
+        )
+    if convert.scales is not None:
+        other = f"{expect.other_unit.capitalize()}, or ingest" if expect.other_unit else "Ingest"
+        raise InputError(
+            f"A store is read as it is, and the angles in {store.name} are not in "
+            f"{expect.angle_unit}. {other} the data again with --manifold and --coords."
+        )
+    store.notes = list(dict.fromkeys([*store.notes, *warnings_in(convert.notes)]))
 
 
 def open_data(
@@ -71,8 +105,26 @@ def open_data(
 ) -> Source:
     """Open an array, a data frame, a table or a path, with one point in each row.
 
-    `weights` and `groups` have one value for each row, or else name a column.
+    `weights` and `groups` have one value for each row, or else name a column. What looks
+    wrong is in the source's notes, and is also given as a Python warning.
     """
+    source = _open_data(data, options, expect, weights, groups)
+    warn_caller(source.notes)
+    return source
+
+
+def warn_caller(notes: Sequence[str]) -> None:
+    """Give the warnings among `notes` as Python's own, from the line that called georce."""
+    for note in warnings_in(notes):
+        frame, level = inspect.currentframe(), 1
+        while frame and frame.f_globals.get("__name__", "").startswith("georce."):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(note.removeprefix(WARNING), stacklevel=level)
+
+
+def _open_data(
+    data: Any, options: ReadOptions, expect: Expectation, weights: Any, groups: Any
+) -> Source:
     if _library(data) == "dask" and hasattr(data, "iloc"):
         data = data.compute()
     beside = {}
@@ -113,7 +165,10 @@ def _scan(
     most = STORE_BLOCK_ROWS if in_place else MEMORY_BLOCK_ROWS
     block_rows = rows_per_block(reader.schema.width, most)
     skip = options.on_invalid == "skip"
-    return ArraySource(reader, expect.check, skip, block_rows, in_place, progress)
+    convert = conversion_for(reader.schema, options, expect)
+    source = ArraySource(reader, convert, expect.check, skip, block_rows, in_place, progress)
+    source.notes = [*source.notes, *doubts(source, source.extremes, options, expect)]
+    return source
 
 
 def _open_through_temporary_store(

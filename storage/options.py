@@ -1,6 +1,8 @@
 """How to read a user's file: the `data` section of a configuration, less its path."""
 
 import codecs
+import math
+from numbers import Real
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
@@ -14,6 +16,19 @@ _DELIMITER_NAMES = {
     "semicolon": ";",
     "pipe": "|",
 }
+
+
+def _code(value: Any) -> float | str:
+    """A finite number; or else a word, which is missing whether it is listed or not."""
+    if isinstance(value, bool) or not isinstance(value, str | Real):
+        raise ValueError(f"give numbers, as in [999, -99.9], not {value!r}")
+    try:
+        number = float(value.replace("−", "-") if isinstance(value, str) else value)
+    except ValueError:
+        if any(map(str.isdigit, str(value))):
+            raise ValueError(f"write {value!r} as a plain number, such as -99.9") from None
+        return str(value)
+    return number if math.isfinite(number) else str(value)
 
 
 class ReadOptions(BaseModel):
@@ -30,6 +45,9 @@ class ReadOptions(BaseModel):
     group_by: int | str | None = Field(default=None, description="The column of group labels.")
     on_invalid: Literal["error", "skip"] = Field(
         default="error", description="Stop at an invalid row, or skip and list it."
+    )
+    missing: tuple[float | str, ...] | None = Field(
+        default=None, description="Values that mean missing, such as 999."
     )
     delimiter: str | None = Field(default=None, description="One character, or tab, or space.")
     decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
@@ -58,6 +76,16 @@ class ReadOptions(BaseModel):
         if isinstance(value, str):
             return [name.strip() for name in value.split(",")]
         return [value] if isinstance(value, int) else value
+
+    @field_validator("missing", mode="before")
+    @classmethod
+    def _list_codes(cls, value: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, str):
+            value = value.split(",")
+        if isinstance(value, int | float):
+            value = [value]
+        return [_code(each) for each in value] if isinstance(value, list | tuple) else value
 
     @field_validator("delimiter")
     @classmethod

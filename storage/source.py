@@ -12,6 +12,9 @@ Check = Callable[[np.ndarray], list[tuple[np.ndarray, str]]]
 A reason completes the sentence "the point ...". Several threads may call a check at once.
 """
 
+# Starts the notes that the user must see, whether or not a summary is shown.
+WARNING = "Warning: "
+
 
 @dataclass(frozen=True)
 class Expectation:
@@ -23,6 +26,11 @@ class Expectation:
 
     check: Check | None = None
     roles: tuple[str, ...] | None = None
+    manifold: str = ""
+    coords: str | None = None
+    angle_unit: str | None = None  # "degrees" or "radians", if every coordinate is an angle
+    other_unit: str = ""  # how the user chooses the other of the two, if that can be done
+    sequence: str = ""  # of Euler angles
 
 
 class Rows(NamedTuple):
@@ -51,13 +59,16 @@ class Source(Protocol):
     point_shape: tuple[int, ...]
     block_rows: int
     block_weights: np.ndarray  # (blocks,) Σ w
-    block_sums: np.ndarray  # (blocks, width) Σ w·point, which lets sampling see an odd block
     columns: Sequence[str] | None
     group_labels: Sequence[str] | None
     group_sizes: np.ndarray | None  # (groups,) rows that were not skipped
     checked: bool  # whether every row has passed the expectation that it was opened with
     url: str | None  # where the points are kept; None in memory
     notes: Sequence[str]  # what reading decided on the user's behalf, for the summary
+
+    @property
+    def block_sums(self) -> np.ndarray:
+        """(blocks, width) Σ w·point, which lets sampling see an odd block."""
 
     def read(self, block: int) -> Rows:
         """One block, or a `GeorceError` if it is missing or damaged."""
@@ -70,3 +81,8 @@ class Source(Protocol):
 
     def skipped(self) -> Iterator[Skipped]:
         """The skipped rows in order. Ask the process that opened the source."""
+
+
+def warnings_in(notes: Sequence[str]) -> list[str]:
+    """The notes that are warnings."""
+    return [note for note in notes if note.startswith(WARNING)]

@@ -1,8 +1,11 @@
 """What the storage tests share."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from georce.errors import InputError
+from georce.storage.expectation import expectation_of
 from georce.storage.source import Expectation, Rows
 
 LATLON = ("latitude", "longitude")
@@ -15,6 +18,15 @@ def check_latlon(points):
 
 
 ON_EARTH = Expectation(check_latlon, LATLON)
+
+
+def expecting(name, **parameters):
+    """What a manifold asks of its points, less its own check, which would load JAX."""
+    coords = parameters.get("coords", {"flat_torus": "radians"}.get(name))
+    roles = {"latlon": LATLON, "xyzw": tuple("xyzw"), "wxyz": tuple("wxyz")}.get(coords)
+    check = check_latlon if coords == "latlon" else None
+    space = SimpleNamespace(name=name, coords=coords, roles=roles, check=check)
+    return expectation_of(SimpleNamespace(**vars(space), identity=lambda: parameters))
 
 
 def everything(source):

@@ -42,6 +42,7 @@ def ingest(
     from georce.pipeline.cli.display import Display
     from georce.pipeline.config import absolute, load_config
     from georce.storage import ingest as storing
+    from georce.storage.expectation import expectation_of
     from georce.storage.source import Expectation
 
     given = flags.for_input(manifold, coords, columns, weights, group_by)
@@ -52,8 +53,7 @@ def ingest(
     if has_manifold:
         from georce.geometry import registry
 
-        space = registry.manifold(**config.manifold)
-        expect = Expectation(space.check, space.roles)
+        expect = expectation_of(registry.manifold(**config.manifold))
     with Display() as display:
         display.stage("Ingesting")
         source = storing.ingest(

@@ -12,8 +12,9 @@ from georce.pipeline.config import Config
 from georce.pipeline.run.listener import Listener
 from georce.pipeline.run.run_folder import RunFolder
 from georce.storage import files
+from georce.storage.expectation import expectation_of
 from georce.storage.opening import open_path
-from georce.storage.source import Expectation, Source
+from georce.storage.source import Source, warnings_in
 
 CACHE_FOLDER = ".georce-cache"
 
@@ -28,8 +29,11 @@ def open_inputs(config: Config, folder: RunFolder, listener: Listener) -> tuple[
         )
     cache = config.data.cache or _cache_for(folder)
     listener.stage(f"Reading {data_name(config)}")
-    expect = Expectation(space.check, space.roles)
-    return space, open_path(config.data.paths, config.data.options, expect, cache, listener.reading)
+    expect = expectation_of(space)
+    source = open_path(config.data.paths, config.data.options, expect, cache, listener.reading)
+    for warning in warnings_in(source.notes):
+        listener.warn(warning)
+    return space, source
 
 
 def data_name(config: Config) -> str:

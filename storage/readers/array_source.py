@@ -6,13 +6,12 @@ import numpy as np
 
 from georce.errors import GeorceError
 from georce.storage.readers.arrays import ArrayReader
+from georce.storage.rows.conversion import Conversion
 from georce.storage.rows.labels import Labels, factorise
 from georce.storage.rows.raw import Progress, RawRows
 from georce.storage.rows.scanned import ScannedSource
+from georce.storage.rows.validation import CACHED_VALUES
 from georce.storage.source import Check
-
-# The scan takes this many numbers at once, so that each test finds them in the processor's cache.
-SCAN_VALUES = 2**16
 
 
 class ArraySource(ScannedSource):
@@ -25,14 +24,16 @@ class ArraySource(ScannedSource):
     def __init__(
         self,
         reader: ArrayReader,
+        convert: Conversion,
         check: Check | None,
         skip: bool,
         block_rows: int,
         guarded: bool = False,
         progress: Progress | None = None,
     ) -> None:
-        super().__init__(reader.origin.name, reader.schema, reader.n_rows, block_rows)
-        self._reader, self.notes = reader, reader.notes
+        super().__init__(reader.origin.name, convert.schema, reader.n_rows, block_rows)
+        self._reader, self._convert = reader, convert
+        self.notes, self._is_in_memory = [*reader.notes, *convert.notes], not guarded
         self._checksums: dict[int, int] | None = {} if guarded else None
         self._labels = reader.groups
         if reader.groups is not None:
@@ -41,11 +42,11 @@ class ArraySource(ScannedSource):
             self.group_labels = self._labels.names
             self.group_sizes = np.bincount(self._labels.codes)
             reader.groups = None  # the codes are smaller to keep and to send
-        at_once = 1 if guarded else max(1, SCAN_VALUES // (block_rows * self.schema.width))
+        at_once = 1 if guarded else max(1, CACHED_VALUES // (block_rows * self.schema.width))
         self._scan(check, skip, at_once, progress)
 
     def _fetch(self, start: int, stop: int) -> RawRows:
-        raw = self._reader.read(start, stop)
+        raw = self._convert(self._reader.read(start, stop))
         if self._labels is not None:
             raw.labels = self._labels._replace(codes=self._labels.codes[start:stop])
         if self._checksums is not None:

@@ -30,6 +30,7 @@ class Schema:
     columns: tuple[str, ...] | None = None  # one for each coordinate, or one for them all
     weights: str | None = None
     group_by: str | None = None
+    units: tuple[str, ...] = ()  # as the input declares them: none, one for all, or one for each
 
     @property
     def width(self) -> int:

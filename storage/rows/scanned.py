@@ -1,15 +1,25 @@
-"""Sources that are read where they lie, after one scan to check their rows and sum their blocks."""
+"""Sources that are read where they lie, after one scan to check their rows and weigh the blocks."""
 
 import hashlib
 import json
+import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from georce.storage.rows.doubts import Extremes
 from georce.storage.rows.labels import Labels
 from georce.storage.rows.raw import Progress, RawRows, Schema
-from georce.storage.rows.validation import Faults, blank, block_totals, find_faults, require_mass
+from georce.storage.rows.validation import (
+    Faults,
+    blank,
+    block_totals,
+    find_faults,
+    require_mass,
+    value_range,
+)
 from georce.storage.source import Check, Rows, Skipped
 
 
@@ -19,6 +29,8 @@ class ScannedSource:
     checked = True
     url: str | None = None
     notes: Sequence[str] = ()
+    extremes = Extremes()
+    _is_in_memory = False
 
     def __init__(self, name: str, schema: Schema, n_rows: int, block_rows: int) -> None:
         self.name, self.schema = name, schema
@@ -39,21 +51,47 @@ class ScannedSource:
         self, check: Check | None, skip: bool, blocks_at_once: int, progress: Progress | None
     ) -> None:
         self._check, self._step = check, self.block_rows * blocks_at_once
-        totals = [np.empty((0, 1 + self.schema.width))]
+        masses: list[float] = []
+        sums = []
         for start in range(0, self.n_rows, self._step):
             raw = self._fetch(start, start + self._step)
-            faults = find_faults(raw, self.schema, check)
-            if faults and not skip:
-                raise faults.error()
-            skipped = faults.mask if faults else None
-            totals.append(block_totals(raw.points, raw.weights, skipped, self.block_rows))
+            starts = range(0, len(raw.points), self.block_rows)
+            blocks = [slice(first, first + self.block_rows) for first in starts]
+            ranges = [value_range(raw.points[rows]) for rows in blocks]
+            is_finite = all(math.isfinite(end) for ends in ranges for end in ends)
+            faults = find_faults(raw, self.schema, check, is_finite)
+            skipped, weights = None, raw.weights
+            if faults:
+                if not skip:
+                    raise faults.error()
+                skipped = faults.mask
+                weights = np.where(skipped, 0.0, 1.0 if weights is None else weights)
+                ranges = [value_range(raw.points[rows], skipped[rows]) for rows in blocks]
+            for rows, ends in zip(blocks, ranges, strict=True):
+                self.extremes = self.extremes.including(*ends, len(masses))
+                masses.append(len(raw.points[rows]) if weights is None else _sum(weights[rows]))
+            if not self._is_in_memory:
+                sums.append(block_totals(raw.points, raw.weights, skipped, self.block_rows)[:, 1:])
             self._count(start, raw.labels, skipped)
             if progress:
                 progress(start + len(raw.points), self.n_rows)
-        table = np.concatenate(totals)
-        require_mass(self.name, self.n_rows, self.n_skipped, table, next(self.skipped(), None))
-        self.block_weights, self.block_sums = table[:, 0].copy(), table[:, 1:].copy()
+        self.block_weights = np.array(masses, float)
+        if sums:
+            self.block_sums = np.concatenate(sums)
+        if self.n_skipped or not 0 < sum(masses) * max(self.extremes.size, 1) < math.inf:
+            table = np.column_stack([self.block_weights, self.block_sums])
+            require_mass(self.name, self.n_rows, self.n_skipped, table, next(self.skipped(), None))
         self._drop_empty_groups()
+
+    @cached_property
+    def block_sums(self) -> np.ndarray:
+        """Rows in memory are cheap to go back to, so their sums wait until they are wanted."""
+        sums = np.empty((len(self.block_weights), self.schema.width))
+        for block in range(len(sums)):
+            points, weights, _ = self.read(block)
+            skipped = np.isnan(points[:, 0]) if block in self._skipped_bits else None
+            sums[block] = block_totals(points, weights, skipped, self.block_rows)[0, 1:]
+        return sums
 
     def _count(self, start: int, labels: Labels | None, skipped: np.ndarray | None) -> None:
         """Take the skipped rows out of the counts, and remember them."""
@@ -113,3 +151,8 @@ class ScannedSource:
     def __getstate__(self) -> dict[str, Any]:
         # Workers need no check, and a user's own may not pickle.
         return {**self.__dict__, "_check": None}
+
+
+def _sum(weights: np.ndarray) -> float:
+    with np.errstate(over="ignore"):
+        return float(weights.sum())

@@ -12,6 +12,8 @@ from georce.storage.source import Check, Skipped
 # A message shows this many coordinates of a point, and characters of a value.
 SHOWN_COORDINATES = 9
 SHOWN_CHARACTERS = 200
+# A second pass over this many values finds them in the processor's cache.
+CACHED_VALUES = 2**16
 
 
 @dataclass(frozen=True)
@@ -67,18 +69,32 @@ def _listed(items: np.ndarray | tuple[str, ...]) -> str:
     return shown + (", …" if len(items) > SHOWN_COORDINATES else "")
 
 
-def find_faults(raw: RawRows, schema: Schema, check: Check | None) -> Faults | None:
+def value_range(points: np.ndarray, skipped: np.ndarray | None = None) -> tuple[float, float]:
+    """The least and the greatest coordinate of the rows that are kept; NaN if they hold one."""
+    points = points if skipped is None else points[~skipped]
+    step = max(1, CACHED_VALUES // points.shape[1])
+    if len(points) <= step:
+        return float(points.min(initial=np.inf)), float(points.max(initial=-np.inf))
+    parts = (points[start : start + step] for start in range(0, len(points), step))
+    ranges = np.array([(part.min(), part.max()) for part in parts])
+    return float(ranges.min()), float(ranges.max())
+
+
+def find_faults(
+    raw: RawRows, schema: Schema, check: Check | None, known_finite: bool = False
+) -> Faults | None:
     """The rows that are not finite, have a bad weight or fail `check`; None if there are none."""
     points, weights = raw.points, raw.weights
-    finite = np.isfinite(points)
-    mask = np.zeros(len(points), bool) if finite.all() else ~finite.all(axis=1)
+    mask = np.zeros(len(points), bool)
+    if not known_finite and not (finite := np.isfinite(points)).all():
+        mask = ~finite.all(axis=1)
     if weights is not None:
         mask |= ~((weights >= 0) & (weights < np.inf))
     refusals = []
     if check is not None and not mask.all():
         sound = ~mask if mask.any() else slice(None)
         for refused, reason in check(points[sound].reshape(-1, *schema.point_shape)):
-            if np.any(refused):
+            if refused.any():
                 among_all = np.zeros(len(points), bool)
                 among_all[sound] = refused
                 refusals.append((among_all, reason))

@@ -43,7 +43,11 @@ class Manifest:
         return -(-self.n_rows // self.block_rows)
 
     def encode(self) -> bytes:
-        return group_metadata(KIND, complete=True, **asdict(self))
+        attributes = asdict(self)
+        # Beside the schema, where earlier releases pass over what they do not know.
+        if units := attributes["schema"].pop("units"):
+            attributes["units"] = units
+        return group_metadata(KIND, complete=True, **attributes)
 
 
 def read_manifest(url: str) -> Manifest | None:
@@ -57,7 +61,7 @@ def read_manifest(url: str) -> Manifest | None:
             name: tuple(value) if isinstance(value, list) else value
             for name, value in attributes["schema"].items()
         }
-        known["schema"] = Schema(**schema)
+        known["schema"] = Schema(**schema, units=tuple(attributes.get("units", ())))
         return Manifest(**known)
     except (KeyError, TypeError, AttributeError):
         raise damage(url, "has damaged attributes") from None

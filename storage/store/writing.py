@@ -12,9 +12,17 @@ import numpy as np
 
 from georce.storage import files
 from georce.storage.limits import STORE_BLOCK_ROWS, rows_per_block
+from georce.storage.rows.doubts import Extremes
 from georce.storage.rows.labels import LabelEncoder, near_twins
 from georce.storage.rows.raw import Progress, RawRows, Reader, Schema
-from georce.storage.rows.validation import Faults, blank, block_totals, find_faults, require_mass
+from georce.storage.rows.validation import (
+    Faults,
+    blank,
+    block_totals,
+    find_faults,
+    require_mass,
+    value_range,
+)
 from georce.storage.source import Check, Skipped
 from georce.storage.store import manifest
 from georce.storage.store.staging import draft_of
@@ -139,7 +147,7 @@ class _BlockWriter:
         self.labels, self.group_sizes = LabelEncoder(), np.zeros(0, np.int64)
         self.open_block: list[_Part] = []
         self.full_blocks: list[list[_Part]] = []
-        self.written: dict[int, tuple[np.ndarray, list[int]]] = {}
+        self.written: dict[int, tuple[np.ndarray, list[int], tuple[float, float]]] = {}
         self.unlisted: list[str] = []
         self.first_skipped: Skipped | None = None
 
@@ -200,7 +208,7 @@ class _BlockWriter:
         ]
         skipped = rows.skipped if rows.skipped.any() else None
         totals = block_totals(rows.points, rows.weights, skipped, self.block_rows)
-        self.written[block] = totals[0], entry
+        self.written[block] = totals[0], entry, value_range(rows.points, skipped)
 
     def _list(self, faults: Faults) -> None:
         for record in faults.records():
@@ -235,6 +243,9 @@ class _BlockWriter:
         irregular = (index[:, manifest.FIRST_LINE] == manifest.IRREGULAR).any()
         for array in self.by_row + ([arrays.lines] if irregular else []):
             files.write_bytes(*array.metadata(self.n_rows))
+        extremes = Extremes()
+        for block in blocks:
+            extremes = extremes.including(*self.written[block][2], block)
         return manifest.Manifest(
             schema=self.schema,
             n_rows=self.n_rows,
@@ -247,5 +258,5 @@ class _BlockWriter:
             recipe=spec.recipe,
             origins=origins,
             notes=notes + near_twins(labels),
-            description=spec.description,
+            description=spec.description | {"extremes": extremes},
         )
