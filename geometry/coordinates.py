@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from math import prod
 
-import jax
 import numpy as np
-from jax import Array
+
+from georce.geometry.backend.arrays import Array, jax
 
 Faults = list[tuple[np.ndarray, str]]
 

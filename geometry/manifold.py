@@ -7,23 +7,23 @@ Four kinds of array appear, each with the batch on its trailing axes:
 - *x* and *u* are a position and a velocity in the chart centred on the current estimate;
 - a *step* is a tangent vector at that centre, in an orthonormal frame.
 
-An *anchor* is whatever a geometry precomputes from a centre.
+An *anchor* is whatever a geometry precomputes from a centre. Methods are written with `xp` and
+`linalg`, so that the same formulas run in NumPy and in compiled code.
 """
 
 from collections.abc import Callable
 from functools import partial
-from math import inf
+from math import inf, pi
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, jax, on_host, xp
 from georce.geometry.backend.linalg import Dense, Matrix
 from georce.geometry.backend.pytrees import pytree
 from georce.geometry.coordinates import Coordinates, Faults
+from georce.geometry.frechet import FrechetFunction
 
 Anchor = Any
 
@@ -53,6 +53,11 @@ class Manifold:
         """Whether `log` and `exp` exist."""
         return False
 
+    @property
+    def needs_jax(self) -> bool:
+        """Whether its methods run only in compiled code, as a user's functions do."""
+        return False
+
     # What is known of the space. Each fact lets the solver skip a check or a pass.
 
     @property
@@ -69,6 +74,13 @@ class Manifold:
     def injectivity_radius(self) -> float:
         """A length below which geodesics are the only shortest ones."""
         return inf
+
+    @property
+    def model_curvature(self) -> float | None:
+        """A κ ≥ 0 for which the space is CAT(κ): no more curved, or closed up, than that sphere."""
+        if self.curvature is None:
+            return None
+        return max(self.curvature[1], (pi / self.injectivity_radius) ** 2)
 
     @property
     def has_seam(self) -> bool:
@@ -97,7 +109,12 @@ class Manifold:
     @property
     def weight_count(self) -> int:
         """The size of the arrays in its functions, each of which a node multiplies by."""
-        return sum(leaf.size for leaf in jax.tree.leaves(self))
+        return sum(leaf.size for leaf in jax.tree.leaves(self)) if self.needs_jax else 0
+
+    @property
+    def log_seconds(self) -> float:
+        """Roughly what one closed-form logarithm takes on one core, compiled."""
+        return 4e-8 + 4e-9 * self.coordinates.width
 
     @property
     def costly_metric(self) -> bool:
@@ -121,6 +138,9 @@ class Manifold:
 
     def metric(self, anchor: Anchor, x: Array, u: Array) -> Array:
         """The fundamental tensor ½ ∂²L/∂u², which is G(x) if the space is Riemannian."""
+        if on_host(x, u):
+            axes = np.moveaxis(linalg.columns(lambda v: v, u), 1, 0)
+            return np.array([[self.inner(anchor, x, a, b) for a in axes] for b in axes])
         momentum = jax.grad(lambda v: self.lagrangian(anchor, x, v).sum() / 2)
         return linalg.columns(lambda v: jax.jvp(momentum, (u,), (v,))[1], u)
 
@@ -158,7 +178,7 @@ class Manifold:
         """The inverse of `frame`."""
         x = self.origin(anchor)
         momentum = jax.grad(lambda v: self.lagrangian(anchor, x, v).sum() / 2)(u)
-        step = jnp.zeros((self.dim, *u.shape[1:]), u.dtype)
+        step = xp.zeros((self.dim, *u.shape[1:]), u.dtype)
         return jax.vjp(self.frame(anchor), step)[1](momentum)[0]
 
     def retract(self, anchor: Anchor, step: Array) -> Array:
@@ -170,7 +190,7 @@ class Manifold:
     def magnitude(self, center: Array) -> Array:
         """A length that, times the machine epsilon, is the rounding error of a centre."""
         anchor = self.anchor(center)
-        return linalg.root(self.lagrangian(anchor, self.origin(anchor), jnp.abs(center)))
+        return linalg.root(self.lagrangian(anchor, self.origin(anchor), xp.abs(center)))
 
     def in_reference(self, anchor: Anchor, x: Array) -> tuple[Array, Callable[[Array], Array]]:
         """x in the reference chart, and the map from velocities there to velocities at x."""
@@ -197,7 +217,7 @@ class Manifold:
 
     def route_floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
         """A length that no new geodesic from this route can beat."""
-        return jnp.zeros_like(point[0])
+        return xp.zeros_like(point[0])
 
     # Closed forms.
 
@@ -206,6 +226,23 @@ class Manifold:
 
     def exp(self, anchor: Anchor, step: Array) -> Array:
         raise NotImplementedError
+
+    def log_and_rounding(self, anchor: Anchor, point: Array) -> tuple[Array, Array | float]:
+        """`log`, and the error that ill-conditioning adds to its usual few roundings."""
+        return self.log(anchor, point), 0.0
+
+    @property
+    def has_hessian(self) -> bool:
+        """Whether `frechet_function` knows its Hessian, as it does under constant curvature."""
+        return self.closed_form and self.curvature is not None and len(set(self.curvature)) == 1
+
+    @property
+    def is_quicker_in_numpy(self) -> bool:
+        """Whether `frechet_function` beats compiled logarithms on a CPU, at any size."""
+        return False
+
+    def frechet_function(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
+        return FrechetFunction(self, rows, weights)
 
     def faults(self, rows: np.ndarray) -> Faults:
         """Which finite rows, of shape (n, width), cannot be used, and why."""

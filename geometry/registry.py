@@ -51,7 +51,8 @@ class Entry(NamedTuple):
 # fmt: off
 ENTRIES = (
     Entry("euclidean", euclidean.euclidean, "flat", "[1.5, -2, 0]"),
-    Entry("sphere", sphere.sphere, "great-circle angle", "[0.6, 0, 0.8]", ON_SPHERE),
+    Entry("sphere", sphere.sphere, "great-circle angle", "[0.6, 0, 0.8]", ON_SPHERE,
+          {"normalize": None}),
     Entry("ellipsoid", sphere.ellipsoid, "length on the surface; axes is a list or wgs84",
           "[0.5, 0, 0]", ON_SPHERE, {"axes": None}),
     Entry("torus", torus.torus, "length on a ring in space; (tube angle, ring angle)",
@@ -67,9 +68,10 @@ ENTRIES = (
     Entry("fisher_frechet", fisher.fisher_frechet, "Fisher–Rao on (scale, shape)", "[0.5, 1]"),
     Entry("fisher_pareto", fisher.fisher_pareto, "Fisher–Rao on (shape, scale)", "[0.5, 1]"),
     Entry("spd", spd.spd, "affine_invariant, log_euclidean or frobenius", "[[2, 1], [1, 3]]",
-          ("matrix",), {"metric": SPD_METRICS[0]}),
+          ("matrix", "upper", "lower"), {"metric": SPD_METRICS[0]}),
     Entry("rotation", rotation.rotation, "rotation angle", "[0, 0, 0.6, 0.8]",
-          ("xyzw", "wxyz", "matrix", "rotvec")),
+          ("xyzw", "wxyz", "matrix", "rotvec", "euler"),
+          dict.fromkeys(("normalize", "sequence", "degrees"))),
     Entry("custom", custom, "your own JAX function", "[1, 0.5]", (),
           dict.fromkeys((*FUNCTION_KEYS, "weights"))),
 )
@@ -184,6 +186,11 @@ def manifold(name: str, **parameters: Any) -> Space:
 
 def _entry(name: str) -> Entry:
     entries = {entry.name: entry for entry in ENTRIES}
+    if str(name).lower() in ("wgs84", "earth"):
+        raise InputError(
+            f"There is no manifold {name!r}. The Earth is the manifold ellipsoid, "
+            "with axes: wgs84 and coords: latlon."
+        )
     if not isinstance(name, str) or name not in entries:
         raise InputError(f"There is no manifold {name!r}. {suggest(str(name), entries)}")
     return entries[name]
@@ -208,10 +215,18 @@ def _positive(key: str, value: Any) -> float:
 
 
 def _parameter(key: str, value: Any) -> Any:
+    if value is None:
+        return None
+    if key in ("normalize", "degrees"):
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"manifold.{key} must be true or false, not {value!r}.")
+        return bool(value) or None
+    if key == "sequence":
+        return str(value)
     if key == "metric":
         return _choose(key, value, SPD_METRICS)
     if key != "axes":
         return _positive(key, value)
     if isinstance(value, list | tuple | np.ndarray):
         return [_positive(key, each) for each in value]
-    return value if value is None else _choose(key, str(value).lower(), ("wgs84",))
+    return _choose(key, str(value).lower(), ("wgs84",))

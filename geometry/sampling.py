@@ -1,12 +1,14 @@
 """Synthetic points on any built-in manifold, for `georce generate`."""
 
 import numpy as np
-from jax import Array
 
 from georce.errors import InputError
 from georce.geometry.backend import tiles
+from georce.geometry.backend.arrays import Array
+from georce.geometry.backend.symmetric import pack
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
+from georce.geometry.spaces.spd import Entries
 
 # The RMS length of the random steps, in the reference chart's own frame.
 SPREAD = 0.8
@@ -29,8 +31,8 @@ def sample(space: Space, dim: int, n: int, rng: np.random.Generator) -> np.ndarr
         steps *= min(getattr(geometry, "axes", [1]))
     if space.name == "spd":
         if space.identity()["metric"] == "frobenius":
-            return sample(Space("spd", {}), dim, n, rng)
-        home = np.eye(dim).ravel()
+            return sample(Space("spd", {"coords": space.coords}), dim, n, rng)
+        home = Entries(shape, str(space.coords)).encode(pack(np.eye(dim)))
     else:
         on_chart = np.full((1, geometry.dim), 1 if "fisher" in space.name else 0.5 / np.sqrt(dim))
         home = tiles.run(_from_reference, geometry, [on_chart], geometry.node_size)[0]
@@ -41,9 +43,9 @@ def sample(space: Space, dim: int, n: int, rng: np.random.Generator) -> np.ndarr
 
 def _point_shape(space: Space, dim: int) -> tuple[int, ...]:
     if space.name == "spd":
-        return (dim, dim)
+        return (dim, dim) if space.coords == "matrix" else (dim * (dim + 1) // 2,)
     if space.name == "rotation":
-        return {"matrix": (3, 3), "rotvec": (3,)}.get(space.coords or "", (4,))
+        return {"matrix": (3, 3), "rotvec": (3,), "euler": (3,)}.get(space.coords or "", (4,))
     return (dim + 1,) if space.coords in {"ambient", "hyperboloid"} else (dim,)
 
 

@@ -25,6 +25,17 @@ def matrix_side(shape: tuple[int, ...], what: str, side: int | None = None) -> i
         n = side or "n"
         raise InputError(
             f"A point of {what} is a matrix of shape {n}×{n}, or its {n}² entries in a row, "
-            f"but each has shape {shape}. Choose the columns, or check the manifold."
+            f"but each has shape {shape}. Choose the columns, or check the manifold and its coords."
         )
     return found
+
+
+def triangle_side(shape: tuple[int, ...], what: str) -> int:
+    """n, for points that are the n(n + 1)/2 entries of a triangle."""
+    side = isqrt(2 * prod(shape))
+    if shape != (side * (side + 1) // 2,):
+        raise InputError(
+            f"A triangle of a point of {what} has n(n + 1)/2 columns, such as 3, 6 or 10, "
+            f"but each row has shape {shape}. Choose the columns, or check the coords."
+        )
+    return side

@@ -13,11 +13,8 @@ mesh is set aside, for `queries/descend.py` to refine.
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
 from georce.geometry.backend import compiling, tiles
+from georce.geometry.backend.arrays import Array, jax, jnp
 from georce.geometry.manifold import Anchor
 from georce.solver import points, records
 from georce.solver.descent import errors, steps

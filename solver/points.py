@@ -3,19 +3,34 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.geometry.backend import linalg, tiles
+from georce.geometry.backend.arrays import Array, jax, on_host
+from georce.geometry.frechet import columns_of
 from georce.geometry.manifold import Manifold
 from georce.solver.records import Numbers
 
+# NumPy takes about this many times as long as compiled code, which first costs about this long.
+NUMPY_FACTOR, COMPILING_SECONDS = 3, 1.0
+
+
+def suits_numpy(manifold: Manifold, count: int) -> bool:
+    """Whether NumPy is done with this many logarithms before JAX could have compiled them."""
+    seconds = NUMPY_FACTOR * count * manifold.log_seconds
+    return not manifold.needs_jax and seconds < COMPILING_SECONDS
+
 
 def _run(function: Callable[..., Any], manifold: Manifold, *arrays: Numbers) -> Numbers:
-    if isinstance(arrays[0], Array):
+    if not on_host(*arrays):
         return function(manifold, *(each.T for each in arrays)).T
+    if manifold.needs_jax:
+        return _compiled(function, manifold, *arrays)
+    with np.errstate(all="ignore"):
+        return np.ascontiguousarray(function(manifold, *map(columns_of, arrays)).T)
+
+
+def _compiled(function: Callable[..., Any], manifold: Manifold, *arrays: Numbers) -> Numbers:
     numbers = manifold.coordinates.width if manifold.closed_form else manifold.node_size
     # Hasty code takes a call for every few points, which thousands of groups cannot afford.
     hasty = len(arrays[0]) <= tiles.SMALL_COUNT
@@ -46,12 +61,12 @@ def resolution(manifold: Manifold, centers: Numbers) -> Numbers:
 
 def to_tangent(manifold: Manifold, rows: Numbers, steps: Numbers) -> Numbers:
     """Steps at `rows`, as tangent vectors in the user's coordinates."""
-    return _run(_to_tangent, manifold, rows, steps)
+    return _compiled(_to_tangent, manifold, rows, steps)
 
 
 def to_step(manifold: Manifold, rows: Numbers, tangents: Numbers) -> Numbers:
     """The inverse of `to_tangent`."""
-    return _run(_to_step, manifold, rows, tangents)
+    return _compiled(_to_step, manifold, rows, tangents)
 
 
 def _decode(manifold: Manifold, row: Array) -> Array:
@@ -71,7 +86,7 @@ def _separation(manifold: Manifold, center: Array, other: Array) -> Array:
     if manifold.closed_form:
         return linalg.norm(manifold.log(anchor, other))
     origin = manifold.origin(anchor)
-    return jnp.sqrt(manifold.lagrangian(anchor, origin, manifold.chart(anchor, other) - origin))
+    return linalg.root(manifold.lagrangian(anchor, origin, manifold.chart(anchor, other) - origin))
 
 
 def _magnitude(manifold: Manifold, center: Array) -> Array:

@@ -1,7 +1,7 @@
 """Which rows go in which batch. All of it follows from the data's layout and the seed alone."""
 
 from functools import cached_property
-from math import ceil, isqrt
+from math import ceil
 
 import numpy as np
 
@@ -27,14 +27,11 @@ Rows = tuple[Selection, list[Batch]]
 
 def seconds_a_row(manifold: Manifold, closed_form: bool) -> float:
     """A rough cost of one geodesic on one core. It is a formula, so that plans never vary."""
-    width = manifold.coordinates.width
-    if not closed_form:
-        routes = 1 if manifold.closed_form else manifold.routes
-        panels = 1 if manifold.riemannian else 4
-        return panels * (5e-7 + 1e-7 * manifold.node_size * routes + 3e-8 * manifold.weight_count)
-    if manifold.dim + 1 < width:  # a symmetric matrix, which takes an eigendecomposition
-        return 1e-7 * width + 1e-9 * width * isqrt(width)
-    return 4e-8 + 4e-9 * width
+    if closed_form:
+        return manifold.log_seconds
+    routes = 1 if manifold.closed_form else manifold.routes
+    panels = 1 if manifold.riemannian else 4
+    return panels * (5e-7 + 1e-7 * manifold.node_size * routes + 3e-8 * manifold.weight_count)
 
 
 class Schedule:

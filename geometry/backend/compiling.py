@@ -4,8 +4,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, Literal
 
-import jax
-
+from georce.geometry.backend.arrays import jax
 from georce.geometry.backend.rewriting import vectorised
 
 # Measured on the GEORCE kernel, which is a few hundred short loops.

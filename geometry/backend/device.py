@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from math import prod
 from typing import Any
 
-import jax
 import numpy as np
 
 from georce.geometry.backend import compiling
+from georce.geometry.backend.arrays import jax
 from georce.geometry.backend.compiling import Profile
 
 # The foot of the ladder of sizes: below it, a call costs more than its rows.

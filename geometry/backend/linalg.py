@@ -1,18 +1,18 @@
 """Small linear algebra with the batch on the trailing axes: vectors (m, ...), matrices (m, m, ...).
 
-That layout lets the CPU vectorise across points. Nothing here calls LAPACK, whose batched
+That layout lets the CPU vectorise across points. Only NumPy's arrays go to LAPACK, whose batched
 routines can deadlock XLA's thread pool when two of them run in one program.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from contextlib import suppress
+from functools import cache, reduce
 from operator import add
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from georce.geometry.backend.arrays import Array, jax, jnp, on_host, xp
 
 # Up to this length a sum is written out, so that XLA fuses it with its neighbours.
 UNROLLED = 12
@@ -26,23 +26,23 @@ def keep(values: Any) -> Any:
     XLA's CPU back end would redo a chain of cheap operations inside every loop that reads its
     result, which made the kernel 30 times slower. See also `compiling.OPTIMISED`.
     """
-    if jax.default_backend() != "cpu":
+    if on_host(values) or jax.default_backend() != "cpu":
         return values
     return jax.tree.map(jax.lax.optimization_barrier, values)
 
 
 def stack(*parts: Array) -> Array:
     """A vector of components. XLA does not vectorise work that it fuses into a concatenation."""
-    return keep(jnp.stack(keep(jnp.broadcast_arrays(*parts))))
+    return keep(xp.stack(keep(xp.broadcast_arrays(*parts))))
 
 
 def join(*vectors: Array) -> Array:
-    return keep(jnp.concatenate(keep(vectors)))
+    return keep(xp.concatenate(keep(vectors)))
 
 
 def split(vector: Array) -> tuple[Array, ...]:
     """The components. The transpose of this is a `stack`, so it takes the same care."""
-    return keep(tuple(jnp.unstack(vector)))
+    return tuple(vector) if on_host(vector) else keep(tuple(jnp.unstack(vector)))
 
 
 def total(array: Array, axis: int = 0) -> Array:
@@ -51,13 +51,15 @@ def total(array: Array, axis: int = 0) -> Array:
 
 
 def dot(a: Array, b: Array) -> Array:
-    return total(a * b)
+    return np.einsum("i...,i...->...", a, b) if on_host(a, b) else total(a * b)
 
 
 def root(square: Array) -> Array:
     """√square, with derivative 0 rather than NaN at 0."""
+    if on_host(square):
+        return np.sqrt(square)
     zero = square == 0
-    return keep(jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square))))
+    return keep(xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, square))))
 
 
 def norm(a: Array) -> Array:
@@ -67,15 +69,16 @@ def norm(a: Array) -> Array:
 def ratio(numerator: Array, denominator: Array, at_zero: float = 1) -> Array:
     """numerator / denominator, and `at_zero` where the denominator vanishes."""
     zero = denominator == 0
-    return jnp.where(zero, at_zero, numerator / jnp.where(zero, 1, denominator))
+    return xp.where(zero, at_zero, numerator / xp.where(zero, 1, denominator))
 
 
 def constant(values: Any, like: Array, rank: int = 1) -> Array:
     """`values` shaped to broadcast against `like`, whose first `rank` axes are not the batch."""
-    array = jnp.asarray(values, like.dtype)
+    array = (np if on_host(like) else jnp).asarray(values, like.dtype)
     return array.reshape(array.shape + (1,) * (like.ndim - rank))
 
 
+@cache
 def generic_direction(size: int, number: int = 0) -> np.ndarray:
     """A fixed unit vector that no symmetry of real data lines up with."""
     direction = np.sin(np.arange(1, size + 1) ** 2 * (1.2345 + number))
@@ -87,22 +90,33 @@ def outer(a: Array, b: Array) -> Array:
 
 
 def transpose(matrix: Array) -> Array:
-    return jnp.swapaxes(matrix, 0, 1)
+    return xp.swapaxes(matrix, 0, 1)
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
     return total(matrix * vector[None], 1)
 
 
+def stacked(matrices: Array) -> Array:
+    """With the batch first, as LAPACK takes them."""
+    return matrices.transpose(*range(2, matrices.ndim), 0, 1)
+
+
+def unstacked(matrices: Array) -> Array:
+    return matrices.transpose(-2, -1, *range(matrices.ndim - 2))
+
+
 def matmul(a: Array, b: Array) -> Array:
+    if on_host(a, b):  # BLAS takes no matrix that is strided along both axes
+        return unstacked(np.ascontiguousarray(stacked(a)) @ np.ascontiguousarray(stacked(b)))
     if a.shape[1] <= UNROLLED:
         a, b = keep((a, b))
         return keep(reduce(add, (outer(a[:, k], b[k]) for k in range(a.shape[1]))))
-    return jnp.einsum("ik...,kj...->ij...", a, b, precision="highest")
+    return xp.einsum("ik...,kj...->ij...", a, b, precision="highest")
 
 
 def _eliminate(size: int, step: Callable[[Any, Any], Any], start: Any) -> Any:
-    if size > UNROLLED_ELIMINATION:
+    if size > UNROLLED_ELIMINATION and not on_host(start):
         # Two steps a turn write to and fro between two buffers, where one would need a copy.
         return jax.lax.fori_loop(0, size, lambda k, state: keep(step(k, state)), start, unroll=2)
     return reduce(lambda state, k: keep(step(k, state)), range(size), keep(start))
@@ -114,15 +128,15 @@ def inverse(matrix: Array) -> Array:
     if size == 2:
         a, b, d = matrix[0, 0], matrix[0, 1], matrix[1, 1]
         determinant = a * d - b * b
-        scale = jnp.where((a > 0) & (determinant > 0), 1 / determinant, jnp.nan)
-        return keep(jnp.stack([jnp.stack([d, -b]), jnp.stack([-b, a])]) * keep(scale))
+        scale = xp.where((a > 0) & (determinant > 0), 1 / determinant, np.nan)
+        return keep(xp.stack([xp.stack([d, -b]), xp.stack([-b, a])]) * keep(scale))
 
     def sweep(k: Any, swept: Array) -> Array:
-        at_pivot = constant(jnp.arange(size), swept, rank=2) == k
+        at_pivot = constant(xp.arange(size), swept, rank=2) == k
         row = swept[k]
-        scale = jnp.where(row[k] > 0, 1 / row[k], jnp.nan)
-        row = jnp.where(at_pivot, -1, row)
-        return jnp.where(at_pivot[:, None] | at_pivot[None], 0, swept) - outer(row, row) * scale
+        scale = xp.where(row[k] > 0, 1 / row[k], np.nan)
+        row = xp.where(at_pivot, -1, row)
+        return xp.where(at_pivot[:, None] | at_pivot[None], 0, swept) - outer(row, row) * scale
 
     return -_eliminate(size, sweep, matrix)
 
@@ -130,23 +144,31 @@ def inverse(matrix: Array) -> Array:
 def whitener(matrix: Array) -> Array:
     """C⁻¹ for the Cholesky factor C of a positive definite matrix; NaN for any other."""
     size = len(matrix)
+    if on_host(matrix):
+        with suppress(np.linalg.LinAlgError):
+            # On a unit diagonal, pivoting cannot mix channels of different units.
+            scales = np.einsum("ii...->...i", matrix)[..., None, :] ** -0.5
+            factor = np.linalg.cholesky(stacked(matrix) * scales * scales.mT)
+            return unstacked(np.linalg.inv(factor) * scales)
 
     def clear(k: Any, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, found = pair
-        rows = constant(jnp.arange(size), rest, rank=2)
-        pivot = jnp.where(rest[k, k] > 0, rest[k, k], jnp.nan)
-        factor = jnp.where(rows > k, rest[k] / pivot, 0)
-        scale = jnp.where(rows == k, 1 / jnp.sqrt(pivot), 1)
+        rows = constant(xp.arange(size), rest, rank=2)
+        pivot = xp.where(rest[k, k] > 0, rest[k, k], np.nan)
+        factor = xp.where(rows > k, rest[k] / pivot, 0)
+        scale = xp.where(rows == k, 1 / xp.sqrt(pivot), 1)
         return rest - outer(factor, rest[k]), (found - outer(factor, found[k])) * scale[:, None]
 
-    identity = jnp.broadcast_to(constant(np.eye(size), matrix, rank=2), matrix.shape)
+    identity = xp.broadcast_to(constant(np.eye(size), matrix, rank=2), matrix.shape)
     return _eliminate(size, clear, (matrix, identity))[1]
 
 
 def columns(linear: Callable[[Array], Array], like: Array) -> Array:
     """The matrix of a linear map on vectors shaped as `like`."""
     size = len(like)
-    basis = jnp.broadcast_to(constant(np.eye(size), like), (size, *like.shape))
+    basis = xp.broadcast_to(constant(np.eye(size), like), (size, *like.shape))
+    if on_host(like):
+        return np.stack([linear(each) for each in basis], axis=1)
     return jax.vmap(linear, out_axes=1)(basis)
 
 
@@ -159,7 +181,7 @@ class Diagonal(NamedTuple):
         return self.entries * vector
 
     def inverse(self) -> "Diagonal":
-        return Diagonal(jnp.where(self.entries > 0, 1 / self.entries, jnp.nan))
+        return Diagonal(xp.where(self.entries > 0, 1 / self.entries, np.nan))
 
     def dense(self, size: int) -> Array:
         return constant(np.eye(size), self.entries) * self.entries[None]

@@ -9,13 +9,11 @@ from functools import cache
 from math import comb
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.polynomial import chebyshev
 
 from georce.geometry.backend import linalg, symmetric
+from georce.geometry.backend.arrays import Array, jax, jnp, on_host, with_derivative, xp
 from georce.geometry.backend.linalg import keep
 
 # Eigenvalues within this factor of their mean give Z² a norm of at most LIMIT. There p, with
@@ -25,6 +23,7 @@ LIMIT = ((RANGE - 1) / (RANGE + 1)) ** 2
 STRIDE, BLOCKS = 6, 5
 # Wider spectra are taken in this many parts of a tile.
 PARTS = 32
+EPSILON = float(np.finfo(float).eps)
 
 
 @cache
@@ -57,9 +56,25 @@ def _polynomial(
     return product(value, z), combine([comb(STRIDE, k) / 2**STRIDE for k in range(STRIDE + 1)])
 
 
-@jax.custom_jvp
-def logm(matrix: Array) -> Array:
-    """For matrices (n, n, ...). Those with too wide a spectrum go by their eigenvalues."""
+def logm(matrix: Array) -> tuple[Array, Array]:
+    """For matrices (n, n, ...), with the error that each one's condition number adds.
+
+    In NumPy, or if its spectrum is too wide, a matrix goes by its eigenvalues.
+    """
+    if on_host(matrix):
+        return _by_eigenvalues(matrix)
+    return with_derivative(_by_series, _logm_jvp)(matrix)
+
+
+def _by_eigenvalues(matrix: Array) -> tuple[Array, Array]:
+    values, vectors = symmetric.eigh(matrix)
+    floor = np.finfo(values.dtype).eps * values[-1]
+    values = xp.maximum(values, floor)
+    log = linalg.matmul(vectors * xp.log(values)[None], linalg.transpose(vectors))
+    return log, floor / values[0]
+
+
+def _by_series(matrix: Array) -> tuple[Array, Array]:
     side = len(matrix)
     identity = linalg.constant(np.eye(side), matrix, rank=2)
     scale = linalg.total(jnp.stack([matrix[i, i] for i in range(side)])) / side
@@ -73,21 +88,23 @@ def logm(matrix: Array) -> Array:
         log, width = jnp.moveaxis(log, (-2, -1), (0, 1)), (power**2).sum((-2, -1))
     log = keep(log + identity * keep(jnp.log(scale)))
     flat, is_wide = (side, side, -1), ~(width.ravel() <= 1)
-    return _mended(log.reshape(flat), matrix.reshape(flat), is_wide).reshape(log.shape)
+    mended, error = _mended(log.reshape(flat), matrix.reshape(flat), is_wide)
+    return mended.reshape(log.shape), error.reshape(log.shape[2:])
 
 
-def _mended(log: Array, matrix: Array, is_wide: Array) -> Array:
+def _mended(log: Array, matrix: Array, is_wide: Array) -> tuple[Array, Array]:
     """`log`, with the wide ones redone a few at a time, so that one does not slow its tile."""
     count, size = is_wide.sum(), max(1, len(is_wide) // PARTS)
 
-    def mend(turn: Array, log: Array) -> Array:
+    def mend(turn: Array, found: Any) -> Any:
         places = jnp.searchsorted(jnp.cumsum(is_wide), turn * size + 1 + jnp.arange(size))
-        redone = symmetric.apply(jnp.log, matrix.take(places, axis=-1, mode="clip"))
-        return log.at[..., places].set(redone, mode="drop")
+        redone = _by_eigenvalues(matrix.take(places, axis=-1, mode="clip"))
+        return jax.tree.map(lambda a, b: a.at[..., places].set(b, mode="drop"), found, redone)
 
-    return jax.lax.fori_loop(0, -(-count // size), mend, log)
+    return jax.lax.fori_loop(0, -(-count // size), mend, (log, jnp.zeros_like(log[0, 0])))
 
 
-@logm.defjvp
-def _logm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jax.jvp(lambda matrix: symmetric.apply(jnp.log, matrix), primals, tangents)
+def _logm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    log, change = jax.jvp(lambda matrix: symmetric.apply(jnp.log, matrix), primals, tangents)
+    zero = jnp.zeros_like(log[0, 0])
+    return (log, zero), (change, zero)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar, dataclass_transform
 
-import jax
+from georce.geometry.backend.arrays import once_jax_is_used
 
 Class = TypeVar("Class", bound=type)
 
@@ -19,4 +19,5 @@ def pytree(cls: Class) -> Class:
     made: Any = dataclass(frozen=True)(cls)
     dynamic = [each.name for each in fields(made) if each.metadata.get("traced")]
     static = [each.name for each in fields(made) if each.name not in dynamic]
-    return jax.tree_util.register_dataclass(made, dynamic, static)
+    once_jax_is_used(lambda jax: jax.tree_util.register_dataclass(made, dynamic, static))
+    return made

@@ -11,12 +11,9 @@ from math import prod
 from operator import add, is_
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, primitives
 
+from georce.geometry.backend.arrays import Array, jax, jax_core, jnp
 from georce.geometry.backend.linalg import UNROLLED, keep
 
 # A sum too long to write out is first folded onto itself in this many pieces.
@@ -26,16 +23,16 @@ FOLDS = 8
 def vectorised(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, under `jax.jit`."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = jaxpr_as_fun(_rewritten(traced))(*jax.tree.leaves(arguments))
+    results = jax_core.jaxpr_as_fun(_rewritten(traced))(*jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _rewritten(value: Any) -> Any:
-    """A program, or any parameter of one of its steps. JAX's caches know an unchanged one."""
-    if isinstance(value, Jaxpr):
+    """A program, or any parameter of its steps. JAX's caches know an unchanged one."""
+    if isinstance(value, jax_core.Jaxpr):
         steps = [_rewritten_step(step) for step in value.eqns]
         return value if all(map(is_, steps, value.eqns)) else value.replace(eqns=steps)
-    if isinstance(value, ClosedJaxpr):
+    if isinstance(value, jax_core.ClosedJaxpr):
         inner = _rewritten(value.jaxpr)
         return value if inner is value.jaxpr else value.replace(jaxpr=inner)
     return value
@@ -45,7 +42,8 @@ def _rewritten_step(step: Any) -> Any:
     inputs = tuple(each.aval for each in step.invars)
     if rule := _rule(step.primitive.name, step.params, inputs):
         return step.replace(
-            primitive=primitives.closed_call_p, params={"call_jaxpr": _traced(*rule, inputs)}
+            primitive=jax_core.primitives.closed_call_p,
+            params={"call_jaxpr": _traced(*rule, inputs)},
         )
     params = {key: _rewritten(value) for key, value in step.params.items()}
     unchanged = all(map(is_, params.values(), step.params.values()))
@@ -69,7 +67,7 @@ def _rule(name: str, params: Any, inputs: Any) -> tuple[Callable[..., Array], Ha
 
 
 @lru_cache(1024)
-def _traced(function: Callable[..., Array], option: Hashable, inputs: Any) -> ClosedJaxpr:
+def _traced(function: Callable[..., Array], option: Hashable, inputs: Any) -> Any:
     return jax.make_jaxpr(partial(function, option))(*inputs)
 
 

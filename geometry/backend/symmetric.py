@@ -1,21 +1,23 @@
 """Symmetric matrices (n, n, ...): packing them as vectors, and functions of their eigenvalues."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache
 from math import isqrt, sqrt
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, jax, jnp, on_host, with_derivative, xp
 from georce.geometry.backend.linalg import matmul, transpose
 
 # Eigenvalues closer than this, relatively, share a derivative instead of a difference quotient.
 COINCIDENT = 1e-7
 
+Function = Callable[[Array], Array]
+Decomposition = Callable[[Array], tuple[Array, Array]]
 
+
+@cache
 def triangle(side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows and columns of the lower triangle, and the factors that keep the Frobenius norm."""
     rows, columns = np.tril_indices(side)
@@ -28,12 +30,18 @@ def pack(matrix: Array) -> Array:
     return linalg.keep(flat * linalg.constant(factors, flat))
 
 
+@cache
+def places(side: int) -> np.ndarray:
+    """Where each entry of a matrix is in its packed form."""
+    rows, columns, _ = triangle(side)
+    place = np.zeros((side, side), int)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    return place
+
+
 def unpack(vector: Array) -> Array:
     side = isqrt(2 * len(vector))
-    rows, columns, factors = triangle(side)
-    place = np.zeros((side, side), int)
-    place[rows, columns] = place[columns, rows] = np.arange(len(vector))
-    return linalg.keep((vector * linalg.constant(1 / factors, vector))[place])
+    return linalg.keep((vector * linalg.constant(1 / triangle(side)[2], vector))[places(side)])
 
 
 def sandwich(outside: Array, middle: Array) -> Array:
@@ -41,34 +49,58 @@ def sandwich(outside: Array, middle: Array) -> Array:
     return matmul(outside, transpose(matmul(outside, middle)))
 
 
-def _eigh(matrix: Array) -> tuple[Array, Array]:
-    vectors, values = jax.lax.linalg.eigh(jnp.moveaxis(matrix, (0, 1), (-2, -1)))
-    return jnp.moveaxis(values, -1, 0), jnp.moveaxis(vectors, (-2, -1), (0, 1))
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Rising eigenvalues (n, ...), and eigenvectors as columns. NaN for a matrix that has one."""
+    if on_host(matrix):
+        is_finite = np.isfinite(matrix).all(axis=(0, 1))
+        values, vectors = np.linalg.eigh(linalg.stacked(np.where(is_finite, matrix, 0)))
+        values[~is_finite] = np.nan
+    else:
+        vectors, values = jax.lax.linalg.eigh(linalg.stacked(matrix))
+    return xp.moveaxis(values, -1, 0), linalg.unstacked(vectors)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def apply(function: Callable[[Array], Array], matrix: Array) -> Array:
+def graded_eigh(matrix: Array) -> tuple[Array, Array]:
+    """`eigh` of a positive definite matrix, from the singular values of its Cholesky factor.
+
+    The relative error of a small eigenvalue is then eps·√cond, where `eigh` has eps·cond. That
+    matters for channels in different units.
+    """
+    whiten = linalg.whitener(matrix)
+    is_finite = xp.isfinite(whiten).all(axis=(0, 1))
+    svd = (np if on_host(matrix) else jnp).linalg.svd
+    _, singular, axes = svd(linalg.stacked(xp.where(is_finite, whiten, 1)))
+    values = xp.where(is_finite, xp.moveaxis(singular, -1, 0) ** -2, np.nan)
+    return values, transpose(linalg.unstacked(axes))
+
+
+def apply(function: Function, matrix: Array, decompose: Decomposition = eigh) -> Array:
     """`function` of a symmetric matrix. Its derivative is finite at repeated eigenvalues too."""
-    values, vectors = _eigh(matrix)
+    if on_host(matrix):
+        return _apply(function, decompose, matrix)
+    return with_derivative(_apply, _apply_jvp, (0, 1))(function, decompose, matrix)
+
+
+def _apply(function: Function, decompose: Decomposition, matrix: Array) -> Array:
+    values, vectors = decompose(matrix)
     return matmul(vectors * function(values)[None], transpose(vectors))
 
 
-@apply.defjvp
 def _apply_jvp(
-    function: Callable[[Array], Array], primals: tuple[Array], tangents: tuple[Array]
+    function: Function, decompose: Decomposition, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
-    values, vectors = _eigh(primals[0])
-    images, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
+    values, vectors = decompose(primals[0])
+    images, slopes = jax.jvp(function, (values,), (xp.ones_like(values),))
     gaps = values[:, None] - values[None]
-    close = jnp.abs(slopes[:, None] - slopes[None]) <= COINCIDENT * jnp.abs(slopes[None])
-    quotients = jnp.where(
+    close = xp.abs(slopes[:, None] - slopes[None]) <= COINCIDENT * xp.abs(slopes[None])
+    quotients = xp.where(
         close,
         (slopes[:, None] + slopes[None]) / 2,
-        (images[:, None] - images[None]) / jnp.where(close, 1, gaps),
+        (images[:, None] - images[None]) / xp.where(close, 1, gaps),
     )
     change = sandwich(vectors, quotients * sandwich(transpose(vectors), tangents[0]))
     return matmul(vectors * images[None], transpose(vectors)), change
 
 
 def expm(matrix: Array) -> Array:
-    return apply(jnp.exp, matrix)
+    return apply(xp.exp, matrix)

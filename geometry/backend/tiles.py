@@ -7,12 +7,10 @@ in cache, with the points on the last axis.
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.geometry.backend import compiling, device
+from georce.geometry.backend.arrays import Array, jax, jnp
 from georce.geometry.backend.linalg import keep
 
 # Numbers in one array of a tile. On a CPU a few such arrays fit in the L2 cache; a GPU needs

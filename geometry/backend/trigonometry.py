@@ -7,10 +7,9 @@ to two units in the last place, for angles up to 10⁶.
 from functools import reduce
 from math import factorial, pi
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from georce.geometry.backend.arrays import Array, jnp, on_host, with_derivative
 from georce.geometry.backend.linalg import keep, ratio
 
 # π/2 in three parts. The first two are short, so their multiples are exact.
@@ -26,8 +25,13 @@ def _series(coefficients: list[float], square: Array) -> Array:
     return reduce(lambda rest, each: rest * square + each, coefficients[-2::-1], start)
 
 
-@jax.custom_jvp
 def sin_cos(angle: Array) -> tuple[Array, Array]:
+    if on_host(angle):
+        return np.sin(angle), np.cos(angle)
+    return with_derivative(_sin_cos, _sin_cos_jvp)(angle)
+
+
+def _sin_cos(angle: Array) -> tuple[Array, Array]:
     if angle.dtype != jnp.float64:
         return keep((jnp.sin(angle), jnp.cos(angle)))
     angle = keep(angle)
@@ -40,7 +44,6 @@ def sin_cos(angle: Array) -> tuple[Array, Array]:
     return keep((jnp.where(quadrant >= 2, -sin, sin), jnp.where(quadrant >= 2, -cos, cos)))
 
 
-@sin_cos.defjvp
 def _sin_cos_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     sin, cos = sin_cos(primals[0])
     return (sin, cos), (cos * tangents[0], -sin * tangents[0])
@@ -48,6 +51,8 @@ def _sin_cos_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, 
 
 def angle_of(sine: Array, cosine: Array) -> Array:
     """The angle in [0, π] with a sine and cosine that lie on the unit circle, the sine ≥ 0."""
+    if on_host(sine, cosine):
+        return np.arctan2(sine, cosine)
     half = keep(sine / (1 + jnp.abs(cosine)))
     quarter = keep(half / (1 + jnp.sqrt(1 + half * half)))
     eighth = keep(ratio(quarter, 1 + jnp.sqrt(1 + quarter * quarter)))

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.errors import InputError
 from georce.geometry import shapes
 from georce.geometry.backend import linalg, tiles
+from georce.geometry.backend.arrays import Array, jax, jnp
 from georce.geometry.backend.linalg import Dense, Matrix, dot
 from georce.geometry.backend.pytrees import pytree, traced
 from georce.geometry.coordinates import Coordinates, Faults
@@ -27,6 +25,10 @@ LAW_TOLERANCE = 1e-5
 @pytree
 class Custom(Manifold):
     program: Program = traced()
+
+    @property
+    def needs_jax(self) -> bool:
+        return True
 
     @property
     def node_size(self) -> int:

@@ -11,13 +11,9 @@ from functools import partial
 from math import prod
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
-
 from georce.errors import InputError
 from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, jax, jax_core, jnp
 from georce.geometry.backend.pytrees import pytree, traced
 from georce.geometry.custom import unrolling
 from georce.geometry.custom.user_code import UserFunction, describe_failure
@@ -38,7 +34,7 @@ class Code:
     unrolled: Any = field(compare=False, default=None)  # the same on single numbers, if it is small
 
     def run(self, constants: list[Array], *arguments: Array) -> Array:
-        return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, constants))(*arguments)[0]
+        return jax_core.jaxpr_as_fun(jax_core.ClosedJaxpr(self.jaxpr, constants))(*arguments)[0]
 
 
 @pytree
@@ -63,7 +59,7 @@ class Program:
 
     def _number_by_number(self, arrays: Sequence[Array]) -> Array:
         fixed = [number for each in self.constants for number in each.ravel()]
-        mapped = partial(jaxpr_as_fun(self.code.unrolled), *fixed)
+        mapped = partial(jax_core.jaxpr_as_fun(self.code.unrolled), *fixed)
         for _ in arrays[0].shape[1:]:
             mapped = jax.vmap(mapped)
         numbers = [part for each in arrays for part in linalg.split(each.astype(self.code.dtype))]
@@ -99,7 +95,7 @@ def trace(function: UserFunction, dim: int, arity: int, precision: str) -> Progr
     )
 
 
-def _unrolled(jaxpr: Any) -> ClosedJaxpr:
+def _unrolled(jaxpr: Any) -> Any:
     """A function of each number in the constants and then in the arguments, to a flat list."""
     arrays = [each.aval for each in (*jaxpr.constvars, *jaxpr.invars)]
 
@@ -112,5 +108,5 @@ def _unrolled(jaxpr: Any) -> ClosedJaxpr:
 
 def _footprint(jaxpr: Any) -> int:
     made = sum(prod(getattr(out.aval, "shape", ())) for step in jaxpr.eqns for out in step.outvars)
-    inner = (each for step in jaxpr.eqns for each in jaxprs_in_params(step.params))
+    inner = (each for step in jaxpr.eqns for each in jax_core.jaxprs_in_params(step.params))
     return made + sum(map(_footprint, inner))

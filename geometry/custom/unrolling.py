@@ -9,10 +9,9 @@ from functools import reduce
 from operator import add
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+
+from georce.geometry.backend.arrays import jax, jax_core, jnp
 
 # These move numbers about and compute nothing.
 STRUCTURAL = frozenset({
@@ -51,7 +50,7 @@ def run(jaxpr: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
 
     def read(variable: Any) -> np.ndarray:
         kind = variable.aval
-        if isinstance(variable, Literal):
+        if isinstance(variable, jax_core.Literal):
             literal = jnp.asarray(variable.val, kind.dtype)
             return scattered(list(literal.ravel()), literal.shape)
         return values[variable]

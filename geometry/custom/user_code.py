@@ -13,10 +13,10 @@ from types import ModuleType
 from typing import Any
 
 import cloudpickle
-import jax
 import numpy as np
 
 from georce.errors import InputError, suggest
+from georce.geometry.backend.arrays import jax
 from georce.geometry.custom.references import split_reference
 
 INSTALLED = tuple(sysconfig.get_paths()[key] for key in ("stdlib", "purelib", "platlib"))

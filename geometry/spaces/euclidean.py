@@ -2,10 +2,8 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
-from jax import Array
-
 from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, xp
 from georce.geometry.backend.linalg import Diagonal, Matrix
 from georce.geometry.backend.pytrees import pytree
 from georce.geometry.coordinates import Coordinates
@@ -34,10 +32,10 @@ class Euclidean(Manifold):
         return linalg.dot(u, v)
 
     def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
-        return Diagonal(jnp.ones_like(x[:1]))
+        return Diagonal(xp.ones_like(x[:1]))
 
     def origin(self, anchor: Anchor) -> Array:
-        return jnp.zeros_like(anchor)
+        return xp.zeros_like(anchor)
 
     def chart(self, anchor: Anchor, point: Array) -> Array:
         return point - anchor

@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from math import pi, sqrt
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.geometry import shapes
 from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, xp
 from georce.geometry.coordinates import Coordinates, Faults
 from georce.geometry.manifold import Manifold
 from georce.geometry.spaces.hyperbolic import Hyperbolic
@@ -32,11 +31,11 @@ class LocationScale(Coordinates):
 
     def decode(self, row: Array) -> Array:
         first, second = linalg.split(row)
-        return linalg.stack(first / self.stretch, jnp.log(second))
+        return linalg.stack(first / self.stretch, xp.log(second))
 
     def encode(self, point: Array) -> Array:
         first, second = linalg.split(point)
-        return linalg.stack(first * self.stretch, jnp.exp(second))
+        return linalg.stack(first * self.stretch, xp.exp(second))
 
     def faults(self, rows: np.ndarray) -> Faults:
         return _not_positive(rows, {1: "scale σ"})
@@ -48,11 +47,11 @@ class Pareto(Coordinates):
 
     def decode(self, row: Array) -> Array:
         first, second = linalg.split(row)
-        return linalg.stack(jnp.log(second), -jnp.log(first))
+        return linalg.stack(xp.log(second), -xp.log(first))
 
     def encode(self, point: Array) -> Array:
         first, second = linalg.split(point)
-        return linalg.stack(jnp.exp(-second), jnp.exp(first))
+        return linalg.stack(xp.exp(-second), xp.exp(first))
 
     def faults(self, rows: np.ndarray) -> Faults:
         return _not_positive(rows, {0: "shape θ", 1: "scale α"})
@@ -64,13 +63,13 @@ class Frechet(Coordinates):
 
     def decode(self, row: Array) -> Array:
         first, second = linalg.split(row)
-        across = (jnp.log(first) - FRECHET_SHEAR / second) / FRECHET_RADIUS
-        return linalg.stack(across, -jnp.log(second))
+        across = (xp.log(first) - FRECHET_SHEAR / second) / FRECHET_RADIUS
+        return linalg.stack(across, -xp.log(second))
 
     def encode(self, point: Array) -> Array:
         first, second = linalg.split(point)
-        height = jnp.exp(second)
-        return linalg.stack(jnp.exp(first * FRECHET_RADIUS + FRECHET_SHEAR * height), 1 / height)
+        height = xp.exp(second)
+        return linalg.stack(xp.exp(first * FRECHET_RADIUS + FRECHET_SHEAR * height), 1 / height)
 
     def faults(self, rows: np.ndarray) -> Faults:
         return _not_positive(rows, {0: "scale β", 1: "shape λ"})

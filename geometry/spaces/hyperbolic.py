@@ -7,13 +7,11 @@ is an isometry, so centring the chart is exact, and the logarithm puts the bound
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.geometry import shapes
 from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, jax, xp
 from georce.geometry.backend.linalg import Diagonal, Matrix, dot
 from georce.geometry.backend.pytrees import pytree
 from georce.geometry.coordinates import ROUNDING, Coordinates, Faults
@@ -30,18 +28,18 @@ def _parts(vector: Array) -> tuple[Array, Array]:
 
 def _to_hyperboloid(point: Array) -> Array:
     """The spatial part of the point on the hyperboloid. Its last axis is up."""
-    across, shrink = point[:-1], jnp.exp(-point[-1])
-    return _join(across * shrink, dot(across, across) * shrink / 2 + jnp.sinh(point[-1]))
+    across, shrink = point[:-1], xp.exp(-point[-1])
+    return _join(across * shrink, dot(across, across) * shrink / 2 + xp.sinh(point[-1]))
 
 
 def _from_hyperboloid(spatial: Array) -> Array:
     across, up = spatial[:-1], spatial[-1]
-    time = jnp.sqrt(1 + dot(spatial, spatial))
+    time = xp.sqrt(1 + dot(spatial, spatial))
     # h = 1 / (time − up), written without cancellation on either side.
-    height = jnp.where(
-        up > 0, (time + up) / (1 + dot(across, across)), 1 / (time - jnp.where(up > 0, 0, up))
+    height = xp.where(
+        up > 0, (time + up) / (1 + dot(across, across)), 1 / (time - xp.where(up > 0, 0, up))
     )
-    return _join(across * height, jnp.log(height))
+    return _join(across * height, xp.log(height))
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,7 @@ class Poincare(Coordinates):
 
     def encode(self, point: Array) -> Array:
         spatial = _to_hyperboloid(point)
-        return spatial / (1 + jnp.sqrt(1 + dot(spatial, spatial)))
+        return spatial / (1 + xp.sqrt(1 + dot(spatial, spatial)))
 
     def faults(self, rows: np.ndarray) -> Faults:
         outside = np.einsum("ij,ij->i", rows, rows, dtype=np.float64) >= 1
@@ -65,7 +63,7 @@ class Hyperboloid(Coordinates):
 
     def encode(self, point: Array) -> Array:
         spatial = _to_hyperboloid(point)
-        return linalg.join(jnp.sqrt(1 + dot(spatial, spatial))[None], spatial)
+        return linalg.join(xp.sqrt(1 + dot(spatial, spatial))[None], spatial)
 
     def faults(self, rows: np.ndarray) -> Faults:
         time = np.sqrt(1 + np.einsum("ij,ij->i", rows[:, 1:], rows[:, 1:], dtype=np.float64))
@@ -78,26 +76,26 @@ class Polar(Coordinates):
     """(distance from the origin, angle). Tangent vectors are (outward, around) lengths."""
 
     def decode(self, row: Array) -> Array:
-        return _from_hyperboloid(jnp.sinh(row[0]) * _outward(row))
+        return _from_hyperboloid(xp.sinh(row[0]) * _outward(row))
 
     def encode(self, point: Array) -> Array:
         spatial = _to_hyperboloid(point)
-        return linalg.stack(jnp.arcsinh(linalg.norm(spatial)), jnp.arctan2(spatial[1], spatial[0]))
+        return linalg.stack(xp.arcsinh(linalg.norm(spatial)), xp.arctan2(spatial[1], spatial[0]))
 
     def to_tangent(self, row: Array, velocity: Array) -> Array:
         cos, sin = _outward(row)
         x, y = jax.jvp(_to_hyperboloid, (self.decode(row),), (velocity,))[1]
-        return linalg.stack((cos * x + sin * y) / jnp.cosh(row[0]), cos * y - sin * x)
+        return linalg.stack((cos * x + sin * y) / xp.cosh(row[0]), cos * y - sin * x)
 
     def from_tangent(self, row: Array, tangent: Array) -> Array:
         cos, sin = _outward(row)
-        out, around = tangent[0] * jnp.cosh(row[0]), tangent[1]
+        out, around = tangent[0] * xp.cosh(row[0]), tangent[1]
         velocity = linalg.stack(cos * out - sin * around, sin * out + cos * around)
-        return jax.jvp(_from_hyperboloid, (jnp.sinh(row[0]) * _outward(row),), (velocity,))[1]
+        return jax.jvp(_from_hyperboloid, (xp.sinh(row[0]) * _outward(row),), (velocity,))[1]
 
 
 def _outward(row: Array) -> Array:
-    return linalg.stack(jnp.cos(row[1]), jnp.sin(row[1]))
+    return linalg.stack(xp.cos(row[1]), xp.sin(row[1]))
 
 
 @pytree
@@ -123,8 +121,8 @@ class Hyperbolic(Manifold):
 
     def _diagonal(self, x: Array, power: int) -> Diagonal:
         is_across = linalg.constant(np.arange(self.dim), x) < self.dim - 1
-        squeeze = linalg.keep(jnp.exp(-2 * power * _parts(x)[1]))
-        return Diagonal(jnp.where(is_across, squeeze, 1) * self.radius ** (2 * power))
+        squeeze = linalg.keep(xp.exp(-2 * power * _parts(x)[1]))
+        return Diagonal(xp.where(is_across, squeeze, 1) * self.radius ** (2 * power))
 
     def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
         return dot(self._diagonal(x, 1).times(u), v)
@@ -133,31 +131,31 @@ class Hyperbolic(Manifold):
         return self._diagonal(x, -1)
 
     def origin(self, anchor: Anchor) -> Array:
-        return jnp.zeros_like(anchor)
+        return xp.zeros_like(anchor)
 
     def chart(self, anchor: Anchor, point: Array) -> Array:
         across, up = _parts(point - anchor)
-        return _join(across * linalg.keep(jnp.exp(-anchor[-1])), up)
+        return _join(across * linalg.keep(xp.exp(-anchor[-1])), up)
 
     def unchart(self, anchor: Anchor, x: Array) -> Array:
         across, up = _parts(x)
-        return anchor + _join(across * linalg.keep(jnp.exp(anchor[-1])), up)
+        return anchor + _join(across * linalg.keep(xp.exp(anchor[-1])), up)
 
     def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
         return lambda step: step / self.radius
 
     def magnitude(self, center: Array) -> Array:
-        sideways = linalg.norm(center[:-1]) * jnp.exp(-center[-1])
-        return self.radius * (1 + sideways + jnp.abs(center[-1]))
+        sideways = linalg.norm(center[:-1]) * xp.exp(-center[-1])
+        return self.radius * (1 + sideways + xp.abs(center[-1]))
 
     def log(self, anchor: Anchor, point: Array) -> Array:
         spatial = _to_hyperboloid(self.chart(anchor, point))
         length = linalg.norm(spatial)
-        return spatial * (self.radius * linalg.ratio(jnp.arcsinh(length), length))
+        return spatial * (self.radius * linalg.ratio(xp.arcsinh(length), length))
 
     def exp(self, anchor: Anchor, step: Array) -> Array:
         length = linalg.norm(step) / self.radius
-        spatial = step * (linalg.ratio(jnp.sinh(length), length) / self.radius)
+        spatial = step * (linalg.ratio(xp.sinh(length), length) / self.radius)
         return self.unchart(anchor, _from_hyperboloid(spatial))
 
 

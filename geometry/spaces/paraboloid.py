@@ -1,10 +1,8 @@
 """Graphs of the quadratics Σ sᵢ xᵢ²: the paraboloid and the saddle."""
 
-import jax.numpy as jnp
-from jax import Array
-
 from georce.geometry import shapes
 from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, xp
 from georce.geometry.backend.linalg import Dense, Diagonal, Matrix, dot
 from georce.geometry.backend.pytrees import pytree
 from georce.geometry.coordinates import Coordinates
@@ -30,7 +28,7 @@ class Paraboloid(Manifold):
 
     def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
         slope = self._slope(x)
-        identity = Diagonal(jnp.ones_like(x)).dense(self.dim)
+        identity = Diagonal(xp.ones_like(x)).dense(self.dim)
         return Dense(identity - linalg.outer(slope, slope) * (1 / (1 + dot(slope, slope))))
 
 

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.errors import InputError
 from georce.geometry.backend import linalg, tiles
+from georce.geometry.backend.arrays import Array, jnp
 from georce.geometry.backend.linalg import Dense, Matrix, outer
 from georce.geometry.backend.pytrees import pytree, traced
 from georce.geometry.backend.trigonometry import sin_cos
@@ -29,6 +28,10 @@ class Randers(Manifold):
     @property
     def riemannian(self) -> bool:
         return False
+
+    @property
+    def needs_jax(self) -> bool:
+        return True
 
     @property
     def from_mean(self) -> bool:

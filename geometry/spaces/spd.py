@@ -5,36 +5,61 @@ from dataclasses import dataclass
 from math import isqrt
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.geometry import shapes
 from georce.geometry.backend import linalg, symmetric
+from georce.geometry.backend.arrays import Array, xp
 from georce.geometry.backend.linalg import Dense, Matrix, matmul, transpose
 from georce.geometry.backend.matrix_log import logm
 from georce.geometry.backend.pytrees import pytree
 from georce.geometry.backend.symmetric import pack, sandwich, unpack
 from georce.geometry.coordinates import ROUNDING, Coordinates, Faults
+from georce.geometry.frechet import FrechetFunction
 from georce.geometry.manifold import Anchor, Manifold
 from georce.geometry.spaces.euclidean import Euclidean
+from georce.geometry.spaces.spd_frechet import OfMatrices
 
 
 @dataclass(frozen=True)
 class Entries(Coordinates):
-    """A matrix, whose point is its packed lower triangle."""
+    """A matrix, whose point is its packed lower triangle. `part` is the part that is written."""
+
+    part: str = "matrix"
+
+    @property
+    def side(self) -> int:
+        return isqrt(self.width if self.part == "matrix" else 2 * self.width)
+
+    @property
+    def _written(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and column of each entry of a triangle."""
+        return (np.triu_indices if self.part == "upper" else np.tril_indices)(self.side)
+
+    def _square(self, row: Array) -> Array:
+        if self.part == "matrix":
+            return row.reshape(self.side, self.side, *row.shape[1:])
+        places = np.zeros((self.side, self.side), int)
+        places[self._written] = places[self._written[::-1]] = np.arange(self.width)
+        return row[places]
+
+    def matrices(self, rows: np.ndarray) -> np.ndarray:
+        """Rows (n, width) as symmetric matrices (n, side, side)."""
+        matrices = linalg.stacked(self._square(rows.T))
+        return np.add(matrices, matrices.mT, dtype=float, order="C") / 2
 
     def decode(self, row: Array) -> Array:
-        side = isqrt(self.width)
-        matrix = row.reshape(side, side, *row.shape[1:])
+        matrix = self._square(row)
         return pack(matrix + transpose(matrix)) / 2
 
     def encode(self, point: Array) -> Array:
-        return unpack(point).reshape(self.width, *point.shape[1:])
+        if self.part == "matrix":
+            return unpack(point).reshape(self.width, *point.shape[1:])
+        return unpack(point)[self._written]
 
     def faults(self, rows: np.ndarray) -> Faults:
-        side = isqrt(self.width)
-        matrices = rows.reshape(-1, side, side).astype(np.float64)
+        side = self.side
+        matrices = np.array(linalg.stacked(self._square(rows.T)), float, order="C")
         # On a unit diagonal the tests do not depend on the units of any channel.
         diagonal = np.einsum("nii->ni", matrices)
         scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
@@ -64,7 +89,7 @@ class Logarithms(Entries):
     """A matrix, whose point is its packed logarithm."""
 
     def decode(self, row: Array) -> Array:
-        return pack(symmetric.apply(jnp.log, unpack(super().decode(row))))
+        return pack(symmetric.apply(xp.log, unpack(super().decode(row)), symmetric.graded_eigh))
 
     def encode(self, point: Array) -> Array:
         return super().encode(pack(symmetric.expm(unpack(point))))
@@ -72,8 +97,21 @@ class Logarithms(Entries):
 
 @pytree
 class LogEuclidean(Euclidean):
+    @property
+    def log_seconds(self) -> float:
+        return _decomposition_seconds(self.dim)
+
     def magnitude(self, center: Array) -> Array:
-        return self.dim + linalg.norm(center)
+        """The rounding of the matrix's entries, and that of `graded_eigh`."""
+        values, vectors = symmetric.eigh(unpack(center))
+        values -= values[-1]
+        matrix = matmul(vectors * xp.exp(values)[None], transpose(vectors))
+        return self.dim + linalg.norm(center) + xp.exp(-values[0] / 2) + _sensitivity(matrix)
+
+
+def _sensitivity(matrix: Array) -> Array:
+    """How far, in the affine-invariant metric, a relative change of 1 in each entry can move it."""
+    return linalg.norm(pack(sandwich(xp.abs(linalg.whitener(matrix)), xp.abs(matrix))))
 
 
 class Factors(NamedTuple):
@@ -125,7 +163,7 @@ class AffineInvariant(Manifold):
 
     def origin(self, anchor: Anchor) -> Array:
         identity = linalg.constant(np.eye(len(anchor.whiten)), anchor.whiten, rank=2)
-        return pack(jnp.broadcast_to(identity, anchor.whiten.shape))
+        return pack(xp.broadcast_to(identity, anchor.whiten.shape))
 
     def chart(self, anchor: Anchor, point: Array) -> Array:
         return pack(sandwich(anchor.whiten, unpack(point)))
@@ -137,21 +175,41 @@ class AffineInvariant(Manifold):
         return lambda step: step
 
     def magnitude(self, center: Array) -> Array:
-        whiten = jnp.abs(self.anchor(center).whiten)
-        return linalg.norm(pack(sandwich(whiten, jnp.abs(unpack(center)))))
+        return _sensitivity(unpack(center))
 
     def log(self, anchor: Anchor, point: Array) -> Array:
-        return pack(logm(sandwich(anchor.whiten, unpack(point))))
+        return self.log_and_rounding(anchor, point)[0]
+
+    def log_and_rounding(self, anchor: Anchor, point: Array) -> tuple[Array, Array]:
+        log, rounding = logm(sandwich(anchor.whiten, unpack(point)))
+        return pack(log), rounding
+
+    @property
+    def has_hessian(self) -> bool:
+        return True
+
+    @property
+    def log_seconds(self) -> float:
+        return _decomposition_seconds(self.dim)
+
+    def frechet_function(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
+        return OfMatrices(self, rows, weights)
 
     def exp(self, anchor: Anchor, step: Array) -> Array:
         return pack(sandwich(anchor.colour, symmetric.expm(unpack(step))))
 
 
+def _decomposition_seconds(dim: int) -> float:
+    side = isqrt(2 * dim)
+    return 1e-7 * side**2 + 1e-9 * side**3
+
+
 def spd(shape: tuple[int, ...], coords: str, metric: str) -> Manifold:
-    side = shapes.matrix_side(shape, "the SPD manifold")
+    find_side = shapes.matrix_side if coords == "matrix" else shapes.triangle_side
+    side = find_side(shape, "the SPD manifold")
     dim = side * (side + 1) // 2
     if metric == "affine_invariant":
-        return AffineInvariant(Entries(shape), dim)
+        return AffineInvariant(Entries(shape, coords), dim)
     if metric == "log_euclidean":
-        return LogEuclidean(Logarithms(shape), dim)
-    return Euclidean(Entries(shape), dim)
+        return LogEuclidean(Logarithms(shape, coords), dim)
+    return Euclidean(Entries(shape, coords), dim)

@@ -5,20 +5,21 @@ unit vectors never leaves |x| = 1, and this chart has no pole, seam or far side.
 """
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from math import pi
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.errors import InputError
 from georce.geometry import shapes
 from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, jnp, xp
 from georce.geometry.backend.linalg import Dense, Diagonal, Matrix, dot, outer
 from georce.geometry.backend.pytrees import pytree
 from georce.geometry.backend.trigonometry import angle_of, sin_cos
 from georce.geometry.coordinates import Coordinates
+from georce.geometry.frechet import FrechetFunction
 from georce.geometry.manifold import LARGEST_DENSE_PRECONDITIONER, Anchor, Manifold
 from georce.geometry.spaces.sphere_coordinates import (
     Ambient,
@@ -28,6 +29,7 @@ from georce.geometry.spaces.sphere_coordinates import (
     stretch,
     unit,
 )
+from georce.geometry.spaces.sphere_frechet import OnSphere
 
 WGS84 = (6378137.0, 6378137.0, 6378137.0 * (1 - 1 / 298.257223563))
 # Other routes leave the centre at these angles to the great circle.
@@ -43,27 +45,37 @@ def _reflect(normal: Array, vector: Array) -> Array:
     return vector - mirror * linalg.keep(2 * dot(mirror, vector) / dot(mirror, mirror))
 
 
+@cache
+def _mirror(size: int) -> np.ndarray:
+    mirror = linalg.generic_direction(size) + np.eye(1, size)[0]
+    return mirror / np.linalg.norm(mirror)
+
+
 def _level(vector: Array) -> Array:
     """The fixed reflection that swaps the generic direction and the first axis, up to sign."""
-    mirror = linalg.generic_direction(len(vector)) + np.eye(1, len(vector))[0]
-    fixed = linalg.constant(mirror / np.linalg.norm(mirror), vector)
+    fixed = linalg.constant(_mirror(len(vector)), vector)
     return vector - fixed * (2 * dot(fixed, vector))
 
 
 def _tangent(normal: Array, step: Array) -> Array:
     """An isometry from steps onto the plane orthogonal to a unit `normal`."""
-    return _reflect(normal, _level(linalg.join(jnp.zeros_like(step[:1]), step)))
+    return _reflect(normal, _level(linalg.join(xp.zeros_like(step[:1]), step)))
+
+
+def _untangent(normal: Array, vector: Array) -> Array:
+    """The inverse of `_tangent`. It drops the part along `normal`."""
+    return _level(_reflect(normal, vector))[1:]
 
 
 def _heading(center: Array, point: Array) -> tuple[Array, Array]:
     """The angle from `center` to `point`, and the unit step that points there."""
     # At the antipode this is rounding noise, and two computations of it would not agree.
-    across = linalg.keep(_level(_reflect(center, point - center))[1:])
+    across = linalg.keep(_untangent(center, point - center))
     sine = linalg.norm(across)
     # At the antipode every direction is as short as any other.
     anywhere = linalg.constant(linalg.generic_direction(len(across)), across)
-    direction = jnp.where(
-        sine == 0, anywhere, across * linalg.keep(linalg.ratio(jnp.ones_like(sine), sine))
+    direction = xp.where(
+        sine == 0, anywhere, across * linalg.keep(linalg.ratio(xp.ones_like(sine), sine))
     )
     return angle_of(sine, dot(center, point)), linalg.keep(direction)
 
@@ -119,7 +131,7 @@ class Ellipsoid(Manifold):
         return product(first, first), product(first, second), product(second, second)
 
     def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
-        diagonal = Diagonal(stretch(self.axes, jnp.ones_like(x), -2) * dot(x, x))
+        diagonal = Diagonal(stretch(self.axes, xp.ones_like(x), -2) * dot(x, x))
         if self.chart_size > LARGEST_DENSE_PRECONDITIONER:
             return diagonal
         normal = diagonal.times(x)
@@ -154,10 +166,10 @@ class Ellipsoid(Manifold):
         if self.dim > 1:
             aside = linalg.constant(linalg.generic_direction(self.dim, 1), ahead)
             # The short axes are where the short cuts are.
-            aside = _level(_reflect(anchor, stretch(self.axes, _tangent(anchor, aside), -4)))[1:]
+            aside = _untangent(anchor, stretch(self.axes, _tangent(anchor, aside), -4))
             aside = unit(aside - dot(aside, ahead) * ahead)
             # The nearer the point is to the antipode, the later a detour has to turn back.
-            lateness = jnp.clip(2 / jnp.maximum(pi - angle, 1e-3), 1, 8)
+            lateness = xp.clip(2 / xp.maximum(pi - angle, 1e-3), 1, 8)
             turn = jnp.asarray(DETOURS, t.dtype)[number] * (1 - (1 - t) ** lateness)
             sin, cos = sin_cos(turn)
             ahead = cos * ahead + sin * aside
@@ -169,12 +181,14 @@ class Ellipsoid(Manifold):
 
     def route_floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
         # Geodesics of an oblate spheroid first meet again after π times its short axis.
-        return jnp.full_like(point[0], 0.9 * pi * min(self.axes or [1]))
+        return xp.full_like(point[0], 0.9 * pi * min(self.axes or [1]))
 
 
 @pytree
 class Sphere(Ellipsoid):
     radius: ClassVar[float] = 1
+    is_projective: ClassVar[bool] = False  # whether a vector and its negative are one point
+    untangent = staticmethod(_untangent)
 
     @property
     def closed_form(self) -> bool:
@@ -208,6 +222,13 @@ class Sphere(Ellipsoid):
     def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
         return lambda step: _tangent(anchor, step / self.radius)
 
+    @property
+    def is_quicker_in_numpy(self) -> bool:
+        return isinstance(self.coordinates, Ambient)
+
+    def frechet_function(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
+        return OnSphere(self, rows, weights)
+
     def log(self, anchor: Anchor, point: Array) -> Array:
         angle, direction = _heading(anchor, self.chart(anchor, point))
         return self.radius * angle * direction
@@ -235,8 +256,11 @@ def _coordinates(shape: tuple[int, ...], coords: str, axes: Axes) -> Coordinates
     return LatLon(shape, axes) if coords == "latlon" else Ambient(shape, axes)
 
 
-def sphere(shape: tuple[int, ...], coords: str) -> Manifold:
-    return Sphere(_coordinates(shape, coords, None), _dimension(shape, "sphere", coords))
+def sphere(shape: tuple[int, ...], coords: str, normalize: bool | None = None) -> Manifold:
+    if normalize and coords != "ambient":
+        raise InputError(f"manifold.normalize scales ambient coords, but these are {coords}.")
+    coordinates = Ambient(shape, None, True) if normalize else _coordinates(shape, coords, None)
+    return Sphere(coordinates, _dimension(shape, "sphere", coords))
 
 
 def ellipsoid(shape: tuple[int, ...], coords: str, axes: Sequence[float] | str | None) -> Manifold:

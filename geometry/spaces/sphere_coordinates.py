@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, xp
 from georce.geometry.backend.trigonometry import sin_cos
 from georce.geometry.coordinates import ROUNDING, Coordinates, Faults
 
@@ -19,16 +18,25 @@ def stretch(axes: Axes, vector: Array, power: int = 1) -> Array:
 
 
 def unit(vector: Array) -> Array:
-    return linalg.keep(vector * linalg.keep(1 / jnp.sqrt(linalg.dot(vector, vector))))
+    return linalg.keep(vector * linalg.keep(1 / xp.sqrt(linalg.dot(vector, vector))))
 
 
 def off_unit_length(rows: np.ndarray) -> np.ndarray:
     return np.abs(np.einsum("ij,ij->i", rows, rows) - 1) > 2 * ROUNDING
 
 
+def without_direction(rows: np.ndarray) -> Faults:
+    """The rows that `normalize` cannot scale."""
+    with np.errstate(over="ignore"):
+        squares = np.einsum("ij,ij->i", rows, rows, dtype=float)
+    reason = "has no direction: its length is 0, or beyond the range 1e-150 to 1e150"
+    return [((squares < 1e-300) | (squares > 1e300), reason)]
+
+
 @dataclass(frozen=True)
 class Ambient(Coordinates):
     axes: Axes = None
+    normalize: bool = False
 
     def decode(self, row: Array) -> Array:
         return unit(stretch(self.axes, row, -1))
@@ -37,10 +45,12 @@ class Ambient(Coordinates):
         return stretch(self.axes, point)
 
     def faults(self, rows: np.ndarray) -> Faults:
+        if self.normalize:
+            return without_direction(rows)
         if self.axes is None:
             reason = (
-                "is not on the unit sphere. Divide each row by its length, "
-                "or use coords latlon for degrees"
+                "is not on the unit sphere. Set manifold.normalize to divide each row by its "
+                "length, or use coords latlon for degrees"
             )
             return [(off_unit_length(rows), reason)]
         reason = "is not on the ellipsoid. Check its axes and their units, or the coords"
@@ -58,8 +68,8 @@ class Stereographic(Coordinates):
     def encode(self, point: Array) -> Array:
         height, rest = linalg.keep((point[0], point[1:]))
         # 1 + height cancels near the far pole; the second form is equal and does not.
-        return rest / jnp.where(
-            height > 0, 1 + height, linalg.dot(rest, rest) / (1 + jnp.abs(height))
+        return rest / xp.where(
+            height > 0, 1 + height, linalg.dot(rest, rest) / (1 + xp.abs(height))
         )
 
 
@@ -75,7 +85,7 @@ class LatLon(Coordinates):
 
     def encode(self, point: Array) -> Array:
         x, y, z = stretch(self.axes, point, -1)
-        return jnp.degrees(jnp.stack([jnp.arctan2(z, jnp.hypot(x, y)), jnp.arctan2(y, x)]))
+        return xp.degrees(xp.stack([xp.arctan2(z, xp.hypot(x, y)), xp.arctan2(y, x)]))
 
     def faults(self, rows: np.ndarray) -> Faults:
         return [
@@ -88,7 +98,7 @@ class LatLon(Coordinates):
 
     def to_tangent(self, row: Array, velocity: Array) -> Array:
         on_surface = stretch(self.axes, velocity)
-        return jnp.stack([linalg.dot(way, on_surface) for way in _compass(row)])
+        return xp.stack([linalg.dot(way, on_surface) for way in _compass(row)])
 
     def from_tangent(self, row: Array, tangent: Array) -> Array:
         north, east = _compass(row)
@@ -96,11 +106,11 @@ class LatLon(Coordinates):
 
 
 def _normal(row: Array) -> Array:
-    sin, cos = sin_cos(jnp.radians(row))
+    sin, cos = sin_cos(xp.radians(row))
     return linalg.stack(cos[0] * cos[1], cos[0] * sin[1], sin[0])
 
 
 def _compass(row: Array) -> tuple[Array, Array]:
-    north = _normal(jnp.stack([row[0] + 90, row[1]]))
-    east = _normal(jnp.stack([jnp.zeros_like(row[0]), row[1] + 90]))
+    north = _normal(xp.stack([row[0] + 90, row[1]]))
+    east = _normal(xp.stack([xp.zeros_like(row[0]), row[1] + 90]))
     return north, east

@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 from math import pi, sqrt
 
-import jax.numpy as jnp
-from jax import Array
-
 from georce.errors import InputError
 from georce.geometry import shapes
 from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, jnp, xp
 from georce.geometry.backend.linalg import Diagonal, Matrix
 from georce.geometry.backend.pytrees import pytree
 from georce.geometry.backend.trigonometry import sin_cos
@@ -29,15 +27,15 @@ WOUND_ANGLES = 4
 
 def wrap(angle: Array) -> Array:
     """The same angle between −π and π."""
-    return angle - 2 * pi * jnp.round(angle / (2 * pi))
+    return angle - 2 * pi * xp.round(angle / (2 * pi))
 
 
 def _nearest_copy(angle: Array, near: Array) -> Array:
-    return angle - 2 * pi * jnp.round((angle - near) / (2 * pi))
+    return angle - 2 * pi * xp.round((angle - near) / (2 * pi))
 
 
 def _other_way(offset: Array, chosen: Array) -> Array:
-    return offset - chosen * jnp.where(offset < 0, -2 * pi, 2 * pi)
+    return offset - chosen * xp.where(offset < 0, -2 * pi, 2 * pi)
 
 
 @dataclass(frozen=True)
@@ -76,11 +74,11 @@ class FlatTorus(Euclidean):
         return 2 ** min(self.dim, WOUND_ANGLES)
 
     def route(self, anchor: Anchor, point: Array, number: Array, t: Array) -> Array:
-        bits = jnp.stack([(number >> min(i, WOUND_ANGLES)) & 1 for i in range(self.dim)])
+        bits = xp.stack([(number >> min(i, WOUND_ANGLES)) & 1 for i in range(self.dim)])
         return (1 - t) * _other_way(self.chart(anchor, point), bits)
 
     def route_floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
-        return linalg.norm(self.route(anchor, point, number, jnp.zeros_like(point[0])))
+        return linalg.norm(self.route(anchor, point, number, xp.zeros_like(point[0])))
 
 
 @pytree
@@ -109,7 +107,7 @@ class Torus(Manifold):
 
     def _diagonal(self, x: Array) -> Diagonal:
         ring = self.major + self.minor * sin_cos(linalg.split(x)[0])[1]
-        return Diagonal(linalg.stack(jnp.full_like(ring, self.minor**2), ring**2))
+        return Diagonal(linalg.stack(xp.full_like(ring, self.minor**2), ring**2))
 
     def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
         return linalg.dot(u, self._diagonal(x).times(v))
@@ -129,18 +127,18 @@ class Torus(Manifold):
 
     def _plan(self, anchor: Anchor, point: Array, number: Array) -> tuple[Array, Array]:
         tube, ring, swing = jnp.asarray(RING_ROUTES, point.dtype).T[:, number]
-        return _other_way(wrap(point - anchor), jnp.stack([tube, ring])), swing
+        return _other_way(wrap(point - anchor), xp.stack([tube, ring])), swing
 
     def route(self, anchor: Anchor, point: Array, number: Array, t: Array) -> Array:
         offset, swing = self._plan(anchor, point, number)
         bend = SWING * swing * 4 * t * (1 - t)
-        return anchor + (1 - t) * offset + jnp.stack([bend, jnp.zeros_like(bend)])
+        return anchor + (1 - t) * offset + xp.stack([bend, xp.zeros_like(bend)])
 
     def route_floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
         offset, swing = self._plan(anchor, point, number)
-        floor = jnp.hypot(self.minor * offset[0], (self.major - self.minor) * offset[1])
+        floor = xp.hypot(self.minor * offset[0], (self.major - self.minor) * offset[1])
         # Two geodesics of one winding enclose a lens, which takes the conjugate length.
-        return jnp.maximum(floor, jnp.abs(swing) * pi / sqrt(self.curvature[1]))
+        return xp.maximum(floor, xp.abs(swing) * pi / sqrt(self.curvature[1]))
 
 
 def _angles(shape: tuple[int, ...], coords: str) -> Angles:

@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jax import Array
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from matplotlib.ticker import MultipleLocator
 
 from georce.geometry.backend import tiles
+from georce.geometry.backend.arrays import Array
 from georce.geometry.coordinates import Coordinates
 from georce.geometry.manifold import Manifold
 from georce.geometry.spaces.hyperbolic import Poincare

@@ -4,9 +4,9 @@ Both algorithms take it: the first within its compiled loop, the second in the c
 """
 
 import numpy as np
-from jax import Array
 
 from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import on_host
 from georce.solver import lbfgs, points, records
 from georce.solver.descent import errors
 from georce.solver.descent.candidates import Candidates, Goal
@@ -121,6 +121,6 @@ def _dot(a: Numbers, b: Numbers) -> Numbers:
 
 
 def _inverse(matrices: Numbers) -> Numbers:
-    if isinstance(matrices, Array):  # see `linalg` for why compiled code avoids LAPACK
+    if not on_host(matrices):  # see `linalg` for why compiled code avoids LAPACK
         return linalg.inverse(matrices.T).T
     return 1 / matrices if matrices.shape[1] == 1 else np.linalg.pinv(matrices, hermitian=True)

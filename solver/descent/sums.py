@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from georce.geometry.backend.arrays import Array, jax, jnp, on_host
 from georce.geometry.backend.linalg import keep
 from georce.solver import records
 from georce.solver.records import Numbers
@@ -85,7 +83,7 @@ class Owners(NamedTuple):
     centers: int
 
     def total(self, weights: Numbers, values: Numbers) -> Numbers:
-        if not isinstance(values, Array):
+        if on_host(values):
             return self._by_runs(np.add, np.moveaxis(values * weights, -1, 0), 0)
         if self.centers > FEW_CENTERS:
             terms = jnp.moveaxis(values * weights, -1, 0)
@@ -94,7 +92,7 @@ class Owners(NamedTuple):
 
     def largest(self, values: Numbers) -> Numbers:
         """−∞ for a centre without rows."""
-        if not isinstance(values, Array):
+        if on_host(values):
             return self._by_runs(np.maximum, values, -np.inf)
         if self.centers > FEW_CENTERS:
             return jax.ops.segment_max(values, self.owner, self.centers)

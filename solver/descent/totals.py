@@ -2,12 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.geometry.backend import compiling, tiles
+from georce.geometry.backend.arrays import Array, jax, jnp
 from georce.geometry.manifold import Manifold
 from georce.solver import points, records
 from georce.solver.descent.objectives import Objective

@@ -7,12 +7,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, jax, jnp
 from georce.geometry.manifold import Anchor, Manifold
 from georce.solver.geodesic import initial_curves, kernel
 from georce.solver.geodesic.kernel import Curves, Iterate, Limits, Preconditioner
@@ -90,7 +88,10 @@ class Collocation:
 
 
 def cast(values: Any, precision: str) -> Any:
-    return jax.tree.map(lambda each: each.astype(precision), values)
+    if isinstance(values, tuple):
+        parts = [cast(each, precision) for each in values]
+        return values._make(parts) if hasattr(values, "_make") else tuple(parts)
+    return values.astype(precision, copy=False)
 
 
 def rounding_error(precision: Any) -> float:

@@ -1,11 +1,9 @@
 """The curves that a solve starts from: fresh along a numbered route, or kept from the last y."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, jax, jnp
 from georce.geometry.backend.trigonometry import sin_cos
 from georce.geometry.manifold import Anchor, Manifold
 from georce.solver.geodesic.kernel import Curves

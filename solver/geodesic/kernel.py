@@ -12,10 +12,7 @@ Positions and velocities have shape (chart size, nodes, curves).
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
+from georce.geometry.backend.arrays import Array, jax, jnp
 from georce.geometry.backend.linalg import Matrix, keep, ratio
 from georce.geometry.manifold import Anchor, Manifold
 from georce.solver import lbfgs

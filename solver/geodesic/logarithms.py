@@ -1,15 +1,17 @@
 """Geodesics between given ends, by whichever means suits the manifold and their number."""
 
 import numpy as np
-from jax import Array
 
 from georce.geometry.backend import device, tiles
+from georce.geometry.backend.arrays import Array
+from georce.geometry.frechet import columns_of
 from georce.geometry.manifold import Manifold
 from georce.solver import records
 from georce.solver.geodesic import orders, search
 from georce.solver.geodesic.closed_form import ClosedForm
 from georce.solver.geodesic.refinement import Ends
 from georce.solver.geodesic.terms import Terms, Tolerances, W_side
+from georce.solver.points import suits_numpy
 from georce.solver.protocol import Points
 
 # From this many curves, the rules of a batch save more time than they take to compile.
@@ -23,9 +25,13 @@ def find(
     count, side = len(rows), W_side(manifold, tolerances.closed_form)
     if not count:
         return Terms(*(np.zeros((0, *n)) for n in ((), (manifold.dim,), (side, side), (), ())))
+    solver = ClosedForm(tolerances.precision)
+    if tolerances.closed_form and suits_numpy(manifold, count):
+        with np.errstate(all="ignore"):
+            found = _closed(manifold, columns_of(centers), columns_of(rows), solver)
+        return records.each(lambda values: np.moveaxis(values, -1, 0), found)
     centers = np.broadcast_to(centers, (count, centers.shape[1]))
     if tolerances.closed_form:
-        solver = ClosedForm(tolerances.precision)
         return tiles.run(_closed, manifold, [centers, rows], manifold.coordinates.width, solver)
     if count < BATCH:
         return search.find(manifold, Ends(centers, rows), tolerances).terms

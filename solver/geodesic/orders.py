@@ -8,12 +8,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.geometry.backend import compiling, device, tiles
+from georce.geometry.backend.arrays import Array, jax, jnp
 from georce.geometry.backend.linalg import keep
 from georce.geometry.manifold import Anchor, Manifold
 from georce.solver import records

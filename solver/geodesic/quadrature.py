@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.polynomial import legendre
 
 from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, jnp
 
 
 @dataclass(frozen=True)

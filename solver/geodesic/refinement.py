@@ -7,9 +7,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from georce.geometry.backend import tiles
+from georce.geometry.backend.arrays import Array
 from georce.geometry.manifold import Manifold
 from georce.solver import points, records
 from georce.solver.geodesic.collocation import SLIPPED, Collocation, Diagnosis, Solved

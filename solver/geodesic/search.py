@@ -4,9 +4,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
 from georce.geometry.backend import tiles
+from georce.geometry.backend.arrays import Array
 from georce.geometry.manifold import Manifold
 from georce.solver import records
 from georce.solver.geodesic import refinement

@@ -1,11 +1,9 @@
 """From a momentum to its velocity, and from a velocity to the end of its geodesic."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.geometry.backend import linalg, tiles
+from georce.geometry.backend.arrays import Array, jax, jnp
 from georce.geometry.manifold import Anchor, Manifold, with_ridge
 from georce.solver import points
 

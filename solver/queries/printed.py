@@ -8,12 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from georce.geometry.backend import linalg, tiles
+from georce.geometry.backend.arrays import Array, jax, jnp
 from georce.geometry.backend.pytrees import pytree, traced
 from georce.geometry.manifold import Anchor, Manifold
 from georce.solver.geodesic import kernel

@@ -93,7 +93,8 @@ def test_custom_code_travels_with_its_weights_and_its_identity_follows_both(tmp_
 @pytest.mark.parametrize("entry", catalogue()[:-1], ids=lambda entry: entry.name)
 def test_generated_points_and_catalogue_examples_lie_on_their_manifold(entry):
     for coords in entry.coords or [None]:
-        space = georce.manifold(entry.name, coords=coords)
+        needed = {"sequence": "ZXZ"} if coords == "euler" else {}
+        space = georce.manifold(entry.name, coords=coords, **needed)
         rows = sample(space, 3 if entry.name == "rotation" else 2, 200, np.random.default_rng(0))
         assert len(np.unique(rows, axis=0)) == 200
         assert not any(mask.any() for mask, _ in space.check(rows))

@@ -1,0 +1,86 @@
+"""The Fréchet function on a sphere, where a pass is two products of the rows with a vector."""
+
+from functools import cached_property
+
+import numpy as np
+
+from georce.geometry.frechet import NARROW, Expansion, FrechetFunction, Manifold, columns_of
+from georce.geometry.spaces.sphere_coordinates import Ambient
+
+# An angle from its cosine errs by eps/sin. Below this squared sine it comes from the row itself.
+NEAR_A_POLE = 1e-3
+
+
+class OnSphere(FrechetFunction):
+    """Ambient rows are used as they lie: each has a scale that makes it a unit vector."""
+
+    def __init__(self, manifold: Manifold, rows: np.ndarray, weights: np.ndarray) -> None:
+        super().__init__(manifold, rows, weights)
+        is_ambient = isinstance(manifold.coordinates, Ambient)
+        self.vectors = columns_of(rows) if is_ambient else self.points
+        self.scales = 1 / np.sqrt(np.einsum("ij,ij->j", self.vectors, self.vectors))
+
+    def start(self) -> np.ndarray:
+        """The extrinsic mean. For rotations, Markley's: the top eigenvector of Σ w q qᵀ."""
+        weighted = self.weights * self.scales
+        if self.manifold.is_projective and len(self.vectors) <= NARROW:
+            scatter = self.vectors * (weighted * self.scales) @ self.vectors.T
+            return np.linalg.eigh(scatter)[1][:, -1]
+        if self.manifold.is_projective:
+            weighted = np.copysign(weighted, self.vectors[:, weighted.argmax()] @ self.vectors)
+        total = self.vectors @ weighted
+        length = np.sqrt(total @ total)
+        return total / length if length > NEAR_A_POLE else self.vectors[:, 0] * self.scales[0]
+
+    def at(self, center: np.ndarray) -> Expansion:
+        return _Expansion(self, center)
+
+
+class _Expansion(Expansion):
+    """Log = θ/sin θ · (a − cos θ · y), in ambient coordinates."""
+
+    def __init__(self, function: OnSphere, center: np.ndarray) -> None:
+        self.manifold, self.weights, self.center = function.manifold, function.weights, center
+        self.vectors, self.scales = function.vectors, function.scales
+        cosines = (center @ self.vectors) * self.scales
+        if self.manifold.is_projective:
+            cosines, self.scales = np.abs(cosines), np.copysign(self.scales, cosines)
+        squares = 1 - cosines * cosines
+        if len(near := (squares < NEAR_A_POLE).nonzero()[0]):
+            across = self.vectors[:, near] * self.scales[near] - center[:, None] * cosines[near]
+            squares[near] = np.einsum("ij,ij->j", across, across)
+        self.cosines, self.sines = cosines, np.sqrt(squares + 1e-200)
+        self.angles = np.arctan2(self.sines, cosines)
+        self.distances = self.manifold.radius * self.angles
+        pulls = self.weights * self.distances / self.sines
+        exact = 0
+        if len(near):
+            exact, pulls[near] = across @ pulls[near], 0
+        self.V = self._projected(self.vectors @ (pulls * self.scales) + exact)
+
+    def _projected(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors - (vectors @ self.center)[..., None] * self.center
+
+    @cached_property
+    def _across(self) -> tuple[float, np.ndarray]:
+        across = self.angles * self.cosines / self.sines
+        along = self.weights * (1 - across) * np.square(self.scales / self.sines)
+        return self.weights @ across, along
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        average, along = self._across
+        shares = vectors @ self.vectors * along
+        return average * vectors + self._projected(shares @ self.vectors.T)
+
+    def moved(self, vector: np.ndarray) -> np.ndarray:
+        length = np.sqrt(vector @ vector) + 1e-200
+        angle = length / self.manifold.radius
+        point = np.cos(angle) * self.center + np.sin(angle) / length * vector
+        return point / np.sqrt(point @ point)
+
+    def in_frame(self, vector: np.ndarray) -> np.ndarray:
+        return self.manifold.untangent(self.center, vector)
+
+    def hessian(self) -> np.ndarray:
+        axes = self.manifold.untangent(self.center[:, None], np.eye(len(self.center)))
+        return self.times(axes) @ axes.T
