@@ -71,7 +71,7 @@ def _by_eigenvalues(matrix: Array) -> tuple[Array, Array]:
     floor = np.finfo(values.dtype).eps * values[-1]
     values = xp.maximum(values, floor)
     log = linalg.matmul(vectors * xp.log(values)[None], linalg.transpose(vectors))
-    return log, floor / values[0]
+    return log, floor / values[0] - np.finfo(values.dtype).eps
 
 
 def _by_series(matrix: Array) -> tuple[Array, Array]:
