@@ -21,6 +21,9 @@ from georce.solver.geodesic import logarithms, shooting
 from georce.solver.geodesic.terms import Terms, Tolerances
 from georce.solver.problem import uses_closed_form
 from georce.solver.settings import Settings
+from georce.storage.batches import matched, read_batch, read_tangents
+from georce.storage.expectation import expectation_of
+from georce.storage.source import Expectation
 
 # Curves are solved this much better than `tol`, so that only real trouble exceeds it.
 HEADROOM = 0.03
@@ -97,7 +100,7 @@ def geodesic(
     """
     pairs = _pairs(space, a, b, "b")
     counted = isinstance(times, int | np.integer)
-    when = np.linspace(0, 1, max(times, 0)) if counted else np.atleast_1d(_numbers(times, "times"))
+    when = np.linspace(0, 1, max(times, 0)) if counted else _times(times)
     if when.ndim != 1 or not len(when) or when.min() < 0 or when.max() > 1:
         raise InputError("times must be a positive count, or a list of values from 0 to 1.")
     geometry, tolerances = pairs.geometry, _tolerances(pairs, tol, geodesics)
@@ -129,20 +132,16 @@ def _tolerances(pairs: Pairs, tol: float, geodesics: str) -> Tolerances:
     return Tolerances(uses_closed_form(pairs.geometry, settings), HEADROOM * settings.tol)
 
 
-def _numbers(values: Any, name: str) -> np.ndarray:
-    try:
-        array = np.asarray(values)
-        array = np.atleast_1d(array if array.dtype == np.float32 else array.astype(float))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not an array of numbers: {error}") from None
-    if not np.isfinite(array).all():
-        place = np.argwhere(~np.isfinite(array))[0].tolist()
-        raise InputError(f"{name} has a value that is not finite, at index {place}.")
-    return array
+def _times(times: Any) -> np.ndarray:
+    is_empty = isinstance(times, list | tuple) and not times
+    return np.empty(0) if is_empty else read_batch(times, "times", Expectation()).values
 
 
 def _pairs(space: Space | str, a: Any, other: Any, name: str) -> Pairs:
-    space, a, other = as_space(space), _numbers(a, "a"), _numbers(other, name)
+    space = as_space(space)
+    expect, read = expectation_of(space), read_tangents if name == "v" else read_batch
+    first, second = read_batch(a, "a", expect), read(other, name, expect)
+    a, other = first.values, matched(first, second, ("a", name))
     is_square = all(each.ndim > 1 and each.shape[-1] == each.shape[-2] for each in (a, other))
     is_matrix = space.coords == "matrix" and is_square and (space.name == "spd" or a.shape[-1] == 3)
     shape = a.shape[-2:] if is_matrix else a.shape[-1:]

@@ -1,5 +1,6 @@
 """YAML as people expect it: `1e-2` is a number, `NO` and `007` are text, and no key comes twice."""
 
+import codecs
 import re
 from typing import Any
 
@@ -27,6 +28,9 @@ _RESOLVERS: Any = {
         for tag, pattern in _SCALARS.items()
     ]
 }
+# Web pages and word processors put no-break spaces where YAML needs plain ones.
+_WIDE_SPACE = "[\u00a0\u2007\u202f\u3000]"
+_LAYOUT = re.compile(rf"(?m)^(?:{_WIDE_SPACE}|[ -])*(?:[\w.]+:{_WIDE_SPACE}+)?")
 
 
 class _Loader(yaml.SafeLoader):
@@ -43,7 +47,7 @@ class _Dumper(yaml.SafeDumper):
 def parse(text: str | bytes, place: str) -> Any:
     """The value that `text` holds. `place` names the text in an error."""
     try:
-        node = yaml.compose(text, _Loader)
+        node = yaml.compose(_with_plain_spaces(text), _Loader)
         if node is None:
             return None
         _inspect(node, place)
@@ -52,7 +56,7 @@ def parse(text: str | bytes, place: str) -> Any:
         # Not str(error), which quotes the line: that may hold a password.
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{place}{line}: this is not valid YAML ({error.problem}).") from None
-    except yaml.YAMLError:
+    except (yaml.YAMLError, UnicodeError):
         raise InputError(f"{place} is not YAML text. Save it as UTF-8.") from None
     except RecursionError:
         raise InputError(f"{place} is nested too deeply to be a configuration.") from None
@@ -60,6 +64,14 @@ def parse(text: str | bytes, place: str) -> Any:
         raise
     except ValueError as error:
         raise InputError(f"{place}: this is not valid YAML ({redact(str(error))}).") from None
+
+
+def _with_plain_spaces(text: str | bytes) -> str:
+    """The text with plain spaces in its indentation, and after its keys."""
+    if isinstance(text, bytes):
+        is_wide = text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = text.decode("utf-16" if is_wide else "utf-8-sig")
+    return _LAYOUT.sub(lambda found: re.sub(_WIDE_SPACE, " ", found[0]), text)
 
 
 def dump(value: Any) -> str:

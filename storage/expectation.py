@@ -46,4 +46,7 @@ def expectation_of(space: Described) -> Expectation:
         roles = roles or _ATTITUDES.get(sequence)
     elif space.name == "spd":
         roles = roles or _TRIANGLES.get(coords or "")
-    return Expectation(space.check, roles, space.name, coords, unit, other_unit, sequence)
+    takes_complex = getattr(space, "takes_complex", False)
+    return Expectation(
+        space.check, roles, space.name, coords, unit, other_unit, sequence, takes_complex
+    )

@@ -133,7 +133,7 @@ def _open_readers(inputs: Inputs, options: ReadOptions, expect: Expectation) -> 
     notes = list(inputs.notes)
     for file in inputs.files:
         try:
-            reader = open_reader(file, options, expect.roles)
+            reader = open_reader(file, options, expect)
         except NoRowsError:
             if len(inputs.files) == 1:
                 raise
@@ -143,7 +143,7 @@ def _open_readers(inputs: Inputs, options: ReadOptions, expect: Expectation) -> 
             first, names = _names(readers[0]), _names(reader)
             if names != first and sorted(names) == sorted(first):
                 in_order = options.model_copy(update={"columns": readers[0].schema.columns})
-                reader = open_reader(file, in_order, expect.roles)
+                reader = open_reader(file, in_order, expect)
             by_name_only = options.columns is None and expect.roles is None and first and names
             if reader.schema.point_shape != readers[0].schema.point_shape or (
                 by_name_only and sorted(names) != sorted(first)

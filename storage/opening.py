@@ -14,14 +14,21 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from georce.errors import InputError
 from georce.storage import files
 from georce.storage.limits import MEMORY_BLOCK_ROWS, STORE_BLOCK_ROWS, rows_per_block
 from georce.storage.options import ReadOptions
+from georce.storage.readers.alignment import aligned, index_of
 from georce.storage.readers.array_source import ArraySource
 from georce.storage.readers.arrays import ArrayReader, read_arrays
+from georce.storage.readers.objects import (
+    as_array,
+    as_labels,
+    is_lazy,
+    is_table,
+    library,
+    named_arrays,
+)
 from georce.storage.rows.conversion import conversion_for
 from georce.storage.rows.doubts import doubts
 from georce.storage.rows.raw import Progress
@@ -55,8 +62,8 @@ def open_path(
         if not is_store(first.url):
             from georce.storage.readers.zarr_arrays import open_zarr
 
-            reader = read_arrays(first.name, open_zarr(first.url, options), options, expect.roles)
-            source = _scan(reader, options, expect, in_place=True, progress=progress)
+            reader = read_arrays(first.name, open_zarr(first.url, options), options, expect)
+            source = scan(reader, options, expect, in_place=True, progress=progress)
             source.url = first.url
             return source
         store = StoreSource(first.url)
@@ -125,43 +132,63 @@ def warn_caller(notes: Sequence[str]) -> None:
 def _open_data(
     data: Any, options: ReadOptions, expect: Expectation, weights: Any, groups: Any
 ) -> Source:
-    if _library(data) == "dask" and hasattr(data, "iloc"):
+    if library(data) == "dask" and hasattr(data, "iloc"):
         data = data.compute()
-    beside = {}
-    for option, values in (("weights", weights), ("group_by", groups)):
+    beside, notes = {}, list[str]()
+    for option, noun, values in (
+        ("weights", "the weights", weights),
+        ("group_by", "the groups", groups),
+    ):
+        if values is None:
+            continue
         if _is_column_of(data, values):
             values = str(values.name)  # so that it is not taken for a coordinate as well
         if isinstance(values, str | int):
             options = options.model_copy(update={option: values})
-        elif values is not None:
-            if getattr(options, option) is not None:
-                raise InputError(f"{option} is given both as a column and as values. Give one.")
-            beside[option] = values
+        elif getattr(options, option) is not None:
+            raise InputError(f"{option} is given both as a column and as values. Give one.")
+        else:
+            values = (
+                values.compute()
+                if library(values) == "dask" and hasattr(values, "to_frame")
+                else values
+            )
+            beside[option] = aligned(values, index_of(data), noun, notes)
     if paths := _as_paths(data):
         if beside:
             raise InputError("With a path, give the weights and groups as names of its columns.")
         return _open_through_temporary_store(paths, options, expect)
     weights, groups = beside.get("weights"), beside.get("group_by")
-    weights = None if weights is None else _as_array(weights, "the weights", options)
-    groups = None if groups is None else _as_labels(groups, options)
-    if _is_table(data):
+    weights = None if weights is None else as_array(weights, "the weights", options, Expectation())
+    groups = None if groups is None else as_labels(groups, options)
+    reader = reader_of(data, "the data", options, expect).beside(weights, groups)
+    reader.notes += notes
+    return scan(reader, options, expect, in_place=is_lazy(data))
+
+
+def reader_of(data: Any, name: str, options: ReadOptions, expect: Expectation) -> ArrayReader:
+    """The reader of an array, a table or any other object that holds points."""
+    if is_table(data):
         from georce.storage.readers.frames import open_frame
 
-        reader = open_frame(data, options, expect.roles).beside(weights, groups)
-        return _scan(reader, options, expect, in_place=False)
-    named = data if isinstance(data, Mapping) else {"": data}
-    arrays = {str(key): _as_array(values, "the points", options) for key, values in named.items()}
-    reader = read_arrays("the data", arrays, options, expect.roles).beside(weights, groups)
-    return _scan(reader, options, expect, in_place=_library(data) in ("zarr", "dask"))
+        return open_frame(data, options, expect, name)
+    notes: list[str] = []
+    if isinstance(data, Mapping) and library(data) != "xarray":
+        index = index_of(data)
+        data = {key: aligned(values, index, str(key), notes) for key, values in data.items()}
+    reader = read_arrays(name, named_arrays(data, name, options, expect), options, expect)
+    reader.notes += notes
+    return reader
 
 
-def _scan(
+def scan(
     reader: ArrayReader,
     options: ReadOptions,
     expect: Expectation,
     in_place: bool,
     progress: Progress | None = None,
 ) -> ArraySource:
+    """Check every row of a reader, and give the source that reads them where they are."""
     most = STORE_BLOCK_ROWS if in_place else MEMORY_BLOCK_ROWS
     block_rows = rows_per_block(reader.schema.width, most)
     skip = options.on_invalid == "skip"
@@ -190,47 +217,23 @@ def _as_paths(data: Any) -> list[str]:
     return [os.fspath(item) for item in items] if is_paths else []
 
 
-def _library(data: Any) -> str:
-    return type(data).__module__.partition(".")[0]
-
-
-def _is_table(data: Any) -> bool:
-    return hasattr(type(data), "__arrow_c_stream__") or _library(data) in ("pandas", "pyarrow")
-
-
 def _is_column_of(data: Any, values: Any) -> bool:
-    if _library(data) != "pandas" or _library(values) != "pandas" or values.ndim != 1:
+    """Whether the values are a column that the data have, in whatever order."""
+    if getattr(values, "name", None) is None or library(values) != library(data):
         return False
-    return data.ndim == 2 and values.name in data.columns and data[values.name].equals(values)
-
-
-def _as_labels(groups: Any, options: ReadOptions) -> Any:
-    if isinstance(groups, list | tuple):
-        # NumPy would make the same text of "7" and 7.0 look different, and a table of tuples.
-        return np.fromiter(groups, object, len(groups))
-    if _library(groups) == "pandas":
-        return groups.to_numpy(object, na_value=None) if groups.hasnans else groups.to_numpy()
-    if _library(groups) in ("zarr", "dask"):
-        return _as_array(groups, "the groups", options)
-    return np.asarray(groups)
-
-
-def _as_array(values: Any, noun: str, options: ReadOptions) -> Any:
-    """A NumPy array, without a copy where that can be; or a Zarr or Dask array, left unread."""
-    if _library(values) == "zarr":
-        from georce.storage.readers.zarr_arrays import wrap_zarr
-
-        return wrap_zarr(values, noun, options)
-    if _library(values) == "dask":
-        from georce.storage.readers.chunk_cache import wrap_dask
-
-        return wrap_dask(values)
-    try:
-        if hasattr(values, "filled") and hasattr(values, "mask"):
-            return (values if values.dtype.kind == "f" else values.astype(float)).filled(np.nan)
-        array = np.asarray(values)
-        return array.astype(float) if array.dtype == object else array
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"Cannot read {noun} as an array of numbers with rows of one length: {error}"
-        ) from None
+    if library(data) == "astropy":
+        return values.name in getattr(data, "colnames", ()) and data[values.name] is values
+    if library(data) == "xarray":
+        return (
+            isinstance(data, Mapping) and values.name in data and data[values.name].equals(values)
+        )
+    if (
+        not hasattr(values, "iloc")
+        or values.ndim != 1
+        or values.name not in getattr(data, "columns", ())
+    ):
+        return False
+    column = data[values.name]
+    return column.equals(values) or (
+        values.index.is_unique and column.equals(values.reindex(data.index))
+    )

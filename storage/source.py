@@ -31,6 +31,7 @@ class Expectation:
     angle_unit: str | None = None  # "degrees" or "radians", if every coordinate is an angle
     other_unit: str = ""  # how the user chooses the other of the two, if that can be done
     sequence: str = ""  # of Euler angles
+    takes_complex: bool = False  # if so, a complex point gains a last axis: real, imaginary
 
 
 class Rows(NamedTuple):

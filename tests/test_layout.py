@@ -60,6 +60,7 @@ MAY_IMPORT = {
     "storage.generate": "storage storage.rows storage.store storage.readers",
     "storage.ingest": "storage storage.rows storage.store storage.readers*",
     "storage.opening": "storage storage.rows storage.store storage.readers storage.ingest",
+    "storage.batches": "storage storage.rows storage.readers storage.opening",
     # Batches, here or on Ray
     "workers": "geometry* solver* storage storage.store",
     "workers.ray": "solver* storage workers",

@@ -31,8 +31,10 @@ def open_inputs(config: Config, folder: RunFolder, listener: Listener) -> tuple[
     listener.stage(f"Reading {data_name(config)}")
     expect = expectation_of(space)
     source = open_path(config.data.paths, config.data.options, expect, cache, listener.reading)
-    for warning in warnings_in(source.notes):
-        listener.warn(warning)
+    # A resumed run can no longer change its inputs. Its summary still has the warnings.
+    if not folder.holds_run():
+        for warning in warnings_in(source.notes):
+            listener.warn(warning)
     return space, source
 
 

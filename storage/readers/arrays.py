@@ -10,9 +10,12 @@ import numpy as np
 from georce.errors import InputError
 from georce.storage.limits import check_width, rows_per_read
 from georce.storage.options import ReadOptions
+from georce.storage.readers.annotated import Annotated, is_index, unit_of_array
 from georce.storage.rows.columns import check_count, listing, numbered, plain, select
 from georce.storage.rows.labels import Labels, factorise
 from georce.storage.rows.raw import Defect, Origin, RawRows, Schema
+from georce.storage.rows.units import axis_of
+from georce.storage.source import Expectation
 
 
 class Column:
@@ -30,6 +33,17 @@ class Column:
         if isinstance(self.key, str):
             return rows[self.key]
         return (rows[:, None] if rows.ndim == 1 else rows)[:, self.key]
+
+
+class ComplexParts:
+    """A complex array as a real one, whose last axis has the real and the imaginary part."""
+
+    def __init__(self, array: Any) -> None:
+        self.array, self.shape, self.dtype = array, (*array.shape, 2), np.finfo(array.dtype).dtype
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        values = np.asarray(self.array[rows])
+        return np.stack([values.real, values.imag], axis=-1)
 
 
 def is_numeric(dtype: Any) -> bool:
@@ -83,6 +97,8 @@ class ArrayReader:
 
     def beside(self, weights: Any, groups: Any) -> "ArrayReader":
         """The same points, with whichever of these the caller has."""
+        if weights is None and groups is None:
+            return self
         return replace(
             self,
             weights=self.weights if weights is None else weights,
@@ -116,12 +132,14 @@ def _labelled(raw: RawRows, groups: np.ndarray | None) -> RawRows:
 def _kind(dtype: np.dtype) -> str:
     if dtype.hasobject and dtype.kind != "T":
         return "pickled Python objects, which could run code and are never opened. Save numbers."
+    if dtype.kind == "c":
+        return f"values of type {dtype}. Weights, and the points of this manifold, must be real."
     kind = "text" if dtype.kind in "SUT" else f"values of type {dtype}"
     return f"{kind}. Points and weights must be real numbers."
 
 
 def read_arrays(
-    name: str, arrays: Mapping[str, Any], options: ReadOptions, roles: tuple[str, ...] | None
+    name: str, arrays: Mapping[str, Any], options: ReadOptions, expect: Expectation
 ) -> ArrayReader:
     """Find the points, weights and groups among named arrays, or in one named "".
 
@@ -136,16 +154,22 @@ def read_arrays(
     }
     key = _main_key(name, arrays, options, set(beside.values()))
     if key is None:
-        return _from_named(name, arrays, options, roles)
+        return _from_named(name, arrays, options, expect)
     main, options = arrays[key], options.model_copy(update=dict.fromkeys(beside))
     if main.shape and main.dtype.names:
         fields = {column: Column(main, column) for column in main.dtype.names}
-        reader = _from_named(name, fields, options, roles)
+        reader = _from_named(name, fields, options, expect)
     else:
-        reader = _from_positions(name, main, options)
+        unit = unit_of_array(main)
+        if main.dtype.kind == "c" and expect.takes_complex:
+            main = ComplexParts(main)
+        reader = _from_positions(name, main, options, expect.roles)
+        reader.schema = replace(reader.schema, units=(unit,) if unit else ())
     if len(arrays) > 1:
         reader.notes.append(f"The points are the array {key!r}.")
     others = {option: arrays[other] for option, other in beside.items()}
+    if not others:
+        return reader
     reader = reader.beside(others.get("weights"), others.get("group_by"))
     reader.schema = replace(
         reader.schema,
@@ -170,6 +194,8 @@ def _main_key(
     if options.columns and any(plain(str(wanted)) in keys for wanted in options.columns):
         return None
     free = [key for key in arrays if key not in taken]
+    # Single values, such as a CF grid mapping, only describe the others.
+    free = [key for key in free if arrays[key].shape] or free
     tables = [key for key in free if len(arrays[key].shape) > 1]
     if not tables and len(free) > 1 and len({tuple(arrays[key].shape) for key in free}) == 1:
         return None
@@ -183,16 +209,25 @@ def _main_key(
 
 
 def _from_named(
-    name: str, arrays: Mapping[str, Any], options: ReadOptions, roles: tuple[str, ...] | None
+    name: str, arrays: Mapping[str, Any], options: ReadOptions, expect: Expectation
 ) -> ArrayReader:
     names, values = list(arrays), list(arrays.values())
-    text = [position for position, array in enumerate(values) if not is_numeric(array.dtype)]
-    chosen = select(names, options, roles, name, text)
+    # A complex column is no text, to be passed over: it is chosen, and then refused.
+    unfit = [
+        position
+        for position, array in enumerate(values)
+        if not (is_numeric(array.dtype) or array.dtype.kind == "c")
+        or is_index(array)
+        or not array.shape
+    ]
+    units = [unit_of_array(array) for array in values]
+    chosen = select(names, options, expect.roles, name, unfit, lambda at: axis_of(units[at]))
+    declared = tuple(units[position] for position in chosen.coordinates)
     coordinates = [values[position] for position in chosen.coordinates]
     shape = tuple(coordinates[0].shape[1:]) if len(coordinates) == 1 else ()
     return ArrayReader(
         Origin(name),
-        Schema(shape or (len(coordinates),), **chosen.named(names)),
+        Schema(shape or (len(coordinates),), **chosen.named(names), units=declared * any(declared)),
         coordinates,
         None if chosen.weights is None else values[chosen.weights],
         None if chosen.group_by is None else values[chosen.group_by],
@@ -200,9 +235,13 @@ def _from_named(
     )
 
 
-def _from_positions(name: str, array: Any, options: ReadOptions) -> ArrayReader:
+def _from_positions(
+    name: str, array: Any, options: ReadOptions, roles: tuple[str, ...] | None
+) -> ArrayReader:
     shape = tuple(array.shape[1:]) or (1,)
-    if not array.shape or (options.columns, options.weights, options.group_by) == (None,) * 3:
+    labels = array.columns if isinstance(array, Annotated) else None
+    choices = labels, options.columns, options.weights, options.group_by
+    if not array.shape or choices == (None,) * 4:
         return ArrayReader(Origin(name), Schema(shape), [array])
     if len(shape) > 1:
         raise InputError(
@@ -210,12 +249,13 @@ def _from_positions(name: str, array: Any, options: ReadOptions) -> ArrayReader:
             "Give weights and groups as arrays of their own."
         )
     check_count(shape[0], name)
-    names = numbered(shape[0])
-    chosen = select(names, options, None, name)
+    names = labels or numbered(shape[0])
+    chosen = select(names, options, roles if labels else None, name)
     return ArrayReader(
         Origin(name),
         Schema((len(chosen.coordinates),), **chosen.named(names)),
         [Column(array, chosen.coordinates)],
         None if chosen.weights is None else Column(array, chosen.weights),
         None if chosen.group_by is None else Column(array, chosen.group_by),
+        chosen.notes if labels else [],
     )

@@ -10,10 +10,12 @@ import pyarrow as pa
 from georce.storage import files
 from georce.storage.limits import rows_per_read
 from georce.storage.options import ReadOptions
+from georce.storage.readers.arrow_metadata import Leaf, leaves
 from georce.storage.readers.inputs import InputFile
 from georce.storage.readers.streams import seekable
-from georce.storage.readers.tables import SAMPLE_ROWS, Converter, choose, leaf_arrays, leaves
+from georce.storage.readers.tables import SAMPLE_ROWS, Converter, choose, leaf_arrays
 from georce.storage.rows.raw import NoRowsError, Origin, RawRows
+from georce.storage.source import Expectation
 
 # Without a buffer, Parquet's reader takes a whole row group into memory, however large.
 BUFFER_BYTES = 2**20
@@ -22,40 +24,45 @@ BUFFER_BYTES = 2**20
 class ArrowFileReader:
     """The `Reader` of a Parquet, Arrow or Feather file. Partition keys are columns of text."""
 
-    def __init__(
-        self, file: InputFile, options: ReadOptions, roles: tuple[str, ...] | None
-    ) -> None:
+    def __init__(self, file: InputFile, options: ReadOptions, expect: Expectation) -> None:
         self._file, self.origin = file, Origin(file.name)
         with self._opened() as table:
             columns = leaves(table.schema)
-            self._stored = [name for name, _ in columns]
+            self._stored = [column.name for column in columns]
             self._keys = [key for key in file.partition if key not in self._stored]
-            columns += [(key, pa.string()) for key in self._keys]
+            columns += [Leaf(key, pa.string()) for key in self._keys]
             index = (table.schema.pandas_metadata or {}).get("index_columns", [])
-            chosen = choose(file.name, columns, options, roles, index)
+            chosen = choose(file.name, columns, options, expect.roles, self._sample, index)
             self._wanted = chosen.used
-            sample = next(self._batches(table, SAMPLE_ROWS), None)
+            sample = next(self._batches(table, self._wanted, SAMPLE_ROWS), None)
             if sample is None:
                 raise NoRowsError(file.name)
-            names = [name for name, _ in columns]
-            self._converter = Converter(self.origin, names, chosen, sample[1])
+            self._converter = Converter(self.origin, columns, chosen, sample[1], expect)
         self.schema, self.notes = self._converter.schema, chosen.notes
+
+    def _sample(self, wanted: set[int]) -> dict[int, pa.Array]:
+        with self._opened() as table:
+            return next(self._batches(table, wanted, SAMPLE_ROWS), (0, {}))[1]
 
     def tasks(self) -> Iterator[Callable[[], RawRows]]:
         start = 0
         with self._opened() as table:
-            for count, columns in self._batches(table, rows_per_read(self.schema.width)):
+            for count, columns in self._batches(
+                table, self._wanted, rows_per_read(self.schema.width)
+            ):
                 share = (start + count) / table.n_rows if table.n_rows else None
                 yield partial(self._converter.convert, columns, start, share)
                 start += count
 
-    def _batches(self, table: "_Table", size: int) -> Iterator[tuple[int, dict[int, pa.Array]]]:
+    def _batches(
+        self, table: "_Table", wanted: set[int], size: int
+    ) -> Iterator[tuple[int, dict[int, pa.Array]]]:
         """The number of rows in each batch, and the wanted columns by their positions."""
-        for positions, batch in table.batches(self._wanted, size):
+        for positions, batch in table.batches(wanted, size):
             if batch.num_rows:
                 columns = dict(zip(positions, leaf_arrays(batch.columns), strict=True))
                 for position, key in enumerate(self._keys, len(self._stored)):
-                    if position in self._wanted:
+                    if position in wanted:
                         columns[position] = pa.repeat(self._file.partition[key], batch.num_rows)
                 yield batch.num_rows, columns
 
@@ -83,7 +90,7 @@ class _Parquet:
         """Batches of the fields that have a wanted column, with the positions of their columns."""
         spans, end = [], 0
         for field in self.schema:
-            start, end = end, end + len(leaves([field]))
+            start, end = end, end + len(leaves(pa.schema([field])))
             spans.append((field.name, range(start, end)))
         names = list(dict.fromkeys(name for name, span in spans if wanted.intersection(span)))
         by_name: dict[str, list[int]] = {name: [] for name in names}

@@ -7,6 +7,7 @@ from georce.storage.options import ReadOptions
 from georce.storage.readers.inputs import InputFile
 from georce.storage.readers.streams import SIGNATURE_BYTES, unpacked
 from georce.storage.rows.raw import NoRowsError, Reader
+from georce.storage.source import Expectation
 
 _UNREAD = [
     (rb"\x80[\x02-\x05]", "a pickle, which could run code and is never opened. Save it as .npy"),
@@ -21,13 +22,13 @@ _UNREAD = [
 ]
 
 
-def open_reader(file: InputFile, options: ReadOptions, roles: tuple[str, ...] | None) -> Reader:
+def open_reader(file: InputFile, options: ReadOptions, expect: Expectation) -> Reader:
     """The reader of one file, which has seen enough of it to know its schema."""
     if file.is_zarr:
         from georce.storage.readers.arrays import read_arrays
         from georce.storage.readers.zarr_arrays import open_zarr
 
-        return read_arrays(file.name, open_zarr(file.url, options), options, roles)
+        return read_arrays(file.name, open_zarr(file.url, options), options, expect)
     with unpacked(file) as stream:
         start = stream.content.read(SIGNATURE_BYTES)
     if not start:
@@ -35,14 +36,14 @@ def open_reader(file: InputFile, options: ReadOptions, roles: tuple[str, ...] | 
     if start.startswith((b"\x93NUMPY", b"PK\x03\x04", b"PK\x05\x06")):
         from georce.storage.readers.numpy_files import NumpyReader
 
-        return NumpyReader(file, options, roles)
+        return NumpyReader(file, options, expect)
     if re.match(rb"PAR1[\0-\x1f]|ARROW1\0|FEA1\0|\xff\xff\xff\xff", start):
         from georce.storage.readers.arrow_files import ArrowFileReader
 
-        return ArrowFileReader(file, options, roles)
+        return ArrowFileReader(file, options, expect)
     for signature, verdict in _UNREAD:
         if re.match(signature, start) and not options.skip_rows:
             raise InputError(f"{file.name} is {verdict}.")
     from georce.storage.readers.text.reader import TextReader
 
-    return TextReader(file, options, roles)
+    return TextReader(file, options, expect)

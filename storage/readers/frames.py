@@ -7,6 +7,7 @@ import pyarrow as pa
 from georce.errors import InputError
 from georce.storage.options import ReadOptions
 from georce.storage.readers.arrays import ArrayReader
+from georce.storage.readers.arrow_metadata import leaves
 from georce.storage.readers.numerals import looks_numeric
 from georce.storage.readers.tables import (
     SAMPLE_ROWS,
@@ -14,30 +15,27 @@ from georce.storage.readers.tables import (
     choose,
     is_text,
     leaf_arrays,
-    leaves,
 )
 from georce.storage.rows.raw import NoRowsError, Origin
+from georce.storage.source import Expectation
 
-NAME = "the data"
 
-
-def open_frame(data: Any, options: ReadOptions, roles: tuple[str, ...] | None) -> ArrayReader:
+def open_frame(data: Any, options: ReadOptions, expect: Expectation, name: str) -> ArrayReader:
     """Take the chosen columns out of a pandas frame, or anything that gives an Arrow stream."""
-    table = _as_table(data)
+    table, roles = _as_table(data, name), expect.roles
     if table.num_rows == 0:
-        raise NoRowsError(NAME)
-    columns = leaves(table.schema)
-    chosen = choose(NAME, columns, options, roles)
-    chunked = leaf_arrays(table.columns)
-    if options.columns is None and not (roles and len(chosen.coordinates) == len(roles)):
-        for position, (name, kind) in enumerate(columns):
-            if position not in chosen.used and is_text(kind) and _has_numbers(chunked[position]):
+        raise NoRowsError(name)
+    columns, chunked = leaves(table.schema), leaf_arrays(table.columns)
+    chosen = choose(name, columns, options, roles, lambda _: dict(enumerate(chunked)))
+    if options.columns is None and not (roles and chosen.width == len(roles)):
+        for at, column in enumerate(columns):
+            if at not in chosen.used and is_text(column.type) and _has_numbers(chunked[at]):
                 raise InputError(
-                    f"Column {name} of {NAME} holds numbers as text, so it may or may not be a "
-                    "coordinate. Convert it to numbers, or pass only the columns to use."
+                    f"Column {column.name} of {name} holds numbers as text, so it may or may not "
+                    "be a coordinate. Convert it to numbers, or pass only the columns to use."
                 )
     used = {at: chunked[at].combine_chunks() for at in chosen.used}
-    converter = Converter(Origin(NAME), [name for name, _ in columns], chosen, used)
+    converter = Converter(Origin(name), columns, chosen, used, expect)
     raw = converter.convert(used, 0)
     return ArrayReader(
         raw.origin,
@@ -55,18 +53,18 @@ def _has_numbers(column: pa.ChunkedArray) -> bool:
     return any(text and looks_numeric(text.encode()) for text in texts)
 
 
-def _as_table(data: Any) -> pa.Table:
+def _as_table(data: Any, name: str) -> pa.Table:
     if hasattr(data, "to_frame"):
         data = data.to_frame("values" if data.name is None else data.name)
     if hasattr(data, "iloc"):
         columns = [_as_column(data.iloc[:, position]) for position in range(data.shape[1])]
-        return pa.table(columns, names=[str(name) for name in data.columns])
+        return pa.table(columns, names=[str(label) for label in data.columns])
     if isinstance(data, pa.Array | pa.ChunkedArray):
         return pa.table({"values": data})
     try:
         return data.to_table() if hasattr(data, "scanner") else pa.table(data)
     except (pa.ArrowException, TypeError, ValueError) as error:
-        raise InputError(f"Cannot read {NAME} as a table: {error}") from None
+        raise InputError(f"Cannot read {name} as a table: {error}") from None
 
 
 def _as_column(series: Any) -> pa.Array:

@@ -7,12 +7,15 @@ import stat
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
+from fnmatch import fnmatchcase
 from typing import Any
 from urllib.parse import unquote
 
 from georce.errors import InputError
 from georce.storage import files
+from georce.storage.readers.table_folders import kind_of_table, refusal, table_around
 from georce.storage.rows.columns import listing
+from georce.storage.source import WARNING
 
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 # A folder stands for its files of the first of these kinds that it has.
@@ -59,15 +62,21 @@ def find_inputs(paths: Sequence[str]) -> Inputs:
     if not given or not all(map(os.fspath, given)):
         raise InputError("No data was given. Name a file, a glob, a folder or a store.")
     inputs = Inputs([files.absolute(os.fspath(path)) for path in given], [], [])
+    named_files = []
     for path in inputs.paths:
         with files.explained("reach", path):
-            is_pattern = glob.has_magic(path) and not path.startswith("http")
-            matches = _matches(path) if is_pattern and not files.exists(path) else [path]
-            # Folders named key=value count from where the user's own words end.
-            root = re.split(r"[*?\[]", path)[0].rpartition("/")[0] if matches != [path] else path
+            if glob.has_magic(path) and not path.startswith("http") and not files.exists(path):
+                # Folders named key=value count from where the user's own words end.
+                root = re.split(r"[*?\[]", path)[0].rpartition("/")[0]
+                matches = _matches(path, root, inputs.notes)
+            else:
+                root, matches = path, [path]
             for match in matches:
                 found = _expand(match, inputs.notes)
                 inputs.files.extend(_with_partition(file, root) for file in found)
+            named_files += [path] * (found[0].url == path and not path.startswith("http"))
+    if len(named_files) > 1:
+        inputs.notes.extend(_on_stale_files(named_files))
     seen = set()
     for file in inputs.files:
         if file.url in seen:
@@ -85,14 +94,38 @@ def _is_hidden(relative: str) -> bool:
     return any(part.startswith((".", "_")) and "=" not in part for part in relative.split("/"))
 
 
-def _matches(pattern: str) -> list[str]:
+def _on_stale_files(urls: list[str]) -> list[str]:
+    """Files named one by one are read, but a shell may have made the list from a glob."""
+    folders = [url.rpartition("/")[0] for url in urls]
+    unfinished = [folder for folder in folders if "/_temporary/" in f"{folder}/"]
+    if table := table_around(folders):
+        cause = f"{table[0]} is {table[1]} table, whose files may hold deleted rows"
+    elif 0 < len(unfinished) < len(folders):
+        cause = f"{unfinished[0]} holds the files of an unfinished job"
+    else:
+        return []
+    return [files.redact(f"{WARNING}{cause}. All that were named are read.")]
+
+
+def _matches(pattern: str, root: str, notes: list[str]) -> list[str]:
+    """What a pattern matches, less the hidden files and folders that it does not spell out."""
     if files.is_remote(pattern):
         system, path = files.filesystem(pattern)
         found = [system.unstrip_protocol(match) for match in system.glob(path)]
     else:
         found = glob.glob(pattern, recursive=True)  # noqa: PTH207 (the pattern is absolute)
-    if files.basename(pattern).startswith("*"):
-        found = [match for match in found if not _is_hidden(files.basename(match))]
+    asked = [part for part in pattern[len(root) :].split("/") if _is_hidden(part)]
+
+    def is_stray(match: str) -> bool:
+        hidden = filter(_is_hidden, match[len(root) :].split("/"))
+        return not all(any(fnmatchcase(part, each) for each in asked) for part in hidden)
+
+    folders = {match.rpartition("/")[0] for match in found}
+    if table := table_around([root, *sorted(folders)]):
+        raise refusal(*table)
+    found = [match for match in found if not is_stray(match)]
+    if left_out := sorted(folder[len(root) + 1 :] for folder in folders if is_stray(folder)):
+        notes.append(f"Folders not read: {listing(left_out)}.")
     if pattern.endswith("**"):
         found = [match for match in found if not files.is_folder(match)]
     if not found:
@@ -112,11 +145,9 @@ def _expand(url: str, notes: list[str]) -> list[InputFile]:
     if any(files.exists(files.join(url, mark)) for mark in _ZARR_MARKS):
         return [InputFile(url, 1, "", is_zarr=True)]
     held = _walk(url)
-    if any(path.startswith("_delta_log/") or path.endswith(".metadata.json") for path in held):
-        raise InputError(
-            f"{name} is a Delta or Iceberg table, whose files may hold deleted rows. "
-            "Export the table to Parquet."
-        )
+    kind = kind_of_table(held)
+    if table := (url, kind) if kind else table_around([url]):
+        raise refusal(*table)
     if any(path.startswith("points/c.") for path in held):
         raise InputError(f"The store {name} is unfinished: it has no zarr.json. Make it again.")
     visible = _in_natural_order(path for path in held if not _is_hidden(path))

@@ -1,13 +1,14 @@
 """Numbers as people write them: decimal commas, grouped thousands and typographic minus signs."""
 
+import dataclasses
 import math
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 
 from georce.errors import InputError
 from georce.storage.options import ReadOptions
+from georce.storage.readers.angles import AngleColumn
 
 MISSING = frozenset(
     word.encode()
@@ -53,12 +54,13 @@ def is_blank(fields: Sequence[bytes]) -> bool:
     return not any(tidy(field.strip(b"\x1a")) for field in fields)
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Numerals:
     """How one file writes numbers. `decimal` is None while it has shown only whole ones."""
 
     decimal: bytes | None = None
     grouped: frozenset[int] = frozenset()  # the columns with the other mark between thousands
+    angles: Mapping[int, AngleColumn] = dataclasses.field(default_factory=dict)
 
     def parse(self, field: bytes, column: int) -> float:
         """The number in a field, or NaN."""
@@ -73,7 +75,8 @@ class Numerals:
         if column in self.grouped and _GROUPED[other].fullmatch(text):
             text = text.replace(other, b"")
         if other in text or text.count(decimal) > 1 or not _NUMBER.fullmatch(text):
-            return math.nan
+            is_angle = column in self.angles and not _NUMBER.fullmatch(text)
+            return self.angles[column].parse(field) if is_angle else math.nan
         return float(text.replace(b",", b".").lower().replace(b"d", b"e"))
 
     def objection(self, field: bytes, column: int) -> tuple[str, str] | None:
@@ -92,7 +95,8 @@ class Numerals:
         elif _NUMBER.fullmatch(text) and decimal not in text:
             remedy = f"If {mark!r} is the decimal mark, set data.decimal to {mark!r}."
         else:
-            return "the value is not a number", ""
+            as_angle = self.angles[column].objection(field) if column in self.angles else None
+            return as_angle or ("the value is not a number", "")
         return f"the value is not a number with the decimal mark {decimal.decode()!r}", remedy
 
 

@@ -16,15 +16,14 @@ from georce.storage.readers.arrays import ArrayReader, read_arrays
 from georce.storage.readers.inputs import InputFile
 from georce.storage.readers.streams import seekable, spooled
 from georce.storage.rows.raw import NoRowsError, RawRows
+from georce.storage.source import Expectation
 
 
 class NumpyReader:
     """The `Reader` of an .npy or .npz file."""
 
-    def __init__(
-        self, file: InputFile, options: ReadOptions, roles: tuple[str, ...] | None
-    ) -> None:
-        self._file, self._options, self._roles = file, options, roles
+    def __init__(self, file: InputFile, options: ReadOptions, expect: Expectation) -> None:
+        self._file, self._options, self._expect = file, options, expect
         with self._opened() as reader:
             self.origin, self.schema, self.notes = reader.origin, reader.schema, reader.notes
             if reader.n_rows == 0:
@@ -49,7 +48,7 @@ class NumpyReader:
                     if member.endswith(".npy")
                 }
             arrays = {key: _StoredArray(stream, name, stack) for key, stream in streams.items()}
-            yield read_arrays(name, arrays, self._options, self._roles)
+            yield read_arrays(name, arrays, self._options, self._expect)
 
 
 class _StoredArray:

@@ -2,13 +2,15 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
 from georce.errors import InputError, suggest
 from georce.storage.limits import MAX_COLUMNS
 from georce.storage.options import ReadOptions
+from georce.storage.rows.axes import GLOBE, globe_axes, map_axes
+from georce.storage.source import WARNING
 
 # A message lists no more names than this.
 SHOWN_NAMES = 20
@@ -22,6 +24,11 @@ _SPELLINGS = {
 _ROW_INDEX = re.compile(r"unnamed: 0|__index_level_\d+__")
 
 
+Clue = Callable[[int], str | None]
+"""What a column's values or metadata show it to hold: a role, whole points, or None."""
+POINTS, POINTS_WITH_HEIGHT = "points", "points with height"
+
+
 class Selection(NamedTuple):
     """Positions among the columns of a table."""
 
@@ -29,6 +36,12 @@ class Selection(NamedTuple):
     weights: int | None
     group_by: int | None
     notes: list[str]
+    axes: tuple[int, ...] = ()  # if one column holds whole points: which of x, y and z, in order
+
+    @property
+    def width(self) -> int:
+        """The number of coordinates, where no column holds lists."""
+        return len(self.axes or self.coordinates)
 
     @property
     def numeric(self) -> list[int]:
@@ -42,8 +55,12 @@ class Selection(NamedTuple):
 
     def named(self, names: Sequence[str]) -> dict[str, Any]:
         """The fields of a `Schema` that name these columns."""
+        columns = [names[position] for position in self.coordinates]
+        if self.axes:
+            parts = GLOBE if self.axes == (1, 0) else "xyz"[: len(self.axes)]
+            columns = [f"{columns[0]}.{part}" for part in parts]
         return {
-            "columns": tuple(names[position] for position in self.coordinates),
+            "columns": tuple(columns),
             "weights": None if self.weights is None else names[self.weights],
             "group_by": None if self.group_by is None else names[self.group_by],
         }
@@ -80,11 +97,12 @@ def select(
     roles: tuple[str, ...] | None,
     file: str,
     not_numeric: Collection[int] = (),
+    clue: Clue = lambda position: None,
 ) -> Selection:
     """Find the columns that `options` asks for, and put the coordinates in the order of `roles`.
 
-    With no columns asked for, the coordinates are those named after the roles, or else all that
-    have no other use and are neither in `not_numeric` nor a row index.
+    With no columns asked for, the coordinates are those named after the roles, or shown by `clue`
+    to be places; or else all that have no other use and are neither in `not_numeric` nor an index.
     """
     check_count(len(names), file)
     finder = _Finder(names, file)
@@ -98,23 +116,34 @@ def select(
             raise InputError(f"Column {names[twice]} of {file} is chosen twice. Name it once.")
     else:
         free = [position for position in range(len(names)) if position not in (weights, group_by)]
-        chosen = _named_after(roles, names, free) or [
+        chosen = _named_after(roles, names, free)
+        if not chosen and roles == GLOBE:
+            chosen = _places(names, free, clue, file)
+        chosen = chosen or [
             position
             for position in free
             if position not in not_numeric
             and not _ROW_INDEX.fullmatch(plain(names[position]))
             and (position or names[position])  # pandas and R give their index no name
         ]
+        chosen = chosen or _column_of_points(names, free, clue, file)
         if not chosen:
             raise InputError(
                 f"{file} has no column of numbers to use as coordinates. Its columns are: "
                 f"{listing(names)}. Name the right ones with --columns."
             )
-        _refuse_map_axes(roles, [names[position] for position in chosen], file)
         if unused := [names[position] for position in sorted({*free} - {*chosen})]:
             shown = listing([name or "(unnamed)" for name in unused])
             notes.append(f"Columns not used: {shown}.")
+    if len(chosen) == 1 and (held := clue(chosen[0])) in (POINTS, POINTS_WITH_HEIGHT):
+        axes = (1, 0) if roles == GLOBE else (0, 1) if held == POINTS else (0, 1, 2)
+        return Selection(chosen, weights, group_by, notes, axes)
     ordered = _in_role_order(roles, names, chosen, file)
+    if roles == GLOBE and len(chosen) == 2 and not any(role_of(names[at], roles) for at in chosen):
+        shown_order = _by_clues(chosen, clue) or globe_axes({at: names[at] for at in chosen})
+        ordered = shown_order or ordered
+        if not shown_order:
+            notes += _on_map_axes([names[at] for at in chosen], options.columns is not None, file)
     if roles and ordered != chosen:
         shown = listing([names[position] for position in ordered])
         notes.append(f"By their names, the columns are read in the order {shown}.")
@@ -195,12 +224,46 @@ def _named_after(roles: tuple[str, ...] | None, names: Sequence[str], free: list
     return whole[0] if len(whole) == 1 else []
 
 
-def _refuse_map_axes(roles: tuple[str, ...] | None, names: list[str], file: str) -> None:
-    if roles and "latitude" in roles and sorted(map(plain, names)) == ["x", "y"]:
+def spells_roles(names: Sequence[str], roles: tuple[str, ...]) -> bool:
+    """Whether there is a name for every role."""
+    spelled = {found[0] for name in names if (found := role_of(name, roles))}
+    return spelled == set(roles) or (roles == GLOBE and bool(globe_axes(dict(enumerate(names)))))
+
+
+def _places(names: Sequence[str], free: list[int], clue: Clue, file: str) -> list[int]:
+    """The columns that hold places, where none are plainly named latitude and longitude."""
+    return _column_of_points(names, free, clue, file) or sorted(
+        _by_clues(free, clue) or globe_axes({position: names[position] for position in free})
+    )
+
+
+def _column_of_points(names: Sequence[str], free: list[int], clue: Clue, file: str) -> list[int]:
+    found = [position for position in free if clue(position) in (POINTS, POINTS_WITH_HEIGHT)]
+    if len(found) > 1:
         raise InputError(
-            f"The columns of {file} are named x and y, which does not say which is the latitude. "
-            "Name the latitude first: --columns y,x for the axes of a map."
+            f"{file} has several columns of shapes: {listing([names[at] for at in found])}. "
+            "Choose one with --columns."
         )
+    return found
+
+
+def _by_clues(positions: list[int], clue: Clue) -> list[int]:
+    """The latitude and the longitude, if exactly one column shows itself to be each."""
+    found = sorted((held, position) for position in positions if (held := clue(position)) in GLOBE)
+    return [position for _, position in found] if tuple(held for held, _ in found) == GLOBE else []
+
+
+def _on_map_axes(names: list[str], is_asked: bool, file: str) -> list[str]:
+    """x is north in surveying and east on a map, so it is the latitude only if the user says so."""
+    if map_axes(dict(enumerate(names))) != [1, 0]:
+        return []
+    x, y = names
+    if is_asked:
+        return [f"{WARNING}{x} is read as the latitude. For the axes of a map, name {y} first."]
+    raise InputError(
+        f"The columns of {file} are named {x} and {y}, which does not say which is the latitude. "
+        f"Name the latitude first: --columns {plain(y)},{plain(x)} for the axes of a map."
+    )
 
 
 def _in_role_order(

@@ -10,7 +10,7 @@ import numpy as np
 from georce.storage.options import ReadOptions
 from georce.storage.rows.columns import listing
 from georce.storage.rows.raw import Defect, RawRows, Schema
-from georce.storage.rows.units import DEGREES, angle_unit, unit_in_name
+from georce.storage.rows.units import DEGREES, LENGTHS, angle_unit, unit_in_name
 from georce.storage.source import WARNING, Expectation
 
 
@@ -71,9 +71,12 @@ def conversion_for(schema: Schema, options: ReadOptions, expect: Expectation) ->
         names = tuple(map(schema.coordinate, range(len(declared))))
     if expect.angle_unit is None:
         shown = [f"{name} in {unit}" for name, unit in zip(names, declared, strict=True) if unit]
-        notes = [f"The units are kept as they are: {listing(shown)}."] if shown else []
+        is_mixed = len({LENGTHS[unit] for unit in declared if unit in LENGTHS}) > 1
+        # A user's own metric may well be written for such units.
+        start = f"{WARNING}the" if is_mixed and expect.manifold != "custom" else "The"
+        notes = [f"{start} units are kept as they are: {listing(shown)}."] if shown else []
         return Conversion(schema, notes, codes)
-    found = [_unit_of(name, unit, expect) for name, unit in zip(names, declared, strict=True)]
+    found = [unit_of(name, unit, expect) for name, unit in zip(names, declared, strict=True)]
     notes = [note for _, note in found if note][:1]
     scales = np.array([DEGREES[unit] / DEGREES[expect.angle_unit] for unit, _ in found])
     if (scales == 1).all():
@@ -91,7 +94,7 @@ def conversion_for(schema: Schema, options: ReadOptions, expect: Expectation) ->
     )
 
 
-def _unit_of(name: str, declared: str, expect: Expectation) -> tuple[str, str]:
+def unit_of(name: str, declared: str, expect: Expectation) -> tuple[str, str]:
     """The unit of angle to read a column in, and a warning if there is a doubt."""
     usual = expect.angle_unit or ""
     unit = angle_unit(declared) if declared else unit_in_name(name)

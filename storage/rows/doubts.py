@@ -5,6 +5,7 @@ the scan has found, since that is where a code or a wrong unit shows.
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ _NINES = [
 _FILLS = [32767, 32768, 65535, 2**31 - 1, 2**31, 1e20, 1e30, 9.969209968386869e36, 3.4028235e38]
 CODES = [sign * code for code in _NINES + _FILLS for sign in (1, -1)]
 SMALLEST_CODE = 99.0
+# Few enough to undo the rounding of a conversion, and too many for a match by chance.
+CONVERTED_DECIMALS = 8
 
 
 class Extremes(NamedTuple):
@@ -64,9 +67,14 @@ def doubts(
         return found
     blocks = {0, extremes.low_block, extremes.high_block} if extremes else {0}
     sample = np.concatenate([_sample(source.read(block).points) for block in sorted(blocks)])
-    if seeks_codes and (coded := _codes_in(sample, expect)).any():
+    written, coded = sample, np.zeros(0, bool)
+    if seeks_codes and not (coded := _codes_in(sample, expect)).any() and in_radians:
+        # A column that declares degrees has been converted by now, its codes with it.
+        written = np.degrees(sample, dtype=float).round(CONVERTED_DECIMALS)
+        coded = _codes_in(written, replace(expect, angle_unit="degrees"))
+    if coded.any():
         row, position = np.argwhere(coded)[0].tolist()
-        code = str(sample[row, position]).removesuffix(".0")
+        code = str(written[row, position]).removesuffix(".0")
         found.append(
             f"{WARNING}the value {code} in {_column(source, position)} looks like a code for a "
             f"missing value, but it counts as a number. If it is a code, add {code} to "

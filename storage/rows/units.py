@@ -14,6 +14,8 @@ DEGREES = {
     "arcminutes": 1 / 60,
     "arcseconds": 1 / 3600,
 }
+# In metres. They are never converted, but columns in two of them are worth a warning.
+LENGTHS = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "ft": 0.3048}
 _DEGREE = r"(?:(?:decimal |arc)?deg(?:rees?|s)?\.?|[°º])"
 _SPELLINGS = {
     "degrees": rf"{_DEGREE}(?: ?(?:[netm]|north|east|true|mag\w*))?|dd|d:?m:?s",
@@ -30,7 +32,7 @@ _SIMPLE = (
     r"(?:[kcmµunhdM]?(?:m|s|g|Pa|bar|Hz|V|W|T)|K|(?i:(?:deg|°) ?[cfk]|min|sec|hr?|yr|mo|dy|mn|ft"
     r"|n?mi|kts?|knots|mph|met(?:er|re)s?|seconds|utc|counts?|percent)|%)(?:\^?-?\d|[²³])?"
 )
-_OTHER = re.compile(rf"(?:1/)?{_SIMPLE}(?:[/ .*·]{_SIMPLE})*|[\[(].*[\])]")
+_OTHER = re.compile(rf"(?:1/)?{_SIMPLE}(?:[/ .*·]{_SIMPLE})*|[\[(](?![-+\d.,\s]+[\])]$).*[\])]")
 # The last word of a name, or what it has in brackets: lat_rad, latRad, Lat (rad).
 _SUFFIX = re.compile(r"[\[(]([^\[(]*)[\])]$|(?:[\W_]|(?<=[a-z])(?=[A-Z]))([A-Za-z]+|°)$")
 
@@ -59,6 +61,11 @@ def unit_in_name(name: str) -> str | None:
     unit = angle_unit(found[1] or found[2] or "") if found else None
     # Under "Longitude (°W)" people write both 70 and −70.
     return "degrees" if unit and DEGREES[unit] < 0 else unit
+
+
+def without_unit(name: str) -> str:
+    """A column's name, less the unit of angle that ends it."""
+    return _SUFFIX.sub("", name.strip()) if unit_in_name(name) else name
 
 
 def axis_of(unit: str) -> str | None:

@@ -81,6 +81,8 @@ class StoreSource:
         if wanted is None and not (named and roles):
             return
         names = list(schema.columns or ()) if named else numbered(schema.width)
+        if wanted is None and "columns" in asked and len(names) == len(roles or ()):
+            wanted = tuple(names)  # their order was the user's choice
         chosen = select(names, ReadOptions(columns=wanted), roles, self.name)
         if chosen.coordinates != list(range(schema.width)):
             self._order = chosen.coordinates

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from georce.storage.readers.numerals import is_absent, looks_numeric
 from georce.storage.readers.text.records import SPACES, split, split_records
@@ -51,6 +51,21 @@ def numeric_columns(rows: Sequence[list[bytes]]) -> list[int]:
         if numbers and 2 * numbers + 2 >= sum(not is_absent(value) for value in values):
             found.append(column)
     return found
+
+
+def delimiter_around(lines: list[bytes], is_value: Callable[[bytes], bool]) -> bytes | None:
+    """The first delimiter that leaves a column of values which may have spaces inside them."""
+    for delimiter in DELIMITERS[:-1]:
+        if any(delimiter in line for line in lines[-3:]):
+            rows = _rows(lines, delimiter)
+            count = Counter(map(len, rows)).most_common(1)[0][0]
+            alike = [row for row in rows if len(row) == count]
+            if _cuts_through_spaced_numbers([each for each in alike[-1] if not is_value(each)]):
+                continue
+            columns = zip(*alike, strict=True)
+            if count > 1 and any(2 * sum(map(is_value, each)) >= len(lines) for each in columns):
+                return delimiter
+    return None
 
 
 def find_delimiter(lines: list[bytes]) -> bytes:

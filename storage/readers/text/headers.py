@@ -8,13 +8,12 @@ from georce.storage.options import ReadOptions
 from georce.storage.readers.numerals import is_absent, is_blank, looks_numeric, tidy
 from georce.storage.readers.text.decoding import Decoder, trimmed
 from georce.storage.readers.text.delimiters import JUDGED_BYTES, JUDGED_LINES, numeric_columns
-from georce.storage.readers.text.records import SPACES, split
-from georce.storage.rows.columns import plain, role_of
+from georce.storage.readers.text.records import SPACES, is_comment, split
+from georce.storage.rows.columns import plain, spells_roles
+from georce.storage.rows.units import bare, is_unit
 
 _RULE = re.compile(rb"[\s,;|:+]*[-=_*~]{3}[-=_*~\s,;|:+]*")
-_UNIT = re.compile(
-    rb"(?i)[\[(].*[\])]|deg(rees?)?(_\w+)?|rad(ians?)?|[kcm]?[msg]|utc|count|(\xc2)?\xb0[nsew]?"
-)
+_DASHES = re.compile(r"[\[(]?[-–—]+[\])]?")
 
 
 class Record(NamedTuple):
@@ -52,6 +51,8 @@ class HeaderDetector:
                 if not above and (forced or self._counts_columns(record, name)):
                     return record
                 break
+            if above and len(above[-1].fields) == self.count > 1 and self._has_only_units(record):
+                continue
             if self._fits(record.fields) and self._is_names(record.fields, bool(forced)):
                 above.append(record)
         return self._likeliest(above) if above else None
@@ -78,12 +79,39 @@ class HeaderDetector:
         """Where the rows start. A line that might be a broken row counts as one."""
         for position, fields in below:
             if has_header:
-                words = [field.strip() for field in fields if field.strip()]
-                is_units = all(_UNIT.fullmatch(word) for word in words)
+                # Dashes alone may be missing values, so only the first row can be units.
+                is_units = self.is_units(fields, allow_dashes=position == below[0].position)
                 if not is_units and not _RULE.fullmatch(self.lines[position]):
                     return position
             elif self._might_be_row(fields, options.header is False):
                 return position
+        return None
+
+    def is_units(self, fields: list[bytes], allow_dashes: bool = False) -> bool:
+        """Whether a line has units, or marks for having none, where the rows have numbers."""
+        words = [word for field in fields if (word := self.decoder.shown(field).strip())]
+        if all(is_unit(word) or (allow_dashes and _DASHES.fullmatch(word)) for word in words):
+            return True
+        values = [self.decoder.shown(value).strip() for value in self._values(fields)]
+        return any(map(is_unit, values)) and all(is_unit(each) or not bare(each) for each in values)
+
+    def _has_only_units(self, record: Record) -> bool:
+        """Names such as m, s and h are units too, so here one must be longer or in brackets."""
+        return self.is_units(record.fields) and any(
+            len(value.strip()) > 2 and is_unit(self.decoder.shown(value))
+            for value in self._values(record.fields)
+        )
+
+    def units(self, header: Record, start: int, comments: tuple[bytes, ...]) -> Record | None:
+        """The line of units between the header and the rows, which may be a comment."""
+        for position in range(header.position + 1, start):
+            line = self.lines[position]
+            text = line.lstrip(b" ").lstrip(b"".join(comments))
+            fields = split(text, self.delimiter)
+            if is_blank(fields) or _RULE.fullmatch(text) or len(fields) < len(header.fields):
+                continue
+            if self.is_units(fields, allow_dashes=not is_comment(line, comments)):
+                return Record(position, fields)
         return None
 
     def header_in_comment(
@@ -105,7 +133,8 @@ class HeaderDetector:
             # Prose has commas and spaces too, so only the file's own delimiter vouches for it.
             is_plain = is_names and fields == split(text, self.delimiter)
             candidates.append(Record(position, fields) if is_plain else None)
-        return candidates[0] if candidates else None
+        last, above, *_ = *candidates, None, None
+        return above if last and above and self._has_only_units(last) else last
 
     def _fits(self, fields: list[bytes]) -> bool:
         """Whether a line is long enough for a header, and not too long."""
@@ -124,8 +153,7 @@ class HeaderDetector:
             return all(plain(name) in found for name in self.names)
         if not self.roles or self._is_data(fields):
             return False
-        spelled = (role_of(self.decoder.shown(field), self.roles) for field in fields)
-        return {role[0] for role in spelled if role} == set(self.roles)
+        return spells_roles([self.decoder.shown(field) for field in fields], self.roles)
 
     def _values(self, fields: list[bytes]) -> list[bytes]:
         return [fields[column] for column in self.numeric if column < len(fields)]

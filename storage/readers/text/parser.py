@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from georce.errors import InputError
+from georce.storage.readers import well_known
 from georce.storage.readers.numerals import Numerals, is_blank, tidy
 from georce.storage.readers.tables import distinct
 from georce.storage.readers.text import arrow_csv
@@ -58,7 +59,8 @@ class ChunkParser:
     knows_comments: bool  # whether the user has said what starts a comment
 
     def __post_init__(self) -> None:
-        self._used = self.chosen.used
+        self._used, self._numeric = self.chosen.used, self.chosen.numeric
+        self._n_numbers = self.chosen.width + (self.chosen.weights is not None)
         # A row may leave out its last fields if they are unused and hold no numbers: a field
         # that is lost before them then shows, as text where a number should be.
         self._shortest = self.dialect.count
@@ -70,7 +72,7 @@ class ChunkParser:
         """The rows of a chunk."""
         parts = self._parse(chunk, numerals)
         parsed = parts[0] if len(parts) == 1 else _joined(parts)
-        width = len(self.chosen.coordinates)
+        width = self.chosen.width
         labels = None
         if self.chosen.group_by is not None:
             names = [trimmed(name) for name in self.decoder.labels(parsed.labels)]
@@ -119,7 +121,7 @@ class ChunkParser:
         if dialect.delimiter == SPACES and not (content := arrow_csv.single_spaced(content)):
             return None
         decimal = numerals.decimal or b"."
-        columns = self._table(content, decimal, pa.float64())
+        columns = None if chosen.axes else self._table(content, decimal, pa.float64())
         columns = columns or self._table(content, decimal, pa.binary())
         if columns is None:
             return None
@@ -129,9 +131,12 @@ class ChunkParser:
             if starts is None or len(starts) != len(columns[0]):
                 return None
             lines = lines[starts]
-        numbers = np.empty((len(lines), len(chosen.numeric)))
-        for place in range(len(chosen.numeric)):
-            numbers[:, place] = arrow_csv.plain_numbers(columns[place], decimal)
+        numbers = np.empty((len(lines), self._n_numbers))
+        plain = columns[: len(chosen.numeric)]
+        if chosen.axes:
+            numbers[:, : chosen.width] = well_known.points_in(plain.pop(0))[:, chosen.axes]
+        for place, column in enumerate(plain, len(chosen.axes)):
+            numbers[:, place] = arrow_csv.plain_numbers(column, decimal)
         codes, labels = np.zeros(len(lines), np.int32), [b""]
         if len(columns) > len(chosen.numeric):
             codes, labels = distinct(columns[-1])
@@ -156,23 +161,32 @@ class ChunkParser:
                 continue
             if len(fields) != self.dialect.count or text.count(b'"') % 2:
                 return None
-            parsed.numbers[row] = [numerals.parse(fields[at], at) for at in self.chosen.numeric]
-            if defect := self._defect_of(fields, numerals):
+            parsed.numbers[row] = self._numbers(fields, numerals)
+            is_sound = all(map(math.isfinite, parsed.numbers[row]))
+            if not is_sound and (defect := self._defect_of(fields, numerals)):
                 parsed.defects[line] = defect
         if kept.all():
             return parsed
         codes, labels = _in_use(parsed.codes[kept], parsed.labels)
         return _Parsed(parsed.lines[kept], parsed.numbers[kept], codes, labels, parsed.defects)
 
+    def _numbers(self, row: list[bytes], numerals: Numerals) -> list[float]:
+        """The coordinates of a row, and then its weight."""
+        if not self.chosen.axes:
+            return [numerals.parse(row[at], at) for at in self._numeric]
+        point = well_known.point_in(row[self._numeric[0]])
+        weight = [numerals.parse(row[at], at) for at in self._numeric[1:]]
+        return [point[axis] for axis in self.chosen.axes] + weight
+
     def _is_no_row(self, fields: list[bytes]) -> bool:
         """Whether a line is blank, or is the header again where files were joined."""
         return is_blank(fields) or [tidy(field) for field in fields] == self._header
 
     def _by_lines(self, chunk: TextChunk, numerals: Numerals) -> _Parsed:
-        dialect, numeric, group_by = self.dialect, self.chosen.numeric, self.chosen.group_by
+        dialect, group_by = self.dialect, self.chosen.group_by
         texts = [text.removeprefix(_BOM) for text in chunk.content.rstrip(b"\x1a").splitlines()]
         is_cut = not chunk.content.endswith((b"\n", b"\r"))
-        unread = [math.nan] * len(numeric)
+        unread = [math.nan] * self._n_numbers
         lines, rows, codes = [], [], []
         labels: dict[bytes, int] = {}
         defects = {}
@@ -182,9 +196,7 @@ class ChunkParser:
                 fields = self._refitted(fields, may_be_cut=is_cut and at == len(texts) - 1)
             fits = len(fields) == dialect.count
             row = fields + self.constants
-            numbers = (
-                [numerals.parse(row[column], column) for column in numeric] if fits else unread
-            )
+            numbers = self._numbers(row, numerals) if fits else unread
             is_sound = all(map(math.isfinite, numbers))
             if is_comment(text, dialect.comments):
                 if any(map(math.isfinite, numbers)) and not self.knows_comments:
@@ -205,7 +217,7 @@ class ChunkParser:
             codes.append(labels.setdefault(label, len(labels)))
         return _Parsed(
             np.array(lines, np.int64),
-            np.array(rows, float).reshape(-1, len(numeric)),
+            np.array(rows, float).reshape(-1, self._n_numbers),
             np.array(codes, np.int32),
             list(labels),
             defects,
@@ -225,7 +237,13 @@ class ChunkParser:
     def _defect_of(self, fields: list[bytes], numerals: Numerals) -> Defect | None:
         row = fields + self.constants
         for column in self.chosen.numeric:
-            if found := numerals.objection(row[column], column):
+            found = numerals.objection(row[column], column)
+            if self.chosen.axes and column == self._numeric[0]:
+                is_whole = all(
+                    map(math.isfinite, self._numbers(row, numerals)[: self.chosen.width])
+                )
+                found = None if is_whole else (well_known.NOT_A_POINT, "")
+            if found:
                 return Defect(self.names[column], self.decoder.shown(row[column]).strip(), *found)
         return None
 

@@ -11,15 +11,18 @@ import numpy as np
 from georce.errors import InputError
 from georce.storage.limits import MAX_LINE_BYTES, READ_BYTES, check_width
 from georce.storage.options import ReadOptions
+from georce.storage.readers.angles import angle_columns
 from georce.storage.readers.inputs import InputFile
 from georce.storage.readers.numerals import Numerals, infer_numerals
 from georce.storage.readers.streams import SIGNATURE_BYTES, Stream, unpacked
 from georce.storage.readers.text.decoding import Decoder, ascii_compatible, trimmed, wide_encoding
-from georce.storage.readers.text.dialect import find_dialect
+from georce.storage.readers.text.dialect import Dialect, find_dialect
 from georce.storage.readers.text.parser import ChunkParser, TextChunk
 from georce.storage.readers.text.records import split
+from georce.storage.rows.axes import GLOBE
 from georce.storage.rows.columns import numbered, select
 from georce.storage.rows.raw import Origin, RawRows, Schema
+from georce.storage.source import WARNING, Expectation
 
 # The layout is worked out from this many lines with numbers, or fewer if they are long.
 SAMPLE_LINES = 300
@@ -32,9 +35,7 @@ _TOTAL = re.compile(rb'(?i)[\s,;"]*((?:grand )?totals?|sum|summe|gesamt|average)
 class TextReader:
     """The `Reader` of CSV, TSV and space-separated text."""
 
-    def __init__(
-        self, file: InputFile, options: ReadOptions, roles: tuple[str, ...] | None
-    ) -> None:
+    def __init__(self, file: InputFile, options: ReadOptions, expect: Expectation) -> None:
         self._file, self._options = file, options
         self.origin = Origin(file.name, is_text=True)
         self.notes: list[str] = []
@@ -43,7 +44,7 @@ class TextReader:
         decoder = Decoder(file.name, "utf-8" if is_wide else options.encoding, self.notes)
         if options.decimal == "," and options.delimiter is None:
             options = self._with_other_delimiter(options)
-        dialect = find_dialect(self._sample(), options, roles, decoder, file.name)
+        dialect = find_dialect(self._sample(), options, expect, decoder, file.name)
         self._skipped_lines = options.skip_rows + dialect.first_data_line
         names = numbered(dialect.count)
         if dialect.header is not None:
@@ -52,10 +53,18 @@ class TextReader:
         text_columns = dialect.text_columns()
         unfit = {*text_columns, *range(len(names), len(names) + len(keys))}
         names += keys
-        chosen = select(names, options, roles, file.name, unfit)
-        check_width((len(chosen.coordinates),), file.name)
-        self.schema = Schema((len(chosen.coordinates),), **chosen.named(names))
+        chosen = select(names, options, expect.roles, file.name, unfit, dialect.clue)
+        check_width((chosen.width,), file.name)
+        units = () if chosen.axes else tuple(map(dialect.unit, chosen.coordinates))
+        self.schema = Schema((chosen.width,), **chosen.named(names), units=units * any(units))
         self.notes += chosen.notes
+        angles = angle_columns(self.schema.columns or (), self.schema.units, expect)
+        self._angles = {at: how for at, how in zip(chosen.coordinates, angles, strict=False) if how}
+        if expect.roles == GLOBE:
+            self.notes += _on_hemisphere_columns(dialect, names, chosen.coordinates)
+        if dialect.units_line is not None:
+            line = options.skip_rows + dialect.units_line + 1
+            self.notes.append(f"Line {line} of {file.name} is read as a row of units.")
         if dialect.passed_over:
             first = self._skipped_lines + 1
             self.notes.append(f"The rows of {file.name} start at line {first}, below its titles.")
@@ -84,7 +93,7 @@ class TextReader:
                     return
                 if numerals.decimal is None:
                     numerals = self._infer_from(chunk)
-                yield partial(self._parser.parse, chunk, numerals)
+                yield partial(self._parser.parse, chunk, replace(numerals, angles=self._angles))
 
     def _without_total(self, chunk: TextChunk) -> TextChunk | None:
         """The last chunk, less a last row that sums the others. None if nothing is left."""
@@ -172,6 +181,19 @@ class TextReader:
                 content = content[end:]
                 yield chunk
             rest = content
+
+
+def _on_hemisphere_columns(dialect: Dialect, names: list[str], coordinates: list[int]) -> list[str]:
+    """A warning for an unsigned coordinate that has S or W in the column beside it."""
+    for at, letters in zip(coordinates, (b"NS", b"EW"), strict=False):
+        beside = {row[at + 1].strip().upper() for row in dialect.rows if at + 1 < dialect.count}
+        is_hemisphere = letters[1:] in beside and beside <= {letters[:1], letters[1:], b""}
+        if is_hemisphere and not any(b"-" in row[at] for row in dialect.rows):
+            return [
+                f"{WARNING}column {names[at + 1]} looks like the hemisphere of {names[at]}, but it "
+                f"is not read. If it is, join the two, as in 33.9{letters[1:].decode()}."
+            ]
+    return []
 
 
 def _line_length(content: bytes) -> int:

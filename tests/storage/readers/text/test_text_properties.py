@@ -14,6 +14,7 @@ from georce.storage.readers.inputs import find_inputs
 from georce.storage.readers.text import parser
 from georce.storage.readers.text import reader as text
 from georce.storage.rows.validation import find_faults
+from georce.storage.source import Expectation
 
 SEEDED = settings(max_examples=150, deadline=None, derandomize=True, database=None)
 WORDS = ["NA", "007", "Zürich", "null", "b"]
@@ -26,7 +27,9 @@ def read(content, **options):
     with tempfile.NamedTemporaryFile() as file:
         file.write(content)
         file.flush()
-        reader = open_reader(find_inputs([file.name]).files[0], ReadOptions(**options), None)
+        reader = open_reader(
+            find_inputs([file.name]).files[0], ReadOptions(**options), Expectation()
+        )
         parts = [task() for task in reader.tasks()]
     faults = filter(None, (find_faults(raw, reader.schema, None) for raw in parts))
     return (
