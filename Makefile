@@ -1,18 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/pip
 FOLDERS := geometry solver storage workers pipeline
 
 .PHONY: install demo test lint types bench bench-quick
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv .venv
-	$(PIP) install --quiet --constraint constraints.txt --editable ".[dev]"
+# uv installs in seconds what takes pip minutes. Without one on PATH, it is put into .venv.
+UV := $(or $(shell command -v uv),$(BIN)/uv)
+
+# uv leaves bytecode to the first import, so Python must be free to keep it: a run has many processes.
+unexport PYTHONDONTWRITEBYTECODE
+
+.venv/installed: EXTRAS = dev
+.venv/runnable: EXTRAS = examples
+.venv/installed .venv/runnable: pyproject.toml constraints.txt
+	test -x $(BIN)/python -a -x "$(UV)" || $(PYTHON) -m venv .venv
+	test -x "$(UV)" || $(BIN)/python -m pip install --quiet --constraint constraints.txt uv
+	"$(UV)" pip install --quiet --python $(BIN)/python --constraint constraints.txt --editable ".[$(EXTRAS)]"
 	touch $@
 
-demo: install
+demo: .venv/runnable
 	test -d data/demo.zarr || $(BIN)/georce generate --manifold fisher_gaussian --dim 2 --n 1000000 --to data/demo.zarr
 	$(BIN)/georce run configs/demo.yaml --out runs/demo-$$(date +%Y%m%d-%H%M%S)
 

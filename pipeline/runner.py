@@ -27,7 +27,7 @@ from georce.solver.driver import Solver
 from georce.storage import patience
 from georce.storage.run_lock import RunLock
 from georce.storage.store.per_point import PerPointStore
-from georce.workers import launch
+from georce.workers import devices, launch, machine
 from georce.workers.batch import WorkerSpec, layout_of
 
 # For the last checkpoint of a run that is stopping. A job that is stopped has 30 s in all.
@@ -76,6 +76,7 @@ def _write_report(folder: RunFolder, listener: Listener) -> None:
 
 
 def _execute(config: Config, listener: Listener, may_continue: bool) -> Result:
+    machine.require_posix()
     assert config.output.dir is not None
     folder = RunFolder(config.output.dir)
     with ExitStack() as stack:
@@ -88,6 +89,7 @@ def _execute(config: Config, listener: Listener, may_continue: bool) -> Result:
         stack.callback(launch.shut_down)
         if not folder.has(run_folder.RESULT):
             launch.warm_up(config.cluster)
+        stack.enter_context(devices.on_cpu())
         return _Run(config, folder, lock, tracker, listener, interrupts).run()
 
 
@@ -241,7 +243,7 @@ class _Run:
                 _write_report(folder, self.listener)
             except GeorceError as error:
                 self.listener.warn(f"The result is saved, but no report was written: {error}")
-        tracker.send(updates.at_finish(result, folder))
+        tracker.send(updates.at_finish(result, self.config, folder))
         tracker.flush()
         return result
 

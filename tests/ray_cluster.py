@@ -74,6 +74,15 @@ def actors_under(pid, title="Actor"):
     return found
 
 
+def coordinators_under(pid):
+    """The processes of georce's jobs among a node's descendants."""
+    found = []
+    for process in psutil.Process(pid).children(recursive=True):
+        with suppress(psutil.Error):
+            found += [process] * (process.cmdline()[-1:] == ["georce.pipeline.cli.job_main"])
+    return found
+
+
 class RayCluster:
     """Nodes are known by the process ids of their raylets."""
 

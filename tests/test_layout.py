@@ -67,7 +67,8 @@ MAY_IMPORT = {
     "workers.launch": "workers workers.ray",
     # Runs
     "pipeline": "geometry* solver* storage workers",
-    "pipeline.run": "geometry* solver* storage storage.opening workers workers.launch pipeline",
+    "pipeline.run": """geometry* solver* storage storage.store storage.opening workers
+        workers.launch pipeline""",
     "pipeline.report": "geometry* solver* storage workers pipeline pipeline.run",
     "pipeline.tracking": "storage pipeline pipeline.run pipeline.report",
     "pipeline.jobs": "geometry* storage workers workers.ray pipeline pipeline.tracking",
@@ -82,6 +83,7 @@ MAY_IMPORT = {
 SEAMS = {
     "ray._*": "workers.ray.compat",
     "ray": "workers.ray.* pipeline.jobs.client",
+    "jax._*": "workers.compile_cache",
     "mlflow": "pipeline.tracking.mlflow_log",
     "zarr": "storage.readers.zarr_arrays",
     "dask": "storage.store.writing",

@@ -1,7 +1,7 @@
 """Compiled code kept on disk, safe against concurrent writers, torn files and read-only folders.
 
 JAX's own store writes in place and never replaces an entry, so one interrupted write would cost
-a warning and a compile in every later run.
+a warning and a compile in every later run. This is the only module that uses JAX's private ones.
 """
 
 import hashlib
@@ -11,8 +11,13 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+from georce.workers.versions import is_older
+
 # Some thousands of kernels. The least recently used go first.
 MAX_BYTES = 2**30
+
+# From this release on, nobody has checked how JAX opens its store, and its own is used.
+UNCHECKED_FROM = (0, 11)
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
@@ -68,14 +73,15 @@ class CompileCache:
 def install() -> None:
     """Make JAX keep all that it compiles in the cache, if there is a safe folder for it."""
     import jax
-    from jax._src import compilation_cache
 
-    folder = _prepare_folder()
-    if folder is None or not hasattr(compilation_cache, "get_file_cache"):
+    if (folder := _prepare_folder()) is None:
         return
-    cache = CompileCache(folder)
-    # JAX has no public way to bring one's own store.
-    vars(compilation_cache)["get_file_cache"] = lambda path: (cache, path)
+    if is_older(jax.__version__, UNCHECKED_FROM):
+        from jax._src import compilation_cache
+
+        cache = CompileCache(folder)
+        # JAX has no public way to bring one's own store.
+        vars(compilation_cache)["get_file_cache"] = lambda path: (cache, path)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     # A run compiles dozens of small functions, and together they are most of its start.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

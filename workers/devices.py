@@ -2,11 +2,14 @@
 
 import os
 import pkgutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 
 from georce.errors import GeorceError
 from georce.workers import compile_cache
+from georce.workers.environment import temporary_variables
 
 # Work is spread by process, not by thread. A fixed thread count also fixes the order of every
 # sum, which makes the answer the same to the last bit wherever a batch runs.
@@ -20,6 +23,10 @@ ONE_THREAD = {
 
 # What is left of a worker's share of a GPU holds its CUDA context and libraries.
 GPU_MEMORY_SHARE = 0.85
+
+# Without these, a GPU adds in the order in which its threads arrive, and each process picks its
+# kernels by timing them. Either would change the last bits from worker to worker.
+DETERMINISTIC_GPU = "--xla_gpu_deterministic_ops=true --xla_gpu_autotune_level=0"
 
 _GPU_DRIVERS = (Path("/dev/nvidiactl"), Path("/dev/dxg"))  # Linux, and Linux under Windows
 
@@ -50,8 +57,27 @@ def gpu_environment(share: float, memory_fraction: float | None) -> dict[str, st
     }
 
 
+@contextmanager
+def on_cpu() -> Iterator[None]:
+    """Keep this thread's JAX off the GPUs, which workers need, in a process that is not ours."""
+    import jax
+
+    # If JAX starts here, it must not claim three quarters of a GPU that it will not use.
+    name = "XLA_PYTHON_CLIENT_PREALLOCATE"
+    with temporary_variables({name: os.environ.get(name, "false")}):
+        has_gpu = jax.default_backend() != "cpu"
+    with ExitStack() as stack:
+        if has_gpu:
+            with suppress(RuntimeError):  # the user has tied JAX to the GPU
+                stack.enter_context(jax.default_device(jax.devices("cpu")[0]))
+        yield
+
+
 def start_jax(platform: str) -> None:
     """Tie JAX to `platform` ("cpu" or "cuda") and give it the compilation cache."""
+    if platform == "cuda":  # the node's own flags come last, and so win
+        os.environ["XLA_FLAGS"] = f"{DETERMINISTIC_GPU} {os.environ.get('XLA_FLAGS', '')}".strip()
+
     import jax
 
     jax.config.update("jax_platforms", platform)

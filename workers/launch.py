@@ -47,7 +47,7 @@ def open_pool(
     from georce.workers.ray.pool import RayPool
     from georce.workers.ray.supervisor import Supervisor
 
-    cluster = connect(head or options.address)
+    cluster = connect(head or options.address, options.wait_seconds)
     # A worker is worth starting for a block of its own or, where rows are slow, a second of work.
     most_useful = max(len(spec.source.block_weights), int(estimated_seconds))
     placement = place(options, cluster, most_useful, memory_bytes)

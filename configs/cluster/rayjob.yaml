@@ -11,7 +11,13 @@ kind: RayJob
 metadata:
   name: georce
 spec:
-  entrypoint: exec georce run /etc/georce/job.yaml --continue
+  # KubeRay retries every failure, but a second attempt mends neither bad input (exit 2) nor a mean
+  # that is doubtful (exit 3). So both end the job as complete: read its log, or result.json.
+  entrypoint: >-
+    georce run /etc/georce/job.yaml --continue;
+    code=$?;
+    case $code in 2|3) echo "georce exited with $code, which a retry would not change";;
+    *) exit $code;; esac
   runtimeEnvYAML: |
     env_vars: {RAY_JOB_STOP_WAIT_TIME_S: "30"}
   # If the head is lost, a new cluster continues from the last checkpoint.

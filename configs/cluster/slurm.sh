@@ -10,6 +10,7 @@
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=1
 #SBATCH --cpus-per-task=8
+#SBATCH --mem=32G
 #SBATCH --gpus-per-node=4
 #SBATCH --time=04:00:00
 #SBATCH --requeue
@@ -28,6 +29,8 @@ export RAY_TMPDIR=/tmp/ray-$SLURM_JOB_ID
 
 # Ray would count the whole node, not this job's part of it. Slurm ends the nodes with the job.
 node=(ray start --block --num-cpus="$SLURM_CPUS_PER_TASK" --num-gpus="${SLURM_GPUS_ON_NODE:-0}")
+# In bytes. An eighth is left for Ray and the coordinator, and only sums pass through the store.
+node+=(--memory=$((SLURM_MEM_PER_NODE * 7 / 8 << 20)) --object-store-memory=$((1 << 30)))
 step=(srun --nodes=1 --ntasks=1 --cpus-per-task="$SLURM_CPUS_PER_TASK" --overlap)
 
 "${step[@]}" --nodelist="$head" "${node[@]}" --head --port="$port" --include-dashboard=false &
@@ -36,7 +39,8 @@ for other in $(scontrol show hostnames "$SLURM_JOB_NODELIST" | sed 1d); do
     "${step[@]}" --nodelist="$other" "${node[@]}" --address="$head:$port" &
 done
 
-# Work begins on the first node, and spreads to the others as they join.
+# With wait_seconds, georce waits until the head's own node is up. Work begins there, and spreads to
+# the others as they join.
 georce run "$config" --continue --set cluster.address="$head:$port" --set cluster.wait_seconds=600 &
 coordinator=$!
 

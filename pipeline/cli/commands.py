@@ -14,7 +14,7 @@ import typer
 
 import georce
 from georce.errors import GeorceError, InputError
-from georce.pipeline.cli import data_commands, flags, job_commands
+from georce.pipeline.cli import cache_command, data_commands, flags, job_commands
 
 if TYPE_CHECKING:
     from georce.pipeline.result import Result
@@ -50,7 +50,9 @@ def _common(
         ),
     ] = False,
 ) -> None:
-    pass
+    from georce.workers.machine import require_posix
+
+    require_posix()
 
 
 @app.command()
@@ -58,9 +60,7 @@ def run(
     config: Annotated[
         str | None, typer.Argument(help="A YAML file. Flags override it.", metavar="[CONFIG]")
     ] = None,
-    data: Annotated[
-        str | None, flags.option("--data", "PATH", "A file, folder, glob, Zarr store or URL.")
-    ] = None,
+    data: job_commands.Data = None,
     manifold: flags.Manifold = None,
     coords: flags.Coords = None,
     columns: flags.Columns = None,
@@ -79,7 +79,9 @@ def run(
 ) -> None:
     """Compute a mean, with checkpoints and tracking.
 
-    Example: georce run --data cities.csv --manifold sphere --coords latlon --columns lat,lon
+    \b
+    Example:
+      georce run --data cities.csv --manifold sphere --coords latlon --columns lat,lon
     """
     given = flags.for_input(manifold, coords, columns, weights, group_by)
     given |= {"data.path": data, "solver.tol": tol, "cluster.workers": workers, "output.dir": out}
@@ -113,6 +115,7 @@ def resume(
 
 data_commands.register(app)
 job_commands.register(app)
+cache_command.register(app)
 
 
 @app.command()

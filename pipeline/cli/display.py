@@ -39,6 +39,8 @@ class Display(Listener):
         self.link: str | None = None
         self.ui_command: str | None = None
         self._console = console or Console(stderr=True)
+        # Also what others print while the bar is live: a broken path or command cannot be copied.
+        self._console.soft_wrap = True
         self._is_live = self._console.is_interactive
         self._bar = bars.Progress(
             bars.SpinnerColumn(),
@@ -111,9 +113,7 @@ class Display(Listener):
 
     def _print(self, text: str, style: str | None = None) -> None:
         self._printed_at = time.monotonic()
-        self._console.print(
-            redact(text), style=style, markup=False, emoji=False, highlight=False, soft_wrap=True
-        )
+        self._console.print(redact(text), style=style, markup=False, emoji=False, highlight=False)
 
 
 def _round_line(progress: Progress) -> str:

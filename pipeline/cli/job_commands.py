@@ -7,6 +7,7 @@ import tempfile
 import time
 from dataclasses import asdict
 from datetime import datetime, timedelta
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
@@ -28,6 +29,9 @@ Address = Annotated[
         help="The Ray dashboard, such as http://head:8265. Its token is read from RAY_AUTH_TOKEN.",
     ),
 ]
+Data = Annotated[
+    str | None, flags.option("--data", "PATH", "A file, folder, glob, Zarr store or URL.")
+]
 JobId = Annotated[str, typer.Argument(metavar="JOB", help="The id that `georce submit` printed.")]
 
 
@@ -37,11 +41,19 @@ def register(app: typer.Typer) -> None:
 
 
 def submit(
-    config: Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML file.")],
     address: Address,
+    config: Annotated[
+        str | None, typer.Argument(help="A YAML file. Flags override it.", metavar="[CONFIG]")
+    ] = None,
     wait: Annotated[
         bool, typer.Option("--wait", help="Show the log, and exit as `georce run` would.")
     ] = False,
+    data: Data = None,
+    manifold: flags.Manifold = None,
+    coords: flags.Coords = None,
+    columns: flags.Columns = None,
+    weights: flags.Weights = None,
+    group_by: flags.GroupBy = None,
     tol: flags.Tol = None,
     workers: flags.Workers = None,
     out: Annotated[
@@ -63,16 +75,22 @@ def submit(
     from georce.pipeline.config import load_config
     from georce.pipeline.jobs import bundle
     from georce.pipeline.jobs.client import Jobs, normalised
-    from georce.pipeline.jobs.locations import require_lasting
+    from georce.pipeline.jobs.locations import remark_on_data, require_lasting
 
-    given = {"solver.tol": tol, "cluster.workers": workers, "output.dir": out}
+    given = flags.for_input(manifold, coords, columns, weights, group_by)
+    given |= {"data.path": data, "solver.tol": tol, "cluster.workers": workers, "output.dir": out}
     overrides = flags.overrides(given, assignments)
     loaded = load_config(config, overrides)
     require_lasting(loaded, config, overrides, normalised(address))
+    if remark := remark_on_data(loaded, normalised(address)):
+        _say(remark)
     assert loaded.output.dir is not None
+    connect = cache(lambda: Jobs(address))  # as late as can be, so that a slip here is found first
     with tempfile.TemporaryDirectory(prefix="georce-job-") as folder:
-        environment = bundle.pack(loaded, Path(folder), include or (), install, _say)
-        jobs = Jobs(address)
+        environment = bundle.pack(
+            loaded, Path(folder), include or (), install, _say, lambda: connect().count_gpus()
+        )
+        jobs = connect()
         job_id = jobs.submit(loaded.output.dir, environment)
     print(job_id, flush=True)
     if wait:
@@ -93,7 +111,7 @@ def status(
     jobs = Jobs(address)
     found = [jobs.get(job)] if job else jobs.all()
     if as_json:
-        records = [asdict(each) | {"outcome": each.outcome} for each in found]
+        records = [asdict(each) | {"outcome": each.outcome, "cause": each.cause} for each in found]
         print(json.dumps(records[0] if job else records, indent=2))
     elif job:
         _print_job(found[0], jobs.logs(job))
@@ -160,10 +178,8 @@ def _print_job(job: "Job", log: str) -> None:
 def _remark(job: "Job") -> str:
     if job.outcome not in ("pending", "failed", "stopped"):
         return ""
-    # Where the run itself ended, its log says why. Otherwise only Ray knows.
-    cause = job.message if job.exit_code is None and job.state != "stopped" else ""
-    again = "" if job.is_active else "Submit it again to continue from its last checkpoint."
-    return f"{cause} {again}".strip()
+    again = "Submit it again, with the same command, to continue from its last checkpoint."
+    return job.cause if job.is_active else f"{job.cause} {again}".strip()
 
 
 def _times(job: "Job") -> str:

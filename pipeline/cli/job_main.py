@@ -8,7 +8,7 @@ import os
 import sys
 from importlib.util import find_spec
 
-from georce.pipeline.jobs.entrypoint import CONFIG, SECRETS_VARIABLE, copies_in_use
+from georce.pipeline.jobs.entrypoint import CONFIG, SECRETS_VARIABLE, copies_in_use, enter_folder
 
 _NEEDED = ("ray", "jax", "zarr", "dask", "pyarrow", "pydantic", "typer", "rich", "fsspec", "psutil")
 
@@ -24,6 +24,7 @@ def main() -> None:
 
     from georce.pipeline.cli import commands
 
+    enter_folder()
     overrides = json.loads(os.environ.pop(SECRETS_VARIABLE, "{}")) | copies_in_use()
     # Not a real command line, which other users and Ray's logs could read.
     arguments = ["run", CONFIG, "--continue"]

@@ -14,7 +14,7 @@ from georce.geometry.custom.references import FUNCTION_KEYS, map_files, split_re
 from georce.pipeline.config import Config, absolute, flattened, redacted
 from georce.pipeline.jobs import entrypoint
 from georce.pipeline.result import plain
-from georce.pipeline.tracking.tracker import tracking_uri
+from georce.pipeline.tracking.tracker import is_server, tracking_uri
 from georce.workers.environment import storage_credentials, tracking_credentials
 
 # Ray takes 100 MiB. The rest is room for the package.
@@ -22,6 +22,9 @@ MAX_FILE_BYTES = 95 * 2**20
 
 # Ray would send SIGKILL 3 s after `georce stop`, which a remote checkpoint can outlast.
 STOP_SECONDS = 30
+
+# JAX's CUDA wheels are gigabytes. On the head, the limit on a job's start comes first.
+INSTALL_SECONDS = 3600
 
 # In an editable install, each of these lies in a place of its own.
 _PACKAGES = ("", "geometry", "solver", "storage", "workers", "pipeline")
@@ -33,20 +36,30 @@ def pack(
     include: Sequence[str],
     install: bool,
     notify: Callable[[str], None],
+    count_gpus: Callable[[], float | None] = lambda: None,
 ) -> dict[str, Any]:
-    """Fill the empty `folder`, and give the Ray runtime environment that ships it."""
+    """Fill the empty `folder`, and give the Ray runtime environment that ships it.
+
+    `count_gpus` asks the cluster, if what is to be installed depends on the answer.
+    """
     _check_manifold(config.manifold)
     config = config.with_value("cluster", "address", None)
     if config.tracking.enabled:
         config = config.with_value("tracking", "uri", tracking_uri(config.tracking.uri))
+    package, job = folder / "georce", folder / entrypoint.FOLDER
+    job.mkdir()
     for target, source in _user_files(config.manifold, include, notify).items():
-        (folder / target).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(source, folder / target)
-    (folder / entrypoint.CONFIG).write_text(config.to_yaml(), encoding="utf-8")
-    _copy_package(folder / "georce")
-    environment = {"working_dir": str(folder), "env_vars": _variables(config)}
+        (job / target).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(source, job / target)
+    is_open = config.cluster.gpus_per_worker == "auto" and config.cluster.wait_seconds is None
+    if install and is_open and count_gpus() == 0:
+        # CUDA is left out, so a GPU that joined later could not be used.
+        config = config.with_value("cluster", "gpus_per_worker", 0.0)
+    (job / entrypoint.CONFIG).write_text(config.to_yaml(), encoding="utf-8")
+    _copy_package(package)
+    environment = {"py_modules": [str(package), str(job)], "env_vars": _variables(config)}
     if install:
-        seconds = {"setup_timeout_seconds": 3600}  # JAX's CUDA wheels are gigabytes
+        seconds = {"setup_timeout_seconds": INSTALL_SECONDS}
         return environment | {"pip": _requirements(config), "config": seconds}
     return environment
 
@@ -71,11 +84,13 @@ def _requirements(config: Config) -> list[str]:
     for each in needed:
         if each.marker is None and each.name != "ray":
             each.specifier = SpecifierSet(f"=={metadata.version(each.name)}")
-            if each.name == "jax" and config.cluster.needs_gpus:
+            if each.name == "jax" and config.cluster.gpus_per_worker != 0:
                 each.extras = {"cuda12"}
             pins.append(str(each))
     locations = json.dumps([config.data.paths, config.data.cache, config.output.dir])
     backends = {"s3://": "s3fs", "gs://": "gcsfs", "az://": "adlfs", "abfs://": "adlfs"}
+    # Only the server knows whether it has its clients put artifacts on S3.
+    pins += ["boto3"] * (config.tracking.enabled and is_server(config.tracking.uri or ""))
     return pins + sorted({package for scheme, package in backends.items() if scheme in locations})
 
 

@@ -2,16 +2,19 @@
 
 import hashlib
 import re
+import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import urlsplit
 
 from georce.errors import GeorceError, InputError, suggest
 from georce.pipeline.jobs import entrypoint
 from georce.storage.files import redact
 from georce.workers.environment import temporary_variables, without_secrets
+from georce.workers.options import DASHBOARD_PORT
 from georce.workers.ray import compat
 from georce.workers.ray.connection import TOKEN_REMEDY, reload_token
 
@@ -27,6 +30,10 @@ OUTAGE_SECONDS = 120
 _FOLDER_KEY = "georce_run_folder"
 _OUTCOMES = {0: "converged", 2: "refused its input", 3: "finished, but did not converge"}
 _STOPPED_EXIT_CODE = 143  # 128 + SIGTERM
+_LATE_START = (
+    "It did not start within the head's limit, 15 minutes by default, which includes --install. "
+    "Put georce in the nodes' image, or start the head with RAY_JOB_START_TIMEOUT_SECONDS=3600."
+)
 _RAYS_PREAMBLE = re.compile(r"^(.*Runtime env is setting up|Running entrypoint for job).*\n", re.M)
 
 
@@ -56,6 +63,20 @@ class Job:
         if self.exit_code is not None and self.exit_code in _OUTCOMES:
             return _OUTCOMES[self.exit_code]
         return self.state
+
+    @property
+    def cause(self) -> str:
+        """Why it failed or is pending, where its log cannot say."""
+        if self.state == "stopped" or self.exit_code in (1, *_OUTCOMES):
+            return ""
+        if self.exit_code is None:
+            is_late = "failed to start within" in self.message
+            return _LATE_START if is_late else self.message
+        number = exit_code(self) - 128
+        if number not in signal.valid_signals():
+            return f"Its coordinator ended with code {self.exit_code}."
+        usual = ", most often for lack of memory on the head" * (number == signal.SIGKILL)
+        return f"Its coordinator was killed by {_signal_name(number)}{usual}."
 
 
 class Jobs:
@@ -96,6 +117,10 @@ class Jobs:
                 runtime_env=runtime_environment,
                 metadata={_FOLDER_KEY: folder},
             )
+
+    def count_gpus(self) -> float | None:
+        """The cluster's GPUs just now, if it tells."""
+        return compat.cluster_gpus(self._client)
 
     def all(self) -> list[Job]:
         """Georce's jobs, oldest first."""
@@ -156,6 +181,13 @@ class Jobs:
                 ) from None
             if isinstance(error, RuntimeError) and "status code 5" not in text:
                 raise GeorceError(f"The cluster at {address} refused: {_last(text)}") from None
+            if re.search("BadStatusLine|UnknownProtocol|WRONG_VERSION_NUMBER", text):
+                scheme = urlsplit(address).scheme.upper()
+                raise InputError(
+                    f"Something answers at {address}, but not in {scheme}: perhaps the head's own "
+                    "port. Give --address the dashboard's, such as "
+                    f"http://{urlsplit(address).hostname}:{DASHBOARD_PORT}."
+                ) from None
             known_cause = re.search(r"\[Errno -?\d+\] ([\w ]+)|(timed out)", text)
             cause = known_cause[known_cause.lastindex or 0] if known_cause else _last(text)
             raise UnreachableError(
@@ -193,8 +225,21 @@ def _job(details: Any) -> Job:
         started=started,
         ended=ended,
         exit_code=details.driver_exit_code,
-        message=without_secrets((details.message or "").partition("\n")[0]),
+        message=without_secrets(_gist(details.message or "")),
     )
+
+
+def _gist(message: str) -> str:
+    """Ray's first line, but for a failed install, whose cause is deep in pip's output."""
+    first = message.partition("\n")[0]
+    if not first.startswith("runtime_env setup failed"):
+        return first
+    errors = re.findall(r"^\s*ERROR: (.*)", message, re.M)
+    return f"Ray could not set the job up: {errors[-1].rstrip('.') if errors else _last(message)}."
+
+
+def _signal_name(number: int) -> str:
+    return next((each.name for each in signal.Signals if each == number), f"signal {number}")
 
 
 def _last(text: str) -> str:

@@ -9,6 +9,9 @@ import shlex
 import sys
 from pathlib import Path
 
+# Shipped beside georce as a second of Ray's `py_modules`. As a `working_dir` it would be deleted
+# and unpacked again under the running job, whenever a node joined on the same host.
+FOLDER = "georce_job"
 CONFIG = "georce-job.yaml"
 COPIES = "georce-files"  # shipped files lie under it by their absolute paths
 SECRETS_VARIABLE = "GEORCE_JOB_SECRETS"  # JSON: the keys whose URLs hold credentials
@@ -20,9 +23,16 @@ def command() -> str:
     A head that was started from a virtual environment need not have it on its PATH, but with a
     shared file system it has the one that submits the job.
     """
-    entry = '"$p" -u -m georce.pipeline.cli.job_main'
+    entry = '"$p" -P -u -m georce.pipeline.cli.job_main'
     pythons = shlex.join(["python", sys.executable, "python3"])
     return f"for p in {pythons}; do {entry} --check 2>/dev/null && break; done; exec {entry}"
+
+
+def enter_folder() -> None:
+    """Make the shipped folder the current one, in which the user's modules are found too."""
+    folder = next(path for entry in sys.path if (path := Path(entry, FOLDER)).is_dir())
+    os.chdir(folder)
+    sys.path.append(str(folder))
 
 
 def copies_in_use() -> dict[str, object]:

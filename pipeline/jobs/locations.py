@@ -1,6 +1,8 @@
 """Refuses, before a job is submitted, the locations that would be lost or out of its reach."""
 
+import json
 import os
+import shlex
 from collections.abc import Iterator, Mapping
 from pathlib import PurePosixPath
 from typing import Any
@@ -26,7 +28,9 @@ _RAYS_FOLDER = "/tmp/ray"
 _NODE_LOCAL = ("/tmp", "/var/tmp", "/dev/shm")
 
 
-def require_lasting(config: Config, path: str, overrides: Mapping[str, Any], address: str) -> None:
+def require_lasting(
+    config: Config, path: str | None, overrides: Mapping[str, Any], address: str
+) -> None:
     """Raise an InputError that lists each location which a job at `address` could not keep.
 
     Locations are judged as the user wrote them: a relative path is one on this machine.
@@ -44,6 +48,8 @@ def require_lasting(config: Config, path: str, overrides: Mapping[str, Any], add
         if key in written
         for problem in _problems(key, written[key], is_here)
     ]
+    if any(each.lstrip().startswith("data.path") for each in problems):
+        problems.append(f"\nData are not shipped with a job. {_how_to_upload(config)}")
     if problems:
         raise InputError(
             files.redact(
@@ -53,7 +59,36 @@ def require_lasting(config: Config, path: str, overrides: Mapping[str, Any], add
         )
 
 
-def _as_written(path: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
+def remark_on_data(config: Config, address: str) -> str | None:
+    """A caution about files of this machine, which a cluster elsewhere may or may not share."""
+    first = config.data.paths[0]
+    if urlsplit(address).hostname in _LOOPBACK or files.is_remote(first) or not files.exists(first):
+        return None
+    return (
+        f"{first} is not shipped, so the cluster must have it at that path. "
+        f"If it does not: {_how_to_upload(config)}"
+    )
+
+
+def _how_to_upload(config: Config) -> str:
+    paths, store = config.data.paths, "s3://BUCKET/points.zarr"
+    if len(paths) == 1 and paths[0].endswith(".zarr"):
+        return f"Copy the store to where every node can read it, and submit with --data {store}"
+    options = config.data.options.model_dump(exclude_defaults=True)
+    command = ["georce", "ingest", *paths, "--to", store]
+    if coords := config.manifold.get("coords"):  # they help to find the columns
+        command += ["--manifold", config.manifold["name"], "--coords", str(coords)]
+    for key, value in options.items():
+        command += ["--set", f"data.{key}={json.dumps(value, ensure_ascii=False)}"]
+    return (
+        "Write them to a bucket or a shared folder, and submit with that as --data:\n"
+        f"  {shlex.join(command)}"
+    )
+
+
+def _as_written(path: str | None, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    if path is None:
+        return flattened(overrides)
     url = absolute(path)
     written = flattened(yaml_text.parse(files.read_bytes(url), files.redact(path)) or {})
     if files.is_remote(url):  # relative paths then lie beside the file, which is fine

@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from georce.pipeline.report import figures
 from georce.pipeline.result import STATUSES, Group, Result
 from georce.pipeline.run import run_folder
 
@@ -34,18 +35,28 @@ _METHODS = {"georce": "GEORCE-FM geodesics", "closed_form": "closed-form geodesi
 def print_summary(result: Result, seconds: float, link: str | None, ui_command: str | None) -> None:
     """Print the answer, how far it can be trusted, and where the rest of it is."""
     console = Console(soft_wrap=True, highlight=False)
-    headline, style = _HEADLINES[result.status]
-    console.print(Text.assemble("\n", (f"{headline}.", style), f" {_sentence(result.reason)}"))
-    facts = [*_answer(result), *_statistics(result), *_work(result, seconds), *_places(result)]
+    headline, reason = verdict(result)
+    console.print(Text.assemble("\n", (headline, _HEADLINES[result.status][1]), f" {reason}"))
+    lines = [*facts(result, seconds), *_places(result)]
     if link:
-        facts.append(("MLflow", link))
+        lines.append(("MLflow", link))
         if ui_command:
-            facts.append(("", f"opens once `{ui_command}` is running"))
-    for label, text in facts:
+            lines.append(("", f"opens once `{ui_command}` is running"))
+    for label, text in lines:
         console.print(Text.assemble((f"  {label:<12}", "dim"), printable(text)))
     if result.groups:
         console.print()
         console.print(_groups_table(result.groups, result.statistic), soft_wrap=False)
+
+
+def verdict(result: Result) -> tuple[str, str]:
+    """The status and its reason, as two sentences."""
+    return f"{_HEADLINES[result.status][0]}.", _sentence(result.reason)
+
+
+def facts(result: Result, seconds: float | None = None) -> list[tuple[str, str]]:
+    """Labels and texts. A text without a label continues the one before."""
+    return [*_answer(result), *_statistics(result), *_work(result, seconds)]
 
 
 def print_catalogue(entries: Sequence[Entry]) -> None:
@@ -53,12 +64,12 @@ def print_catalogue(entries: Sequence[Entry]) -> None:
     console = Console(soft_wrap=True, highlight=False)
     for entry in entries:
         console.print(Text.assemble((entry.name, "bold"), f": {entry.metric}"))
-        facts = {
+        traits = {
             "coords": ", ".join(entry.coords),
             "parameters": entry.parameters,
             "a point": entry.example,
         }
-        for label, text in facts.items():
+        for label, text in traits.items():
             if text:
                 console.print(Text.assemble((f"  {label:<12}", "dim"), text))
     console.print(
@@ -73,11 +84,29 @@ def _answer(result: Result) -> Iterator[tuple[str, str]]:
             rows = ["".join(f"{value:< 17.8g}" for value in row).rstrip() for row in result.mean]
             yield from zip_longest([result.statistic], rows, fillvalue="")
         else:
-            yield result.statistic, _point(result.mean, result.columns)
+            rest = f", in {run_folder.RESULT}" * (result.mean.size > NUMBERS_SHOWN)
+            yield result.statistic, _point(result.mean, result.columns) + rest
+        yield from _matrix(result.mean)
         yield "variance", f"{result.variance:.8g} (RMS distance {math.sqrt(result.variance):.6g})"
     known = math.isfinite(result.error_estimate)
     worst = " in the worst group" if result.groups else ""
     yield "error", f"about {result.error_estimate:.1e}{worst} (numerical)" if known else "unknown"
+
+
+def _matrix(mean: np.ndarray) -> Iterator[tuple[str, str]]:
+    """What there is to say of a matrix that is too large to print."""
+    if mean.ndim != 2 or mean.size <= NUMBERS_SHOWN:
+        return
+    if (values := figures.eigenvalues(mean)) is None:
+        yield "first row", _some([f"{value:.6g}" for value in mean[0]])
+        return
+    yield "diagonal", _some([f"{value:.4g}" for value in np.diag(mean).real], NUMBERS_SHOWN)
+    yield (
+        "eigenvalues",
+        (f"{values[0]:.4g} down to {values[-1]:.4g}; log-determinant {np.log(values).sum():.6g}"),
+    )
+    row, column, value = figures.strongest_correlation(mean)
+    yield "correlation", f"strongest {value:.3f}, between {row} and {column}, counted from 0"
 
 
 def _statistics(result: Result) -> Iterator[tuple[str, str]]:
@@ -108,7 +137,7 @@ def _principal_geodesics(pga: Mapping[str, Any] | None) -> str:
     return f"the principal geodesics explain {shares} of the variance"
 
 
-def _work(result: Result, seconds: float) -> Iterator[tuple[str, str]]:
+def _work(result: Result, seconds: float | None) -> Iterator[tuple[str, str]]:
     coords = f" ({result.coords})" if result.coords else ""
     groups = f" in {counted(len(result.groups), 'group')}" if result.groups else ""
     yield "data", f"{counted(result.n_points, 'point')}{groups} on {result.manifold}{coords}"
@@ -121,7 +150,8 @@ def _work(result: Result, seconds: float) -> Iterator[tuple[str, str]]:
     sample = "" if result.all_rows_read else " (a sample: some rows were never read)"
     yield "method", f"{result.method}, with {_METHODS.get(result.geodesics, result.geodesics)}"
     rounds = counted(result.rounds, "round")
-    yield "work", f"{rounds}, {counted(result.rows_read, 'row')} read{sample}, {seconds:,.1f} s"
+    time = "" if seconds is None else f", {seconds:,.1f} s"
+    yield "work", f"{rounds}, {counted(result.rows_read, 'row')} read{sample}{time}"
 
 
 def _places(result: Result) -> Iterator[tuple[str, str]]:
@@ -151,7 +181,8 @@ def _point(point: np.ndarray, columns: Sequence[str] | None = None) -> str:
     if np.isnan(point).all():
         return "none"
     if point.ndim > 1:
-        return f"a {'×'.join(str(size) for size in point.shape)} matrix"
+        trace = "" if figures.eigenvalues(point) is None else f" of trace {point.trace().real:.6g}"
+        return f"a {'×'.join(str(size) for size in point.shape)} matrix{trace}"
     numbers = [f"{value:.8g}" for value in point]
     if columns and len(columns) == len(numbers) and not any(name.isdecimal() for name in columns):
         return _some(

@@ -26,4 +26,6 @@ def require_room(worker_bytes: int, cluster: ClusterOptions) -> None:
 
 
 def in_words(size: int) -> str:
+    if size < 1e6:
+        return f"{size / 1e3:.0f} kB"
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:.0f} MB"

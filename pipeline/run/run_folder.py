@@ -74,7 +74,10 @@ class RunFolder:
     @property
     def shown(self) -> str:
         """The folder as the user would type it from the current one."""
-        return str(self).removeprefix(f"{Path.cwd()}/")
+        try:
+            return str(self).removeprefix(f"{Path.cwd()}/")
+        except FileNotFoundError:  # the current folder was removed during the run
+            return str(self)
 
     def command(self, verb: str) -> str:
         return f"georce {verb} {shlex.quote(self.shown)}"

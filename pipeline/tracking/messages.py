@@ -27,6 +27,7 @@ class Record:
     key: str = ""  # finds the run again
     name: str | None = None
     status: RunStatus | None = None  # None leaves it as it is
+    description: str = ""  # Markdown
     dataset: Dataset | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
     tags: dict[str, Any] = field(default_factory=dict)
@@ -65,6 +66,7 @@ class Receipt(NamedTuple):
     error: str | None
     run_id: str | None
     experiment_id: str | None
+    experiment: str | None  # its name, which differs from the one asked for if that was deleted
 
     def encode(self) -> bytes:
         return json.dumps(self).encode() + b"\n"

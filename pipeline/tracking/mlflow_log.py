@@ -4,30 +4,39 @@ An attempt sends just what MLflow lacks, so it can be repeated after a failure o
 without making a second run or a second point on a curve.
 """
 
+import hashlib
 import json
+import math
 import os
 import tempfile
 import time
+from collections.abc import Iterator
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run, RunTag
+from mlflow.entities import Dataset, DatasetInput, Experiment, InputTag, Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
 
 from georce.pipeline.report.convergence_plot import convergence_png
+from georce.pipeline.run.history import HistoryRow
 from georce.pipeline.tracking import messages
 from georce.pipeline.tracking.messages import Record
 
 KEY_TAG = "georce.run"
-CURVES = ("energy", "step", "error_estimate", "alpha", "rows_read", "rows_per_second")
+CURVES = ("energy", "step", "error_estimate", "target", "alpha", "rows_read", "rows_per_second")
 
 # The shortest limit on a value among MLflow servers still in use.
 MAX_VALUE_CHARACTERS = 500
+# Likewise for a tag, less room for the seal.
+MAX_DESCRIPTION_CHARACTERS = 4900
 
 # Opens the UI on its view for training runs, not on the one for language models.
 _EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
 _SQLITE = "sqlite:///"
+_DESCRIPTION_TAG = "mlflow.note.content"
+_SEAL = "\n\n[georce]: #"  # Markdown shows no link definition
 
 
 class Delivery:
@@ -37,11 +46,12 @@ class Delivery:
         self._record = record
         self.run_id: str | None = None
         self.experiment_id: str | None = None
+        self.experiment: str | None = None
         self._steps: dict[str, set[int]] = {}
         self._artifacts: dict[str, str] = {}
 
     def attempt(self) -> None:
-        """Send what is missing. The status goes last, so a finished run is a complete one."""
+        """Send what is missing. The status goes last, once all else has been tried."""
         record = self._record
         if record.uri.startswith(_SQLITE):
             _create_database(Path(record.uri.removeprefix(_SQLITE)))
@@ -54,13 +64,19 @@ class Delivery:
             client.update_run(run.info.run_id, status="RUNNING")
         self._describe(client, run)
         self._log_metrics(client, run)
-        self._log_artifacts(client, run)
-        if record.status not in (None, "RUNNING", run.info.status):
-            client.set_terminated(run.info.run_id, record.status)
+        try:
+            self._log_artifacts(client, run)
+        finally:  # their store is another service, whose failure must not leave the run running
+            if record.status not in (None, "RUNNING", run.info.status):
+                client.set_terminated(run.info.run_id, record.status)
 
     def _find_or_create(self, client: MlflowClient) -> Run:
         record = self._record
-        experiment = _experiment_id(client, record)
+        # A deleted experiment keeps its name, and restoring it would bring back its runs.
+        names = (record.experiment + f"-{number}" * (number > 1) for number in count(1))
+        experiments = (_experiment(client, name, record.uri) for name in names)
+        chosen = next(each for each in experiments if each.lifecycle_stage == "active")
+        experiment, self.experiment = chosen.experiment_id, chosen.name
         found = client.search_runs([experiment], f"tags.`{KEY_TAG}` = '{record.key}'")
         if found:
             return client.get_run(found[-1].info.run_id)
@@ -75,6 +91,10 @@ class Delivery:
         for key, value in parameters.items():
             if logged.get(key, value) != value or f"resumed.{key}" in run.data.tags:
                 tags[f"resumed.{key}"] = value
+        # A description that the user has written or edited is theirs.
+        shown = run.data.tags.get(_DESCRIPTION_TAG)
+        if record.description and (not shown or shown == _sealed(shown.rpartition(_SEAL)[0])):
+            tags[_DESCRIPTION_TAG] = _sealed(record.description[:MAX_DESCRIPTION_CHARACTERS])
         new_parameters = [Param(*item) for item in parameters.items() if item[0] not in logged]
         new_tags = [RunTag(*item) for item in tags.items() if item not in run.data.tags.items()]
         if new_parameters or new_tags:
@@ -85,9 +105,9 @@ class Delivery:
     def _log_metrics(self, client: MlflowClient, run: Run) -> None:
         record, run_id = self._record, run.info.run_id
         points: list[tuple[str, Any, int, float]] = [
-            (name, row.get(name), row["round"], row["time"])
+            (name, value, row["round"], row["time"])
             for row in record.history
-            for name in CURVES
+            for name, value in _curves(row)
         ]
         last, now = record.history[-1]["round"] if record.history else 0, time.time()
         points += [(name, value, last, now) for name, value in record.totals.items()]
@@ -117,16 +137,37 @@ class Delivery:
         self._artifacts |= changed
 
 
+def _curves(row: HistoryRow) -> Iterator[tuple[str, Any]]:
+    yield from ((name, row.get(name)) for name in CURVES)
+    # MLflow's axes are linear, on which an error that falls by digits is a flat line after a round.
+    error, target = row.get("error_estimate"), row.get("target")
+    if error and target:
+        yield "convergence/log10_error", math.log10(error)
+        yield "convergence/log10_target", math.log10(target)
+        yield "convergence/digits_to_go", math.log10(error) - math.log10(target)
+
+
+def _sealed(text: str) -> str:
+    """`text` with its digest, by which a later edit shows."""
+    return f"{text}{_SEAL}{hashlib.sha256(text.encode()).hexdigest()[:8]}"
+
+
 def _create_database(path: Path) -> None:
-    """Build it aside, since MLflow cannot open one whose creation was cut short or raced."""
+    """Build it aside, since MLflow cannot open one whose creation was cut short or raced.
+
+    This takes MLflow's one private class. If that changes, the client builds the database in place.
+    """
     if path.exists():
         return
-    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
-
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         draft = Path(folder, path.name)
-        SqlAlchemyStore(f"{_SQLITE}{draft}", _artifact_root(path)).engine.dispose()
+        try:
+            from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+            SqlAlchemyStore(f"{_SQLITE}{draft}", _artifact_root(path)).engine.dispose()
+        except (ImportError, TypeError, AttributeError):
+            return
         beside = path.with_name(f".{path.name}.{os.getpid()}")
         beside.write_bytes(draft.read_bytes())
     try:
@@ -141,18 +182,16 @@ def _artifact_root(database: Path) -> str:
     return (database.parent / "mlartifacts").as_uri()
 
 
-def _experiment_id(client: MlflowClient, record: Record) -> str:
-    experiment = client.get_experiment_by_name(record.experiment)
-    if experiment is not None:
-        return experiment.experiment_id
-    is_file = record.uri.startswith(_SQLITE)
-    location = _artifact_root(Path(record.uri.removeprefix(_SQLITE))) if is_file else None
+def _experiment(client: MlflowClient, name: str, uri: str) -> Experiment:
+    if (experiment := client.get_experiment_by_name(name)) is not None:
+        return experiment
+    location = _artifact_root(Path(uri.removeprefix(_SQLITE))) if uri.startswith(_SQLITE) else None
     try:
-        return client.create_experiment(record.experiment, location, _EXPERIMENT_TAGS)
+        return client.get_experiment(client.create_experiment(name, location, _EXPERIMENT_TAGS))
     except MlflowException:
-        if (experiment := client.get_experiment_by_name(record.experiment)) is None:
+        if (experiment := client.get_experiment_by_name(name)) is None:
             raise
-        return experiment.experiment_id  # another run created it meanwhile
+        return experiment  # another run created it meanwhile
 
 
 def _dataset_input(points: messages.Dataset) -> DatasetInput:

@@ -164,6 +164,11 @@ class Tracker:
                 home = redact(self.uri).rstrip("/") if is_server(self.uri) else local
                 page = f"experiments/{receipt.experiment_id}/runs/{self.run_id}"
                 self.link = f"{home}/#/{page}{TRAINING_VIEW}"
+                if receipt.experiment != self._experiment:
+                    self._listener.warn(
+                        f"MLflow's experiment {self._experiment!r} was deleted, and its name stays "
+                        f"taken until `mlflow gc`. This run goes to {receipt.experiment!r}."
+                    )
                 self._listener.tracked(self.link, ui_command(self.uri))
             if receipt.error:
                 self._warn(receipt.error)

@@ -9,6 +9,7 @@ from georce.pipeline.result import Result, plain
 from georce.pipeline.run import run_folder
 from georce.pipeline.run.inputs import data_name
 from georce.pipeline.run.run_folder import RunFolder
+from georce.pipeline.tracking import answer
 from georce.pipeline.tracking.messages import Dataset, Record
 from georce.storage.source import Source
 
@@ -47,7 +48,7 @@ def at_start(config: Config, source: Source, folder: RunFolder) -> Record:
     )
 
 
-def at_finish(result: Result, folder: RunFolder) -> Record:
+def at_finish(result: Result, config: Config, folder: RunFolder) -> Record:
     """The record of a run whose result is in `folder`."""
     totals = {
         "variance": result.variance,
@@ -58,9 +59,11 @@ def at_finish(result: Result, folder: RunFolder) -> Record:
     names = ("status", "reason", "method", "geodesics")
     return Record(
         status="FINISHED",
-        totals=plain(totals),
+        description=redacted(answer.description(result, _title(config))),
+        totals=plain(totals | answer.metrics(result)),
         tags={f"georce.{name}": getattr(result, name) for name in names},
-        artifacts=artifacts(folder, run_folder.RESULT, run_folder.HISTORY, run_folder.REPORT),
+        artifacts=artifacts(folder, run_folder.RESULT, run_folder.HISTORY, run_folder.REPORT)
+        | answer.tables(result),
     )
 
 
@@ -72,6 +75,11 @@ def at_stop(error: BaseException) -> Record:
         "georce.reason": str(error) or type(error).__name__,
     }
     return Record(status="FAILED" if is_failure else "KILLED", tags=redacted(tags))
+
+
+def _title(config: Config) -> str:
+    kind = "Geometric median" if config.solver.statistic == "median" else "Fréchet mean"
+    return f"{kind} of {data_name(config)}"
 
 
 def artifacts(folder: RunFolder, *names: str) -> dict[str, str]:

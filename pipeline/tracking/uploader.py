@@ -11,6 +11,7 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
 from georce.pipeline.tracking.messages import Receipt, Record
@@ -33,8 +34,10 @@ def main() -> None:
     receipts = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints is not a receipt
     inbox = Inbox()
-    has_run = threading.Event()
-    threading.Thread(target=_listen, args=(inbox, has_run), daemon=True).start()
+    delivery = None
+    # Asked in the middle of an attempt too: the run exists from its first request on.
+    arguments = inbox, lambda: bool(delivery and delivery.run_id)
+    threading.Thread(target=_listen, args=arguments, daemon=True).start()
 
     from georce.pipeline.tracking.mlflow_log import Delivery
 
@@ -49,16 +52,13 @@ def main() -> None:
             pause, error = GATHER_SECONDS, None
         except Exception as failure:  # of the network, a database, a disk or MLflow itself
             pause, error = RETRY_SECONDS, _cause_of(failure)
-        if delivery.run_id:
-            has_run.set()
         with suppress(BrokenPipeError):
-            receipts.write(
-                Receipt(messages, error, delivery.run_id, delivery.experiment_id).encode()
-            )
+            place = delivery.run_id, delivery.experiment_id, delivery.experiment
+            receipts.write(Receipt(messages, error, *place).encode())
             receipts.flush()
 
 
-def _listen(inbox: Inbox, has_run: threading.Event) -> None:
+def _listen(inbox: Inbox, has_run: Callable[[], bool]) -> None:
     status = None
     for line in sys.stdin.buffer:
         if line.endswith(b"\n"):
@@ -66,7 +66,7 @@ def _listen(inbox: Inbox, has_run: threading.Event) -> None:
             status = part.status or status
             inbox.put(part)
     # Without a run there is nothing to mark, and creating one would race with a resumed process.
-    if has_run.is_set():
+    if has_run():
         inbox.put(Record(status="KILLED" if status == "RUNNING" else status))
         time.sleep(ORPHAN_SECONDS)
     os._exit(0)
@@ -90,6 +90,8 @@ def _cause_of(error: BaseException) -> str:
     """The first cause in a few words: the layers above it repeat it at length."""
     while (deeper := error.__cause__ or error.__context__) is not None:
         error = deeper
+    if isinstance(error, ModuleNotFoundError) and error.name in ("boto3", "botocore"):
+        return "its artifacts go to S3, which needs `pip install boto3`"
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
     return re.split(r"\n|\. ", text.strip())[0].rstrip(".")
 

@@ -5,6 +5,7 @@ import json
 import math
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import product
 from typing import Any
@@ -14,7 +15,6 @@ import zarr
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 from zarr.codecs import ShardingCodec
 from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import sync
 
 from georce.errors import GeorceError, InputError
 from georce.storage import files
@@ -101,9 +101,9 @@ class _Loader:
         grid = list(product(*map(range, _counts(array.shape, array.shards or array.chunks))))
         prefix = f"{array.path}/" if array.path else ""
         keys = [prefix + array.metadata.encode_chunk_key(position) for position in grid]
-        absent, total = sync(_absent(array.store, prefix, keys)), len(keys)
+        absent, total = _finished(_absent(array.store, prefix, keys)), len(keys)
         if array.shards and not absent:
-            absent = sync(_absent_in_shards(array, dict(zip(keys, grid, strict=True))))
+            absent = _finished(_absent_in_shards(array, dict(zip(keys, grid, strict=True))))
             total = math.prod(_counts(array.shape, array.chunks))
         if absent:
             raise InputError(
@@ -147,6 +147,16 @@ def _pickle_error(name: str) -> InputError:
         f"{name} is stored with a pickle codec, which could run code and is never opened. "
         "Save the array with a numeric dtype."
     )
+
+
+def _finished(coroutine: Any) -> Any:
+    """On Zarr's own event loop, which is its one private part in use, or else on a new one."""
+    try:
+        from zarr.core.sync import sync
+    except ImportError:
+        with ThreadPoolExecutor(1) as thread:  # the caller's may have a loop, as in a notebook
+            return thread.submit(asyncio.run, coroutine).result()
+    return sync(coroutine)
 
 
 async def _absent(store: Any, prefix: str, keys: list[str]) -> list[str]:

@@ -53,7 +53,7 @@ class LocalDraft:
             with suppress(OSError):
                 fcntl.flock(self._lock, fcntl.LOCK_EX)
             for other in target.parent.iterdir():
-                if other.name.startswith(self._prefix) and _is_abandoned(other):
+                if other.name.startswith(self._prefix) and is_abandoned(other):
                     files.remove(str(other))
 
     def begin(self) -> None:
@@ -89,7 +89,8 @@ class LocalDraft:
         files.remove(self.url)
 
 
-def _is_abandoned(draft: Path) -> bool:
+def is_abandoned(draft: Path) -> bool:
+    """Whether the process that was writing a local draft is gone."""
     import fcntl
 
     with suppress(OSError):

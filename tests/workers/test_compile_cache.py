@@ -18,9 +18,9 @@ print(int(value), sum(name.endswith("cache_hits") for name in events))
 """
 
 
-def value_and_hits(folder):
+def value_and_hits(folder, program=PROGRAM):
     variables = {**os.environ, "GEORCE_CACHE_DIR": str(folder)}
-    done = subprocess.run([sys.executable, "-c", PROGRAM], env=variables, capture_output=True)
+    done = subprocess.run([sys.executable, "-c", program], env=variables, capture_output=True)
     assert done.stderr == b""
     return done.stdout.decode().strip()
 
@@ -33,6 +33,12 @@ def test_a_quick_compile_is_kept_and_a_torn_entry_heals(tmp_path):
     assert value_and_hits(tmp_path) == "41 1"
     entry.parent.chmod(0o777)  # now anyone could have put code there
     assert value_and_hits(tmp_path) == "41 0"
+
+
+def test_an_unchecked_jax_keeps_its_own_store(tmp_path):
+    later = "import jax; jax.__version__ = '0.99.0'" + PROGRAM
+    assert value_and_hits(tmp_path, later) == "41 0"
+    assert list(tmp_path.glob("*/jit_*-cache"))
 
 
 def test_a_folder_that_cannot_be_made_is_harmless(tmp_path):

@@ -1,42 +1,52 @@
 """Every patch of Ray and every import of its private modules: what to check when Ray changes.
 
-Ray is imported only inside the functions, so that callers can set its variables first.
+Each has a fallback, so another Ray is slower or louder but works. Ray is imported only inside the
+functions, so that callers can set its variables first.
 """
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
+from georce.workers.environment import temporary_variables
+from georce.workers.versions import is_older
+
+# From this release on, nobody has checked that a head can do without the services skipped here.
+UNCHECKED_FROM = (2, 62)
+
 
 def forget_token() -> None:
-    """Drop the token and the authentication mode that Ray has cached, unless it is using them."""
-    core = import_module("ray._raylet")
+    """Drop the token and the authentication mode that Ray has cached, unless it is using them.
+
+    Failing that, a process keeps its first token, and a second cluster refuses it by name.
+    """
     if not import_module("ray").is_initialized():
-        core.Config.initialize("")
-        core.AuthenticationTokenLoader.instance().reset_cache()
+        with suppress(ImportError, AttributeError, TypeError):
+            core = import_module("ray._raylet")
+            core.Config.initialize("")
+            core.AuthenticationTokenLoader.instance().reset_cache()
 
 
 @contextmanager
 def quiet_init(on_loopback: bool) -> Iterator[None]:
-    """Turn off two things that ray.init does, and has no switch for."""
-    from ray._private import ray_constants, worker
-
-    before = ray_constants.ENABLE_RAY_CLUSTER, worker.listen_error_messages
-    # It swaps a loopback address for this machine's outward one.
-    if on_loopback:
-        ray_constants.ENABLE_RAY_CLUSTER = False
-    # It prints a long paragraph on standard output for each dead worker. The pool reports those.
-    worker.listen_error_messages = lambda worker, threads_stopped: None
-    try:
+    """Turn off two things that ray.init does, and has no argument for."""
+    with ExitStack() as stack:
+        # It swaps a loopback address for this machine's outward one. Ray 2.61 reads the public
+        # variable only on import.
+        if on_loopback:
+            stack.enter_context(temporary_variables({"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}))
+            _replace(stack, "ray._private.ray_constants", "ENABLE_RAY_CLUSTER", False)
+        # It prints a paragraph on standard output for each dead worker. The pool reports those.
+        _replace(stack, "ray._private.worker", "listen_error_messages", _skip)
         yield
-    finally:
-        ray_constants.ENABLE_RAY_CLUSTER, worker.listen_error_messages = before
 
 
 def skip_unused_services() -> None:
     """Have the head that this process starts leave out what a private Ray does not use."""
+    if not is_older(import_module("ray").__version__, UNCHECKED_FROM):
+        return
     from ray._private import utils
     from ray._private.node import Node
 
@@ -51,17 +61,39 @@ def skip_unused_services() -> None:
 
 
 def job_client_class(timeout: tuple[float, float]) -> Any:
-    """The client of the Jobs API, with a `timeout` on each request and no log of its uploads."""
+    """The client of the Jobs API, with a `timeout` on each request and no log of its uploads.
+
+    If Ray renames the method, this one is never called, and requests have no timeout.
+    """
     from ray.job_submission import JobSubmissionClient
 
     class Client(JobSubmissionClient):
         def _do_request(self, *arguments: Any, **keywords: Any) -> Any:
-            return super()._do_request(*arguments, timeout=timeout, **keywords)
+            keywords.setdefault("timeout", timeout)
+            return super()._do_request(*arguments, **keywords)
 
     for name in ("ray.dashboard.modules.dashboard_sdk", "ray._private.runtime_env.packaging"):
         logging.getLogger(name).setLevel(logging.ERROR)
     return Client
 
 
+def cluster_gpus(client: Any) -> float | None:
+    """The GPUs on the living nodes of a Jobs client's cluster, if its dashboard tells."""
+    try:
+        answer = client._do_request("GET", "/api/v0/nodes", params={"limit": 10_000}).json()
+        nodes = [node for node in answer["data"]["result"]["result"] if node["state"] == "ALIVE"]
+        return sum(node["resources_total"].get("GPU", 0) for node in nodes)
+    except (AttributeError, LookupError, TypeError, ValueError, OSError):
+        return None
+
+
+def _replace(stack: ExitStack, module: str, name: str, value: Any) -> None:
+    """Replace a module's attribute until `stack` closes, if this Ray has it."""
+    with suppress(ImportError, AttributeError):
+        owner = import_module(module)
+        stack.callback(setattr, owner, name, getattr(owner, name))
+        setattr(owner, name, value)
+
+
 def _skip(*arguments: Any, **keywords: Any) -> None:
-    """Stands in for the start of a process that is not needed."""
+    """Stands in for something that is not needed."""

@@ -6,6 +6,7 @@ import signal
 import socket
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
@@ -22,6 +23,8 @@ from georce.workers.ray.private_ray import Head
 # Ray itself would go on trying a wrong address for many minutes.
 PROBE_SECONDS = 10
 CONNECT_SECONDS = 60
+# A node takes some seconds to start, and each look lists the processes.
+POLL_SECONDS = 0.5
 
 # ray.init writes these, and reads the last.
 _RAY_VARIABLES = ("PYTHONBREAKPOINT", "RAY_CLIENT_MODE", "RAY_ENABLE_UV_RUN_RUNTIME_ENV")
@@ -55,8 +58,11 @@ class Cluster:
 _joined: Cluster | None = None  # None also while the link is the calling program's
 
 
-def connect(target: Head | str | None) -> Cluster:
-    """Join a private Ray, the head at an address, or (None) the cluster that we are already in."""
+def connect(target: Head | str | None, wait_seconds: float | None = None) -> Cluster:
+    """Join a private Ray, the head at an address, or (None) the cluster that we are already in.
+
+    A head and this machine's node that are still starting get `wait_seconds`.
+    """
     global _joined
     with _process_state_restored():
         import ray
@@ -71,6 +77,7 @@ def connect(target: Head | str | None) -> Cluster:
         if address == "auto":
             address = os.environ.get("RAY_ADDRESS") or address
         if head is None:
+            _await_start(address, wait_seconds or 0)
             _check_address(address)
         on_loopback = _host(address) in ("127.0.0.1", "localhost", "::1")
         with _token_of(head), compat.quiet_init(on_loopback):
@@ -102,6 +109,18 @@ def _callers_cluster(address: str | None) -> Cluster:
     return Cluster(actual, is_private=False)
 
 
+def _await_start(address: str, seconds: float) -> None:
+    deadline = time.monotonic() + seconds * ("://" not in address)
+    while time.monotonic() < deadline:
+        if (address == "auto" or not _unreachable(address)) and _is_a_node():
+            return
+        time.sleep(POLL_SECONDS)
+
+
+def _is_a_node() -> bool:
+    return any(process.info["name"] == "raylet" for process in psutil.process_iter(["name"]))
+
+
 def _check_address(address: str) -> None:
     if "://" in address:
         raise GeorceError(
@@ -118,7 +137,7 @@ def _check_address(address: str) -> None:
             f"{address} is a web server, perhaps Ray's dashboard. Give cluster.address the head's "
             f"own port (usually 6379), or use `georce submit --address http://{address}`."
         )
-    if not any(process.info["name"] == "raylet" for process in psutil.process_iter(["name"])):
+    if not _is_a_node():
         raise GeorceError(
             f"cluster.address is {address}, but this machine is not a node of any Ray cluster. "
             "Run on a node, or use `georce submit --address http://HEAD:8265`."

@@ -17,8 +17,9 @@ import psutil
 # Bounds how long Ray outlives a coordinator whose pipe stays open. Each look lists the processes.
 WATCH_SECONDS = 1
 
-# Only requests and sums pass through it. Pages are taken from the system as they are used.
-OBJECT_STORE_SHARE = 0.1
+# Only requests and sums pass through it, and Ray puts on disk what does not fit. It refuses a
+# store of over 2 GiB on a Mac, and a large one that does not fit in /dev/shm.
+OBJECT_STORE_BYTES = 256 * 2**20
 
 # Nobody reads this Ray's metrics or events, and on one machine there is no load to balance.
 SETTINGS = {
@@ -52,7 +53,6 @@ def main(folder: str, workers: int, use_gpus: bool, coordinator: int) -> None:
 def _start_ray(folder: str, workers: int, use_gpus: bool) -> str:
     import ray
 
-    from georce.workers.machine import usable_memory
     from georce.workers.ray import compat
 
     compat.skip_unused_services()
@@ -64,7 +64,7 @@ def _start_ray(folder: str, workers: int, use_gpus: bool) -> str:
         num_gpus=None if use_gpus else 0,
         include_dashboard=False,
         log_to_driver=False,
-        object_store_memory=max(int(OBJECT_STORE_SHARE * usable_memory()), 100 * 2**20),
+        object_store_memory=OBJECT_STORE_BYTES,
         _temp_dir=folder,
         _system_config={**SETTINGS, **preload},
     )

@@ -153,4 +153,5 @@ def _forget() -> None:
 
 
 atexit.register(stop)
-os.register_at_fork(after_in_child=_forget)  # a child that exits must not stop its parent's Ray
+if hasattr(os, "register_at_fork"):  # Windows gets its message later
+    os.register_at_fork(after_in_child=_forget)  # a child that exits must not stop this Ray

@@ -262,3 +262,14 @@ def test_a_terminal_gets_a_live_bar_and_keeps_the_rounds():
         display.solving(Progress("finish", 1, 1234, energy=0.5), 1, 4)
     assert "25%" in screen.getvalue()
     assert "rows read 1,234" in screen.getvalue()
+
+
+def test_no_line_is_broken_at_the_terminals_edge(command):
+    path, screen = "/long" * 30, io.StringIO()
+    with Display(
+        Console(file=screen, force_terminal=True, force_interactive=True, width=80)
+    ) as display:
+        display.warn(f"georce resume {path}/a")
+        print(f"from a library: {path}/b", file=sys.stderr)
+    assert f"georce resume {path}/a" in screen.getvalue() and f"{path}/b" in screen.getvalue()
+    assert "--coords latlon --columns lat,lon" in command("run", "--help").stdout

@@ -1,6 +1,7 @@
 """Jobs on a real head with a second node, with real MLflow and S3 servers, all on loopback."""
 
 import json
+import os
 import shutil
 import socket
 import subprocess
@@ -14,6 +15,7 @@ from ray_cluster import (
     PATIENCE,
     RayCluster,
     actors_under,
+    coordinators_under,
     dead_address,
     free_port,
     has_rounds,
@@ -24,6 +26,7 @@ from run_support import GEORCE, command, query, read_result, snapshot  # noqa: F
 from s3_server import SECRET_KEY, serve_s3
 
 from georce.errors import InputError
+from georce.pipeline.jobs.client import Jobs
 from georce.storage import files
 from georce.workers.ray.connection import connect
 
@@ -119,6 +122,8 @@ def test_a_job_survives_a_stop_and_a_lost_node_and_gives_the_in_process_answer(
         wait_for(lambda: has_rounds(out), "the first round")
         for actor in actors_under(cluster.process.pid):
             actor.suspend()  # so that the run cannot finish first
+        (coordinator,) = coordinators_under(cluster.head)
+        assert Path(coordinator.cwd()).is_dir()  # though the second node has unpacked the job too
         assert "is stopped" in jobs("stop", first).stdout
         assert "Submit it again" in jobs("status", first).stdout
         assert not (out / "result.json").exists()
@@ -164,6 +169,17 @@ def test_a_waiting_submit_exits_as_the_run_did(jobs, tmp_path):
     assert "had ended already" in jobs("stop", job).stdout
     code, _, message = jobs("logs", job + "x")
     assert (code, f"Did you mean '{job}'" in message) == (2, True)
+
+
+def test_a_killed_coordinator_is_named_with_the_way_on(jobs, cluster, tmp_path):
+    os.mkfifo("never.csv")  # so that the job cannot end first
+    flags = ["--data", tmp_path / "never.csv", "--manifold", "sphere", "--out", tmp_path / "out"]
+    job = jobs("submit", *flags, "--set", "tracking.enabled=false").stdout.strip()
+    wait_for(lambda: coordinators_under(cluster.head), "the job to start")[0].kill()
+    assert jobs("logs", job, "--follow").code == 137
+    status = jobs("status", job).stdout
+    assert "killed by SIGKILL" in status and "Submit it again" in status
+    assert Jobs(cluster.dashboard).count_gpus() == 0
 
 
 def test_the_dashboard_is_not_taken_for_the_head(cluster):

@@ -1,17 +1,24 @@
 """What `georce submit` refuses, and what it packs, before it talks to any cluster."""
 
 import json
+import os
+import shlex
 import shutil
+import socket
+import subprocess
+import threading
 from pathlib import Path
 
 import pytest
+import yaml
 from ray_cluster import dead_address
-from run_support import command  # noqa: F401
+from run_support import command, write_places  # noqa: F401
 
 from georce.errors import InputError
 from georce.pipeline.config import load_config
 from georce.pipeline.jobs import bundle, entrypoint
-from georce.pipeline.jobs.locations import require_lasting
+from georce.pipeline.jobs.client import Job
+from georce.pipeline.jobs.locations import remark_on_data, require_lasting
 
 LASTING = {
     "data": {"path": "/shared/points.zarr"},
@@ -37,10 +44,15 @@ def check(overrides, address="http://head.example:8265"):
     require_lasting(load_config("job.yaml", overrides), "job.yaml", overrides, address)
 
 
-def pack(overrides, include=(), install=False):
+JOB = Path("bundle", entrypoint.FOLDER)
+
+
+def pack(overrides, include=(), install=False, gpus=None):
     Path("bundle").mkdir()
     config, notices = load_config("job.yaml", overrides), []
-    return bundle.pack(config, Path("bundle"), include, install, notices.append), notices
+    return bundle.pack(
+        config, Path("bundle"), include, install, notices.append, lambda: gpus
+    ), notices
 
 
 @pytest.mark.parametrize(
@@ -113,12 +125,12 @@ def test_code_travels_with_what_it_imports_and_nothing_else(tmp_path, monkeypatc
         Path(name).write_text(text)
     section = {"name": "custom", "embedding": "code/surface.py:f", "weights": "code/weights.npz"}
     pack({"manifold": section | {"wind": {"field": "breeze:f"}}}, include=["code/table.txt"])
-    copies = tmp_path / "bundle" / entrypoint.COPIES / tmp_path.relative_to("/") / "code"
+    copies = tmp_path / JOB / entrypoint.COPIES / tmp_path.relative_to("/") / "code"
     shipped = {path.name for path in copies.rglob("*.*")}
     assert shipped == {"surface.py", "scale.py", "bowl.py", "table.txt", "weights.npz"}
-    assert Path("bundle/breeze.py").exists() and Path("bundle/georce/workers/ray/actor.py").exists()
+    assert (JOB / "breeze.py").exists() and Path("bundle/georce/workers/ray/actor.py").exists()
 
-    monkeypatch.chdir("bundle")
+    monkeypatch.chdir(JOB)
     assert entrypoint.copies_in_use() == {}
     shutil.rmtree(tmp_path / "code")
     assert entrypoint.copies_in_use() == {
@@ -133,7 +145,7 @@ def test_weights_too_large_to_ship_are_left_to_shared_storage(monkeypatch):
     Path("w.npz").write_bytes(bytes(101))
     _, notices = pack({"manifold": {"name": "custom", "metric": "f.py:g", "weights": "w.npz"}})
     assert "w.npz is too large" in notices[0]
-    assert not list(Path("bundle").rglob("*.npz"))
+    assert not list(Path("bundle").rglob("w.npz"))
 
 
 def test_missing_code_is_refused():
@@ -148,7 +160,7 @@ def test_credentials_travel_in_variables_and_only_if_allowed(monkeypatch, is_sen
     environment, _ = pack({"tracking.uri": uri, "cluster.send_credentials": is_sent})
     variables = json.dumps(environment["env_vars"])
     assert ("not-a-real-key" in variables, "hunter2" in variables) == (is_sent, is_sent)
-    assert "hunter2" not in Path("bundle", entrypoint.CONFIG).read_text()
+    assert "hunter2" not in (JOB / entrypoint.CONFIG).read_text()
 
 
 def test_install_asks_for_this_machines_versions_but_not_for_ray():
@@ -157,3 +169,70 @@ def test_install_asks_for_this_machines_versions_but_not_for_ray():
     packages = pack({"cluster.gpus_per_worker": 1}, install=True)[0]["pip"]
     assert {f"jax[cuda12]=={jax.__version__}", "s3fs"} <= set(packages)
     assert not [each for each in packages if each.startswith(("ray", "pytest"))]
+
+
+@pytest.mark.parametrize(
+    ("gpus", "waits", "has_cuda"),
+    [(0, None, False), (4, None, True), (None, None, True), (0, 60, True)],
+)
+def test_install_brings_cuda_unless_no_gpu_will_be_used(gpus, waits, has_cuda):
+    packages = pack({"cluster.wait_seconds": waits}, install=True, gpus=gpus)[0]["pip"]
+    assert any("cuda" in each for each in packages) == has_cuda
+    assert "boto3" in packages
+    shipped = load_config(JOB / entrypoint.CONFIG)
+    assert shipped.cluster.gpus_per_worker == ("auto" if has_cuda else 0)
+
+
+def test_a_local_file_gets_a_command_that_takes_it_to_the_cluster(command, nowhere, tmp_path):  # noqa: F811
+    write_places("my places.csv")
+    flags = ["--manifold", "sphere", "--coords", "latlon", "--weights", "people"]
+    code, _, message = command("submit", "--data", "my places.csv", *flags, "--address", nowhere)
+    assert code == 2
+    upload = message.splitlines()[-1].replace("s3://BUCKET/", "")
+    assert command(*shlex.split(upload)[1:]).stdout.startswith("points.zarr holds 300 points of 2")
+
+    config = load_config("job.yaml", {"data.path": str(tmp_path / "my places.csv")})
+    assert "georce ingest" in remark_on_data(config, "http://head.example:8265")
+    assert remark_on_data(config, nowhere) is None
+
+
+def test_the_heads_own_port_is_not_taken_for_the_dashboard(command):  # noqa: F811
+    def greet_as_grpc_does():
+        with server.accept()[0] as link:
+            link.recv(4096)
+            link.sendall(b"\x00\x00\x18\x04\x00\x00\x00\x00\x00")
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        threading.Thread(target=greet_as_grpc_does, daemon=True).start()
+        code, _, message = command("status", "--address", f"127.0.0.1:{server.getsockname()[1]}")
+    assert (code, "http://127.0.0.1:8265" in message) == (2, True)
+    assert "BadStatusLine" not in message
+
+
+@pytest.mark.parametrize(
+    ("code", "message", "cause"),
+    [
+        (-9, "", "killed by SIGKILL, most often for lack of memory"),
+        (137, "", "killed by SIGKILL"),
+        (-11, "", "killed by SIGSEGV."),
+        (127, "", "ended with code 127"),
+        (None, "Job supervisor actor failed to start within 900.0 seconds.", "START_TIMEOUT"),
+        (None, "Job supervisor actor died", "actor died"),
+    ],
+)
+def test_a_job_that_could_not_say_why_it_failed_has_a_cause(code, message, cause):
+    assert cause in Job("a-1", "failed", "/runs/a", 1, 2, code, message).cause
+
+
+@pytest.mark.parametrize(
+    ("code", "is_retried"), [(0, False), (1, True), (2, False), (3, False), (143, True)]
+)
+def test_kubernetes_retries_only_what_a_retry_can_mend(tmp_path, code, is_retried):
+    manifest = yaml.safe_load(
+        (Path(__file__).parents[3] / "configs/cluster/rayjob.yaml").read_text()
+    )
+    Path("georce").write_text(f"#!/bin/sh\nexit {code}\n")
+    Path("georce").chmod(0o700)
+    variables = {"PATH": f"{tmp_path}{os.pathsep}{os.defpath}"}
+    ended = subprocess.run(manifest["spec"]["entrypoint"], shell=True, env=variables)
+    assert bool(ended.returncode) == is_retried

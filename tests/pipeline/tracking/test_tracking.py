@@ -31,6 +31,7 @@ from run_support import (
 import georce
 from georce.pipeline import runner
 from georce.pipeline.run.run_folder import RunFolder
+from georce.pipeline.tracking.messages import Record
 from georce.pipeline.tracking.uploader import ORPHAN_SECONDS
 
 CONFIG = {
@@ -119,6 +120,9 @@ def assert_complete(database, folder):
     for name in ("energy", "step", "error_estimate", "alpha", "rows_read"):
         curve = [(name, row["round"], row[name]) for row in history if row[name] is not None]
         assert sorted(point for point in metrics if point[0] == name) == curve
+    digits = sorted(point[1:] for point in metrics if point[0] == "convergence/digits_to_go")
+    assert digits[0][1] > 0 > digits[-1][1]
+    assert ("mean/longitude", result["rounds"], result["mean"][1]) in metrics
     assert sum(point[0] == "rows_per_second" for point in metrics) == result["rounds"]
     return run_id
 
@@ -186,6 +190,52 @@ def test_a_failure_is_marked_failed(tracked):
     assert logged(tracked.database, "runs", "status", run_id) == [("FAILED",)]
 
 
+@pytest.fixture
+def store(tracked):
+    """A client of a database of this test's own, and a way to deliver a record to it."""
+    from mlflow import MlflowClient
+
+    from georce.pipeline.tracking.mlflow_log import Delivery
+
+    uri = f"sqlite:///{Path(shutil.copy(tracked.database, '.')).absolute()}"
+
+    def deliver(**fields):
+        delivery = Delivery(Record(uri, "own", "key", status="FINISHED", **fields))
+        delivery.attempt()
+        return delivery
+
+    return MlflowClient(uri), deliver
+
+
+def test_a_deleted_experiment_stays_deleted_and_its_successor_takes_the_runs(store):
+    client, deliver = store
+    first = deliver()
+    client.delete_experiment(first.experiment_id)
+    second = deliver()
+    assert (second.experiment, deliver().run_id) == ("own-2", second.run_id)
+    assert client.get_experiment(first.experiment_id).lifecycle_stage == "deleted"
+
+
+def test_artifacts_that_cannot_be_stored_do_not_leave_the_run_running(store):
+    client, deliver = store
+    experiment = client.create_experiment("own", Path("places.csv/folder").absolute().as_uri())
+    with pytest.raises(OSError):
+        deliver(artifacts={"result.json": "{}"})
+    assert [run.info.status for run in client.search_runs([experiment])] == ["FINISHED"]
+
+
+def test_a_description_follows_the_result_until_the_user_edits_it(store):
+    client, deliver = store
+
+    def shown(text):
+        return client.get_run(deliver(description=text).run_id).data.tags["mlflow.note.content"]
+
+    assert shown("rough").startswith("rough") and shown("refined").startswith("refined")
+    edited = f"Mine. {shown('refined')}"
+    client.set_tag(deliver().run_id, "mlflow.note.content", edited)
+    assert shown("finer still") == edited
+
+
 def test_a_hung_server_costs_one_warning_and_gets_the_run_later(
     command, places, tracked, server, monkeypatch
 ):
@@ -226,9 +276,11 @@ def test_the_printed_link_shows_parameters_curves_and_artifacts(tracked, server)
         page.route("**/assistant/**", lambda route: route.abort())
         page.goto(tracked.link)
         expect(page.get_by_role("row").filter(has_text="manifold.coords")).to_contain_text("latlon")
+        expect(page.get_by_role("listitem").filter(has_text="mean: lat = ")).to_be_visible()
+        expect(page.get_by_text("[georce]")).to_have_count(0)
         expect(page.get_by_text("Evaluation runs")).to_have_count(0)  # the language-model view
         page.get_by_role("tab", name="Model metrics").click()
-        expect(page.get_by_role("heading", name="error_estimate")).to_be_visible()
+        expect(page.get_by_role("heading", name="digits_to_go")).to_be_visible()
         expect(page.locator(".scatterlayer path.js-line").first).to_be_attached()
         page.get_by_role("tab", name="Artifacts").click()
         page.get_by_text("result.json").click()

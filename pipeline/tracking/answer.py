@@ -1,0 +1,102 @@
+"""A result as MLflow shows it: metrics to compare runs by, tables, and a description."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from georce.pipeline.report import figures, summary
+from georce.pipeline.result import Result
+
+MEAN_TABLE, GROUPS_TABLE = "mean.csv", "groups.csv"
+
+# Each metric is a chart, and a column in a comparison. This holds a 4×4 matrix.
+MOST_METRICS = 16
+# About 20 MB of text. The run folder's own table has every group.
+MOST_TABLE_NUMBERS = 10**6
+# A metric's name may have 250 characters, and a chart's title shows about this many.
+NAME_CHARACTERS = 40
+
+
+def metrics(result: Result) -> dict[str, float]:
+    """The mean's coordinates or, if they are many, a few figures of it."""
+    if result.mean is None:
+        converged = sum(group.status == "converged" for group in result.groups or ())
+        return {"n_groups_converged": converged}
+    names, values = _names(result, result.mean), _numbers(result.mean)
+    found = dict(zip(names, values, strict=True)) if len(values) <= MOST_METRICS else {}
+    if not found or figures.eigenvalues(result.mean) is not None:
+        found |= figures.key_figures(result.mean)
+    return {f"mean/{name}": value for name, value in found.items()}
+
+
+def tables(result: Result) -> dict[str, str]:
+    """The mean, or those of the groups, as CSV, which MLflow shows as a table."""
+    if result.mean is not None:
+        rows = zip(_names(result, result.mean), _numbers(result.mean), strict=True)
+        return {MEAN_TABLE: _csv(("coordinate", "value"), rows)}
+    groups, others = result.groups or (), ("variance", "n_points", "status", "error_estimate")
+    names = _names(result, groups[0].mean)
+    lines = (
+        [group.label, *_numbers(group.mean), *(getattr(group, name) for name in others)]
+        for group in groups[: _groups_listed(result)]
+    )
+    return {GROUPS_TABLE: _csv(("group", *(f"mean/{name}" for name in names), *others), lines)}
+
+
+def description(result: Result, title: str) -> str:
+    """Markdown: what the terminal's summary says."""
+    facts = list(summary.facts(result))
+    if result.groups:
+        listed = _groups_listed(result)
+        some = "" if listed == len(result.groups) else f" of the first {listed:,} groups"
+        facts.insert(0, (f"{result.statistic}s", f"in the artifact {GROUPS_TABLE}{some}"))
+    lines = [f"**{_escaped(title)}.** {_escaped(' '.join(summary.verdict(result)))}\n"]
+    for label, text in facts:
+        if label:
+            lines.append(f"- **{label}**: {_escaped(text)}")
+        else:  # a further row of a matrix
+            lines[-1] += f"; {_escaped(text)}"
+    return "\n".join(lines)
+
+
+def _groups_listed(result: Result) -> int:
+    groups = result.groups or ()
+    return min(len(groups), max(1, MOST_TABLE_NUMBERS // groups[0].mean.size))
+
+
+def _numbers(point: np.ndarray) -> list[float]:
+    parts = np.stack([point.real, point.imag], -1) if np.iscomplexobj(point) else point
+    return parts.ravel().tolist()
+
+
+def _names(result: Result, point: np.ndarray) -> list[str]:
+    """The columns' names if MLflow can take them, or else positions, which sort as text."""
+    digits = len(str(max(point.shape) - 1))
+    names = ["_".join(f"{i:0{digits}}" for i in index) for index in np.ndindex(point.shape)]
+    if result.coords == "latlon" and point.size == 2:
+        names = ["latitude", "longitude"]  # whatever the file calls them, so that runs compare
+    elif result.columns and not any(name.isdecimal() for name in result.columns):
+        tidy = [re.sub(r"[^\w-]+", "_", n).strip("_")[:NAME_CHARACTERS] for n in result.columns]
+        # Some of MLflow's databases ignore case.
+        if len({name.lower() for name in tidy if name}) == len(tidy) == math.prod(point.shape):
+            names = tidy
+    if np.iscomplexobj(point):
+        return [f"{name}_{part}" for name in names for part in ("real", "imag")]
+    return names
+
+
+def _csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([header, *rows])
+    return text.getvalue()
+
+
+def _escaped(text: str) -> str:
+    """Names from the data are text, and never a link, an image or HTML."""
+    text = " ".join(summary.printable(text).split())
+    return re.sub(r"[&<>\[\]\\`*_~|]", lambda mark: f"&#{ord(mark[0])};", text)
