@@ -14,6 +14,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from georce.errors import InputError
 from georce.storage import files
 from georce.storage.limits import MEMORY_BLOCK_ROWS, STORE_BLOCK_ROWS, rows_per_block
@@ -36,6 +38,8 @@ from georce.storage.source import WARNING, Expectation, Source, warnings_in
 
 if TYPE_CHECKING:
     from georce.storage.store.reading import StoreSource
+
+_NOUNS = {"weights": "the weights", "group_by": "the groups"}
 
 
 def open_path(
@@ -132,28 +136,18 @@ def warn_caller(notes: Sequence[str]) -> None:
 def _open_data(
     data: Any, options: ReadOptions, expect: Expectation, weights: Any, groups: Any
 ) -> Source:
-    if library(data) == "dask" and hasattr(data, "iloc"):
-        data = data.compute()
-    beside, notes = {}, list[str]()
-    for option, noun, values in (
-        ("weights", "the weights", weights),
-        ("group_by", "the groups", groups),
-    ):
+    data, beside, notes = _computed(data), {}, list[str]()
+    for option, values in (("weights", weights), ("group_by", groups)):
         if values is None:
             continue
-        if _is_column_of(data, values):
+        if _is_column_of(data, values := _computed(values)):
             values = str(values.name)  # so that it is not taken for a coordinate as well
         if isinstance(values, str | int):
             options = options.model_copy(update={option: values})
         elif getattr(options, option) is not None:
             raise InputError(f"{option} is given both as a column and as values. Give one.")
         else:
-            values = (
-                values.compute()
-                if library(values) == "dask" and hasattr(values, "to_frame")
-                else values
-            )
-            beside[option] = aligned(values, index_of(data), noun, notes)
+            beside[option] = aligned(values, index_of(data), _NOUNS[option], notes)
     if paths := _as_paths(data):
         if beside:
             raise InputError("With a path, give the weights and groups as names of its columns.")
@@ -166,8 +160,15 @@ def _open_data(
     return scan(reader, options, expect, in_place=is_lazy(data))
 
 
+def _computed(data: Any) -> Any:
+    """Dask's frames and series as pandas's. Its arrays are read in place."""
+    return data.compute() if hasattr(data, "divisions") and library(data) == "dask" else data
+
+
 def reader_of(data: Any, name: str, options: ReadOptions, expect: Expectation) -> ArrayReader:
     """The reader of an array, a table or any other object that holds points."""
+    if type(data) is np.ndarray and data.dtype.kind == "f":  # the usual case, and the quickest
+        return read_arrays(name, {"": data}, options, expect)
     if is_table(data):
         from georce.storage.readers.frames import open_frame
 
@@ -212,6 +213,8 @@ def _open_through_temporary_store(
 
 
 def _as_paths(data: Any) -> list[str]:
+    if type(data) is np.ndarray:
+        return []
     items = data if isinstance(data, list | tuple) else [data]
     is_paths = all(isinstance(item, str | os.PathLike) for item in items)
     return [os.fspath(item) for item in items] if is_paths else []

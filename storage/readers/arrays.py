@@ -88,12 +88,11 @@ class ArrayReader:
                     f"{self.n_rows:,} rows. Give one value for each row."
                 )
         check_width(self.schema.point_shape, name)
-        self.schema = replace(
-            self.schema,
-            dtype=stored_dtype([array.dtype for array in self.coordinates]),
-            weights=None if self.weights is None else self.schema.weights or "weights",
-            group_by=None if self.groups is None else self.schema.group_by or "groups",
-        )
+        schema, dtype = self.schema, stored_dtype([array.dtype for array in self.coordinates])
+        weights = None if self.weights is None else schema.weights or "weights"
+        group_by = None if self.groups is None else schema.group_by or "groups"
+        if (dtype, weights, group_by) != (schema.dtype, schema.weights, schema.group_by):
+            self.schema = replace(schema, dtype=dtype, weights=weights, group_by=group_by)
 
     def beside(self, weights: Any, groups: Any) -> "ArrayReader":
         """The same points, with whichever of these the caller has."""
@@ -146,7 +145,7 @@ def read_arrays(
     Either one array holds the points, and positions count its columns; or each of several arrays,
     or fields of a record array, holds a coordinate. Weights and groups may name other arrays.
     """
-    keys = {plain(key): key for key in arrays}
+    keys = {plain(key): key for key in arrays if key}
     beside = {
         option: wanted if wanted in arrays else keys[plain(wanted)]
         for option in ("weights", "group_by")
@@ -155,7 +154,9 @@ def read_arrays(
     key = _main_key(name, arrays, options, set(beside.values()))
     if key is None:
         return _from_named(name, arrays, options, expect)
-    main, options = arrays[key], options.model_copy(update=dict.fromkeys(beside))
+    main = arrays[key]
+    if beside:
+        options = options.model_copy(update=dict.fromkeys(beside))
     if main.shape and main.dtype.names:
         fields = {column: Column(main, column) for column in main.dtype.names}
         reader = _from_named(name, fields, options, expect)
@@ -164,7 +165,8 @@ def read_arrays(
         if main.dtype.kind == "c" and expect.takes_complex:
             main = ComplexParts(main)
         reader = _from_positions(name, main, options, expect.roles)
-        reader.schema = replace(reader.schema, units=(unit,) if unit else ())
+        if unit:
+            reader.schema = replace(reader.schema, units=(unit,))
     if len(arrays) > 1:
         reader.notes.append(f"The points are the array {key!r}.")
     others = {option: arrays[other] for option, other in beside.items()}

@@ -3,7 +3,9 @@
 Every reader's rows pass through here, before they are checked.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -53,11 +55,17 @@ class Conversion:
         return replace(raw, points=points, weights=weights, defect=defect)
 
 
-def is_code(values: np.ndarray, codes: list[float]) -> np.ndarray:
+def is_code(values: np.ndarray, codes: Sequence[float]) -> np.ndarray:
     """Which values are among `codes`, also where they have been through float32."""
+    table = _sorted_codes(tuple(codes))
+    return table.take(table.searchsorted(values), mode="clip") == values
+
+
+@lru_cache(maxsize=16)
+def _sorted_codes(codes: tuple[float, ...]) -> np.ndarray:
     with np.errstate(over="ignore"):
         short = np.array(codes, np.float32)
-    return np.isin(values, [*codes, *short[np.isfinite(short)].tolist()])
+    return np.unique([*codes, *short[np.isfinite(short)].tolist()])
 
 
 def conversion_for(schema: Schema, options: ReadOptions, expect: Expectation) -> Conversion:

@@ -26,7 +26,7 @@ _NINES = [
 ]
 # The ends of the 16-bit and 32-bit integers, and the fill values of CMIP, NetCDF and GDAL.
 _FILLS = [32767, 32768, 65535, 2**31 - 1, 2**31, 1e20, 1e30, 9.969209968386869e36, 3.4028235e38]
-CODES = [sign * code for code in _NINES + _FILLS for sign in (1, -1)]
+CODES = tuple(sign * code for code in _NINES + _FILLS for sign in (1, -1))
 SMALLEST_CODE = 99.0
 # Few enough to undo the rounding of a conversion, and too many for a match by chance.
 CONVERTED_DECIMALS = 8
@@ -66,13 +66,13 @@ def doubts(
     if harmless == math.inf or (extremes and extremes.size < harmless):
         return found
     blocks = {0, extremes.low_block, extremes.high_block} if extremes else {0}
-    sample = np.concatenate([_sample(source.read(block).points) for block in sorted(blocks)])
-    written, coded = sample, np.zeros(0, bool)
-    if seeks_codes and not (coded := _codes_in(sample, expect)).any() and in_radians:
+    sample = np.concatenate([_sample(source, block) for block in sorted(blocks)])
+    written, coded = sample, _codes_in(sample, expect) if seeks_codes else np.zeros(0, bool)
+    if seeks_codes and in_radians and not coded.any():
         # A column that declares degrees has been converted by now, its codes with it.
         written = np.degrees(sample, dtype=float).round(CONVERTED_DECIMALS)
         coded = _codes_in(written, replace(expect, angle_unit="degrees"))
-    if coded.any():
+    if np.count_nonzero(coded):
         row, position = np.argwhere(coded)[0].tolist()
         code = str(written[row, position]).removesuffix(".0")
         found.append(
@@ -93,15 +93,15 @@ def doubts(
     return found
 
 
-def _sample(points: np.ndarray) -> np.ndarray:
+def _sample(source: Source, block: int) -> np.ndarray:
     """Evenly spaced rows of a block, and those with its extremes; no skipped row."""
-    if points.size > SAMPLE_VALUES:
-        places = [points.argmin(), points.argmax()]
-        if np.isnan(points.flat[places[0]]):
-            return _sample(points[~np.isnan(points[:, 0])])
-        spaced = points[:: math.ceil(points.size / SAMPLE_VALUES)]
-        points = np.concatenate([spaced, points[np.array(places) // points.shape[1]]])
-    return points[~np.isnan(points[:, 0])]
+    points = source.read(block).points
+    if source.n_skipped:
+        points = points[~np.isnan(points[:, 0])]
+    if points.size <= SAMPLE_VALUES:
+        return points
+    extreme = np.array([points.argmin(), points.argmax()]) // points.shape[1]
+    return np.concatenate([points[:: math.ceil(points.size / SAMPLE_VALUES)], points[extreme]])
 
 
 def _codes_in(sample: np.ndarray, expect: Expectation) -> np.ndarray:
@@ -109,8 +109,10 @@ def _codes_in(sample: np.ndarray, expect: Expectation) -> np.ndarray:
     least = SMALLEST_CODE
     if expect.angle_unit:
         least = max(least, 360 / DEGREES[expect.angle_unit])
-    coded = np.abs(sample) >= least
-    coded[coded] = is_code(sample[coded], CODES)
+    coded = is_code(sample, CODES)
+    if not np.count_nonzero(coded):
+        return coded
+    coded &= np.abs(sample) >= least
     for position in np.flatnonzero(coded.any(axis=0)).tolist():
         column, suspects = sample[:, position].astype(float), coded[:, position]
         others = column[~suspects]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -32,7 +33,7 @@ class Schema:
     group_by: str | None = None
     units: tuple[str, ...] = ()  # as the input declares them: none, one for all, or one for each
 
-    @property
+    @cached_property
     def width(self) -> int:
         return math.prod(self.point_shape)
 

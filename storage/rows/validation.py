@@ -14,6 +14,8 @@ SHOWN_COORDINATES = 9
 SHOWN_CHARACTERS = 200
 # A second pass over this many values finds them in the processor's cache.
 CACHED_VALUES = 2**16
+# Up to here the start of a reduction costs more than its work, and argmin starts faster than min.
+FEW_VALUES = 2**10
 
 
 @dataclass(frozen=True)
@@ -73,8 +75,12 @@ def value_range(points: np.ndarray, skipped: np.ndarray | None = None) -> tuple[
     """The least and the greatest coordinate of the rows that are kept; NaN if they hold one."""
     points = points if skipped is None else points[~skipped]
     step = max(1, CACHED_VALUES // points.shape[1])
+    if not len(points):
+        return np.inf, -np.inf
+    if points.size <= FEW_VALUES:
+        return points.item(points.argmin()), points.item(points.argmax())
     if len(points) <= step:
-        return float(points.min(initial=np.inf)), float(points.max(initial=-np.inf))
+        return float(points.min()), float(points.max())
     parts = (points[start : start + step] for start in range(0, len(points), step))
     ranges = np.array([(part.min(), part.max()) for part in parts])
     return float(ranges.min()), float(ranges.max())
@@ -90,16 +96,16 @@ def find_faults(
         mask = ~finite.all(axis=1)
     if weights is not None:
         mask |= ~((weights >= 0) & (weights < np.inf))
-    refusals = []
-    if check is not None and not mask.all():
-        sound = ~mask if mask.any() else slice(None)
+    refusals, n_unsound = [], np.count_nonzero(mask)
+    if check is not None and n_unsound < len(points):
+        sound = ~mask if n_unsound else slice(None)
         for refused, reason in check(points[sound].reshape(-1, *schema.point_shape)):
-            if refused.any():
+            if np.count_nonzero(refused):
                 among_all = np.zeros(len(points), bool)
                 among_all[sound] = refused
                 refusals.append((among_all, reason))
                 mask |= among_all
-    return Faults(raw, schema, mask, refusals) if mask.any() else None
+    return Faults(raw, schema, mask, refusals) if n_unsound or refusals else None
 
 
 def blank(
