@@ -14,14 +14,15 @@ from georce.storage.readers.formats import open_reader
 from georce.storage.readers.inputs import Inputs, find_inputs
 from georce.storage.rows.columns import listing, plain
 from georce.storage.rows.conversion import conversion_for
-from georce.storage.rows.doubts import Extremes, doubts
-from georce.storage.rows.raw import NoRowsError, Progress, RawRows, Reader
+from georce.storage.rows.doubts import doubts
+from georce.storage.rows.raw import NoRowsError, Progress, RawRows, Reader, Schema
 from georce.storage.rows.units import angle_unit
 from georce.storage.source import Expectation
 from georce.storage.store.chunks import FORMAT_VERSION
 from georce.storage.store.manifest import read_manifest
 from georce.storage.store.reading import StoreSource
 from georce.storage.store.staging import holds
+from georce.storage.store.swapping import restore
 from georce.storage.store.writing import StoreSpec, in_rows, write_store
 
 # Goes up when the same file and options come to give other rows, so that no old store is reused.
@@ -50,42 +51,58 @@ def ingest(
     expect: Expectation = Expectation(),  # noqa: B008 (it is frozen)
     progress: Progress | None = None,
     overwrite: bool = False,
+    manifold: dict[str, Any] | None = None,
 ) -> StoreSource:
     """Write the rows of files, globs and folders to a store at `to`.
 
     A store made from the same unchanged files and options is left as it is. Any other is
-    replaced only with `overwrite`, and only once the new one is whole.
+    replaced only with `overwrite`, and only once the new one is whole. `manifold` is the
+    section that `expect` came from, which the store keeps for rows that are added later.
     """
     inputs, to = find_inputs(paths), files.absolute(str(to))
+    restore(to)
     # The same command may be given again after an upgrade: its own store is then made anew.
     if not overwrite and (found := read_manifest(to)):
         overwrite = found.recipe == _first_recipe_of(inputs, options, expect)
-    store = ingest_inputs(inputs, to, options, expect, progress, overwrite)
-    store.notes = [*store.notes, *doubts(store, extremes_of(store), options, expect)]
+    store = ingest_inputs(inputs, to, options, expect, progress, overwrite, manifold)
+    return with_doubts(store, options, expect)
+
+
+def with_doubts(store: StoreSource, options: ReadOptions, expect: Expectation) -> StoreSource:
+    """The store, with the warnings about its values among its notes."""
+    store.notes = [*store.notes, *doubts(store, store.manifest.extremes, options, expect)]
     return store
 
 
-def extremes_of(store: StoreSource) -> Extremes | None:
-    """The extremes that were found when a store was written, if its release looked for them."""
-    found = store.manifest.description.get("extremes")
-    return Extremes(*found) if found else None
+def stamps_of(inputs: Inputs) -> dict[str, str]:
+    """What tells each file from a later version of itself."""
+    return {file.name: file.stamp for file in inputs.files}
+
+
+def require_unchanged(inputs: Inputs) -> None:
+    """Refuse files that are no longer as they were found."""
+    if find_inputs(inputs.paths).files != inputs.files:
+        raise InputError(
+            f"{inputs.name} changed while it was being read. Try again once it is complete."
+        )
 
 
 def recipe_of(inputs: Inputs, options: ReadOptions, expect: Expectation) -> str:
     """A digest of all that decides what a store will hold, apart from the manifold's check."""
     # The coords decide how angles are converted, and which warnings the store keeps.
     angles = expect.angle_unit and [expect.angle_unit, expect.coords]
-    return _digest([READING_VERSION, _first_recipe_of(inputs, options, expect), angles])
+    return digest([READING_VERSION, _first_recipe_of(inputs, options, expect), angles])
 
 
 def _first_recipe_of(inputs: Inputs, options: ReadOptions, expect: Expectation) -> str:
     """The recipe as the first version of reading had it."""
     stamps = [(files.redact(file.url), file.stamp, file.partition) for file in inputs.files]
     given = options.model_dump(exclude_defaults=True)
-    return _digest([FORMAT_VERSION, stamps, given, expect.roles])
+    return digest([FORMAT_VERSION, stamps, given, expect.roles])
 
 
-def _digest(facts: list[Any]) -> str:
+def digest(facts: list[Any]) -> str:
+    """A digest of facts that JSON can hold."""
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 
@@ -96,6 +113,7 @@ def ingest_inputs(
     expect: Expectation,
     progress: Progress | None,
     overwrite: bool = False,
+    manifold: dict[str, Any] | None = None,
 ) -> StoreSource:
     """`ingest`, for files that have been found."""
     to = files.absolute(to)
@@ -103,13 +121,7 @@ def ingest_inputs(
     if holds(to, recipe, overwrite):
         return StoreSource(to)
 
-    def require_unchanged() -> None:
-        if recipe_of(find_inputs(inputs.paths), options, expect) != recipe:
-            raise InputError(
-                f"{inputs.name} changed while it was being read. Try again once it is complete."
-            )
-
-    readers = _open_readers(inputs, options, expect)
+    readers = open_readers(inputs, options, expect)
     spec = StoreSpec(
         url=to,
         name=inputs.name,
@@ -117,17 +129,21 @@ def ingest_inputs(
         recipe=recipe,
         overwrite=overwrite,
         skip=options.on_invalid == "skip",
-        description={"options": options.model_dump(exclude_defaults=True)},
+        description={
+            "options": options.model_dump(exclude_defaults=True),
+            "stamps": stamps_of(inputs),
+        }
+        | ({"manifold": manifold} if manifold else {}),
     )
     report = in_rows(progress, [file.size for file in inputs.files])
-    write_store(spec, readers, expect.check, report, require_unchanged)
+    write_store(spec, readers, expect.check, report, lambda: require_unchanged(inputs))
     source = StoreSource(to, checked=True)
     if progress:
         progress(source.n_rows, source.n_rows)
     return source
 
 
-def _open_readers(inputs: Inputs, options: ReadOptions, expect: Expectation) -> list[Reader]:
+def open_readers(inputs: Inputs, options: ReadOptions, expect: Expectation) -> list[Reader]:
     """A reader for each file that has rows, all giving the same coordinates in the same order."""
     readers: list[Reader] = []
     notes = list(inputs.notes)
@@ -140,7 +156,7 @@ def _open_readers(inputs: Inputs, options: ReadOptions, expect: Expectation) -> 
             notes.append(f"{file.name} has no rows.")
             continue
         if readers:
-            first, names = _names(readers[0]), _names(reader)
+            first, names = names_of(readers[0].schema), names_of(reader.schema)
             if names != first and sorted(names) == sorted(first):
                 in_order = options.model_copy(update={"columns": readers[0].schema.columns})
                 reader = open_reader(file, in_order, expect)
@@ -170,9 +186,9 @@ def _require_same_units(first: Reader, other: Reader) -> None:
             )
 
 
-def _names(reader: Reader) -> list[str]:
+def names_of(schema: Schema) -> list[str]:
     """The names of the coordinates; none if they only have positions."""
-    names = [plain(name) for name in reader.schema.columns or ()]
+    names = [plain(name) for name in schema.columns or ()]
     return [] if all(name.isdecimal() for name in names) else names
 
 

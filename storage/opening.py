@@ -48,13 +48,15 @@ def open_path(
     expect: Expectation,
     cache: str,
     progress: Progress | None = None,
+    n_rows: int | None = None,
 ) -> Source:
     """Open files, globs or folders as one source.
 
     A store or a Zarr array is read in place. Anything else is ingested into a store under the
     folder `cache`, which is used again while the files and the options stay the same.
+    A store that had `n_rows` rows before others were appended is opened as it was then.
     """
-    from georce.storage.ingest import extremes_of, ingest_inputs, recipe_of
+    from georce.storage.ingest import ingest_inputs, recipe_of, with_doubts
     from georce.storage.readers.inputs import find_inputs
     from georce.storage.store.manifest import is_store
     from georce.storage.store.reading import FilteredStore, StoreSource
@@ -70,7 +72,7 @@ def open_path(
             source = scan(reader, options, expect, in_place=True, progress=progress)
             source.url = first.url
             return source
-        store = StoreSource(first.url)
+        store = StoreSource(first.url, n_rows=n_rows)
         store.choose_columns(options, expect.roles)
         _require_no_conversion(store, options, expect)
     else:
@@ -85,8 +87,7 @@ def open_path(
         return kept
     if expect.check is not None and not store.checked:
         store.try_first_block(expect.check)
-    store.notes = [*store.notes, *doubts(store, extremes_of(store), options, expect)]
-    return store
+    return with_doubts(store, options, expect)
 
 
 def _require_no_conversion(store: "StoreSource", options: ReadOptions, expect: Expectation) -> None:

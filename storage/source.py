@@ -14,6 +14,8 @@ A reason completes the sentence "the point ...". Several threads may call a chec
 
 # Starts the notes that the user must see, whether or not a summary is shown.
 WARNING = "Warning: "
+# Starts the note of a store that is read without its latest rows.
+GROWN = "The store has grown"
 
 
 @dataclass(frozen=True)

@@ -59,6 +59,7 @@ MAY_IMPORT = {
     "storage.readers.formats": "storage storage.rows storage.readers storage.readers.text",
     "storage.generate": "storage storage.rows storage.store storage.readers",
     "storage.ingest": "storage storage.rows storage.store storage.readers*",
+    "storage.appending": "storage storage.rows storage.store storage.readers storage.ingest",
     "storage.opening": "storage storage.rows storage.store storage.readers storage.ingest",
     "storage.batches": "storage storage.rows storage.readers storage.opening",
     # Batches, here or on Ray

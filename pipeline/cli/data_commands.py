@@ -1,6 +1,6 @@
 """The commands that write a point store: `georce ingest` and `georce generate`."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -33,33 +33,63 @@ def ingest(
     coords: flags.Coords = None,
     assignments: flags.Set = None,
     overwrite: Overwrite = False,
+    append: Annotated[
+        bool, typer.Option("--append", help="Add the rows to the store that is there.")
+    ] = False,
 ) -> None:
     """Convert files into a Zarr point store.
 
     With --manifold, rows off that manifold are refused now, by file and line. --set takes the
     keys of the data and manifold sections, as in --set data.on_invalid=skip.
+
+    With --append, the store's own columns, weights, groups and manifold are the defaults.
     """
+    if append and overwrite:
+        raise typer.BadParameter(
+            "It keeps the store, so leave --overwrite out.", param_hint="--append"
+        )
+
     from georce.pipeline.cli.display import Display
     from georce.pipeline.config import absolute, load_config
+    from georce.storage import appending
     from georce.storage import ingest as storing
     from georce.storage.expectation import expectation_of
     from georce.storage.source import Expectation
 
     given = flags.for_input(manifold, coords, columns, weights, group_by)
     overrides = flags.overrides(given | {"data.path": sources}, assignments)
-    has_manifold = any(key.startswith("manifold") for key in overrides)
-    config = load_config(None if has_manifold else {"manifold": "euclidean"}, overrides)
-    expect = Expectation()
-    if has_manifold:
+    base = appending.store_at(absolute(to)) if append else None
+    kept = base.manifest.description.get("manifold") if base else None
+    is_given = any(key.startswith("manifold") for key in overrides)
+    default = kept if isinstance(kept, dict) and _is_built_in(kept) else None
+    config = load_config(None if is_given else {"manifold": default or "euclidean"}, overrides)
+    expect, section = Expectation(), None
+    if is_given or default:
         from georce.geometry import registry
 
         expect = expectation_of(registry.manifold(**config.manifold))
+        section = config.manifold if _is_built_in(config.manifold) else None
+    paths, options = config.data.paths, config.data.options
     with Display() as display:
         display.stage("Ingesting")
-        source = storing.ingest(
-            config.data.paths, absolute(to), config.data.options, expect, display.reading, overwrite
-        )
-    _describe(source, to)
+        if base:
+            source = appending.append(paths, base, options, expect, display.reading)
+        else:
+            source = storing.ingest(
+                paths, absolute(to), options, expect, display.reading, overwrite, section
+            )
+    if base:
+        added = source.n_rows - base.n_rows
+        print(f"Added {added:,} row{'s' * (added != 1)}.")
+    _describe(source, to, base.n_skipped if base else 0)
+
+
+def _is_built_in(section: Any) -> bool:
+    """Whether a manifold and its parts name no code, which a store must never cause to run."""
+    if isinstance(section, dict):
+        has_code = section.get("name") == "custom" or "wind" in section
+        return not has_code and _is_built_in(list(section.values()))
+    return not isinstance(section, list) or all(map(_is_built_in, section))
 
 
 def generate(
@@ -111,7 +141,7 @@ def _count(text: str) -> int:
     return int(number)
 
 
-def _describe(source: "Source", to: str) -> None:
+def _describe(source: "Source", to: str, skipped_before: int = 0) -> None:
     from itertools import islice
 
     from georce.storage.files import redact
@@ -123,10 +153,12 @@ def _describe(source: "Source", to: str) -> None:
     lines += source.notes
     if source.group_labels is not None:
         lines.append(f"Groups: {len(source.group_labels):,}")
-    if source.n_skipped:
-        lines.append(f"Skipped rows: {source.n_skipped:,}, beginning with")
+    if count := source.n_skipped - skipped_before:
+        lines.append(f"Skipped rows: {count:,}, beginning with")
         lines += [
             f"  {file}, line {line}: {reason}"
-            for file, line, _, _, reason in islice(source.skipped(), SKIPPED_SHOWN)
+            for file, line, _, _, reason in islice(
+                source.skipped(), skipped_before, skipped_before + SKIPPED_SHOWN
+            )
         ]
     print(redact("\n".join(lines)))

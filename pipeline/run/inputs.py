@@ -14,7 +14,7 @@ from georce.pipeline.run.run_folder import RunFolder
 from georce.storage import files
 from georce.storage.expectation import expectation_of
 from georce.storage.opening import open_path
-from georce.storage.source import Source, warnings_in
+from georce.storage.source import GROWN, WARNING, Source
 
 CACHE_FOLDER = ".georce-cache"
 
@@ -30,11 +30,13 @@ def open_inputs(config: Config, folder: RunFolder, listener: Listener) -> tuple[
     cache = config.data.cache or _cache_for(folder)
     listener.stage(f"Reading {data_name(config)}")
     expect = expectation_of(space)
-    source = open_path(config.data.paths, config.data.options, expect, cache, listener.reading)
-    # A resumed run can no longer change its inputs. Its summary still has the warnings.
-    if not folder.holds_run():
-        for warning in warnings_in(source.notes):
-            listener.warn(warning)
+    paths, options = config.data.paths, config.data.options
+    n_rows = folder.read_manifest().identity["data"]["rows"] if folder.holds_run() else None
+    source = open_path(paths, options, expect, cache, listener.reading, n_rows)
+    # A resumed run can no longer change its inputs, so its summary is enough for their warnings.
+    for note in source.notes:
+        if note.startswith(WARNING if n_rows is None else GROWN):
+            listener.warn(note)
     return space, source
 
 

@@ -16,6 +16,7 @@ from georce.storage import files
 from georce.storage.readers.table_folders import kind_of_table, refusal, table_around
 from georce.storage.rows.columns import listing
 from georce.storage.source import WARNING
+from georce.storage.store.swapping import restore
 
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 # A folder stands for its files of the first of these kinds that it has.
@@ -134,6 +135,7 @@ def _matches(pattern: str, root: str, notes: list[str]) -> list[str]:
 
 
 def _expand(url: str, notes: list[str]) -> list[InputFile]:
+    restore(url)
     name = files.redact(url)
     if not files.is_folder(url):
         try:

@@ -31,13 +31,17 @@ _PLAIN = np.dtype([("order", "u1"), ("type", "<u4"), ("xy", "<f8", 2)])
 def point_in(field: bytes) -> list[float]:
     """x, y and z. They are NaN where the field has none, or holds no point."""
     numbers: Iterable[float] = ()
-    if found := _POINT.fullmatch(field.strip()):
+    if found := _POINT.fullmatch(_spaced(field)):
         numbers = [float(text) for text in found[2].split()][: 2 if found[1].upper() == b"M" else 3]
     elif (header := _header(field := _unhexed(field))) and header[1] == 1:
         order, _, count, offset = header
         if len(field) >= offset + 8 * count:
             numbers = struct.unpack_from(f"{order}{count}d", field, offset)
     return [*numbers, *[math.nan] * 3][:3]
+
+
+def _spaced(field: bytes) -> bytes:
+    return field.replace("\u00a0".encode(), b" ").strip()
 
 
 def _unhexed(field: bytes) -> bytes:
@@ -59,7 +63,7 @@ def _header(field: bytes) -> tuple[str, int, int, int] | None:
 
 def is_shape(field: bytes) -> bool:
     """Whether a field holds a point, a line or a polygon."""
-    return bool(_SHAPE.match(field.strip()) or _header(_unhexed(field)))
+    return bool(_SHAPE.match(_spaced(field)) or _header(_unhexed(field)))
 
 
 def kind_of_shapes(fields: Iterable[bytes]) -> str | None:

@@ -24,6 +24,10 @@ TEXT = "string"
 _WORD = struct.Struct("<I")
 
 
+class OtherChunkError(GeorceError):
+    """A chunk is sound, but is not the one that was asked for."""
+
+
 class _CorruptError(GeorceError):
     """A chunk's bytes do not match its checksum."""
 
@@ -117,6 +121,10 @@ class ChunkedArray:
         files.write_bytes(self.chunk_url(chunk), content)
         return int.from_bytes(content[-4:], "little")
 
+    def checksum(self, rows: np.ndarray) -> int:
+        """The checksum that a chunk of these rows has."""
+        return int.from_bytes(self.encode(rows)[-4:], "little")
+
     def read(self, chunk: int, checksum: int | None = None) -> np.ndarray:
         """A whole chunk of numbers, read-only, with its rows flattened if they have a shape."""
         content = self._content(chunk, checksum)
@@ -162,5 +170,7 @@ class ChunkedArray:
         if not len(octets) or google_crc32c.value(octets) != recorded:
             raise _CorruptError(*damage(url, "is corrupt: its checksum does not match").args)
         if checksum is not None and recorded != checksum:
-            raise damage(url, "is not the chunk that this store was written with")
+            raise OtherChunkError(
+                *damage(url, "is not the chunk that this store was written with").args
+            )
         return octets

@@ -3,12 +3,13 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from georce.storage import files
+from georce.storage.rows.doubts import Extremes
 from georce.storage.rows.raw import Schema
 from georce.storage.source import Skipped
 from georce.storage.store.chunks import TEXT, ChunkedArray, damage, group_attributes, group_metadata
@@ -41,6 +42,19 @@ class Manifest:
     @property
     def n_blocks(self) -> int:
         return -(-self.n_rows // self.block_rows)
+
+    @property
+    def extremes(self) -> Extremes | None:
+        """The least and the greatest value, if the release that wrote the store looked for them."""
+        found = self.description.get("extremes")
+        return Extremes(*found) if found else None
+
+    def before_appends(self, n_rows: int | None) -> "Manifest | None":
+        """The manifest as it was when the store had this many rows, if it has grown since."""
+        for state in self.description.get("earlier", ()):
+            if state["n_rows"] == n_rows:
+                return replace(self, **state, description=self.description | {"extremes": None})
+        return None
 
     def encode(self) -> bytes:
         attributes = asdict(self)

@@ -14,17 +14,18 @@ from georce.storage.rows.columns import numbered, plain, select
 from georce.storage.rows.labels import Labels
 from georce.storage.rows.raw import Origin, Progress, RawRows
 from georce.storage.rows.scanned import ScannedSource
-from georce.storage.rows.validation import find_faults
-from georce.storage.source import Check, Rows, Skipped
+from georce.storage.rows.validation import block_totals, find_faults
+from georce.storage.source import GROWN, Check, Rows, Skipped
 from georce.storage.store import manifest
-from georce.storage.store.chunks import ChunkedArray, damage
+from georce.storage.store.chunks import ChunkedArray, OtherChunkError, damage
 from georce.storage.store.read_ahead import ReadAhead
 
 
 class StoreSource:
     """The `Source` of a store. Opening it reads the totals, and none of the points."""
 
-    def __init__(self, url: str, checked: bool = False) -> None:
+    def __init__(self, url: str, checked: bool = False, n_rows: int | None = None) -> None:
+        """If the store had `n_rows` rows before an append, it is opened as it was then."""
         url = files.absolute(url)
         self.url: str | None = url
         self.name = files.redact(url)
@@ -40,9 +41,9 @@ class StoreSource:
         self.columns: Sequence[str] | None = found.schema.columns
         self.notes: Sequence[str] = found.notes
         folder = files.join(url, found.folder) if found.folder else url
-        self._arrays = arrays = manifest.StoreArrays(folder, found.schema, found.block_rows)
+        self.arrays = arrays = manifest.StoreArrays(folder, found.schema, found.block_rows)
         self._order: list[int] | None = None
-        self._index = arrays.block_index(found.n_blocks).read(0)
+        self.index = arrays.block_index(found.n_blocks).read(0)
         totals = arrays.block_totals(found.n_blocks).read(0)
         self.block_weights, self.block_sums = totals[:, 0].copy(), totals[:, 1:].copy()
         self.group_labels: Sequence[str] | None = None
@@ -51,15 +52,53 @@ class StoreSource:
             self.group_labels = list(arrays.group_labels(found.n_groups).read_text(0))
             self.group_sizes = arrays.group_sizes(found.n_groups).read(0)
         if found.fingerprint != manifest.fingerprint(
-            found.schema, found.n_rows, found.n_skipped, self._index, self.group_labels
+            found.schema, found.n_rows, found.n_skipped, self.index, self.group_labels
         ):
             raise damage(url, "does not hold what its attributes describe")
         held = [(arrays.points, manifest.POINTS_CHECKSUM)]
         held += [(arrays.weights, manifest.WEIGHTS_CHECKSUM)] * (self.schema.weights is not None)
         held += [(arrays.groups, manifest.GROUPS_CHECKSUM)] * (self.schema.group_by is not None)
-        self._fetches = [partial(_chunk, array, self._index, field) for array, field in held]
+        if earlier := found.before_appends(n_rows):
+            self._go_back_to(earlier, held)
+        self._fetches = [
+            partial(_chunk, array, self.index, field, self.n_rows) for array, field in held
+        ]
         block_bytes = sum(array.chunk_bytes for array, _ in held)
         self._ahead = ReadAhead(self._fetches, block_bytes) if files.is_remote(url) else None
+
+    def _go_back_to(self, earlier: manifest.Manifest, held: list[tuple[ChunkedArray, int]]) -> None:
+        """Leave out the appended rows. Only the block that they began in is described anew."""
+        last = earlier.n_blocks - 1
+        count = earlier.n_rows - last * self.block_rows
+        if self.group_labels is not None and self.group_sizes is not None:
+            sizes = self.group_sizes.copy()
+            for block in range(last, len(self.index)):
+                rows = slice(count if block == last else 0, self.n_rows - block * self.block_rows)
+                points, groups = (
+                    _chunk(array, self.index, field, self.n_rows, block)[rows]
+                    for array, field in (held[0], held[-1])
+                )
+                np.subtract.at(sizes, groups[np.isfinite(points[:, 0])], 1)
+            self.group_labels = self.group_labels[: earlier.n_groups]
+            self.group_sizes = sizes[: earlier.n_groups]
+        tail = {field: array.read(last, self.index[last, field])[:count] for array, field in held}
+        self.index = self.index[: last + 1].copy()
+        for array, field in held:
+            self.index[last, field] = array.checksum(tail[field])
+        points, weights = tail[manifest.POINTS_CHECKSUM], tail.get(manifest.WEIGHTS_CHECKSUM)
+        (totals,) = block_totals(points, weights, np.isnan(points[:, 0]), self.block_rows)
+        self.block_weights = np.append(self.block_weights[:last], totals[0])
+        self.block_sums = np.vstack([self.block_sums[:last], totals[1:]])
+        self.notes = [
+            *self.notes,
+            f"{GROWN} to {self.n_rows:,} rows, and this run keeps to its first {earlier.n_rows:,} "
+            "rows. For all of them start a new run, with solver.init set to this one.",
+        ]
+        self.manifest, self.n_rows, self.n_skipped = earlier, earlier.n_rows, earlier.n_skipped
+        if earlier.fingerprint != manifest.fingerprint(
+            self.schema, self.n_rows, self.n_skipped, self.index, self.group_labels
+        ):
+            raise damage(self.name, "no longer starts with the rows that it had")
 
     def choose_columns(self, options: ReadOptions, roles: tuple[str, ...] | None) -> None:
         """Read only the coordinates that `options` asks for, in the order of `roles`."""
@@ -114,10 +153,10 @@ class StoreSource:
     def source_line(self, row: int) -> tuple[Origin, int]:
         """The file that a row came from, and its line there."""
         block, offset = divmod(row, self.block_rows)
-        first = int(self._index[block, manifest.FIRST_LINE])
+        first = int(self.index[block, manifest.FIRST_LINE])
         line = first + offset
         if first == manifest.IRREGULAR:
-            line = int(self._arrays.lines.read(block)[offset])
+            line = int(self.arrays.lines.read(block)[offset])
         for name, is_text, count in self.manifest.origins:
             if row < count:
                 return Origin(name, is_text), line
@@ -134,7 +173,7 @@ class StoreSource:
 
     def skipped(self) -> Iterator[Skipped]:
         for chunk, start in enumerate(range(0, self.n_skipped, manifest.SKIPPED_PER_CHUNK)):
-            items = self._arrays.skipped.read_text(chunk)
+            items = self.arrays.skipped.read_text(chunk)
             records = zip(*[items] * len(Skipped._fields), strict=True)
             for file, line, *rest in islice(records, self.n_skipped - start):
                 yield Skipped(file, int(line), *rest)
@@ -148,8 +187,17 @@ class StoreSource:
             raise faults.error(self.locate(int(rows[faults.mask.argmax()])))
 
 
-def _chunk(array: ChunkedArray, index: np.ndarray, field: int, block: int) -> np.ndarray:
-    return array.read(block, index[block, field])
+def _chunk(
+    array: ChunkedArray, index: np.ndarray, field: int, n_rows: int, block: int
+) -> np.ndarray:
+    try:
+        return array.read(block, index[block, field])
+    except OtherChunkError:
+        # An append fills up the last chunk, which must then still start with the same rows.
+        rows = array.read(block)[: n_rows - block * array.chunk_rows]
+        if array.checksum(rows) != index[block, field]:
+            raise
+        return rows
 
 
 class FilteredStore(ScannedSource):

@@ -12,6 +12,7 @@ from georce.errors import GeorceError, InputError
 from georce.storage import files
 from georce.storage.store.chunks import METADATA, group_metadata
 from georce.storage.store.manifest import KIND, Manifest, is_store, read_manifest
+from georce.storage.store.swapping import OWN, require_same, swap
 
 # Flushes wait on the disk, which serves many at once in little more than the time of one.
 FLUSH_THREADS = 16
@@ -59,12 +60,21 @@ class LocalDraft:
     def begin(self) -> None:
         files.write_bytes(files.join(self.url, METADATA), group_metadata(KIND, complete=False))
 
+    def _finish(self, manifest: Manifest) -> None:
+        with ThreadPoolExecutor(FLUSH_THREADS) as pool:
+            list(pool.map(files.flush, self._path.rglob("*")))
+        files.write_atomic(files.join(self.url, METADATA), manifest.encode())
+
+    def publish_over(self, manifest: Manifest, base: Manifest) -> None:
+        """Take the place of the store that this one has grown from."""
+        with files.explained("write", str(self._target)):
+            self._finish(manifest)
+            swap(self._path, self._target, base)
+
     def publish(self, manifest: Manifest, overwrite: bool) -> None:
         target = str(self._target)
         with files.explained("write", target):
-            with ThreadPoolExecutor(FLUSH_THREADS) as pool:
-                list(pool.map(files.flush, self._path.rglob("*")))
-            files.write_atomic(files.join(self.url, METADATA), manifest.encode())
+            self._finish(manifest)
             # Another process may have made the same store in the meantime.
             if holds(target, manifest.recipe, overwrite):
                 return
@@ -118,6 +128,15 @@ class RemoteDraft:
     def begin(self) -> None:
         kind = f"{KIND}-arrays" if self._folder else KIND
         files.write_atomic(files.join(self.url, METADATA), group_metadata(kind, complete=False))
+
+    def publish_over(self, manifest: Manifest, base: Manifest) -> None:
+        """Take the place of the store that this one has grown from."""
+        require_same(self._target, base)
+        content = replace(manifest, folder=self._folder).encode()
+        files.write_atomic(files.join(self._target, METADATA), content)
+        for name in set(files.listdir(self._target)) - {METADATA, self._folder}:
+            if OWN.fullmatch(name):
+                files.remove(files.join(self._target, name))
 
     def publish(self, manifest: Manifest, overwrite: bool) -> None:
         content = replace(manifest, folder=self._folder).encode()

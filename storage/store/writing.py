@@ -25,7 +25,9 @@ from georce.storage.rows.validation import (
 )
 from georce.storage.source import Check, Skipped
 from georce.storage.store import manifest
+from georce.storage.store.reading import StoreSource
 from georce.storage.store.staging import draft_of
+from georce.storage.store.swapping import share
 
 # Beyond this the disk sets the pace, and each thread holds rows in memory.
 MAX_THREADS = 8
@@ -65,8 +67,9 @@ def write_store(
     check: Check | None = None,
     progress: Callable[[int, int, float | None], None] | None = None,
     before_publishing: Callable[[], None] | None = None,
+    base: StoreSource | None = None,
 ) -> None:
-    """Write the rows of `readers`, in order.
+    """Write the rows of `readers`, in order; after those of `base`, if that store is to grow.
 
     Dask runs one wave at a time, in which it fetches the next rows, parses and checks the
     present ones, and writes the blocks of the last. `progress` takes the rows so far, the
@@ -88,7 +91,9 @@ def write_store(
 
     # The pool is left first, so that no thread writes into a draft that is being cleared.
     with draft_of(spec.url) as draft, ThreadPoolExecutor(threads) as pool:
-        writer = _BlockWriter(draft.url, spec)
+        writer = _BlockWriter(draft.url, spec, base.block_rows if base else None)
+        if base:
+            writer.start_from(base, pool)
         wave = fetch()
         while wave or writer.has_rows():
             jobs: list[Callable[[], Any]] = [fetch, *(partial(parse, task) for _, task in wave)]
@@ -99,14 +104,19 @@ def write_store(
                 writer.add(raw, faults)
                 counts[reader] += len(raw.points)
                 if progress:
-                    progress(writer.n_rows, reader, raw.share)
+                    progress(writer.n_rows - (base.n_rows if base else 0), reader, raw.share)
             wave = following
         origins = [(*reader.origin, count) for reader, count in zip(readers, counts, strict=True)]
         notes = list(dict.fromkeys(note for reader in readers for note in reader.notes))
+        if base:
+            origins, notes = [*base.manifest.origins, *origins], [*base.manifest.notes, *notes]
         finished = writer.finish(origins, notes)
         if before_publishing:
             before_publishing()
-        draft.publish(finished, spec.overwrite)
+        if base:
+            draft.publish_over(finished, base.manifest)
+        else:
+            draft.publish(finished, spec.overwrite)
 
 
 def in_rows(progress: Progress | None, sizes: Sequence[int]) -> Callable[..., None] | None:
@@ -134,9 +144,9 @@ def _numbered_tasks(readers: Sequence[Reader]) -> Iterator[tuple[int, Callable[[
 class _BlockWriter:
     """Cuts raw rows into blocks, and keeps what the store must know of each."""
 
-    def __init__(self, url: str, spec: StoreSpec) -> None:
+    def __init__(self, url: str, spec: StoreSpec, block_rows: int | None) -> None:
         self.spec, self.schema = spec, spec.schema
-        self.block_rows = rows_per_block(self.schema.width, STORE_BLOCK_ROWS)
+        self.block_rows = block_rows or rows_per_block(self.schema.width, STORE_BLOCK_ROWS)
         self.arrays = arrays = manifest.StoreArrays(url, self.schema, self.block_rows)
         self.by_row = [arrays.points]
         self.by_row += [] if self.schema.weights is None else [arrays.weights]
@@ -150,6 +160,43 @@ class _BlockWriter:
         self.written: dict[int, tuple[np.ndarray, list[int], tuple[float, float]]] = {}
         self.unlisted: list[str] = []
         self.first_skipped: Skipped | None = None
+        self.extremes: Extremes | None = Extremes()
+
+    def start_from(self, base: StoreSource, pool: ThreadPoolExecutor) -> None:
+        """Take over a store: its full blocks as they are, and its last rows as an open block."""
+        self.n_rows, self.extremes = base.n_rows, base.manifest.extremes
+        self.n_blocks, count = divmod(base.n_rows, self.block_rows)
+        ours, theirs = self.arrays, base.arrays
+        pairs = [
+            (theirs.points, ours.points),
+            (theirs.weights, ours.weights),
+            (theirs.groups, ours.groups),
+        ]
+        chunks = []
+        for block, entry in enumerate(base.index[: self.n_blocks].tolist()):
+            totals = np.append(base.block_weights[block], base.block_sums[block])
+            self.written[block] = totals, entry, (np.inf, -np.inf)
+            held = [pair for pair in pairs if pair[1] in self.by_row]
+            held += [(theirs.lines, ours.lines)] * (
+                entry[manifest.FIRST_LINE] == manifest.IRREGULAR
+            )
+            chunks += [(old.chunk_url(block), new.chunk_url(block)) for old, new in held]
+        if (base.index[:, manifest.FIRST_LINE] == manifest.IRREGULAR).any():
+            files.makedirs(ours.lines.url)
+        list(pool.map(lambda urls: share(*urls), chunks))
+        if count:
+            points, weights, groups = base.read(self.n_blocks)
+            first = base.index[-1, manifest.FIRST_LINE]
+            is_listed = first == manifest.IRREGULAR
+            lines = (
+                theirs.lines.read(self.n_blocks)[:count] if is_listed else first + np.arange(count)
+            )
+            weights = None if self.schema.weights is None else weights
+            self.open_block = [_Part(points, weights, groups, lines, np.isnan(points[:, 0]))]
+        if base.group_labels is not None and base.group_sizes is not None:
+            self.labels.positions = {label: code for code, label in enumerate(base.group_labels)}
+            self.group_sizes = base.group_sizes
+        self._list(base.skipped())
 
     def add(self, raw: RawRows, faults: Faults | None) -> None:
         """Take the next rows."""
@@ -157,7 +204,7 @@ class _BlockWriter:
         if faults:
             if not self.spec.skip:
                 raise faults.error()
-            self._list(faults)
+            self._list(faults.records())
             points, blanked = blank(points, weights, faults.mask)
             weights = None if weights is None else blanked
         if raw.labels is not None:
@@ -210,8 +257,8 @@ class _BlockWriter:
         totals = block_totals(rows.points, rows.weights, skipped, self.block_rows)
         self.written[block] = totals[0], entry, value_range(rows.points, skipped)
 
-    def _list(self, faults: Faults) -> None:
-        for record in faults.records():
+    def _list(self, records: Iterator[Skipped]) -> None:
+        for record in records:
             self.first_skipped = self.first_skipped or record
             self.unlisted += map(str, record)
             self.n_skipped += 1
@@ -243,9 +290,9 @@ class _BlockWriter:
         irregular = (index[:, manifest.FIRST_LINE] == manifest.IRREGULAR).any()
         for array in self.by_row + ([arrays.lines] if irregular else []):
             files.write_bytes(*array.metadata(self.n_rows))
-        extremes = Extremes()
+        extremes = self.extremes
         for block in blocks:
-            extremes = extremes.including(*self.written[block][2], block)
+            extremes = extremes and extremes.including(*self.written[block][2], block)
         return manifest.Manifest(
             schema=self.schema,
             n_rows=self.n_rows,
@@ -257,6 +304,6 @@ class _BlockWriter:
             ),
             recipe=spec.recipe,
             origins=origins,
-            notes=notes + near_twins(labels),
+            notes=list(dict.fromkeys(notes + near_twins(labels))),
             description=spec.description | {"extremes": extremes},
         )

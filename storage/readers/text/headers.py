@@ -10,7 +10,7 @@ from georce.storage.readers.text.decoding import Decoder, trimmed
 from georce.storage.readers.text.delimiters import JUDGED_BYTES, JUDGED_LINES, numeric_columns
 from georce.storage.readers.text.records import SPACES, is_comment, split
 from georce.storage.rows.columns import plain, spells_roles
-from georce.storage.rows.units import bare, is_unit
+from georce.storage.rows.units import angle_unit, bare, is_unit
 
 _RULE = re.compile(rb"[\s,;|:+]*[-=_*~]{3}[-=_*~\s,;|:+]*")
 _DASHES = re.compile(r"[\[(]?[-–—]+[\])]?")
@@ -93,7 +93,12 @@ class HeaderDetector:
         if all(is_unit(word) or (allow_dashes and _DASHES.fullmatch(word)) for word in words):
             return True
         values = [self.decoder.shown(value).strip() for value in self._values(fields)]
-        return any(map(is_unit, values)) and all(is_unit(each) or not bare(each) for each in values)
+        filled = [value for value in values if bare(value)]
+        if any(looks_numeric(value.encode()) for value in filled):
+            return False
+        # No list has every unit, so a sure one vouches for those beside it.
+        is_sure = any(len(value) > 2 and angle_unit(value) for value in filled)
+        return is_sure or 2 * sum(map(is_unit, filled)) > len(filled)
 
     def _has_only_units(self, record: Record) -> bool:
         """Names such as m, s and h are units too, so here one must be longer or in brackets."""

@@ -17,7 +17,13 @@ GLOBE = expecting("sphere", coords="latlon")
 
 @pytest.mark.parametrize(
     "top",
-    ["n,a,b\n,-,-\n", "n,a,b\ntext,m/s,1\n", "n,a,b\n-,[K],[-]\n", "#n,a,b\n#-,hPa,mm\n"],
+    [
+        "n,a,b\n,-,-\n",
+        "n,a,b\ntext,m/s,1\n",
+        "n,a,b\n-,[K],[-]\n",
+        "n,a,b\n,deg,PSU\n",
+        "#n,a,b\n#-,hPa,mm\n",
+    ],
 )
 def test_a_row_of_units_is_passed_over_with_a_note(read, top):
     source = read(f"{top}x,1.5,2\ny,3,4\n".encode())
