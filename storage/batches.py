@@ -111,7 +111,7 @@ def _as_rows(data: Any, name: str, expect: Expectation) -> tuple[Any, tuple[int,
 def _names_in_one_point(data: Any) -> list[Any]:
     """The names in a dict, a named tuple or a row of a table, if it holds single values."""
     keys = row_names(data)
-    if not keys or getattr(data, "ndim", 1) > 1 or library(data) == "xarray":
+    if not keys or library(data) == "xarray":
         return []
     values = data if isinstance(data, tuple) else (data[key] for key in keys)
     return [] if any(np.ndim(value) for value in values) else keys

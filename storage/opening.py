@@ -168,7 +168,7 @@ def _computed(data: Any) -> Any:
 
 def reader_of(data: Any, name: str, options: ReadOptions, expect: Expectation) -> ArrayReader:
     """The reader of an array, a table or any other object that holds points."""
-    if type(data) is np.ndarray and data.dtype.kind == "f":  # the usual case, and the quickest
+    if type(data) is np.ndarray and data.dtype.kind == "f":
         return read_arrays(name, {"": data}, options, expect)
     if is_table(data):
         from georce.storage.readers.frames import open_frame

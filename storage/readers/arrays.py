@@ -145,6 +145,10 @@ def read_arrays(
     Either one array holds the points, and positions count its columns; or each of several arrays,
     or fields of a record array, holds a coordinate. Weights and groups may name other arrays.
     """
+    only = arrays.get("") if len(arrays) == 1 else None
+    is_bare = type(only) is np.ndarray and only.dtype.kind == "f"
+    if is_bare and options.columns is options.weights is options.group_by is None:
+        return _from_positions(name, only, options, None)  # the usual case, kept short
     keys = {plain(key): key for key in arrays if key}
     beside = {
         option: wanted if wanted in arrays else keys[plain(wanted)]

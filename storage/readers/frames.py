@@ -23,13 +23,27 @@ from georce.storage.source import Expectation
 def open_frame(data: Any, options: ReadOptions, expect: Expectation, name: str) -> ArrayReader:
     """Take the chosen columns out of a pandas frame, or anything that gives an Arrow stream."""
     table, roles = _as_table(data, name), expect.roles
+    # A named index may hold the places or the groups. The columns keep their positions.
+    levels = getattr(getattr(data, "index", None), "names", ())
+    index = [
+        level for level in levels if isinstance(level, str) and level not in table.column_names
+    ]
+    for level in dict.fromkeys(index):
+        values = data.index.get_level_values(levels.index(level)).to_series()
+        table = table.append_column(level, _as_column(values))
     if table.num_rows == 0:
         raise NoRowsError(name)
     columns, chunked = leaves(table.schema), leaf_arrays(table.columns)
-    chosen = choose(name, columns, options, roles, lambda _: dict(enumerate(chunked)))
-    if options.columns is None and not (roles and chosen.width == len(roles)):
+    chosen = choose(name, columns, options, roles, lambda _: dict(enumerate(chunked)), index)
+    takes_all = options.columns is None and not (roles and chosen.width == len(roles))
+    for label in _complex_columns(data):
+        if takes_all or label in (columns[at].name for at in chosen.numeric):
+            raise InputError(f"Column {label} of {name} is complex. A frame's points must be real.")
+    if takes_all:
         for at, column in enumerate(columns):
-            if at not in chosen.used and is_text(column.type) and _has_numbers(chunked[at]):
+            if at in chosen.used or column.name in index:
+                continue
+            if is_text(column.type) and _has_numbers(chunked[at]):
                 raise InputError(
                     f"Column {column.name} of {name} holds numbers as text, so it may or may not "
                     "be a coordinate. Convert it to numbers, or pass only the columns to use."
@@ -46,6 +60,12 @@ def open_frame(data: Any, options: ReadOptions, expect: Expectation, name: str) 
         chosen.notes,
         raw.defect,
     )
+
+
+def _complex_columns(data: Any) -> list[str]:
+    """Arrow has no complex type, so these come out of a pandas frame as text."""
+    kinds = data.dtypes.items() if hasattr(data, "iloc") and data.ndim == 2 else ()
+    return [str(label) for label, dtype in kinds if dtype.kind == "c"]
 
 
 def _has_numbers(column: pa.ChunkedArray) -> bool:
@@ -67,7 +87,7 @@ def _as_table(data: Any, name: str) -> pa.Table:
         raise InputError(f"Cannot read {name} as a table: {error}") from None
 
 
-def _as_column(series: Any) -> pa.Array:
+def _as_column(series: Any) -> pa.Array | pa.ChunkedArray:
     try:
         return pa.array(series, from_pandas=True)
     except (pa.ArrowException, OverflowError):

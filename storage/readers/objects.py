@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from itertools import chain
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from georce.errors import InputError
 from georce.storage.options import ReadOptions
 from georce.storage.readers.annotated import Annotated, column_names
 from georce.storage.readers.chunk_cache import wrap_dask
-from georce.storage.rows.columns import spells_roles
+from georce.storage.rows.columns import plain, spells_roles
 from georce.storage.rows.units import angle_unit
 from georce.storage.source import Expectation
 
@@ -38,7 +39,8 @@ def is_table(data: Any) -> bool:
 
 def is_lazy(data: Any) -> bool:
     """Whether an array's values are elsewhere until they are asked for."""
-    return library(data) in ("zarr", "dask") or (library(data) == "xarray" and bool(data.chunks))
+    owner = library(data)
+    return owner in ("zarr", "dask") or (owner == "xarray" and bool(data.chunks))
 
 
 def named_arrays(data: Any, noun: str, options: ReadOptions, expect: Expectation) -> dict[str, Any]:
@@ -60,7 +62,13 @@ def named_arrays(data: Any, noun: str, options: ReadOptions, expect: Expectation
         return {"": as_array(data, noun, options, expect)}
     # Which of them are coordinates is not known yet, so no unit can be refused.
     lenient = Expectation(manifold=expect.manifold, coords=expect.coords)
-    return {str(key): _as_column(values, noun, options, lenient) for key, values in data.items()}
+    group = None if options.group_by is None else plain(str(options.group_by))
+    return {
+        str(key): as_labels(values, options)
+        if plain(str(key)) == group
+        else _as_column(values, noun, options, lenient)
+        for key, values in data.items()
+    }
 
 
 def has_columns(data: Any) -> bool:
@@ -73,6 +81,8 @@ def has_columns(data: Any) -> bool:
 
 def row_names(row: Any) -> list[Any]:
     """The names in a dict, a named tuple, a record or a Series; none unless some are text."""
+    if getattr(row, "ndim", 1) > 1:  # a frame is a matrix
+        return []
     names = getattr(row, "_fields", None) or (row.keys() if hasattr(row, "keys") else ())
     names = (row.dtype.names or ()) if isinstance(row, np.void) else names
     return list(names) if any(isinstance(name, str) for name in names) else []
@@ -89,14 +99,18 @@ def _columns_of_rows(rows: Sequence[Any], noun: str) -> dict[Any, list[Any]]:
 
 
 def _as_column(values: Any, noun: str, options: ReadOptions, expect: Expectation) -> Any:
-    """Numbers if they can be; or else labels, which only the groups may be."""
-    try:
-        return as_array(values, noun, options, expect)
-    except InputError:
-        labels = as_labels(values, options)
-        if labels.ndim != 1 or any(isinstance(each, list | np.ndarray) for each in labels[:1]):
-            raise
-        return np.array(["" if label is None else str(label) for label in labels.tolist()])
+    """Numbers, or else text. Text among numbers is a missing value, and hides no coordinate."""
+    if isinstance(values, list | tuple) or _holds_objects(values):
+        cells = as_labels(values, options).tolist()
+        if isinstance(cells, list) and any(issubclass(kind, str) for kind in set(map(type, cells))):
+            if not any(isinstance(cell, Real) and cell == cell for cell in cells):
+                return np.array([cell if isinstance(cell, str) else "" for cell in cells])
+            values = [None if isinstance(cell, str) else cell for cell in cells]
+    return as_array(values, noun, options, expect)
+
+
+def _holds_objects(values: Any) -> bool:
+    return library(values) in ("numpy", "pandas", "pyarrow") and np.asarray(values).dtype == object
 
 
 def as_array(values: Any, noun: str, options: ReadOptions, expect: Expectation) -> Any:
@@ -140,9 +154,9 @@ def _in_memory(values: Any, noun: str, expect: Expectation) -> tuple[np.ndarray,
         array = _from_xarray(values.compute(), noun, expect)
         return array[:], array.unit
     values, unit = _without_unit(values, noun, expect)
-    if hasattr(values, "filled") and hasattr(values, "mask"):
-        if values.dtype.kind not in "biufc":
-            raise ValueError(f"it holds values of type {values.dtype}")
+    if library(values) == "astropy" and hasattr(values, "jd1"):  # a Time, which is no number
+        return np.asarray(values.value).astype(str), ""
+    if hasattr(values, "filled") and hasattr(values, "mask") and values.dtype.kind in "biufcO":
         values = (values if values.dtype.kind in "fc" else values.astype(float)).filled(np.nan)
     elif library(values) == "pandas" and np.asarray(values).dtype == object:
         return _in_memory(_from_pandas(values), noun, expect)

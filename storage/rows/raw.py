@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -33,7 +32,7 @@ class Schema:
     group_by: str | None = None
     units: tuple[str, ...] = ()  # as the input declares them: none, one for all, or one for each
 
-    @cached_property
+    @property
     def width(self) -> int:
         return math.prod(self.point_shape)
 

@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,7 @@ class ScannedSource:
             starts = range(0, len(raw.points), self.block_rows)
             blocks = [slice(first, first + self.block_rows) for first in starts]
             ranges = [value_range(raw.points[rows]) for rows in blocks]
-            is_finite = all(math.isfinite(end) for ends in ranges for end in ends)
+            is_finite = all(map(math.isfinite, chain.from_iterable(ranges)))
             faults = find_faults(raw, self.schema, check, is_finite)
             skipped, weights = None, raw.weights
             if faults:

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 from astropy.coordinates import SkyCoord
 from astropy.table import MaskedColumn, QTable, Table
+from astropy.time import Time
 from astropy.utils.masked import Masked
 from scipy import sparse
 from scipy.spatial.transform import Rotation
@@ -45,6 +46,7 @@ HOLDERS = {
     "frame of points": pd.DataFrame(
         {"id": 1, "n": 2, "at": [f"POINT ({x} {y})" for y, x in PLACES]}
     ),
+    "index of a frame": FRAME.set_index(["lon", "lat"]).assign(a=1, b=2),
     "bare DataArray": xr.DataArray(PLACES),
     "numbered DataArray": xr.DataArray(PLACES, {"t": [1, 2, 3], "k": [8, 9]}, ("t", "k")),
     "labelled DataArray": labelled(PLACES[:, ::-1]),
@@ -57,8 +59,12 @@ HOLDERS = {
     "Quantity in a rare unit": (PLACES * u.deg).to(u.mas),
     "rows in several units": [PLACES[0] * u.deg, *(PLACES[1:] * u.deg).to(u.rad)],
     "cells with units": [[y * u.deg, x * 60 * u.arcmin] for y, x in PLACES],
-    "Table": Table({"name": list("abc"), "ra": LON, "dec": LAT, "d": LAT * u.pc}),
-    "QTable": QTable({"ra": LON / 15 * u.hourangle, "dec": LAT * u.deg}),
+    "Table": Table(
+        {"name": MaskedColumn(list("abc"), mask=MASK[:, 1]), "ra": LON, "dec": LAT, "d": LAT * u.pc}
+    ),
+    "QTable": QTable(
+        {"t": Time([1, 2, 3], format="mjd"), "ra": LON / 15 * u.hourangle, "dec": LAT * u.deg}
+    ),
     "SkyCoord": SkyCoord(LON * u.deg, LAT * u.deg),
     "named tuples": [Place(x, y) for y, x in PLACES],
     "dicts": FRAME.assign(name="a").to_dict("records"),
@@ -92,6 +98,7 @@ def test_a_single_point_keeps_its_names(point):
         Table({"lat": LAT, "lon": MaskedColumn(LON.astype(int), mask=MASK[:, 1])}),
         np.ma.array(FRAME.to_records(index=False), mask=[(0, 0), (1, 0), (0, 0)]),
         labelled(PLACES[:, ::-1], _FillValue=12),
+        {"a": LAT, "b": [10, "?", 17]},
         {"lat": LAT, "lon": pd.array([10, None, 17], "Int64")},
     ],
 )
@@ -108,6 +115,7 @@ def test_what_is_masked_is_missing(data):
         ([PLACES[0] * u.deg, PLACES[1]], "deg and no unit"),
         (PLACES + 1j, "must be real"),
         ({"a": LAT, "b": LON, "c": LAT * 1j}, "must be real"),
+        (FRAME.assign(lon=1j), "must be real"),
         (PLACES.astype("datetime64[D]"), "datetime64"),
         (Rotation.identity(2), "only the points of the manifold rotation"),
         (sparse.csr_array(PLACES), "toarray"),
@@ -119,6 +127,12 @@ def test_what_cannot_be_honoured_is_refused(data, message):
         opened(data)
     with pytest.raises(InputError, match=message):
         read_batch(data, "a", GLOBE)
+
+
+def test_a_list_of_frames_is_a_list_of_matrices():
+    covariance = FRAME.cov()
+    assert opened([covariance] * 3, FLAT).point_shape == (2, 2)
+    assert read_batch([covariance] * 3, "a", FLAT).values.shape == (3, 2, 2)
 
 
 def test_a_manifold_may_take_complex_points():
