@@ -12,7 +12,7 @@ from georce.errors import GeorceError, InputError
 from georce.geometry.registry import Space
 from georce.pipeline.coordinator import Position, coordinate
 from georce.pipeline.result import Result
-from georce.solver.driver import Solver
+from georce.solver.clustering.driver import solver_for
 from georce.solver.settings import Extras, Settings
 from georce.storage.expectation import expectation_of
 from georce.storage.opening import open_data
@@ -48,10 +48,13 @@ def frechet_mean(
         raise InputError("per_point writes a store, so it needs georce.run. Or use georce.log.")
     source = open_data(points, pick(ReadOptions, options), expectation_of(space), weights, groups)
     if isinstance(options.get("init"), Result):
-        options["init"] = _means_of(options["init"], source.group_labels)
+        labels = source.group_labels
+        if options.get("clusters"):
+            labels = [group.label for group in options["init"].groups or ()]
+        options["init"] = _means_of(options["init"], labels)
     settings = pick(Settings, options | {"tol": tol})
     geometry = space.bind(source.point_shape)
-    solver = Solver(geometry, settings, layout_of(source), pick(Extras, options))
+    solver = solver_for(geometry, settings, layout_of(source), pick(Extras, options))
     with closing(LocalPool(WorkerSpec(space, source, settings.precision))) as pool:
         state = coordinate(solver, pool, Position(solver.start()))
     return Result.from_solution(solver.solution(state), source, space, settings.statistic)
@@ -110,7 +113,7 @@ def pga(
     The other arguments are those of `frechet_mean`.
     """
     space = as_space(space)
-    if options.get("groups") is not None or options.get("group_by") is not None:
+    if any(options.get(key) is not None for key in ("groups", "group_by", "clusters")):
         raise InputError("pga takes no groups. Use frechet_mean(..., groups=..., pga=True).")
     if n_components is not None and n_components < 1:
         raise InputError(f"n_components must be at least 1, not {n_components}.")

@@ -1,18 +1,17 @@
 """The one loop that drives every run, in this process or on Ray."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from georce.solver.driver import Solver
+from georce.solver.clustering.driver import AnySolver
 from georce.solver.protocol import Answer
-from georce.solver.state import State
 from georce.workers.pool import Pool
 
 
 class Position(NamedTuple):
     """A point at which a run can stop and go on: a state, and the part of its round that is in."""
 
-    state: State
+    state: Any  # the solver's own
     batches_done: int = 0
     answer: Answer | None = None
 
@@ -22,8 +21,8 @@ Observer = Callable[[Position, int], None]
 
 
 def coordinate(
-    solver: Solver, pool: Pool, position: Position, observe: Observer | None = None
-) -> State:
+    solver: AnySolver, pool: Pool, position: Position, observe: Observer | None = None
+) -> Any:
     """Run rounds from `position` until the solver asks for no more.
 
     Answers are merged in batch order, so the result does not depend on the number of workers, on

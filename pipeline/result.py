@@ -23,7 +23,7 @@ FORMAT_VERSION = 1
 STATUSES: tuple[Status, ...] = ("converged", "not_unique", "not_converged")
 
 # Details that read as None when they were not asked for.
-OPTIONAL_DETAILS = ("confidence", "pga", "outliers", "paper")
+OPTIONAL_DETAILS = ("confidence", "pga", "outliers", "paper", "clusters")
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,7 @@ class Result:
         groups = _groups_of(solution, source)
         return cls(
             status=max(solution.statuses, key=STATUSES.index),
-            reason=solution.reasons[0] if groups is None else _reason_for(groups),
+            reason=solution.reasons[0] if groups is None else _reason_for(groups, solution),
             mean=np.array(solution.means[0]) if groups is None else None,
             variance=float(solution.variances[0]) if groups is None else None,
             error_estimate=float(np.max(solution.error_estimates)),
@@ -168,26 +168,30 @@ def plain(value: Any) -> Any:
 
 
 def _groups_of(solution: Solution, source: Source) -> tuple[Group, ...] | None:
-    if source.group_labels is None or source.group_sizes is None:
+    labels, sizes = source.group_labels, source.group_sizes
+    if solution.cluster_sizes is not None:
+        labels, sizes = list(map(str, range(len(solution.means)))), solution.cluster_sizes
+    if labels is None or sizes is None:
         return None
     return tuple(
         Group(
             label=label,
             mean=solution.means[index],
             variance=float(solution.variances[index]),
-            n_points=int(source.group_sizes[index]),
+            n_points=int(sizes[index]),
             status=solution.statuses[index],
             error_estimate=float(solution.error_estimates[index]),
             reason=solution.reasons[index],
         )
-        for index, label in enumerate(source.group_labels)
+        for index, label in enumerate(labels)
     )
 
 
-def _reason_for(groups: tuple[Group, ...]) -> str:
+def _reason_for(groups: tuple[Group, ...], solution: Solution) -> str:
     converged = sum(group.status == "converged" for group in groups)
-    tally = f"{converged:,} of {len(groups):,} groups converged"
+    noun = "group" if solution.cluster_sizes is None else "cluster"
+    tally = f"{converged:,} of {len(groups):,} {noun}s converged. {solution.remark}".strip()
     if converged == len(groups):
-        return f"{tally}."
+        return tally
     worst = max(groups, key=lambda group: STATUSES.index(group.status))
-    return f"{tally}. Group {worst.label!r}: {worst.reason}"
+    return f"{tally} {noun.capitalize()} {worst.label!r}: {worst.reason}"

@@ -23,7 +23,7 @@ from georce.pipeline.run.run_folder import Manifest, RunFolder
 from georce.pipeline.tracking import updates
 from georce.pipeline.tracking.messages import Record, RunStatus
 from georce.pipeline.tracking.tracker import Tracker
-from georce.solver.driver import Solver
+from georce.solver.clustering.driver import solver_for
 from georce.storage import patience
 from georce.storage.run_lock import RunLock
 from georce.storage.store.per_point import PerPointStore
@@ -110,11 +110,12 @@ class _Run:
         self.is_first, self.has_begun = not folder.holds_run(), False
         self.space, self.source = open_inputs(config, folder, listener)
         self.manifest = self._manifest()
-        self.solver = Solver(
+        self.solver = solver_for(
             self.space.bind(self.source.point_shape),
             config.solver.model_copy(update={"init": self.manifest.start}),
             layout_of(self.source),
             config.output.extras,
+            labels=True,
         )
         memory.require_room(self.solver.memory_estimate(), config.cluster)
         self.journal = Journal(folder, lock, self.solver, config, listener.warn)
@@ -142,7 +143,7 @@ class _Run:
     def _manifest(self) -> Manifest:
         identity = identity_of(self.config, self.space, self.source)
         if self.is_first:
-            points = starting_points(self.config.solver.init, self.space, self.source)
+            points = starting_points(self.config.solver, self.space, self.source)
             return Manifest(uuid.uuid4().hex, identity, points)
         manifest = self.folder.read_manifest()
         require_same(manifest.identity, identity, self.folder.shown)
@@ -150,11 +151,8 @@ class _Run:
 
     def _solve(self, workers: ExitStack) -> None:
         config, source, solver = self.config, self.source, self.solver
-        points = None
-        if config.output.per_point:
-            url = self.folder.path(run_folder.POINTS)
-            workers.callback(self._drop_unused_points)
-            points = PerPointStore.create(url, source.n_rows, source.block_rows, source.point_shape)
+        workers.callback(self._drop_unused_points)
+        points = self._per_point_store()
         self.listener.stage("Starting the workers")
         pool = launch.open_pool(
             WorkerSpec(self.space, source, config.solver.precision, points),
@@ -175,6 +173,13 @@ class _Run:
         self.tracker.send(Record(tags={"georce.workers": pool.description}))
         self.journal.start_clock()
         coordinate(solver, pool, self.journal.position, self._observe)
+
+    def _per_point_store(self) -> PerPointStore | None:
+        source, url = self.source, self.folder.path(run_folder.POINTS)
+        names = ("log",) * self.config.output.per_point
+        names += ("cluster",) * (self.config.solver.clusters is not None)
+        layout = source.n_rows, source.block_rows, source.point_shape
+        return PerPointStore.create(url, *layout, ("distance", *names)) if names else None
 
     def _drop_unused_points(self) -> None:
         if self.is_first and not self.has_begun:
@@ -215,9 +220,8 @@ class _Run:
         run_id = self.tracker.run_id or (earlier.mlflow_run_id if earlier else None)
         result = replace(result, folder=str(folder), mlflow_run_id=run_id)
         self.lock.verify()
-        if config.output.per_point:
-            url = folder.path(run_folder.POINTS)
-            PerPointStore.create(url, source.n_rows, source.block_rows, source.point_shape).finish()
+        if points := self._per_point_store():
+            points.finish()
         folder.write_history(self.journal.history)
         folder.write_result(result)
         return result
@@ -234,10 +238,9 @@ class _Run:
             folder.write(run_folder.RESULT, result.to_json())
         is_new = earlier is None or earlier.to_json() != result.to_json()
         has_moved = earlier is None or earlier.rounds != result.rounds
-        if has_moved and folder.has(run_folder.POINTS) and not output.per_point:
-            self.listener.warn(
-                f"{run_folder.POINTS} was written for an earlier result of this run."
-            )
+        stale = run_folder.POINTS + "/log" * bool(result.clusters)
+        if has_moved and folder.has(stale) and not output.per_point:
+            self.listener.warn(f"{stale} was written for an earlier result of this run.")
         if output.report or (is_new and folder.has(run_folder.REPORT)):
             try:
                 _write_report(folder, self.listener)

@@ -94,3 +94,5 @@ class Solution:
     method: str
     geodesics: str
     details: dict[str, Any] = field(default_factory=dict)  # "confidence", "pga", "outliers", ...
+    cluster_sizes: np.ndarray | None = None  # rows in each, if the groups are clusters
+    remark: str = ""  # what must be said of the clusters as a whole

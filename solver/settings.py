@@ -5,6 +5,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 MAX_NODES = 1024
+# Seeding holds the distances between six candidates for each cluster: 300 MB for this many.
+MAX_CLUSTERS = 1024
 
 
 class Settings(BaseModel):
@@ -15,6 +17,7 @@ class Settings(BaseModel):
     method: Literal["auto", "full", "adaptive", "paper"] = "auto"
     geodesics: Literal["auto", "georce", "closed_form"] = "auto"
     statistic: Literal["mean", "median"] = "mean"
+    clusters: int | None = Field(default=None, ge=1, le=MAX_CLUSTERS)
     tol: float = Field(default=1e-6, gt=0, lt=1)
     seed: int = Field(default=0, ge=0)
     init: Any = None

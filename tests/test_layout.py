@@ -48,8 +48,9 @@ MAY_IMPORT = {
     "solver.state": "solver.descent solver.algorithm? solver.queries",
     "solver.phases": BELOW_PHASES,
     "solver.results": f"{BELOW_PHASES} solver.phases",
-    "solver.checkpoint": f"{BELOW_PHASES} solver.phases",
     "solver.driver": f"{BELOW_PHASES} solver.phases solver.results",
+    "solver.clustering": f"{BELOW_PHASES} solver.results solver.driver",
+    "solver.checkpoint": f"{BELOW_PHASES} solver.phases solver.clustering",
     # Data, with no mathematics
     "storage": "",
     "storage.rows": "storage",
@@ -88,6 +89,7 @@ SEAMS = {
     "mlflow": "pipeline.tracking.mlflow_log",
     "zarr": "storage.readers.zarr_arrays",
     "dask": "storage.store.writing",
+    "sklearn": "estimators",
     "typer": "pipeline.cli.*",
 }
 

@@ -2,7 +2,7 @@
 
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from georce.errors import InputError
 from georce.geometry.registry import Space
 from georce.solver import records
+from georce.solver.clustering.cells import Labels
 from georce.solver.protocol import Batch, Layout, Points, Query, Selection
 from georce.solver.queries.moments import Moments, PerPoint
 from georce.solver.queries.pairing import padded, weighted
@@ -61,7 +62,7 @@ class BatchWorker:
             self._loaded = {}
             raise
         answer = query.answer(self._manifold, points)
-        if isinstance(answer, Moments) and answer.per_point is not None:
+        if isinstance(answer, Moments | Labels) and answer.per_point is not None:
             self._write(batch, answer.per_point)
             return answer._replace(per_point=None)
         return answer
@@ -115,14 +116,17 @@ class BatchWorker:
             raise InputError(f"{self._source.locate(first + int(row))}: the point {reason}.")
 
     def _write(self, batch: Batch, found: PerPoint) -> None:
-        """Skipped rows stay NaN."""
-        assert self._spec.per_point is not None, "per-point output needs a store"
-        numbers, distances, logs = found
-        size, shape = self._source.block_rows, self._source.point_shape
+        """Skipped rows stay NaN, and in cluster −1."""
+        store, size, numbers = self._spec.per_point, self._source.block_rows, found.numbers
+        assert store is not None, "per-point output needs a store"
+        arrays: dict[str, Any] = {"distance": found.distances, "log": found.logs}
+        arrays["cluster"] = found.clusters
         for block in batch:
-            count = min(size, self._source.n_rows - block * size)
-            inside = numbers // size == block
-            distance, log = np.full(count, np.nan), np.full((count, *shape), np.nan)
-            distance[numbers[inside] % size] = distances[inside]
-            log[numbers[inside] % size] = logs[inside].reshape(-1, *shape)
-            self._spec.per_point.write(block, distance, log)
+            count, inside = min(size, self._source.n_rows - block * size), numbers // size == block
+            blocks = []
+            for name in store.names:
+                width = (prod(store.point_shape),) * (name == "log")
+                blocks.append(np.full((count, *width), -1 if name == "cluster" else np.nan))
+                if inside.any():
+                    blocks[-1][numbers[inside] % size] = arrays[name][inside]
+            store.write(block, *blocks)

@@ -66,6 +66,9 @@ def run(
     columns: flags.Columns = None,
     weights: flags.Weights = None,
     group_by: flags.GroupBy = None,
+    clusters: Annotated[
+        int | None, flags.option("--clusters", "K", "Find K clusters by k-means, and their means.")
+    ] = None,
     tol: flags.Tol = None,
     workers: flags.Workers = None,
     out: Annotated[
@@ -85,6 +88,7 @@ def run(
     """
     given = flags.for_input(manifold, coords, columns, weights, group_by)
     given |= {"data.path": data, "solver.tol": tol, "cluster.workers": workers, "output.dir": out}
+    given["solver.clusters"] = clusters
 
     def start(listener: "Listener") -> "Result":
         from georce.pipeline import runner

@@ -11,7 +11,7 @@ from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.pipeline.result import Result
 from georce.solver import points, records
-from georce.solver.geodesic import logarithms, shooting
+from georce.solver.geodesic import logarithms, pairwise, shooting
 from georce.solver.geodesic.terms import Tolerances
 from georce.solver.protocol import Points, Query, Selection
 from georce.solver.queries.moments import OUTLIERS
@@ -80,6 +80,8 @@ class Scene:
         self._tolerances = Tolerances(geometry.closed_form, ACCURACY)
 
         drawn, self.is_whole = _draw_sample(space, source, self.capacity)
+        if result.clusters:
+            drawn = drawn._replace(groups=self._clusters_of(drawn.rows))
         sample = records.take(drawn, np.isfinite(self.means[drawn.groups]).all(axis=1))
         distances, steps = self.measure(self.centers[sample.groups], sample.rows)
         reached = np.flatnonzero(np.isfinite(distances))
@@ -89,6 +91,10 @@ class Scene:
         self.distances = np.where(distances[reached] > rounding, distances[reached], 0)
         self.steps = steps[reached] * (self.distances > 0)[:, None]
         self.n_unreached = len(drawn.rows) - len(reached)
+
+    def _clusters_of(self, rows: np.ndarray) -> np.ndarray:
+        geometry = self.geometry
+        return pairwise.nearest(geometry, self.means, rows, geometry.closed_form, ACCURACY).center
 
     def measure(self, centers: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distance and the logarithm of each row at its centre; NaN where none is found."""
@@ -156,6 +162,8 @@ class Scene:
             block, place = divmod(each["row"], self.source.block_rows)
             rows = self.source.read(block)
             group = 0 if rows.groups is None else rows.groups[place]
+            if self.result.clusters:
+                group = self._clusters_of(rows.points[place, None].astype(float))[0]
             found.append(
                 Far(each["row"], each["distance"], rows.points[place].astype(float), group)
             )

@@ -88,6 +88,8 @@ def _answer(result: Result) -> Iterator[tuple[str, str]]:
             yield result.statistic, _point(result.mean, result.columns) + rest
         yield from _matrix(result.mean)
         yield "variance", f"{result.variance:.8g} (RMS distance {math.sqrt(result.variance):.6g})"
+    if result.clusters and (variance := result.clusters["variance"]) is not None:
+        yield "variance", f"{variance:.8g} within clusters (RMS distance {math.sqrt(variance):.6g})"
     known = math.isfinite(result.error_estimate)
     worst = " in the worst group" if result.groups else ""
     yield "error", f"about {result.error_estimate:.1e}{worst} (numerical)" if known else "unknown"
@@ -121,7 +123,8 @@ def _statistics(result: Result) -> Iterator[tuple[str, str]]:
     if result.outliers:
         rows = (f"{each['row']} ({each['distance']:.4g})" for each in result.outliers[:LISTED])
         yield "farthest", f"rows {', '.join(rows)}, counted from 0"
-        yield "per point", f"distances and logarithms in {run_folder.POINTS}"
+        held = "clusters and distances" if result.clusters else "distances and logarithms"
+        yield "per point", f"{held} in {run_folder.POINTS}"
 
 
 def _region(region: Mapping[str, Any] | None) -> str:
@@ -139,7 +142,8 @@ def _principal_geodesics(pga: Mapping[str, Any] | None) -> str:
 
 def _work(result: Result, seconds: float | None) -> Iterator[tuple[str, str]]:
     coords = f" ({result.coords})" if result.coords else ""
-    groups = f" in {counted(len(result.groups), 'group')}" if result.groups else ""
+    noun = "cluster" if result.clusters else "group"
+    groups = f" in {counted(len(result.groups), noun)}" if result.groups else ""
     yield "data", f"{counted(result.n_points, 'point')}{groups} on {result.manifold}{coords}"
     if result.columns:
         yield "columns", _some(result.columns, NUMBERS_SHOWN)

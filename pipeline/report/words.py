@@ -90,13 +90,15 @@ class Words:
 
     @property
     def title(self) -> str:
+        if self._result.clusters:
+            return f"k-means clusters of {printable(data_name(self._config))}"
         kind = "Geometric median" if self._name == "median" else "Fréchet mean"
         return f"{kind}{'s' if self._result.groups else ''} of {printable(data_name(self._config))}"
 
     @property
     def subtitle(self) -> str:
-        result = self._result
-        groups = f" in {counted(len(result.groups), 'group')}" if result.groups else ""
+        result, noun = self._result, "cluster" if self._result.clusters else "group"
+        groups = f" in {counted(len(result.groups), noun)}" if result.groups else ""
         coords = f" ({result.coords})" if result.coords else ""
         wind = ", with wind" if self._has_wind else ""
         return f"{counted(result.n_points, 'point')}{groups} on {result.manifold}{coords}{wind}"
@@ -135,6 +137,8 @@ class Words:
         lengths = "travel times" if self._has_wind else "distances"
         squared = "" if self._name == "median" else "squared "
         data = "its group's points" if self._result.groups else "the data"
+        if self._result.clusters:
+            data = "the points that are nearer to it than to any other"
         way = f"to {data}"
         if self._is_finsler:
             is_forward = self._config.manifold.get("direction") != "backward"

@@ -11,6 +11,7 @@ from georce.geometry.registry import Space, manifold
 from georce.pipeline.config import Config
 from georce.pipeline.run.listener import Listener
 from georce.pipeline.run.run_folder import RunFolder
+from georce.solver.settings import Settings
 from georce.storage import files
 from georce.storage.expectation import expectation_of
 from georce.storage.opening import open_path
@@ -47,9 +48,9 @@ def data_name(config: Config) -> str:
     return f"{name} and {len(others)} more" if others else name
 
 
-def starting_points(init: Any, space: Space, source: Source) -> Any:
+def starting_points(settings: Settings, space: Space, source: Source) -> Any:
     """`solver.init` as a point, or one for each group: a run folder gives its means."""
-    if not isinstance(init, str):
+    if not isinstance(init := settings.init, str):
         return init
     folder = RunFolder(init.removesuffix("/result.json"))
     try:
@@ -61,6 +62,8 @@ def starting_points(init: Any, space: Space, source: Source) -> Any:
             f"solver.init: the run in {folder} is on {earlier.manifold} in {earlier.coords} "
             f"coordinates, and this one on {space.name} in {space.coords}. Give a point instead."
         )
+    if settings.clusters is not None:
+        return [each.mean.tolist() for each in earlier.groups or [earlier] if each.mean is not None]
     if earlier.mean is not None:
         return earlier.mean.tolist()
     if source.group_labels is None:

@@ -12,6 +12,7 @@ from georce.pipeline.run import run_folder
 from georce.pipeline.run.identity import FREE_SETTINGS
 from georce.pipeline.run.run_folder import History, RunFolder
 from georce.solver.checkpoint import codec, version1
+from georce.solver.clustering.driver import AnySolver
 from georce.solver.driver import Solver
 from georce.solver.protocol import Progress
 from georce.storage.checkpoints import Checkpoint, Checkpoints
@@ -30,7 +31,7 @@ class Journal:
         self,
         folder: RunFolder,
         lock: RunLock,
-        solver: Solver,
+        solver: AnySolver,
         config: Config,
         notify: Callable[[str], None],
     ) -> None:
@@ -89,7 +90,8 @@ class Journal:
     def _position_in(self, checkpoint: Checkpoint) -> Position:
         solver, header, is_old = self._solver, checkpoint.header, checkpoint.version == 1
         try:
-            if is_old:
+            state: Any
+            if is_old and isinstance(solver, Solver):
                 state = version1.migrate(solver.problem, checkpoint.arrays)
             else:
                 state = codec.decode("state", checkpoint.arrays)

@@ -51,7 +51,7 @@ def at_start(config: Config, source: Source, folder: RunFolder) -> Record:
 def at_finish(result: Result, config: Config, folder: RunFolder) -> Record:
     """The record of a run whose result is in `folder`."""
     totals = {
-        "variance": result.variance,
+        "variance": result.clusters["variance"] if result.clusters else result.variance,
         "n_points": result.n_points,
         "n_skipped": result.n_skipped,
         "n_groups": None if result.groups is None else len(result.groups),

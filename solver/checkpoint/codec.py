@@ -11,6 +11,10 @@ from typing import Any
 import numpy as np
 
 from georce.solver.algorithm2 import Average, Evaluation, Scatter
+from georce.solver.clustering.cells import Cells, Labels
+from georce.solver.clustering.driver import ClusterState
+from georce.solver.clustering.lloyd import Iterate
+from georce.solver.clustering.seeding import Drawn
 from georce.solver.descent.candidates import Candidates, Curvature
 from georce.solver.descent.errors import Reading
 from georce.solver.descent.sums import Nearest, Sums
@@ -57,6 +61,14 @@ FORMAT: dict[str, tuple[type, str]] = {
     "evaluation": (Evaluation, "sums scatter"),
     "scatter": (Scatter, "VV wV ww"),
     "descended": (Descended, "candidates curves readings"),
+    "clustering": (
+        ClusterState,
+        "phase iterate rounds rows_read draws means sites fingerprint outliers",
+    ),
+    "lloyd": (Iterate, "centers cells trial step moved changed rejections is_settled"),
+    "cells": (Cells, "size weight energy V W error fingerprint unsure failed_row reach far_row"),
+    "drawn": (Drawn, "weight key row"),
+    "labels": (Labels, "outliers per_point"),
 }
 
 

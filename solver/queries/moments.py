@@ -24,7 +24,8 @@ class PerPoint(NamedTuple):
 
     numbers: np.ndarray
     distances: np.ndarray
-    logs: np.ndarray  # as the user's tangent vectors
+    logs: np.ndarray | None  # as the user's tangent vectors
+    clusters: np.ndarray | None = None
 
 
 class Moments(NamedTuple):
@@ -43,7 +44,7 @@ class Moments(NamedTuple):
         merged = records.each(np.add, self, later)
         if self.outliers is None or later.outliers is None:
             return merged
-        return merged._replace(outliers=_farthest(np.r_[self.outliers, later.outliers]))
+        return merged._replace(outliers=farthest(np.r_[self.outliers, later.outliers]))
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Measure(Query):
         if self.extras.pga:
             tangents = _outer(np.nan_to_num(logs) * np.sqrt(weights)[:, None], owner, count)
         if self.extras.per_point:
-            outliers = _farthest(np.c_[np.nan_to_num(distance), points.numbers])
+            outliers = farthest(np.c_[np.nan_to_num(distance), points.numbers])
             means = point_maps.encode(manifold, self.centers)[owner]
             per_point = PerPoint(
                 points.numbers, distance, point_maps.to_tangent(manifold, means, logs)
@@ -98,7 +99,7 @@ class Measure(Query):
         return records.take(records.joined([terms, found]), np.argsort(np.r_[others, kept]))
 
 
-def _farthest(rows: np.ndarray) -> np.ndarray:
+def farthest(rows: np.ndarray) -> np.ndarray:
     """Always `OUTLIERS` of them, with −1 for any that is lacking."""
     rows = np.r_[rows, np.full((OUTLIERS, 2), -1.0)]
     return rows[np.argsort(-rows[:, 0], kind="stable")[:OUTLIERS]]

@@ -1,4 +1,4 @@
-"""points.zarr: each point's distance and logarithm at the mean, written by the workers."""
+"""points.zarr: each point's distance, logarithm and cluster, written by the workers."""
 
 from dataclasses import dataclass
 
@@ -9,23 +9,32 @@ from georce.storage import files
 from georce.storage.store.chunks import METADATA, ChunkedArray, group_attributes, group_metadata
 
 KIND = "georce-per-point"
+OF_A_MEAN = ("distance", "log")
 
 
 @dataclass(frozen=True)
 class PerPointStore:
-    """The arrays `distance` (N,) and `log` (N, *point_shape), one chunk for each input block."""
+    """Some of `distance` (N,), `log` (N, *point_shape) and `cluster` (N,), a chunk to a block."""
 
     url: str
     n_rows: int
     block_rows: int
     point_shape: tuple[int, ...]
+    names: tuple[str, ...] = OF_A_MEAN
 
     @classmethod
     def create(
-        cls, url: str, n_rows: int, block_rows: int, point_shape: tuple[int, ...]
+        cls,
+        url: str,
+        n_rows: int,
+        block_rows: int,
+        point_shape: tuple[int, ...],
+        names: tuple[str, ...] = OF_A_MEAN,
     ) -> "PerPointStore":
         """Make the store, or open it with the blocks that it already has."""
-        store = cls(files.absolute(url), int(n_rows), int(block_rows), (*map(int, point_shape),))
+        store = cls(
+            files.absolute(url), int(n_rows), int(block_rows), (*map(int, point_shape),), names
+        )
         found = group_attributes(store.url, KIND)
         if found is None:
             files.write_atomic(files.join(store.url, METADATA), store._metadata(complete=False))
@@ -38,10 +47,10 @@ class PerPointStore:
             files.write_atomic(*array.metadata(store.n_rows))
         return store
 
-    def write(self, block: int, distance: np.ndarray, log: np.ndarray) -> None:
-        """Put one block on the disk. Writing it again, even at the same time, is harmless."""
+    def write(self, block: int, *values: np.ndarray) -> None:
+        """Put one block of each array on the disk. Writing it again, even at once, is harmless."""
         count = min(self.block_rows, self.n_rows - block * self.block_rows)
-        for array, rows in zip(self._arrays, (distance, log), strict=True):
+        for array, rows in zip(self._arrays, values, strict=True):
             shaped = np.reshape(rows, (count, *array.row_shape))
             files.write_atomic(array.chunk_url(block), array.encode(shaped))
 
@@ -62,12 +71,17 @@ class PerPointStore:
         files.write_atomic(files.join(self.url, METADATA), self._metadata(complete=True))
 
     @property
-    def _arrays(self) -> tuple[ChunkedArray, ChunkedArray]:
+    def _arrays(self) -> list[ChunkedArray]:
         rows = min(self.block_rows, self.n_rows)
-        return (
-            ChunkedArray(files.join(self.url, "distance"), "float64", rows),
-            ChunkedArray(files.join(self.url, "log"), "float64", rows, self.point_shape),
-        )
+        return [
+            ChunkedArray(
+                files.join(self.url, name),
+                "int32" if name == "cluster" else "float64",
+                rows,
+                self.point_shape if name == "log" else (),
+            )
+            for name in self.names
+        ]
 
     @property
     def _layout(self) -> list[int]:

@@ -1,0 +1,299 @@
+"""scikit-learn estimators for points on any manifold.
+
+`X` has a point in each row, in the space's coordinates; matrices may be (n, side, side). A fit that
+does not converge, or whose mean is not unique, gives a `ConvergenceWarning` with the reason, and
+`result_` always holds the whole result.
+"""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+
+from georce.arguments import as_space, pick
+from georce.errors import GeorceError, InputError
+from georce.geometry.manifold import Manifold
+from georce.geometry.registry import Space
+from georce.means import frechet_mean
+from georce.pipeline.result import Result
+from georce.point_sets import not_found, point_set, squared_distances
+from georce.solver import points
+from georce.solver.geodesic import pairwise, shooting, tangents
+from georce.solver.problem import uses_closed_form
+from georce.solver.settings import Settings
+
+try:
+    from sklearn.base import (
+        BaseEstimator,
+        ClassifierMixin,
+        ClassNamePrefixFeaturesOutMixin,
+        ClusterMixin,
+        TransformerMixin,
+    )
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.utils import check_array, check_random_state, column_or_1d
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "georce's TangentSpace, NearestMean and KMeans need scikit-learn 1.6 or later "
+        f"({error}). Install it with: pip install 'georce-fm[sklearn]'"
+    ) from None
+
+
+class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    space: Space | str
+    tol: float
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        return tags
+
+    def _validated(self, X: Any, reset: bool) -> Any:
+        """A frame stays one, since the names of its columns may say which is which."""
+        options = {"allow_nd": True, "ensure_all_finite": False, "dtype": [np.float64, np.float32]}
+        array = validate_data(self, X, reset=reset, **options)
+        if not np.isfinite(array).all():
+            place = np.argwhere(~np.isfinite(array))[0].tolist()
+            raise InputError(f"X has a value that is NaN or infinite, at index {place}.")
+        return X if hasattr(self, "feature_names_in_") and hasattr(X, "columns") else array
+
+    def _solve(self, X: Any, weights: Any, **options: Any) -> Result:
+        return frechet_mean(X, self.space, weights, self.tol, **options)
+
+    def _keep(self, result: Result) -> np.ndarray:
+        """The means of `result`, with a warning unless they can be trusted."""
+        means = np.array([each.mean for each in result.groups or [result]])
+        if not np.isfinite(means).all():
+            raise GeorceError(f"{type(self).__name__} found no mean. {result.reason}")
+        if result.status != "converged":
+            message = f"{type(self).__name__} is {result.status}. {result.reason}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        self.result_, self._point_shape = result, means.shape[1:]
+        return means
+
+    @property
+    def _geometry(self) -> Manifold:
+        return as_space(self.space).bind(self._point_shape)
+
+    @property
+    def _settings(self) -> Settings:
+        return pick(Settings, {"tol": self.tol})
+
+    def _rows(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        geometry, rows = point_set(as_space(self.space), self._validated(X, reset=False), "X")
+        if geometry.coordinates.shape != self._point_shape:
+            raise InputError(
+                f"The points of X have shape {geometry.coordinates.shape}, but "
+                f"{type(self).__name__} was fitted to points of shape {self._point_shape}."
+            )
+        return rows
+
+    def _squares(self, means: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(rows, means), measured in the direction in which the means were."""
+        given = self._geometry, means.reshape(len(means), -1), rows, self._settings
+        return squared_distances(*given, ("the means", "X")).T
+
+
+class TangentSpace(_Estimator):
+    """Maps points to their logarithms at the Fréchet mean, in orthonormal coordinates.
+
+    The length of a row of features is the point's distance from the mean, unless the manifold is
+    Finsler. With `n_components`, the features are the scores along that many principal geodesics.
+
+    After `fit`: `mean_`, `result_` and, with `n_components`, `components_` (in the orthonormal
+    coordinates), `explained_variance_` and `explained_variance_ratio_`.
+    """
+
+    def __init__(
+        self, space: Space | str, n_components: int | None = None, *, tol: float = 1e-6
+    ) -> None:
+        self.space, self.n_components, self.tol = space, n_components, tol
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        count = None if self.n_components is None else _count("n_components", self.n_components)
+        X = self._validated(X, reset=True)
+        weights = _weights(sample_weight, len(X))
+        self.mean_ = self._keep(self._solve(X, weights))[0]
+        self._n_features_out, self.components_ = count or self._geometry.dim, None
+        if count is not None:
+            self._analyse(self._logarithms(self._rows(X)), weights, count)
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        logs = self._logarithms(self._rows(X))
+        return logs if self.components_ is None else logs @ self.components_.T
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The points with these features."""
+        check_is_fitted(self)
+        features, geometry = check_array(X, dtype=np.float64), self._geometry
+        if features.shape[1] != self._n_features_out:
+            raise InputError(
+                f"X has {features.shape[1]} features, but transform gives {self._n_features_out}."
+            )
+        logs = features if self.components_ is None else features @ self.components_
+        steps = tangents.steps_of(geometry, self._center, logs, geometry.closed_form)
+        centers = self._center[None].repeat(len(steps), axis=0)
+        ends, known = shooting.shoot(geometry, centers, steps, tangents.HEADROOM * self.tol)
+        if not known.all():
+            raise not_found(f"the mean and the point with the features of row {known.argmin()}")
+        return points.encode(geometry, ends).reshape(len(ends), *self._point_shape)
+
+    @property
+    def _center(self) -> np.ndarray:
+        return points.decode(self._geometry, self.mean_.reshape(1, -1))[0]
+
+    def _logarithms(self, rows: np.ndarray) -> np.ndarray:
+        closed_form = uses_closed_form(self._geometry, self._settings)
+        logs = tangents.coordinates(self._geometry, self._center, rows, closed_form, self.tol)
+        if (is_lost := np.isnan(logs[:, 0])).any():
+            raise not_found(f"the mean and point {is_lost.argmax()} of X")
+        return logs
+
+    def _analyse(self, logs: np.ndarray, weights: np.ndarray | None, count: int) -> None:
+        """The eigenvectors of Σ w Log Logᵀ / Σ w, by an SVD, which needs no dim × dim matrix."""
+        if count > min(logs.shape):
+            raise InputError(
+                f"n_components={count} must be at most the number of points, n_samples="
+                f"{len(logs)}, and the manifold's dimension, {logs.shape[1]}."
+            )
+        shares = np.full(len(logs), 1 / len(logs)) if weights is None else weights / weights.sum()
+        _, values, axes = np.linalg.svd(logs * np.sqrt(shares)[:, None], full_matrices=False)
+        largest = axes[np.arange(count), np.abs(axes[:count]).argmax(axis=1)]
+        self.components_ = axes[:count] * np.sign(largest)[:, None]
+        self.explained_variance_ = values[:count] ** 2
+        self.explained_variance_ratio_ = self.explained_variance_ / (values @ values or 1)
+
+
+class NearestMean(ClassifierMixin, _Estimator):
+    """Gives a point the class whose Fréchet mean is nearest: the minimum distance to mean rule.
+
+    After `fit`: `classes_`, their `means_`, and `result_`, whose groups are numbered as the classes
+    are. A class whose points all have weight 0 is left out.
+    """
+
+    def __init__(self, space: Space | str, *, tol: float = 1e-6) -> None:
+        self.space, self.tol = space, tol
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        if y is None:
+            raise InputError("NearestMean requires y to be passed, but the target y is None.")
+        X, y = self._validated(X, reset=True), column_or_1d(y, warn=True)
+        check_classification_targets(y)
+        if len(y) != len(X):
+            raise InputError(f"X has {len(X)} points, but y has {len(y)} labels.")
+        weights = _weights(sample_weight, len(X))
+        self.classes_ = np.unique(y if weights is None else y[weights > 0])
+        numbers = np.searchsorted(self.classes_, y).clip(max=len(self.classes_) - 1)
+        result = self._solve(X, weights, groups=numbers)
+        self.means_ = self._keep(result)[np.argsort([int(g.label) for g in result.groups or ()])]
+        self._n_features_out = len(self.classes_)
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The distance of each point from each class's mean."""
+        return np.sqrt(self._to_means(X))
+
+    def predict(self, X: Any) -> np.ndarray:
+        nearest = self._to_means(X).argmin(axis=1)
+        return self.classes_[nearest]
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The softmax of −dist². It ranks the classes, and is not calibrated."""
+        squares = self._to_means(X)
+        odds = np.exp(squares.min(axis=1, keepdims=True) - squares)
+        return odds / odds.sum(axis=1, keepdims=True)
+
+    def _to_means(self, X: Any) -> np.ndarray:
+        rows = self._rows(X)
+        return self._squares(self.means_, rows)
+
+
+class KMeans(ClusterMixin, _Estimator):
+    """Centres that locally minimise Σ w min dist², each the Fréchet mean of its cluster.
+
+    It is `frechet_mean(..., clusters=n_clusters)`, and keeps the lowest of `n_init` seedings by
+    k-means‖. `init` gives the first centres instead. If the points hold fewer distinct ones than
+    `n_clusters`, there is a cluster for each, and a warning.
+
+    After `fit`: `cluster_centers_`, `labels_`, `inertia_`, `n_iter_` and `result_`.
+    """
+
+    def __init__(
+        self,
+        space: Space | str,
+        n_clusters: int = 8,
+        random_state: Any = None,
+        *,
+        init: Any = None,
+        n_init: int = 1,
+        max_iter: int = 200,
+        tol: float = 1e-6,
+    ) -> None:
+        self.space, self.n_clusters, self.random_state = space, n_clusters, random_state
+        self.init, self.n_init, self.max_iter, self.tol = init, n_init, max_iter, tol
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        count, tries = _count("n_clusters", self.n_clusters), _count("n_init", self.n_init)
+        options = {"clusters": count, "init": self.init}
+        options["max_rounds"] = _count("max_iter", self.max_iter)
+        X = self._validated(X, reset=True)
+        weights = _weights(sample_weight, len(X))
+        seeds = check_random_state(self.random_state).randint(2**31 - 1, size=tries).tolist()
+        results = [
+            self._solve(X, weights, seed=seed, **options)
+            for seed in (seeds if self.init is None else seeds[:1])
+        ]
+        result = min(results, key=lambda each: np.nan_to_num(each.clusters["variance"], nan=np.inf))
+        self.cluster_centers_, self.n_iter_ = self._keep(result), result.rounds
+        self._n_features_out = len(self.cluster_centers_)
+        if self._n_features_out < count:
+            message = f"X holds only {self._n_features_out} distinct points for {count} clusters."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        self.labels_, self.inertia_ = self._assigned(X, weights)
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The distance of each point from each centre."""
+        rows = self._rows(X)
+        return np.sqrt(self._squares(self.cluster_centers_, rows))
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self._assigned(X, None)[0]
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """−Σ w min dist², so that higher is better."""
+        return -self._assigned(X, sample_weight)[1]
+
+    def _assigned(self, X: Any, sample_weight: Any) -> tuple[np.ndarray, float]:
+        rows, geometry = self._rows(X), self._geometry
+        centers = self.cluster_centers_.reshape(len(self.cluster_centers_), -1)
+        found = pairwise.nearest(geometry, centers, rows, geometry.closed_form, self.tol)
+        if not found.is_sure.all():
+            raise not_found(f"a centre and point {found.is_sure.argmin()} of X")
+        weights = _weights(sample_weight, len(rows))
+        return found.center, float(
+            found.energy.sum() if weights is None else weights @ found.energy
+        )
+
+
+def _count(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise InputError(f"{name} must be a whole number from 1, not {value!r}.")
+    return int(value)
+
+
+def _weights(sample_weight: Any, count: int) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weights.shape != (count,):
+        raise InputError(f"X has {count} points, but sample_weight has shape {weights.shape}.")
+    if weights.min() < 0:
+        raise InputError(f"sample_weight is negative at index {weights.argmin()}.")
+    if not weights.any():
+        raise InputError("sample_weight is zero for every point.")
+    return weights

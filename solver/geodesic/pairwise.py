@@ -1,0 +1,132 @@
+"""Distances between all pairs of two sets of rows, a block at a time, so that memory stays flat.
+
+An entry is NaN where no geodesic was found to the tolerance.
+"""
+
+from collections.abc import Callable, Iterator
+from math import isqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from georce.geometry.manifold import Manifold
+from georce.geometry.spaces.distance_matrices import distance_matrix
+from georce.solver import points
+from georce.solver.geodesic import logarithms
+from georce.solver.geodesic.terms import SAFETY, Tolerances
+
+# Pairs in a block of a closed form: enough to hide Python's overhead, and few enough for the cache.
+BLOCK_PAIRS = 2**16
+# Numbers in the centres of a block of curves, each of which has its own copy: 32 MB.
+BLOCK_NUMBERS = 2**22
+# A block on the diagonal is computed whole if that wastes less time than splitting it would.
+OVERHEAD_SECONDS = 2e-4
+
+Block = Callable[[slice, slice], np.ndarray]
+
+
+class Nearest(NamedTuple):
+    """For each row."""
+
+    center: np.ndarray
+    energy: np.ndarray  # dist²; infinite if it has a geodesic to no centre
+    is_sure: np.ndarray  # whether it has one to every centre
+
+
+@np.errstate(all="ignore")
+def squared_distances(
+    manifold: Manifold, a: np.ndarray, b: np.ndarray | None, closed_form: bool, tol: float
+) -> np.ndarray:
+    """(len(a), len(b)), with the rows of `a` as the centres. Without `b`, among those of `a`."""
+    others = a if b is None else b
+    squares = np.zeros((len(a), len(others)))
+    if not squares.size:
+        return squares
+    if not _is_in_numpy(manifold, closed_form):
+        _fill_by_curves(squares, manifold, a, b, closed_form, tol)
+        return squares
+    block = distance_matrix(manifold, a, others).block
+    if b is None and manifold.riemannian:
+        whole = max(1, isqrt(int(OVERHEAD_SECONDS / manifold.log_seconds)))
+        _fill_symmetric(squares, block, 0, len(a), whole)
+    else:
+        for down, across in _blocks(range(len(a)), range(len(others))):
+            squares[down, across] = block(down, across)
+    return squares
+
+
+def nearest(
+    manifold: Manifold, centers: np.ndarray, rows: np.ndarray, closed_form: bool, tol: float
+) -> Nearest:
+    """The first of the nearest `centers`, which are given as rows too."""
+    found = Nearest(np.zeros(len(rows), int), np.zeros(len(rows)), np.ones(len(rows), bool))
+    # Many rows at a time, so that preparing the centres again costs little.
+    size = max(isqrt(BLOCK_PAIRS) * 4, 4 * BLOCK_PAIRS // len(centers))
+    for start in range(0, len(rows), size):
+        part = slice(start, start + size)
+        squares = squared_distances(manifold, centers, rows[part], closed_form, tol)
+        least = squares.min(axis=0)
+        if np.isnan(least).any():
+            found.is_sure[part] = ~np.isnan(least)
+            squares[np.isnan(squares)] = np.inf
+            least = squares.min(axis=0)
+        found.center[part], found.energy[part] = (squares == least).argmax(axis=0), least
+    return found
+
+
+def _is_in_numpy(manifold: Manifold, closed_form: bool) -> bool:
+    return closed_form and not manifold.needs_jax
+
+
+def _blocks(down: range, across: range) -> Iterator[tuple[slice, slice]]:
+    height = min(len(down), max(isqrt(BLOCK_PAIRS), BLOCK_PAIRS // len(across)))
+    width = BLOCK_PAIRS // height
+    for top in down[::height]:
+        for left in across[::width]:
+            yield (
+                slice(top, min(top + height, down.stop)),
+                slice(left, min(left + width, across.stop)),
+            )
+
+
+def _fill_symmetric(squares: np.ndarray, block: Block, start: int, stop: int, whole: int) -> None:
+    """The square from `start` to `stop`: a rectangle, its mirror image, and two smaller squares."""
+    if stop - start <= whole:
+        if stop - start > 1:
+            upper = np.triu(block(slice(start, stop), slice(start, stop)), 1)
+            squares[start:stop, start:stop] = upper + upper.T
+        return
+    middle = (start + stop) // 2
+    for down, across in _blocks(range(start, middle), range(middle, stop)):
+        squares[down, across] = block(down, across)
+        squares[across, down] = squares[down, across].T
+    _fill_symmetric(squares, block, start, middle, whole)
+    _fill_symmetric(squares, block, middle, stop, whole)
+
+
+def _fill_by_curves(
+    squares: np.ndarray,
+    manifold: Manifold,
+    a: np.ndarray,
+    b: np.ndarray | None,
+    closed_form: bool,
+    tol: float,
+) -> None:
+    centers, rows = points.decode(manifold, a), a if b is None else b
+    resolution = points.resolution(manifold, centers)
+    # At a geodesic the length's error is of second order in the curve's, but the rule's is not.
+    tolerances = Tolerances(closed_form, tol / SAFETY)
+    is_mirrored = b is None and manifold.riemannian
+    size = max(1, min(logarithms.BATCH, BLOCK_NUMBERS // centers.shape[1]))
+    for start in range(0, squares.size, size):
+        i, j = np.divmod(np.arange(start, min(start + size, squares.size)), len(rows))
+        if b is None:
+            i, j = (each[i < j if is_mirrored else i != j] for each in (i, j))
+        found = logarithms.find(manifold, centers[i], rows[j], tolerances)
+        allowed = tol * found.energy
+        is_good = (found.error**2 <= allowed) & (found.energy_error <= allowed)
+        # Ends that only rounding sets apart have no relative error to meet.
+        is_good |= found.energy <= resolution[i] ** 2
+        squares[i, j] = np.where(is_good, found.energy, np.nan)
+        if is_mirrored:
+            squares[j, i] = squares[i, j]

@@ -1,0 +1,77 @@
+"""Coordinates of logarithms at one point, in an orthonormal basis that users can rely on."""
+
+import numpy as np
+
+from georce.geometry.backend import linalg, symmetric
+from georce.geometry.manifold import Manifold
+from georce.geometry.spaces.spd import AffineInvariant
+from georce.solver.geodesic import logarithms, shooting
+from georce.solver.geodesic.terms import Tolerances
+from georce.solver.points import resolution
+
+# Numbers in the rows of one block, so that temporary arrays stay near 2 MB.
+BLOCK_NUMBERS = 2**18
+# Curves are solved this much better than `tol`, so that only real trouble exceeds it.
+HEADROOM = 0.03
+
+
+def coordinates(
+    manifold: Manifold, center: np.ndarray, rows: np.ndarray, closed_form: bool, tol: float
+) -> np.ndarray:
+    """(n, dim), with NaN for a row whose geodesic was not found to `tol`.
+
+    For affine-invariant matrices they are the upper triangle of log(M^-½ X M^-½), row by row, with
+    √2 off the diagonal (Barachant, Bonnet, Congedo and Jutten, 2012). Otherwise they are steps.
+    """
+    is_matrix = closed_form and type(manifold) is AffineInvariant
+    found, size = np.empty((len(rows), manifold.dim)), max(1, BLOCK_NUMBERS // rows.shape[1])
+    for start in range(0, len(rows), size):
+        part = rows[start : start + size]
+        if is_matrix:
+            found[start : start + size] = _of_matrices(manifold, center, part)
+            continue
+        terms = logarithms.find(
+            manifold, center[None], part, Tolerances(closed_form, HEADROOM * tol)
+        )
+        is_good = terms.within(tol) | (terms.energy <= resolution(manifold, center[None]) ** 2)
+        centers = np.broadcast_to(center, (len(part), len(center)))
+        steps = shooting.velocities(manifold, centers, terms.V)
+        found[start : start + size] = np.where((is_good | closed_form)[:, None], steps, np.nan)
+    return found
+
+
+def steps_of(
+    manifold: Manifold, center: np.ndarray, found: np.ndarray, closed_form: bool
+) -> np.ndarray:
+    """The inverse of `coordinates`, as far as the steps in the manifold's own frame."""
+    if not (closed_form and type(manifold) is AffineInvariant):
+        return found
+    turn = _whiteners(manifold, center)[1]
+    rows, columns, factors = _upper(len(turn))
+    logs = np.empty((len(found), *turn.shape))
+    logs[:, rows, columns] = logs[:, columns, rows] = found / factors
+    return symmetric.pack(linalg.unstacked(turn.T @ logs @ turn)).T
+
+
+def _of_matrices(manifold: Manifold, center: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    whiten = _whiteners(manifold, center)[0]
+    matrices = manifold.coordinates.matrices(rows)  # type: ignore[attr-defined]
+    values, vectors = np.linalg.eigh(whiten @ matrices @ whiten.T)
+    values = np.maximum(values, np.finfo(float).eps * values[:, -1:])
+    down, across, factors = _upper(len(whiten))
+    return (vectors * np.log(values)[:, None] @ vectors.mT)[:, down, across] * factors
+
+
+def _whiteners(manifold: Manifold, center: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """M^-½ = QC⁻¹, and Q: the polar factor of M's Cholesky factor C.
+
+    As that product it whitens exactly, however ill-conditioned M is.
+    """
+    colour, whiten = manifold.anchor(center)
+    left, _, right = np.linalg.svd(colour)
+    return left @ right @ whiten, left @ right
+
+
+def _upper(side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rows, columns = np.triu_indices(side)
+    return rows, columns, np.where(rows == columns, 1, np.sqrt(2))
