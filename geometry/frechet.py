@@ -15,6 +15,8 @@ Manifold = Any  # `manifold.py` imports this module
 
 # Up to this many columns, NumPy is quicker with the points along the contiguous axis.
 NARROW = 16
+# So many distances, and what leads to them, stay in the cache.
+CACHED_DISTANCES = 2**15
 
 
 class FrechetFunction:
@@ -33,6 +35,16 @@ class FrechetFunction:
         anchor = manifold.anchor(self.points[:, self.weights.argmax(), None])
         average = manifold.chart(anchor, self.points) @ self.weights
         return manifold.unchart(anchor, average[:, None])[:, 0]
+
+    def values(self, centers: np.ndarray) -> np.ndarray:
+        """Σ w dist² at each of `centers` (count, point size)."""
+        size = max(1, CACHED_DISTANCES // len(self.weights))
+        parts = (centers[first : first + size] for first in range(0, len(centers), size))
+        return np.concatenate([self._squares(part) @ self.weights for part in parts])
+
+    def _squares(self, centers: np.ndarray) -> np.ndarray:
+        logs = self.manifold.log(self.manifold.anchor(centers.T[..., None]), self.points[:, None])
+        return linalg.dot(logs, logs)
 
     def at(self, center: np.ndarray) -> "Expansion":
         return Expansion(self, center)

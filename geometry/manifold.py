@@ -88,6 +88,16 @@ class Manifold:
         return False
 
     @property
+    def is_flat_torus(self) -> bool:
+        """Whether it is a product of equal circles, one along each axis of the frame."""
+        return False
+
+    @property
+    def covering_radius(self) -> float | None:
+        """If points are unit vectors on a round sphere, or on its quotient: that one's radius."""
+        return None
+
+    @property
     def reference(self) -> Coordinates:
         """The fixed chart in which winds are written and the paper's algorithms run."""
         return self.coordinates
@@ -186,6 +196,10 @@ class Manifold:
         if self.closed_form:
             return self.exp(anchor, step)
         return self.unchart(anchor, self.origin(anchor) + self.frame(anchor)(step))
+
+    def units(self, anchor: Anchor) -> Array | float:
+        """The size in each chart coordinate of a given length, where those differ widely."""
+        return 1.0
 
     def magnitude(self, center: Array) -> Array:
         """A length that, times the machine epsilon, is the rounding error of a centre."""

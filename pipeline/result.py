@@ -14,13 +14,14 @@ from georce.errors import InputError, require_known_format
 
 if TYPE_CHECKING:
     from georce.geometry.registry import Space
-    from georce.solver.protocol import Solution, Status
+    from georce.solver.protocol import Minimum, Solution, Status
     from georce.storage.source import Source
 
 FORMAT_VERSION = 1
 
 # Best first. A mean that is one of several is still a mean; an unconverged one may be anywhere.
 STATUSES: tuple[Status, ...] = ("converged", "not_unique", "not_converged")
+MINIMA: tuple[Minimum, ...] = ("proved", "searched", "local")
 
 # Details that read as None when they were not asked for.
 OPTIONAL_DETAILS = ("confidence", "pga", "outliers", "paper", "clusters")
@@ -37,6 +38,7 @@ class Group:
     status: Status
     error_estimate: float
     reason: str
+    minimum: Minimum | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +50,11 @@ class Result:
     it is infinite where nothing is known. `reason` says why the solver stopped, and `notes`
     what was assumed in reading the data.
 
-    With groups, `mean` and `variance` are None, `groups` holds one entry a label, and `status`
-    and `error_estimate` are the worst among them.
+    `minimum` is "proved" if no point is lower, "searched" if several starts found none, and
+    "local" if a lower one is likely. It is None in a result that version 0.1 wrote.
+
+    With groups, `mean` and `variance` are None, `groups` holds one entry a label, and `status`,
+    `minimum` and `error_estimate` are the worst among those that have any weight.
 
     Each key of `details` is also an attribute. `confidence`, `pga`, `outliers` and `paper` are
     None unless they were asked for. With groups, the first two are lists in the groups' order.
@@ -76,6 +81,7 @@ class Result:
     folder: str | None = None
     groups: tuple[Group, ...] | None = field(default=None, repr=False)
     details: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    minimum: Minimum | None = None
 
     def __getattr__(self, name: str) -> Any:
         # Through __dict__, because copy and pickle ask for attributes before any field is set.
@@ -90,12 +96,14 @@ class Result:
     ) -> Result:
         """The solver's answer, joined with what the data and the manifold say of themselves."""
         groups = _groups_of(solution, source)
+        counted = [place for place, each in enumerate(solution.minima) if each is not None]
         return cls(
-            status=max(solution.statuses, key=STATUSES.index),
+            status=max((solution.statuses[place] for place in counted), key=STATUSES.index),
+            minimum=max(filter(None, solution.minima), key=MINIMA.index),
             reason=solution.reasons[0] if groups is None else _reason_for(groups, solution),
             mean=np.array(solution.means[0]) if groups is None else None,
             variance=float(solution.variances[0]) if groups is None else None,
-            error_estimate=float(np.max(solution.error_estimates)),
+            error_estimate=float(np.max(solution.error_estimates[counted])),
             n_points=int(source.n_rows - source.n_skipped),
             n_skipped=int(source.n_skipped),
             rows_read=int(solution.rows_read),
@@ -133,6 +141,7 @@ class Result:
         try:
             document = json.loads(text)
             require_known_format(document.pop("format_version"), FORMAT_VERSION, place)
+            document.setdefault("minimum", None)
             values = {name: document.pop(name) for name in _SAVED_FIELDS}
             del document["n_groups"]
         except (json.JSONDecodeError, UnicodeError, KeyError, TypeError, AttributeError) as error:
@@ -182,16 +191,21 @@ def _groups_of(solution: Solution, source: Source) -> tuple[Group, ...] | None:
             status=solution.statuses[index],
             error_estimate=float(solution.error_estimates[index]),
             reason=solution.reasons[index],
+            minimum=solution.minima[index],
         )
         for index, label in enumerate(labels)
     )
 
 
-def _reason_for(groups: tuple[Group, ...], solution: Solution) -> str:
+def _reason_for(everyone: tuple[Group, ...], solution: Solution) -> str:
+    groups = [group for group in everyone if group.minimum is not None]
     converged = sum(group.status == "converged" for group in groups)
     noun = "group" if solution.cluster_sizes is None else "cluster"
-    tally = f"{converged:,} of {len(groups):,} {noun}s converged. {solution.remark}".strip()
-    if converged == len(groups):
-        return tally
-    worst = max(groups, key=lambda group: STATUSES.index(group.status))
-    return f"{tally} {noun.capitalize()} {worst.label!r}: {worst.reason}"
+    reason = f"{converged:,} of {len(groups):,} {noun}s converged. {solution.remark}".strip()
+    if converged < len(groups):
+        worst = max(groups, key=lambda group: STATUSES.index(group.status))
+        reason += f" {noun.capitalize()} {worst.label!r}: {worst.reason}"
+    if empty := [group.label for group in everyone if group.minimum is None]:
+        others = f" and {len(empty) - 1:,} more" * (len(empty) > 1)
+        reason += f" Without a mean, since all its rows have weight 0: {empty[0]!r}{others}."
+    return reason

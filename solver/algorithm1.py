@@ -105,7 +105,8 @@ def _sweep(plan: Plan, goal: Goal, data: Data, loop: Loop, turns: Array) -> tupl
         def solved() -> tuple[Sums, Any]:
             terms, u = solve((goal, anchor, turns), (some, accuracy[owner], slots))
             owners = Owners(owner, len(accuracy))
-            return sums.merge(goal.objective.tally(owners, some, terms, resolution[owner])), u
+            new = goal.objective.tally(goal.manifold, owners, some, terms, resolution[owner])
+            return sums.merge(new), u
 
         sums, new = jax.lax.cond(loop.moving[owner].any(), solved, lambda: (sums, slots.u))
         return sums, *tiles.paste((kept, tried), number, (slots.u, new))

@@ -38,6 +38,15 @@ class Scatter(NamedTuple):
     wV: Any
     ww: Any
 
+    @classmethod
+    def of(cls, V: np.ndarray, w: np.ndarray) -> "Scatter":
+        return cls((V * V).sum(), (w[:, None] * V).sum(axis=0), (w * w).sum())
+
+    def variance(self, weight: float, V: np.ndarray, blocks: int) -> float:
+        """Of the weighted average V of these blocks."""
+        spread = self.VV - 2 * self.wV @ V + self.ww * V @ V
+        return max(spread, 0) / weight**2 * blocks / max(blocks - 1, 1)
+
 
 class Evaluation(NamedTuple):
     sums: Sums
@@ -96,10 +105,7 @@ def evaluate(
         found, rows, terms = orders.solve(manifold, on_host, on_device, tolerances, add_up)
         if terms is not None and len(rows):
             found = totals.with_rows(plan, manifold, on_host, found, rows, terms)
-    V, w = found.block_V, found.block_weights
-    return Evaluation(
-        found.sums, Scatter((V * V).sum(), (w[:, None] * V).sum(axis=0), (w * w).sum())
-    )
+    return Evaluation(found.sums, Scatter.of(found.block_V, found.block_weights))
 
 
 def average(
@@ -111,10 +117,8 @@ def average(
     """
     weight = found.sums.weight[0]
     sums = records.take(found.sums.averaged(), 0)
-    scatter = found.scatter
-    assert scatter is not None
-    spread = scatter.VV - 2 * scatter.wV @ sums.V + scatter.ww * sums.V @ sums.V
-    variance = max(spread, 0) / weight**2 * blocks / max(blocks - 1, 1)
+    assert found.scatter is not None
+    variance = found.scatter.variance(weight, sums.V, blocks)
     alpha = weight / (old.mass + weight)
     if np.linalg.norm(sums.V) > 2 * SAFETY * np.sqrt(variance + old.variance):
         alpha = max(alpha, TRAVELLING_ALPHA)
@@ -131,7 +135,9 @@ def average(
 
     noise = mixed(sums.error, old.noise)
     variance = alpha**2 * variance + (1 - alpha) ** 2 * old.variance
-    error = (SAFETY * np.sqrt(variance * unseen) + noise) / errors.estimate(goal, base).softest[0]
+    # A probable bound may rest on the measured Hessian, where theory's is far lower.
+    softest = np.fmax(errors.estimate(goal, base).softest, base.curvature.softest)[0]
+    error = (SAFETY * np.sqrt(variance * unseen) + noise) / softest
     error += HESSIAN_DOUBT * np.sqrt(max(squared - 2 * z @ center + z @ z, 0))
     moments = z, W, V, mixed(sums.energy, old.energy), center, squared, noise, variance
     stride = np.linalg.norm(z - old.z)

@@ -1,6 +1,7 @@
 """The solver as a state machine: `plan` asks for a round, and `advance` takes in its answer.
 
-    seed → survey ⇄ multistart → curvature → adaptive → finish ⇄ curvature → statistics → done
+    seed or newton → survey ⇄ proof or multistart → curvature → adaptive
+                   → finish ⇄ curvature → statistics → done
 
 The survey finds the right basin on a sample, or on all rows if they are few or grouped. The next
 phase is always the first that has work to do, so a finished run can go on under a new goal.
@@ -19,8 +20,17 @@ from georce.solver.descent import errors, rivalry
 from georce.solver.descent.candidates import Candidates
 from georce.solver.geodesic.mesh import PANEL
 from georce.solver.geodesic.terms import SAFETY
-from georce.solver.phases import adaptive, descent, hessian, multistart, printed, statistics
-from georce.solver.problem import Problem
+from georce.solver.phases import (
+    adaptive,
+    descent,
+    hessian,
+    multistart,
+    newton,
+    printed,
+    proof,
+    statistics,
+)
+from georce.solver.problem import PASSES, Problem
 from georce.solver.protocol import Layout, Progress, Round, Solution
 from georce.solver.results import solution
 from georce.solver.settings import Extras, Settings
@@ -41,6 +51,8 @@ class Phase(NamedTuple):
 PHASES = {
     "paper": Phase(printed.plan, printed.absorb),
     "seed": Phase(multistart.plan, multistart.absorb),
+    "newton": Phase(newton.plan, newton.absorb),
+    "proof": Phase(proof.plan, proof.absorb),
     "survey": Phase(descent.plan, descent.absorb),
     "multistart": Phase(multistart.plan, multistart.absorb),
     "curvature": Phase(hessian.plan, hessian.absorb),
@@ -63,7 +75,8 @@ class Solver:
     def start(self) -> State:
         problem = self.problem
         nobody = Candidates.at(problem.goal(), np.zeros(0), np.zeros((0, 0)))
-        return State("paper" if problem.paper else "seed", nobody, problem.schedule.sample)
+        state = State("paper", nobody, problem.schedule.sample)
+        return state if problem.paper else _next(problem, state)
 
     @_quietly
     def reopen(self, state: State) -> State:
@@ -99,7 +112,7 @@ class Solver:
 
     def estimated_seconds(self) -> float:
         """Roughly the work of the whole run on one core."""
-        return 3 * self.problem.schedule.cost * self.problem.layout.n_rows
+        return PASSES * self.problem.schedule.cost * self.problem.layout.n_rows
 
     def memory_estimate(self) -> int:
         """Roughly the bytes that one worker needs: libraries, a batch, and every group's state."""
@@ -119,12 +132,18 @@ class Solver:
 def _next(problem: Problem, state: State) -> State:
     """`state`, in the first phase that has work to do."""
     if not state.waves:
-        return replace(state, phase="seed")
+        return replace(state, phase="newton" if newton.suits(problem, state) else "seed")
+    if state.arcs is not None:
+        return replace(state, phase="proof")
+    if descent.is_settled(problem, state):
+        return _after_answer(problem, replace(state, survey=False))
     if state.sample and state.average is not None:
         return _while_sampling(problem, state, state.average)
     is_spent = state.survey and state.steps >= MOST_SURVEY_STEPS
     if descent.moving(problem, state).any() and not is_spent:
         return _with_a_round(problem, state, "survey" if state.survey else "finish")
+    if proof.due(problem, state).any():
+        return _with_a_round(problem, state, "proof")
     if multistart.contested(problem, state).any():
         return _with_a_round(problem, state, "multistart")
     if descent.searching(problem, state).any() and not is_spent:
@@ -167,7 +186,7 @@ def _while_sampling(problem: Problem, state: State, average: Average) -> State:
 
 
 def _at_rest(problem: Problem, state: State) -> State:
-    state = _pruned(problem, state, problem.settings.tol)
+    state = _pruned(problem, state, rivalry.tie_share(problem.goal()))
     if hessian.due(problem, state).any():
         return _begun(state, "curvature")
     if not _is_out_of_rounds(problem, state) and (more := multistart.with_hops(problem, state)):
@@ -200,10 +219,11 @@ def _is_out_of_rounds(problem: Problem, state: State) -> bool:
 
 
 def _pruned(problem: Problem, state: State, doubt: float) -> State:
-    minima = max(state.minima, len(state.candidates.group) * state.survey)
-    return replace(
-        state, candidates=rivalry.contenders(problem.goal(), state.candidates, doubt), minima=minima
-    )
+    candidates = state.candidates
+    if state.survey:
+        minima = np.maximum(candidates.minima, np.bincount(candidates.group)[candidates.group])
+        candidates = candidates._replace(minima=minima)
+    return replace(state, candidates=rivalry.contenders(problem.goal(), candidates, doubt))
 
 
 def _sample_agrees_with(problem: Problem, state: State, center: np.ndarray) -> bool:

@@ -21,6 +21,8 @@ from georce.solver.settings import Extras, Settings
 
 # Covariances have dim² entries, and a confidence region takes 2·dim passes.
 LARGEST_PGA, LARGEST_CONFIDENCE = 4096, 1024
+# A run reads its rows about this many times.
+PASSES = 3
 
 
 def uses_closed_form(manifold: Manifold, settings: Settings) -> bool:
@@ -85,7 +87,10 @@ class Problem:
 
     def tolerances(self, accuracy: float) -> Tolerances:
         ours = self._ours
-        return Tolerances(self.closed_form, accuracy, ours.precision, ours.nodes, ours.sub_iters)
+        given = self.closed_form, accuracy, ours.precision, ours.nodes, ours.sub_iters
+        return Tolerances(
+            *given, small=points.suits_numpy(self.manifold, PASSES * self.layout.n_rows)
+        )
 
     def in_memory(self, sample: int) -> bool:
         """Whether Algorithm 1 serves a sample of this size or, with 0, all rows."""
@@ -108,14 +113,10 @@ class Problem:
         return Round(kind(selection, *given, candidates, curves, searching, steps), batches)
 
     def evaluate(
-        self,
-        rows: Rows,
-        centers: np.ndarray,
-        groups: np.ndarray,
-        accuracy: float,
-        condensed: bool = False,
+        self, rows: Rows, centers: np.ndarray, groups: np.ndarray, accuracy: float
     ) -> Round:
-        """A round of Algorithm 2."""
+        """A round of Algorithm 2. One that samples needs each block's own sums."""
         tolerances = self.tolerances(float(accuracy))
         given = self.objective, tolerances, centers, groups, self.layout.n_groups
+        condensed = self.schedule.condenses and rows is self.schedule.everything
         return Round(Evaluate(rows[0], *given, self.layout.block_rows, condensed), rows[1])

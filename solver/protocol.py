@@ -15,6 +15,8 @@ Batch = tuple[int, ...]
 """The numbers of the blocks that a worker reads for one task."""
 
 Status = Literal["converged", "not_converged", "not_unique"]
+Minimum = Literal["proved", "searched", "local"]
+Form = Literal["padded", "joined", "apart"]
 
 
 class Layout(NamedTuple):
@@ -55,6 +57,10 @@ class Query:
 
     selection: Selection
 
+    def form(self, manifold: Manifold) -> Form:
+        """How it takes a batch's blocks: as one array, padded for the device or not, or apart."""
+        return "joined"
+
     def answer(self, manifold: Manifold, points: Points) -> Any:
         """An `Answer`, or any record if the round has one batch."""
         raise NotImplementedError
@@ -93,6 +99,7 @@ class Solution:
     all_rows_read: bool
     method: str
     geodesics: str
+    minima: list[Minimum | None]  # None for a group without weight
     details: dict[str, Any] = field(default_factory=dict)  # "confidence", "pga", "outliers", ...
     cluster_sizes: np.ndarray | None = None  # rows in each, if the groups are clusters
     remark: str = ""  # what must be said of the clusters as a whole

@@ -8,12 +8,17 @@ import numpy as np
 from georce.geometry.manifold import Manifold
 from georce.solver.geodesic.mesh import PANEL
 from georce.solver.protocol import Batch, Layout, Selection
+from georce.solver.queries.condensing import MOST_COLUMNS
 from georce.solver.settings import Settings
 
 # A batch is large enough to hide a round trip, and small enough to redo, hold and checkpoint after.
 BATCH_ROWS, BATCH_NUMBERS, BATCH_SECONDS = 2**16, 2**22, 2.0
 # Algorithm 1 takes up to this many rows. On more, three or four passes are quicker than its steps.
 ROWS_IN_MEMORY = 2**14
+# Newton's method makes so few passes that its rows may take the memory of this many batches.
+CLOSED_FORM_ROOM = 4
+# Condensing pays from the first number of rows. Its cost is then nearly fixed, so batches grow.
+CONDENSED_ROWS = 2**15, 2**19
 # A sample takes about this long to evaluate, and has between these many rows. Fewer would show the
 # wrong basins; the most know the Hessian so well that each Newton step gains two digits.
 SAMPLE_SECONDS, SMALLEST_SAMPLE, LARGEST_SAMPLE = 0.03, 128, 4096
@@ -34,6 +39,11 @@ def seconds_a_row(manifold: Manifold, closed_form: bool) -> float:
     return panels * (5e-7 + 1e-7 * manifold.node_size * routes + 3e-8 * manifold.weight_count)
 
 
+def _in_parts(blocks: np.ndarray, most: int) -> Rows:
+    parts = np.array_split(blocks, ceil(len(blocks) / most))
+    return Selection(), [tuple(sorted(part.tolist())) for part in parts]
+
+
 class Schedule:
     def __init__(
         self, layout: Layout, settings: Settings, manifold: Manifold, closed_form: bool
@@ -47,7 +57,7 @@ class Schedule:
         self.batch_blocks = max(1, self.batch_rows // layout.block_rows)
         self.slices = max(1, layout.block_rows // self.batch_rows)
         # Keeping the curves saves so much that a task may last several batches' time.
-        held = width if closed_form else PANEL.size * manifold.chart_size
+        held = width / CLOSED_FORM_ROOM if closed_form else PANEL.size * manifold.chart_size
         most = settings.batch_size or min(BATCH_NUMBERS // held, 8 * BATCH_SECONDS / cost)
         self.fits_one_task = layout.n_rows <= min(most, ROWS_IN_MEMORY)
         # A network's rows are so dear that it gets a quarter of the sample, and two starts.
@@ -59,8 +69,19 @@ class Schedule:
         self.starts = int(np.clip(starts * (layout.n_groups is None), FEWEST_STARTS, MOST_STARTS))
         if manifold.costly_metric:
             self.starts = 2
+        if settings.starts is not None:
+            self.starts = settings.starts - 1
         if settings.method == "adaptive" and self.sample and self.n_blocks > 1:
             self.fits_one_task = False
+        is_smooth = layout.n_groups is None and settings.statistic == "mean"
+        is_large = min(layout.n_rows, settings.batch_size or layout.n_rows) >= CONDENSED_ROWS[0]
+        self.condenses = is_smooth and is_large and width <= MOST_COLUMNS and not closed_form
+        self.condenses &= not manifold.costly_metric
+        self._pass_blocks = self.batch_blocks
+        if self.condenses and not settings.batch_size and self.slices == 1:
+            self._pass_blocks = max(1, CONDENSED_ROWS[1] // layout.block_rows)
+        if closed_form and self.fits_one_task:  # a few passes cost less than a sample's rounds
+            self.sample = 0
 
     @cached_property
     def _block_sizes(self) -> np.ndarray:
@@ -82,12 +103,13 @@ class Schedule:
                 for block in blocks
                 for part in range(ceil(self._block_sizes[block] / rows))
             ]
-        parts = np.array_split(blocks, ceil(len(blocks) / self.batch_blocks))
-        return Selection(), [tuple(sorted(part.tolist())) for part in parts]
+        return _in_parts(blocks, self.batch_blocks)
 
     @cached_property
     def everything(self) -> Rows:
-        return self.batches(np.arange(self.n_blocks))
+        if self._pass_blocks == self.batch_blocks:
+            return self.batches(np.arange(self.n_blocks))
+        return _in_parts(np.arange(self.n_blocks), self._pass_blocks)
 
     @cached_property
     def whole_blocks(self) -> Rows:

@@ -21,6 +21,7 @@ class Settings(BaseModel):
     tol: float = Field(default=1e-6, gt=0, lt=1)
     seed: int = Field(default=0, ge=0)
     init: Any = None
+    starts: int | None = Field(default=None, ge=1, le=10_000)
     batch_size: int | None = Field(default=None, ge=1)
     sub_iters: int | None = Field(default=None, ge=1, le=100_000)
     nodes: int | None = Field(default=None, ge=1, le=MAX_NODES)

@@ -7,6 +7,7 @@ import numpy as np
 from georce.solver.algorithm2 import Average
 from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.errors import Reading
+from georce.solver.proofs.circles import Arcs
 from georce.solver.queries.moments import Moments
 from georce.solver.queries.pairing import KeptCurves
 from georce.solver.queries.printed import PrintedIterate
@@ -22,7 +23,8 @@ class State:
     rows_read: int = 0
     steps: int = 0  # since the rows or the starts last changed
     waves: int = 0  # how many sets of starts there have been
-    minima: int = 0  # how many distinct minima they led to
+    enumerated: bool = False  # whether a proof has been tried
+    arcs: Arcs | None = None  # those of a proof that is under way
     measurements: int = 0  # of the Hessian
     curves: KeptCurves | None = None
     readings: Reading | None = None  # for each step of the last round

@@ -21,7 +21,7 @@ from georce.pipeline.jobs import bundle
 ROOT = Path(__file__).parents[1]
 
 BELOW_PHASES = """geometry* solver solver.geodesic solver.descent solver.algorithm? solver.queries
-    solver.schedule solver.problem solver.state"""
+    solver.proofs solver.schedule solver.problem solver.state"""
 
 # Each part of georce, with what it may import beside itself and `errors`. A part is a folder
 # without its subfolders, or a module that joins a folder's subfolders and so has its own row.
@@ -42,10 +42,11 @@ MAY_IMPORT = {
     "solver.algorithm1": "geometry* solver solver.geodesic solver.descent",
     "solver.algorithm2": "geometry* solver solver.geodesic solver.descent",
     "solver.queries": "geometry* solver solver.geodesic solver.descent solver.algorithm?",
-    "solver.schedule": "geometry* solver solver.geodesic",
+    "solver.proofs": "geometry* solver solver.geodesic solver.queries",
+    "solver.schedule": "geometry* solver solver.geodesic solver.queries",
     "solver.problem": """geometry* solver solver.geodesic solver.descent solver.queries
         solver.schedule""",
-    "solver.state": "solver.descent solver.algorithm? solver.queries",
+    "solver.state": "solver.descent solver.algorithm? solver.queries solver.proofs",
     "solver.phases": BELOW_PHASES,
     "solver.results": f"{BELOW_PHASES} solver.phases",
     "solver.driver": f"{BELOW_PHASES} solver.phases solver.results",

@@ -2,6 +2,7 @@
 
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import reduce
 from math import ceil, prod
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from georce.errors import InputError
 from georce.geometry.registry import Space
 from georce.solver import records
 from georce.solver.clustering.cells import Labels
-from georce.solver.protocol import Batch, Layout, Points, Query, Selection
+from georce.solver.protocol import Batch, Form, Layout, Points, Query, Selection
 from georce.solver.queries.moments import Moments, PerPoint
 from georce.solver.queries.pairing import padded, weighted
 from georce.solver.queries.seeds import thin
@@ -20,7 +21,7 @@ from georce.storage.source import Rows, Source
 if TYPE_CHECKING:
     from georce.storage.store.per_point import PerPointStore
 
-Key = tuple[Selection, Batch]
+Key = tuple[Selection, Form, Batch]
 
 
 @dataclass(frozen=True)
@@ -48,20 +49,19 @@ class BatchWorker:
         self._mean_weight = float(spec.source.block_weights.sum()) / spec.source.n_rows
         self._checked: set[int] = set()
         self._reader = ThreadPoolExecutor(1, "georce-prefetch")
-        self._loaded: dict[Key, Future[Points]] = {}
+        self._loaded: dict[Key, Future[list[Points]]] = {}
 
     def run(self, query: Query, batch: Batch, upcoming: Batch | None = None) -> Any:
         """The answer for `batch`. Meanwhile `upcoming` is read in the background."""
-        keys = [(query.selection, tuple(each)) for each in (batch, upcoming) if each]
-        self._loaded = {
-            key: self._loaded.get(key) or self._reader.submit(self._load, *key) for key in keys
-        }
-        try:
-            points = self._loaded[keys[0]].result()
-        except BaseException:
-            self._loaded = {}
-            raise
-        answer = query.answer(self._manifold, points)
+        form = query.form(self._manifold)
+        now, later = ((query.selection, form, tuple(each or ())) for each in (batch, upcoming))
+        loaded, self._loaded = self._loaded, {}
+        parts = loaded[now].result() if now in loaded else self._load(*now)
+        self._loaded = {now: loaded.get(now) or _done(parts)}
+        if upcoming:
+            self._loaded[later] = loaded.get(later) or self._reader.submit(self._load, *later)
+        answers = (query.answer(self._manifold, points) for points in parts)
+        answer = reduce(lambda first, second: first.merge(second), answers)
         if isinstance(answer, Moments | Labels) and answer.per_point is not None:
             self._write(batch, answer.per_point)
             return answer._replace(per_point=None)
@@ -71,10 +71,13 @@ class BatchWorker:
         self._reader.shutdown(cancel_futures=True)
         self._loaded = {}
 
-    def _load(self, selection: Selection, batch: Batch) -> Points:
+    def _load(self, selection: Selection, form: Form, batch: Batch) -> list[Points]:
         if selection.size is not None:
-            return self._sample(batch, selection.size, selection.seed)
-        return padded([self._read(unit, selection.slices) for unit in batch])
+            return [self._sample(batch, selection.size, selection.seed)]
+        parts = [self._read(unit, selection.slices) for unit in batch]
+        if form == "padded":
+            return [padded(parts)]
+        return parts if form == "apart" or len(parts) == 1 else [records.joined(parts)]
 
     def _sample(self, batch: Batch, size: int, seed: int) -> Points:
         """A weighted sample. Unless they are all the blocks, they were drawn by their weight."""
@@ -130,3 +133,9 @@ class BatchWorker:
                 if inside.any():
                     blocks[-1][numbers[inside] % size] = arrays[name][inside]
             store.write(block, *blocks)
+
+
+def _done(parts: list[Points]) -> Future[list[Points]]:
+    future = Future[list[Points]]()
+    future.set_result(parts)
+    return future

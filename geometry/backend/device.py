@@ -17,13 +17,17 @@ SMALLEST_SIZE = 64
 LINE_BYTES = 64
 
 
+def is_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def upload(values: Any) -> Any:
     with numerics():
         return jax.device_put(values)
 
 
 def download(values: Any) -> Any:
-    if jax.default_backend() == "cpu":  # there is nothing to overlap, and this is quicker
+    if is_cpu():  # there is nothing to overlap, and this is quicker
         return jax.tree.map(np.asarray, values)
     return jax.device_get(values)
 

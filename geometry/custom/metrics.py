@@ -34,6 +34,10 @@ class Custom(Manifold):
     def node_size(self) -> int:
         return self.dim**2 + self.program.code.footprint * self.dim // 4
 
+    def units(self, anchor: Anchor) -> Array:
+        metric = with_ridge(self.metric(anchor, anchor, jnp.ones_like(anchor)))
+        return linalg.stack(*(metric[i, i] ** -0.5 for i in range(self.dim)))
+
     def laws(self, x: Array) -> dict[str, Array]:
         """For each way in which the function can be wrong, whether it is so at x."""
         raise NotImplementedError

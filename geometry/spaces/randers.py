@@ -123,6 +123,9 @@ class Randers(Manifold):
     def retract(self, anchor: Anchor, step: Array) -> Array:
         return self.base.retract(anchor, step * self._headway(anchor))
 
+    def units(self, anchor: Anchor) -> Array | float:
+        return self.base.units(anchor)
+
     def magnitude(self, center: Array) -> Array:
         return self.base.magnitude(center) / self._headway(self.anchor(center))
 

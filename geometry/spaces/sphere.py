@@ -223,6 +223,14 @@ class Sphere(Ellipsoid):
         return lambda step: _tangent(anchor, step / self.radius)
 
     @property
+    def is_flat_torus(self) -> bool:
+        return self.dim == 1
+
+    @property
+    def covering_radius(self) -> float:
+        return self.radius
+
+    @property
     def is_quicker_in_numpy(self) -> bool:
         return isinstance(self.coordinates, Ambient)
 

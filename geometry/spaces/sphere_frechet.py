@@ -32,6 +32,11 @@ class OnSphere(FrechetFunction):
         length = np.sqrt(total @ total)
         return total / length if length > NEAR_A_POLE else self.vectors[:, 0] * self.scales[0]
 
+    def _squares(self, centers: np.ndarray) -> np.ndarray:
+        cosines = centers @ (self.vectors * self.scales)
+        cosines = np.abs(cosines) if self.manifold.is_projective else cosines
+        return np.square(self.manifold.radius * np.arccos(cosines.clip(-1, 1)))
+
     def at(self, center: np.ndarray) -> Expansion:
         return _Expansion(self, center)
 

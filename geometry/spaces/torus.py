@@ -52,6 +52,10 @@ class Angles(Coordinates):
 @pytree
 class FlatTorus(Euclidean):
     @property
+    def is_flat_torus(self) -> bool:
+        return True
+
+    @property
     def has_seam(self) -> bool:
         return True
 

@@ -24,6 +24,8 @@ LISTED_ROUNDS = 30
 # The solver's phases that are not counted as rounds.
 _STEPS = {
     "seed": "Choosing a start",
+    "newton": "Taking Newton steps",
+    "proof": "Proving the minimum global",
     "multistart": "Choosing more starts",
     "curvature": "Measuring the curvature",
     "statistics": "Statistics at the mean",

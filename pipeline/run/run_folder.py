@@ -186,7 +186,7 @@ def _groups_to_parquet(groups: Sequence[Group]) -> bytes:
         "group": [group.label for group in groups],
         "mean": [group.mean.tolist() for group in groups],
     }
-    for name in ("variance", "n_points", "status", "error_estimate", "reason"):
+    for name in ("variance", "n_points", "status", "error_estimate", "reason", "minimum"):
         columns[name] = [getattr(group, name) for group in groups]
     buffer = io.BytesIO()
     pq.write_table(pa.table(columns), buffer)

@@ -19,6 +19,8 @@ from georce.solver.descent.candidates import Candidates, Curvature
 from georce.solver.descent.errors import Reading
 from georce.solver.descent.sums import Nearest, Sums
 from georce.solver.geodesic.mesh import Mesh
+from georce.solver.proofs.branching import Bounded
+from georce.solver.proofs.circles import Arcs, Profile
 from georce.solver.protocol import Round
 from georce.solver.queries.descend import Descended
 from georce.solver.queries.moments import Moments
@@ -34,15 +36,22 @@ Arrays = Mapping[str, np.ndarray]
 FORMAT: dict[str, tuple[type, str]] = {
     "state": (
         State,
-        "phase candidates sample survey rounds rows_read steps waves minima measurements curves "
+        "phase candidates sample survey rounds rows_read steps waves enumerated arcs measurements "
+        "curves "
         "readings probes average printed moments hessian",
     ),
     "candidates": (
         Candidates,
         "group serial center trial step accuracy sums weight resolution shortfall failed_row "
-        "contraction rejections curvature unsearched searches hopped",
+        "contraction rejections curvature unsearched searches hopped remainder certified minima",
     ),
-    "sums": (Sums, "weight objective energy V W error objective_error reach failed_row nearest"),
+    "sums": (
+        Sums,
+        "weight objective energy V W error objective_error convexity reach failed_row nearest",
+    ),
+    "arcs": (Arcs, "cell low high"),
+    "profile": (Profile, "weight objective kinks"),
+    "bounded": (Bounded, "lowest rival is_proved"),
     "nearest": (Nearest, "resting distance weight V row"),
     "curvature": (Curvature, "moved changed hessian softest drift sampled"),
     "curves": (KeptCurves, "serial mesh"),
@@ -55,7 +64,7 @@ FORMAT: dict[str, tuple[type, str]] = {
     "printed": (PrintedIterate, "y W V energy iterations criterion step alpha turned"),
     "moments": (
         Moments,
-        "weight weight_squared energy failures tangents scores outliers per_point",
+        "weight weight_squared weight_cubed energy failures tangents scores outliers per_point",
     ),
     "seeds": (Seeds, "key row"),
     "evaluation": (Evaluation, "sums scatter"),

@@ -36,6 +36,7 @@ def migrate(problem: Problem, arrays: Arrays) -> State:
     old, moments = parts[""], parts["statistics"]
     is_sampled = old["on_sample"] or old.get("first_sample")
     candidates = _candidates(problem, parts["candidates"])
+    candidates = candidates._replace(minima=candidates.minima + old.get("minima", 0))
     state = State(
         phase=old["phase"],
         candidates=candidates,
@@ -44,7 +45,7 @@ def migrate(problem: Problem, arrays: Arrays) -> State:
         rounds=old["rounds"],
         rows_read=old["rows_read"],
         waves=old["waves"] + 1 if len(candidates.group) else 0,
-        minima=old.get("minima", 0),
+        enumerated=old["phase"] == "done",
         measurements=old["measurements"],
         average=_average(parts["average"], candidates) if parts["average"] else None,
         printed=PrintedIterate(**parts["paper"]) if parts["paper"] else None,
@@ -69,10 +70,12 @@ def _candidates(problem: Problem, old: Part) -> Candidates:
         distance=old["clearance"],
     )
     W = old["W"][:, None, None] * np.eye(new.sums.W.shape[1])
-    found = old["objective"], old["energy"], old["V"], W, old["noise"], old["slack"], old["reach"]
+    found = old["objective"], old["energy"], old["V"], W, old["noise"], old["slack"]
     same = "trial step weight resolution shortfall failed_row contraction rejections"
     new = new._replace(
-        sums=Sums(new.weight + 1, *found, new.failed_row, nearest),
+        sums=Sums(
+            new.weight + 1, *found, new.sums.convexity, old["reach"], new.failed_row, nearest
+        ),
         curvature=new.curvature._replace(moved=old["moved"], changed=old["changed"]),
         unsearched=_unsearched(problem, old),
         hopped=old["hopped"] > 0,
@@ -104,6 +107,7 @@ def _average(old: Part, candidates: Candidates) -> Average:
 
 
 def _moments(old: Part) -> Moments:
-    known = old["weight"], old.get("weight_squared", 0 * old["weight"]), old["energy"]
+    weight, squared = old["weight"], old.get("weight_squared", 0 * old["weight"])
+    known = weight, squared, squared**2 / weight, old["energy"]  # Σ w³ as for equal weights
     asked = (old.get(name) for name in ("tangents", "scores", "top_outliers"))
     return Moments(*known, old["max_failed_row"], *asked)

@@ -10,7 +10,7 @@ from georce.solver import points as point_maps
 from georce.solver import records
 from georce.solver.geodesic import logarithms, pairwise, shooting
 from georce.solver.geodesic.terms import Tolerances, W_side
-from georce.solver.protocol import Points, Query
+from georce.solver.protocol import Form, Points, Query
 from georce.solver.queries.moments import PerPoint, farthest
 
 
@@ -108,6 +108,9 @@ class Grouped(Partition):
     """Any other query, with the cells as its groups."""
 
     query: Query
+
+    def form(self, manifold: Manifold) -> Form:
+        return self.query.form(manifold)
 
     def answer(self, manifold: Manifold, points: Points) -> Any:
         groups, is_there = np.zeros(len(points.rows), np.int32), points.weights > 0

@@ -61,6 +61,9 @@ class Candidates(NamedTuple):
     unsearched: Numbers  # the way travelled since shorter curves were last looked for
     searches: Numbers  # once the survey is over, it counts as one
     hopped: Numbers  # whether its neighbouring minima have been looked for
+    remainder: Numbers  # a bound on the pull at `trial`, if its step came with one
+    certified: Numbers  # whether it began at the lowest point of the whole space
+    minima: Numbers  # how many distinct ones its group's starts led to
 
     @classmethod
     def at(cls, goal: Goal, group: np.ndarray, center: np.ndarray, first: int = 0) -> "Candidates":
@@ -79,7 +82,9 @@ class Candidates(NamedTuple):
             trial=center,
             step=vector,
             accuracy=zero + ROUGHEST,
-            sums=Sums(zero, unknown, unknown, vector, W, zero, zero, unknown, zero, nearest),
+            sums=Sums(
+                zero, unknown, unknown, vector, W, zero, zero, -unknown, unknown, zero, nearest
+            ),
             weight=zero,
             resolution=zero,
             shortfall=zero,
@@ -90,6 +95,9 @@ class Candidates(NamedTuple):
             unsearched=unknown,
             searches=zero,
             hopped=no,
+            remainder=unknown,
+            certified=no,
+            minima=zero,
         )
 
     def restarted(self, center: np.ndarray) -> "Candidates":
@@ -103,6 +111,7 @@ class Candidates(NamedTuple):
             shortfall=zero,
             contraction=zero + np.inf,
             rejections=zero,
+            remainder=zero + np.inf,
         )
 
     @property

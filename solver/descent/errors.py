@@ -3,6 +3,9 @@
 from math import inf, pi, sqrt
 from typing import NamedTuple
 
+import numpy as np
+
+from georce.geometry.manifold import Manifold
 from georce.solver import records
 from georce.solver.descent.candidates import ROUGHEST, Candidates, Goal
 from georce.solver.descent.objectives import COINCIDENT, TINY, Median, length
@@ -13,6 +16,10 @@ from georce.solver.records import Numbers
 FLAT = 1e-3
 # A lower bound on the eigenvalues that is smaller than this is true, but too weak to stop on.
 USEFUL_BOUND = 0.3
+# The same for the convexity of the sums. A sample's falls short of all rows' by less than this.
+USEFUL_CONVEXITY = 0.1
+# Rough geodesics must not make a row on the rim of a convex ball look inside it.
+INSIDE = 1 - ROUGHEST
 # On large data the last Newton step is not checked by another pass. It is credited with shrinking
 # the error as the one before did, made worse by this margin, and never by more than this factor.
 CONTRACTION_MARGIN, BEST_CONTRACTION = 5, 0.05
@@ -33,7 +40,7 @@ STRICT_HOLD = 1e-9
 class Bounds(NamedTuple):
     """The Hessian's eigenvalues lie between `lower` and `upper` where `useful`."""
 
-    convex: Numbers  # whether theory rules out a second minimum
+    proved: Numbers  # whether no other minimum can be lower than the one nearby
     useful: Numbers
     lower: Numbers
     upper: Numbers
@@ -63,24 +70,38 @@ class Reading(NamedTuple):
     target: Numbers
 
 
+def is_smooth_within(manifold: Manifold, reach: Numbers, share: float = 1) -> Numbers:
+    """Whether `reach` is within the convexity radius, of which curvature allows only `share`."""
+    assert manifold.curvature is not None
+    positive = max(manifold.curvature[1], 0)
+    radius = min(manifold.injectivity_radius, share * pi / sqrt(positive) if positive else inf)
+    return reach < INSIDE * radius / 2
+
+
 def bounds(goal: Goal, candidates: Candidates) -> Bounds:
     """By Hessian comparison: ½dist² has eigenvalues between x cot x and x coth x, x = √|K|·dist.
 
-    It uses x cot x ≥ 1 − x²/(3 − 3x²/π²) and x coth x ≤ 1 + min(x, x²/3). The minimum is unique
-    if the rows lie within the convexity radius (Afsari, 2011).
+    It uses x cot x ≥ 1 − x²/(3 − 3x²/π²) and x coth x ≤ 1 + min(x, x²/3). A mean is unique if the
+    rows lie within the convexity radius, and a median within half of it (Afsari, 2011). Farther
+    rows are allowed for as long as `objectives.convexity` stays positive.
     """
     manifold, sums, xp = goal.manifold, candidates.sums, records.namespace(candidates.step)
     ones = xp.ones_like(sums.reach)
     if manifold.curvature is None:
         return Bounds(ones < 0, ones < 0, ones, ones)
     negative, positive = max(-manifold.curvature[0], 0), max(manifold.curvature[1], 0)
-    radius = min(manifold.injectivity_radius, pi / sqrt(positive) if positive else inf) / 2
-    convex = sums.reach < radius
-    energy, reach = xp.where(convex, sums.energy, 0), xp.where(convex, sums.reach, 0)
-    lower = 1 - positive * energy / (3 - 3 * positive * reach**2 / pi**2)
-    upper = 1 + xp.minimum(negative * energy / 3, xp.sqrt(negative * energy))
-    is_smooth = not isinstance(goal.objective, Median)
-    return Bounds(convex, convex & (lower > USEFUL_BOUND) & is_smooth, lower, upper)
+    if isinstance(goal.objective, Median):
+        proved = candidates.certified | is_smooth_within(manifold, sums.reach, 0.5)
+        return Bounds(proved, ones < 0, ones, ones)
+    is_near, is_convex = is_smooth_within(manifold, sums.reach), sums.convexity > USEFUL_CONVEXITY
+    lower = ones
+    if positive:
+        lower = 1 - positive * sums.energy / (3 - 3 * positive * sums.reach**2 / pi**2)
+    is_firm = (is_near | (candidates.certified & (not positive))) & (lower > USEFUL_BOUND)
+    lower = xp.where(is_firm, lower, sums.convexity / 2)
+    curved = negative * sums.energy if negative else 0 * ones
+    upper = 1 + xp.minimum(curved / 3, xp.sqrt(curved))
+    return Bounds(is_near | is_convex | candidates.certified, is_firm | is_convex, lower, upper)
 
 
 def flat_curvature(goal: Goal, candidates: Candidates) -> Numbers:
@@ -105,9 +126,14 @@ def estimate(goal: Goal, candidates: Candidates) -> Estimate:
     share = xp.clip(CONTRACTION_MARGIN * candidates.contraction, BEST_CONTRACTION, 1)
     is_newton = curvature.sampled & (curvature.hessian.shape[1] > 0) & (share < 1)
     ahead = xp.where(is_newton, share * here, here + stride)
-    middle, half = (known.upper + known.lower) / 2, (known.upper - known.lower) / 2
-    proven = (length(pull - middle[:, None] * candidates.step) + half * stride) / softest
-    ahead = xp.where(known.useful, xp.minimum(ahead, proven), ahead)
+    if goal.manifold.closed_form and goal.manifold.curvature is not None:
+        # Only a step along a geodesic keeps to the bounds. Any other must be checked.
+        middle, half = (known.upper + known.lower) / 2, (known.upper - known.lower) / 2
+        left = length(pull - middle[:, None] * candidates.step) + half * stride
+        is_bounded = known.useful & is_smooth_within(goal.manifold, sums.reach)
+        ahead = xp.where(
+            is_bounded, xp.fmin(ahead, xp.fmin(left, candidates.remainder) / softest), ahead
+        )
 
     floor = xp.where(goal.objective.hold(sums) > sums.error, 0, sums.error / softest)
     unknown = xp.where(candidates.evaluated, candidates.resolution, inf)
@@ -157,6 +183,14 @@ def standing(goal: Goal, candidates: Candidates, checked: bool = False) -> Stand
     far = length(candidates.step) > xp.maximum(SURVEY_STEP, goal.tol / 2) * candidates.spread
     wanted = xp.where(goal.survey, (far & ~is_lost) | ~candidates.evaluated, True)
     return Standing(converged, stuck, wanted & ~converged & ~stuck)
+
+
+def is_settled(goal: Goal, candidates: Candidates) -> Numbers:
+    """Where bounds alone show the one minimum to be within the tolerance: nothing is left to do."""
+    if not (is_alone := bounds(goal, candidates).useful & ~candidates.certified).any():
+        return is_alone
+    found = estimate(goal, candidates)
+    return is_alone & (np.minimum(found.here, found.ahead) <= target(goal, candidates))
 
 
 def reading(goal: Goal, candidates: Candidates) -> Reading:

@@ -1,10 +1,12 @@
 """What is minimised: half the weighted sum of squared distances, or the sum of distances."""
 
 from dataclasses import dataclass
+from math import pi
 from typing import NamedTuple
 
 import numpy as np
 
+from georce.geometry.manifold import Manifold
 from georce.solver import records
 from georce.solver.descent.sums import Nearest, Owners, Sums
 from georce.solver.geodesic.terms import Terms
@@ -22,6 +24,24 @@ def length(vectors: Numbers) -> Numbers:
     return (vectors * vectors).sum(axis=-1) ** 0.5
 
 
+def convexity(manifold: Manifold, squares: Numbers) -> Numbers:
+    """A lower bound on x cot x, for x = √κ·dist in a CAT(κ) space; huge and negative if not one.
+
+    Let m be its weighted average at a centre. By comparison with the sphere, on which arccos² is
+    convex in the inner product, any point at an angle r from the centre has
+
+        variance ≥ (that at the centre) + 2m(1 − cos r)/κ − 2|V| sin r/√κ.
+
+    So if m > 0, the global mean is within 2|V|/m. The bound is the series 1 − Σ 2x²/(k²π² − x²),
+    with x = π in the denominators after the first.
+    """
+    xp, kappa = records.namespace(squares), manifold.model_curvature
+    if kappa is None or kappa == np.inf:
+        return xp.full_like(squares, -1 / TINY**0.5)
+    shares = xp.minimum(squares * (kappa / pi**2), 1 - 1e-15)
+    return 1 - shares * (1.5 + 2 / (1 - shares))
+
+
 class Step(NamedTuple):
     vector: Numbers
     is_smooth: Numbers  # whether it says anything of the next
@@ -32,7 +52,9 @@ class Step(NamedTuple):
 class Mean:
     """Σ w dist². Its V = Σ w Log is minus half its gradient, and in flat space the way to it."""
 
-    def tally(self, owners: Owners, points: Points, terms: Terms, resolution: Numbers) -> Sums:
+    def tally(
+        self, manifold: Manifold, owners: Owners, points: Points, terms: Terms, resolution: Numbers
+    ) -> Sums:
         """The sums of rows that lie on the last axis. `resolution` is that of each row's centre."""
         xp, present = records.namespace(terms.energy), points.weights > 0
         found = present & xp.isfinite(terms.energy)
@@ -40,14 +62,13 @@ class Mean:
         terms = records.each(lambda values: xp.where(found, values, 0), terms)
         distance = xp.sqrt(terms.energy)
         value, pulling, nearest = self._reweighted(owners, points, terms, distance, resolution)
-        weight, objective, energy = owners.total(
-            points.weights, xp.stack([xp.ones_like(value), value, terms.energy])
-        ).T
+        parts = xp.ones_like(value), value, terms.energy, convexity(manifold, terms.energy)
+        weight, objective, energy, bend = owners.total(points.weights, xp.stack(parts)).T
         errors = owners.total(pulling, xp.stack([terms.error, terms.energy_error])).T
         V, W = owners.total(pulling, terms.V), owners.total(pulling, terms.W)
         failed = xp.where(present & ~found, points.numbers + 1.0, 0)
         extremes = (xp.maximum(owners.largest(values), 0) for values in (distance, failed))
-        return Sums._make((weight, objective, energy, V, W, *errors, *extremes, nearest))
+        return Sums._make((weight, objective, energy, V, W, *errors, bend, *extremes, nearest))
 
     def _reweighted(
         self, owners: Owners, points: Points, terms: Terms, distance: Numbers, resolution: Numbers

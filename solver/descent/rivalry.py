@@ -15,6 +15,13 @@ DISTINCT = 10 * errors.SURVEY_STEP
 MOST_KEPT = 6
 # Searches after the first exact one lower the objective by about a thousandth. This allows three.
 REACH = 3e-3
+# Rows are seldom known better than float32 holds them, so a smaller lead is no lead.
+TIE = 1e-7
+
+
+def tie_share(goal: Goal) -> float:
+    """Minima tie if rows that were off by this share of the spread could swap them."""
+    return min(goal.tol, TIE)
 
 
 def best(candidates: Candidates) -> np.ndarray:
@@ -79,7 +86,10 @@ def contenders(goal: Goal, candidates: Candidates, doubt: float) -> Candidates:
     sums, lowest = candidates.sums, _lowest(candidates)
     apart = points.separation(goal.manifold, candidates.trial[lowest], candidates.trial)
     margin = 2 * doubt * apart * goal.objective.pull_scale(sums)[lowest]
-    margin += sums.objective_error + sums.objective_error[lowest]
+    # Neither has quite arrived, and each may yet fall by its pull times the way left.
+    way = np.minimum(errors.estimate(goal, candidates).here, errors.target(goal, candidates))
+    unsure = sums.objective_error + length(goal.objective.pull(sums)) * way
+    margin += unsure + unsure[lowest]
     # A pull that is mostly noise promises nothing.
     is_clear = length(goal.objective.pull(sums)) > SAFETY * sums.error
     expected = sums.objective - np.where(is_clear, gain(goal, candidates), 0)

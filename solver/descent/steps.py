@@ -18,6 +18,8 @@ from georce.solver.records import Numbers
 BACKTRACK = 0.4
 # In flat space the mean is never farther from a point than the RMS distance from that point.
 LONGEST_STEP = 1.5
+# A pull that keeps this share of its size and direction over a step has met no curvature.
+STRAIGHT = 0.8
 
 
 def update(goal: Goal, old: Candidates, sums: Sums) -> tuple[Candidates, Numbers]:
@@ -29,7 +31,9 @@ def update(goal: Goal, old: Candidates, sums: Sums) -> tuple[Candidates, Numbers
     noise, rounding = old.sums.error + new.error, 4 * old.resolution * objective.pull_scale(new)
     allowed = old.sums.objective_error + new.objective_error + rounding
     allowed += xp.where(length(after) < length(before) / 2, noise * new.energy**0.5, 0)
-    accepted = (new.failed_row == 0) & (new.objective <= old.sums.objective + allowed)
+    # Where the objective is convex, half the pull is progress, however its value is rounded.
+    is_nearer = errors.bounds(goal, old).useful & (length(after) < length(before) / 2)
+    accepted = (new.failed_row == 0) & ((new.objective <= old.sums.objective + allowed) | is_nearer)
 
     # A change of gradient tells of curvature only if it stands clear of the curves' errors.
     changed, stride, curvature = before - after, length(old.step), old.curvature
@@ -70,6 +74,11 @@ def aim(goal: Goal, candidates: Candidates, refused: Numbers = False) -> Candida
     share = xp.minimum(1, longest / (length(step) + TINY)) * BACKTRACK**candidates.rejections
     step, is_smooth, lands = goal.objective.step(sums, share[:, None] * step)
     refused = xp.broadcast_to(refused, share.shape)
+    if isinstance(goal.objective, Median):
+        stretch = _stretch(goal, candidates, step, refused)
+        step, lands = stretch[:, None] * step, lands & (stretch == 1)
+        # The plain step minimises a bound, so it is safer than a share of a stretched one.
+        refused = refused & (BACKTRACK * length(candidates.step) < length(step))
     step = records.select(refused, BACKTRACK * candidates.step, step)
 
     trial = points.retract(manifold, candidates.center, step)
@@ -78,7 +87,21 @@ def aim(goal: Goal, candidates: Candidates, refused: Numbers = False) -> Candida
         trial = records.select(lands & ~refused, points.decode(manifold, sums.nearest.row), trial)
     contraction = xp.where(is_smooth, candidates.contraction, np.inf)
     aimed = candidates._replace(step=step, trial=trial, contraction=contraction)
+    aimed = aimed._replace(remainder=xp.full_like(share, np.inf))
     return aimed._replace(accuracy=errors.accuracy(goal, aimed))
+
+
+def _stretch(goal: Goal, candidates: Candidates, step: Numbers, refused: Numbers) -> Numbers:
+    """The factor that doubles a median's last step, if that did little to its pull.
+
+    Along a line of rows the objective is straight, and Weiszfeld's steps are far too short.
+    """
+    xp, last = records.namespace(step), candidates.step
+    pull, stride = goal.objective.pull(candidates.sums), length(last)
+    is_straight = _dot(pull, last)[:, 0] > STRAIGHT * length(pull) * stride
+    is_straight &= (candidates.contraction > STRAIGHT) & ~refused
+    longest = xp.minimum(2 * stride, candidates.spread)
+    return xp.where(is_straight, xp.maximum(longest / (length(step) + TINY), 1), 1)
 
 
 def newton(goal: Goal, candidates: Candidates, pull: Numbers) -> Numbers:

@@ -40,6 +40,7 @@ class Sums(NamedTuple):
     W: Numbers
     error: Numbers  # of V
     objective_error: Numbers
+    convexity: Numbers  # see `objectives.convexity`
     reach: Numbers  # the distance of the farthest row
     failed_row: Numbers  # 1 + a row whose geodesic was not found, or 0
     nearest: Nearest | None

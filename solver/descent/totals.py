@@ -59,7 +59,8 @@ def on_device(plan: Plan, manifold: Manifold, task: Task, progress: Progress | N
             rows = some.rows.astype(float)
             found = compiling.tuned(plan.closed_form.solve, manifold, anchor, rows).terms
         owner = jnp.zeros(plan.tile, int) if some.groups is None else some.groups
-        return plan.objective.tally(Owners(owner, len(resolution)), some, found, resolution[owner])
+        owners = Owners(owner, len(resolution))
+        return plan.objective.tally(manifold, owners, some, found, resolution[owner])
 
     def turn(number: Array, old: Totals) -> Totals:
         new, own = on_tile(number), jnp.arange(blocks) == number * plan.tile // plan.block_rows
@@ -89,7 +90,7 @@ def with_rows(
     some, terms = records.transposed(some), records.transposed(terms)
     resolution = points.resolution(manifold, task.centers) if old is None else old.resolution
     owners = Owners(owner[order], len(resolution))
-    sums = plan.objective.tally(owners, some, terms, resolution[owners.owner])
+    sums = plan.objective.tally(manifold, owners, some, terms, resolution[owners.owner])
     if old is None:
         return Totals(sums, resolution, V, weights)
     return Totals(old.sums.merge(sums), resolution, old.block_V + V, old.block_weights + weights)

@@ -73,9 +73,11 @@ def _sideways(manifold: Manifold, anchor: Anchor, chord: Array, bend: Array, tim
     aside = linalg.constant(linalg.generic_direction(manifold.dim), chord)
     if manifold.chart_size > manifold.dim:
         aside = manifold.frame(anchor)(aside)
+    units = manifold.units(anchor)
+    chord = chord / units
     square = linalg.dot(chord, chord)
     aside = linalg.keep(aside - chord * linalg.ratio(linalg.dot(aside, chord), square, 0))
-    aside = linalg.keep(aside * linalg.ratio(jnp.sqrt(square), linalg.norm(aside), 0))
+    aside = linalg.keep(units * aside * linalg.ratio(jnp.sqrt(square), linalg.norm(aside), 0))
     single, double = linalg.keep(jnp.asarray(BENDS).T[:, bend])
     wave = sin_cos(np.pi * times)[1]
     return aside * linalg.keep(np.pi * (single * wave + 2 * double * (2 * wave**2 - 1)))

@@ -1,5 +1,7 @@
 """Geodesics between given ends, by whichever means suits the manifold and their number."""
 
+from functools import partial
+
 import numpy as np
 
 from georce.geometry.backend import device, tiles
@@ -35,8 +37,24 @@ def find(
         return tiles.run(_closed, manifold, [centers, rows], manifold.coordinates.width, solver)
     if count < BATCH:
         return search.find(manifold, Ends(centers, rows), tolerances).terms
-    parts = (slice(start, start + BATCH) for start in range(0, count, BATCH))
-    return records.joined([_batch(manifold, centers[at], rows[at], tolerances) for at in parts])
+    return by_rules(manifold, centers, rows, tolerances)
+
+
+def by_rules(
+    manifold: Manifold, centers: np.ndarray, rows: np.ndarray, tolerances: Tolerances
+) -> Terms:
+    """`find` as a batch does it, in launches of one size."""
+    if not len(rows):
+        return find(manifold, centers, rows, tolerances)
+    parts = [slice(start, start + BATCH) for start in range(0, len(rows), BATCH)]
+    own = [centers if len(centers) == 1 else centers[at] for at in parts]
+    is_shared = len(centers) == 1
+    return records.joined(
+        [
+            _batch(manifold, y, rows[at], tolerances, is_shared)
+            for y, at in zip(own, parts, strict=True)
+        ]
+    )
 
 
 def trace(
@@ -57,15 +75,18 @@ def trace(
 
 
 def _batch(
-    manifold: Manifold, centers: np.ndarray, rows: np.ndarray, tolerances: Tolerances
+    manifold: Manifold,
+    centers: np.ndarray,
+    rows: np.ndarray,
+    tolerances: Tolerances,
+    is_shared: bool,
 ) -> Terms:
-    """Each row is a group of its own."""
+    """Unless the centre `is_shared`, each row is a group of its own."""
     places, count = np.arange(BATCH), len(rows)
-    weights = (places < count).astype(float)
-    points = Points(device.padded(rows, size=BATCH, filling=np.nan), weights, places, places)
-    task = orders.task(
-        points, device.padded(centers, size=BATCH, filling=np.nan), weights > 0, tolerances
-    )
+    is_real, pad = places < count, partial(device.padded, size=BATCH, filling=np.nan)
+    points = Points(pad(rows.astype(float)), 1.0 * is_real, None if is_shared else places, places)
+    ends = (centers, is_real[:1]) if is_shared else (pad(centers), is_real)
+    task = orders.task(points, *ends, tolerances)
     given = manifold, task, device.upload(task), tolerances
     terms, hard, redone = orders.solve(*given, lambda progress: progress.terms)
     if redone is not None:

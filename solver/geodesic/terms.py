@@ -23,6 +23,7 @@ class Tolerances(NamedTuple):
     nodes: int | None = None  # to start with
     steps: int | None = None  # sub-iterations on the rules of a batch
     rough: bool = False  # whether the accuracy may be missed, to save the longest refinements
+    small: bool = False  # whether NumPy would be done with the run before JAX had compiled it
 
     @property
     def finest(self) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from georce.solver import algorithm2, points
 from georce.solver.algorithm2 import Average, Evaluation
 from georce.solver.descent import errors
+from georce.solver.descent.objectives import COINCIDENT
 from georce.solver.geodesic.terms import SAFETY
 from georce.solver.phases import descent, hessian
 from georce.solver.problem import Problem
@@ -20,6 +21,8 @@ TRUSTED_BLOCKS = 24
 # Sampling goes on while it can reach the tolerance within the first share of the blocks. If it
 # cannot, it reads the second share, as a cheap start for the finishing passes.
 LARGEST_SHARE, WARM_UP_SHARE = 1 / 2, 1 / 8
+# Curved coordinates make average rows scatter more than logarithms do, but not this much more.
+NOISIER = 4
 
 
 def suits(problem: Problem, state: State) -> bool:
@@ -30,6 +33,8 @@ def suits(problem: Problem, state: State) -> bool:
     fewest = {"adaptive": 2, "auto": TRUSTED_BLOCKS / LARGEST_SHARE}.get(method, np.inf)
     is_clear = len(candidates.group) == 1 and candidates.evaluated[0] and not problem.median
     is_soft = (hessian.softness(problem, candidates) < hessian.TOO_SOFT).any()
+    if method == "auto" and problem.schedule.condenses:  # a pass costs less than a warm-up
+        is_clear &= (SAFETY / problem.settings.tol) ** 2 <= WARM_UP_SHARE * problem.layout.n_rows
     return bool(
         blocks >= fewest and is_clear and not is_soft and not problem.schedule.fits_one_task
     )
@@ -84,6 +89,8 @@ def absorb(problem: Problem, state: State, found: Evaluation) -> State:
         return descent.onto_all_rows(problem, state, state.candidates.trial)
     unseen = _unseen_scatter(schedule, int(old.blocks) + len(blocks))
     new = algorithm2.average(problem.goal(), state.candidates, old, found, len(blocks), unseen)
+    if len(blocks) > 1 and not _totals_tell(problem, blocks, found):
+        return descent.onto_all_rows(problem, state, center(problem, state, new))
     return replace(state, average=new)
 
 
@@ -95,6 +102,25 @@ def onto_all_rows(problem: Problem, state: State, average: Average) -> State:
     )
     start = state.candidates.trial if is_worse else center(problem, state, average)
     return descent.onto_all_rows(problem, state, start)
+
+
+def _totals_tell(problem: Problem, blocks: np.ndarray, found: Evaluation) -> bool:
+    """Whether the store's totals would show an odd block that has not been read.
+
+    They are of raw coordinates. Where a point has two spellings, as q and −q or 0° and 360°, the
+    blocks' average rows scatter far more than their logarithms do, and that hides anything.
+    """
+    manifold, layout = problem.manifold, problem.layout
+    weights = layout.block_weights[blocks] / layout.block_weights[blocks].sum()
+    averages = layout.block_sums[blocks] / layout.block_weights[blocks, None]
+    each, pooled = (
+        points.decode(manifold, rows) for rows in (averages, (weights @ averages)[None])
+    )
+    gaps = points.separation(manifold, pooled.repeat(len(blocks), axis=0), each)
+    gaps = (gaps - COINCIDENT * points.resolution(manifold, pooled)).clip(0)
+    assert found.scatter is not None
+    variance = found.scatter.variance(found.sums.weight[0], found.sums.averaged().V[0], len(blocks))
+    return bool(np.square(weights * gaps).sum() <= NOISIER**2 * variance)
 
 
 def _unseen_scatter(schedule: Schedule, blocks: int) -> float:

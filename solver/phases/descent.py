@@ -9,10 +9,8 @@ from georce.solver import algorithm1, records
 from georce.solver.descent import errors, rivalry, steps
 from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.errors import Reading
-from georce.solver.descent.objectives import length
 from georce.solver.problem import Problem
 from georce.solver.protocol import Round
-from georce.solver.queries import condensing
 from georce.solver.schedule import BATCH_SECONDS
 from georce.solver.state import State
 
@@ -28,12 +26,21 @@ def moving(problem: Problem, state: State) -> np.ndarray:
     return errors.standing(problem.goal(state.survey), state.candidates).moving
 
 
+def is_settled(problem: Problem, state: State) -> bool:
+    candidates = state.candidates
+    is_final = not (state.sample or rivalry.has_rivals(candidates))
+    return is_final and bool(errors.is_settled(problem.goal(), candidates).all())
+
+
 def unsearched(problem: Problem, state: State, candidates: Candidates) -> np.ndarray:
     """How far each has come since shorter curves were looked for; 0 if that does not matter."""
+    if not (problem.has_rival_curves and problem.in_memory(state.sample)):
+        return np.zeros(len(candidates.group))
     near = NEAR * errors.target(problem.goal(), candidates)
     if state.survey:
         near = np.maximum(near, NEAR * errors.SURVEY_STEP * candidates.spread)
-    matters = problem.has_rival_curves and problem.in_memory(state.sample)
+    # Curves within the injectivity radius are the shortest, and a proof leaves no others.
+    matters = ~errors.bounds(problem.goal(), candidates).proved
     return np.where(matters & (candidates.unsearched > near), candidates.unsearched, 0)
 
 
@@ -52,7 +59,7 @@ def plan(problem: Problem, state: State) -> Round:
     if not problem.in_memory(state.sample):
         movers = records.take(candidates, moving(problem, state))
         given = problem.schedule.everything, movers.trial, movers.group, movers.accuracy.min()
-        return problem.evaluate(*given, _is_condensed(problem, state, movers))
+        return problem.evaluate(*given)
     # A long descent is cut into tasks, between which it can be followed, stopped and saved.
     slots = len(candidates.group) * (state.sample or problem.layout.n_rows) / problem.n_groups
     slots = slots if state.curves is None else len(state.curves.mesh.width)
@@ -74,8 +81,6 @@ def absorb(problem: Problem, state: State, answer: Any) -> State:
         chosen, curves = moving(problem, state), None
         movers = records.take(state.candidates, chosen)
         moved = steps.update(goal, movers, answer.sums)[0]
-        if _is_condensed(problem, state, movers):
-            moved = condensing.discounted(goal, moved)
         candidates = records.put(state.candidates, chosen, moved)
         readings = records.each(lambda values: values[None], errors.reading(goal, candidates))
     taken = len(readings.energy)
@@ -101,18 +106,6 @@ def onto_all_rows(
     return replace(state, candidates=fresh, sample=0, curves=None, steps=0)
 
 
-def _is_condensed(problem: Problem, state: State, movers: Candidates) -> bool:
-    """Whether this pass is so far from the tolerance that an exact one must follow anyway."""
-    is_narrow = problem.manifold.coordinates.width <= condensing.MOST_COLUMNS
-    if problem.closed_form or problem.median or not (is_narrow and problem.schedule.sample):
-        return False
-    if state.steps == 1:
-        far = errors.target(problem.goal(), movers) / errors.NEWTON_GAIN**2
-        return bool((length(movers.step) > far).all())
-    is_far = problem.init is None and problem.schedule.doubt > NEAR * problem.settings.tol
-    return is_far and state.steps == 0 and not movers.evaluated.any() and state.waves <= 2
-
-
 def _counts(problem: Problem, state: State) -> bool:
     """Steps on a sample are too small to count as rounds, and the paper's audit is not its own."""
     return not state.sample and not problem.paper
@@ -120,6 +113,8 @@ def _counts(problem: Problem, state: State) -> bool:
 
 def _overall(readings: Reading, group: np.ndarray) -> Reading:
     """For each step, of each group's lowest candidate: the average energy, and the worst error."""
+    if len(group) == 1:
+        return Reading(*(each[:, 0] for each in readings))
     is_first = np.diff(group, prepend=-1) > 0
     lowest = np.minimum.reduceat(readings.energy, np.flatnonzero(is_first), axis=1)
     leads = readings.energy == lowest[:, np.cumsum(is_first) - 1]

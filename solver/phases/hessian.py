@@ -43,7 +43,8 @@ def due(problem: Problem, state: State) -> np.ndarray:
     known = errors.bounds(goal, candidates)
     share = np.nan_to_num(softness(problem, candidates), nan=1)
     saves = bool(state.sample) and curvature.hessian.size > 0
-    wanted = ~known.useful | (saves & (known.upper - known.lower > errors.NEWTON_GAIN))
+    is_loose = (known.upper - known.lower > errors.NEWTON_GAIN) | (not problem.manifold.closed_form)
+    wanted = ~known.useful | (saves & is_loose)
     stale = curvature.drift > STALE * candidates.spread * np.clip(share, errors.FLAT, 1)
     if not _has_sample(problem):
         wanted &= not state.sample

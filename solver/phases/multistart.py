@@ -25,13 +25,12 @@ MOST_WAVES = 9
 def contested(problem: Problem, state: State) -> np.ndarray:
     """Which groups may have another minimum, and have yet to look for it."""
     goal, leaders = problem.goal(), rivalry.leaders(state.candidates)
-    # A few far rows that a sample missed cannot open a second basin.
-    is_time = state.waves == 1 and state.sample == problem.schedule.sample
+    is_time = state.waves == 1 and problem.schedule.starts > 0
     # The survey's rough curves may be noisy at a poor minimum, and nowhere else.
     tries_anyway = state.survey and not problem.manifold.costly_metric
     hopeless = errors.swamped(goal, leaders) & (not tries_anyway)
     coincide = errors.coincide(leaders)
-    return is_time & ~errors.bounds(goal, leaders).convex & ~coincide & ~hopeless
+    return is_time & ~errors.bounds(goal, leaders).proved & ~coincide & ~hopeless
 
 
 def plan(problem: Problem, state: State) -> Round:
@@ -62,25 +61,31 @@ def absorb(problem: Problem, state: State, seeds: Seeds) -> State:
     if state.sample:  # it is read once
         read = 0 if state.waves else schedule.rows_in(schedule.sample_blocks)
     state = replace(state, rows_read=state.rows_read + read)
-    return _joined_by(state, Candidates.at(problem.goal(), groups, centers))
+    return joined_by(_in_a_new_wave(state), Candidates.at(problem.goal(), groups, centers))
 
 
-def may_hop(problem: Problem, state: State, leaders: Candidates) -> np.ndarray:
-    """Which minima may have lower neighbours, farther away than the tolerance.
+def has_neighbours(problem: Problem, leaders: Candidates) -> np.ndarray:
+    """Which minima may have lower ones next to them, farther away than the tolerance.
 
     A row that crosses the seam opposite the mean (the far side of a circle) moves the mean by a
-    jump, so minima come in clusters with that spacing. Looking costs ten passes a dimension.
+    jump, so minima come in clusters with that spacing.
     """
-    manifold = problem.manifold
-    seconds = len(HOPS) * manifold.dim * problem.schedule.cost * problem.layout.n_rows
-    if state.curves is not None:  # more panels take more meshes, and more turns on each
-        seconds *= state.curves.mesh.counts.mean() ** 2
-    if not manifold.has_seam or problem.median or seconds > BATCH_SECONDS:
+    manifold, goal = problem.manifold, problem.goal()
+    if not manifold.has_seam or problem.median:
         return np.zeros(len(leaders.group), bool)
     reach = max(HOPS) * _jump(problem, leaders)
     near_seam = leaders.sums.reach + reach > manifold.injectivity_radius
-    matters = reach > errors.target(problem.goal(), leaders)
+    matters = (reach > errors.target(goal, leaders)) & ~errors.bounds(goal, leaders).proved
     return near_seam & matters & leaders.evaluated & ~leaders.hopped & (leaders.shortfall == 0)
+
+
+def may_hop(problem: Problem, state: State, leaders: Candidates) -> np.ndarray:
+    """Where it is affordable to look for them, at ten passes a dimension."""
+    seconds = len(HOPS) * problem.manifold.dim * problem.schedule.cost * problem.layout.n_rows
+    if state.curves is not None:  # more panels take more meshes, and more turns on each
+        seconds *= state.curves.mesh.counts.mean() ** 2
+    is_allowed = seconds <= BATCH_SECONDS and problem.schedule.starts > 0
+    return has_neighbours(problem, leaders) & is_allowed
 
 
 def with_hops(problem: Problem, state: State) -> State | None:
@@ -95,7 +100,7 @@ def with_hops(problem: Problem, state: State) -> State | None:
     new = copies.restarted(points.retract(problem.manifold, copies.trial, moves))
     new = new._replace(unsearched=new.unsearched + np.inf, searches=np.ones_like(new.searches))
     hopped = old._replace(hopped=records.put(old.hopped, chosen, True))
-    return _joined_by(replace(state, candidates=hopped), new)
+    return joined_by(_in_a_new_wave(replace(state, candidates=hopped)), new)
 
 
 def _jump(problem: Problem, candidates: Candidates) -> np.ndarray:
@@ -103,11 +108,17 @@ def _jump(problem: Problem, candidates: Candidates) -> np.ndarray:
     return 2 * problem.manifold.injectivity_radius / np.maximum(candidates.weight, 1)
 
 
-def _joined_by(state: State, new: Candidates) -> State:
-    everyone = new
-    if state.waves:
-        used = state.candidates.serial if state.curves is None else state.curves.serial
+def _in_a_new_wave(state: State) -> State:
+    return replace(state, waves=state.waves + 1)
+
+
+def joined_by(state: State, new: Candidates, replacing: bool = False) -> State:
+    """With `new` beside the other candidates of their groups or, if `replacing`, in their place."""
+    everyone, old = new, state.candidates
+    if len(old.group):
+        used = old.serial if state.curves is None else np.r_[old.serial, state.curves.serial]
         new = new._replace(serial=used.max() + 1 + np.arange(len(new.group)))
-        everyone = records.joined([state.candidates, new])
+        staying = records.take(old, ~(np.isin(old.group, new.group) & replacing))
+        everyone = records.joined([staying, new])
     everyone = records.take(everyone, np.argsort(everyone.group, kind="stable"))
-    return replace(state, candidates=everyone, waves=state.waves + 1, steps=0)
+    return replace(state, candidates=everyone, steps=0)

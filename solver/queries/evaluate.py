@@ -1,19 +1,21 @@
 """The sums of a batch at some centres, by Algorithm 2."""
 
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import numpy as np
 
 from georce.geometry.backend import device
 from georce.geometry.manifold import Manifold
 from georce.solver import algorithm2, records
-from georce.solver.algorithm2 import Evaluation
-from georce.solver.descent.objectives import Objective
-from georce.solver.geodesic import orders
-from georce.solver.geodesic.terms import Tolerances
-from georce.solver.protocol import Points, Query
-from georce.solver.queries.condensing import CELLS, condense
-from georce.solver.queries.pairing import padded, weighted
+from georce.solver.algorithm2 import Evaluation, Scatter
+from georce.solver.descent.objectives import Median, Objective, convexity
+from georce.solver.descent.sums import Owners, Sums
+from georce.solver.geodesic import logarithms, orders
+from georce.solver.geodesic.terms import Terms, Tolerances
+from georce.solver.protocol import Form, Points, Query
+from georce.solver.queries import condensing, in_numpy
+from georce.solver.queries.pairing import weighted
 
 
 @dataclass(frozen=True)
@@ -26,18 +28,49 @@ class Evaluate(Query):
     groups: np.ndarray
     n_groups: int | None
     block_rows: int
-    condensed: bool = False  # whether a rough sum is enough
+    condensed: bool = False  # whether boxes may stand in for their rows
+
+    def form(self, manifold: Manifold) -> Form:
+        """NumPy takes a block at a time, which stays in the cache and needs no copy."""
+        tolerances = self.tolerances
+        is_quicker = manifold.is_quicker_in_numpy and self.n_groups is None
+        is_quicker = is_quicker and not isinstance(self.objective, Median)
+        suits = tolerances.closed_form and (tolerances.small or (is_quicker and device.is_cpu()))
+        return "apart" if suits else "joined" if self.condensed and device.is_cpu() else "padded"
 
     def answer(self, manifold: Manifold, points: Points) -> Evaluation:
-        if self.condensed and len((some := weighted(points)).rows) > 8 * CELLS**2:
-            rows, weights = condense(some.rows, some.weights)
-            found = self._exact(
-                manifold, padded([Points(rows, weights, None, np.arange(len(rows)))])
-            )
-            # A stand-in may lie off the manifold, and says nothing of the real rows.
-            if not found.sums.failed_row.any():
-                return found
+        if (form := self.form(manifold)) == "apart":
+            block = in_numpy.Rows(manifold, self.objective, self.tolerances, weighted(points))
+            sums = block.sums(self.centers, self.groups)
+            is_single = self.n_groups is None and len(self.centers) == 1
+            return Evaluation(sums, Scatter.of(sums.V, sums.weight) if is_single else None)
+        if form == "joined":
+            each = [
+                self._condensed(manifold, weighted(points), center[None]) for center in self.centers
+            ]
+            return Evaluation(records.joined(each))
         return self._exact(manifold, points)
+
+    @np.errstate(all="ignore")
+    def _condensed(self, manifold: Manifold, points: Points, center: np.ndarray) -> Sums:
+        def tally(points: Points, terms: Terms) -> Sums:
+            owners = Owners(np.zeros(len(points.weights), int), 1)
+            points, terms = records.transposed(points), records.transposed(terms)
+            return self.objective.tally(manifold, owners, points, terms, np.zeros(1))
+
+        accuracy = self.tolerances.attainable
+        finer = self.tolerances._replace(accuracy=condensing.NODE_SHARE * accuracy)
+        at_nodes = partial(logarithms.by_rules, manifold, center, tolerances=finer)
+        found, left = condensing.condense(points.rows, points.weights, at_nodes, accuracy)
+        rest = records.take(points, left)
+        parts = [tally(rest, logarithms.by_rules(manifold, center, rest.rows, self.tolerances))]
+        for boxes in (each for each in found if len(each.weights)):
+            sums = tally(Points(None, boxes.weights, None, 0 * boxes.weights), boxes.terms)
+            bend = boxes.weights @ convexity(manifold, boxes.farthest)
+            parts.append(
+                sums._replace(convexity=bend[None], reach=boxes.farthest.max()[None] ** 0.5)
+            )
+        return reduce(Sums.merge, parts)
 
     def _exact(self, manifold: Manifold, points: Points) -> Evaluation:
         # A launch takes one centre of each group: first the first of each, and so on.

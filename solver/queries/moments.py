@@ -33,6 +33,7 @@ class Moments(NamedTuple):
 
     weight: np.ndarray
     weight_squared: np.ndarray
+    weight_cubed: np.ndarray
     energy: np.ndarray
     failures: np.ndarray
     tangents: np.ndarray | None  # Σ w Log Logᵀ
@@ -63,7 +64,7 @@ class Measure(Query):
         terms, count = self._terms(manifold, owner, points), len(self.groups)
         weights, distance = points.weights, np.sqrt(terms.energy)
         failed = np.isnan(distance) & (weights > 0)
-        parts = weights, weights**2, weights * np.nan_to_num(terms.energy), failed
+        parts = weights, weights**2, weights**3, weights * np.nan_to_num(terms.energy), failed
         tangents = scores = outliers = per_point = None
         if self.extras.confidence:
             pulling = weights
@@ -81,8 +82,8 @@ class Measure(Query):
             per_point = PerPoint(
                 points.numbers, distance, point_maps.to_tangent(manifold, means, logs)
             )
-        weight, squared, energy, failures = (np.bincount(owner, each, count) for each in parts)
-        return Moments(weight, squared, energy, failures, tangents, scores, outliers, per_point)
+        totals = (np.bincount(owner, each, count) for each in parts)
+        return Moments._make((*totals, tangents, scores, outliers, per_point))
 
     def _terms(self, manifold: Manifold, owner: np.ndarray, points: Points) -> Terms:
         """From the kept curves, which only rows with weight have."""

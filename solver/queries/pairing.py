@@ -58,6 +58,8 @@ def padded(parts: list[Points]) -> Points:
 
 def weighted(points: Points) -> Points:
     """Without the rows that have no weight."""
+    if points.weights.all():
+        return points
     kept = np.flatnonzero(points.weights)
     is_prefix = len(kept) and kept[-1] == len(kept) - 1
     return records.take(points, slice(len(kept)) if is_prefix else kept)

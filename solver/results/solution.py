@@ -7,7 +7,7 @@ import numpy as np
 from georce.solver import points, records
 from georce.solver.phases.answers import answers
 from georce.solver.problem import Problem
-from georce.solver.protocol import Progress, Solution, Status
+from georce.solver.protocol import Progress, Solution
 from georce.solver.results import statistics, termination
 from georce.solver.state import State
 
@@ -49,15 +49,16 @@ def solution(problem: Problem, state: State) -> Solution:
     if moments is not None:
         variances[found.group] = np.where(moments.failures, np.nan, moments.energy / moments.weight)
     errors[found.group] = np.nan_to_num(found.error, nan=np.inf, posinf=np.inf)
-    verdicts: list[tuple[Status, str]] = [("not_converged", "All its rows have weight 0.")] * count
+    verdicts = [termination.Verdict("not_converged", "All its rows have weight 0.", None)] * count
     for group, judged in zip(found.group, termination.judge(problem, state, found), strict=True):
         verdicts[group] = judged
     return Solution(
         means=means,
         variances=variances,
         error_estimates=errors,
-        statuses=[status for status, _ in verdicts],
-        reasons=[reason for _, reason in verdicts],
+        statuses=[each.status for each in verdicts],
+        reasons=[each.reason for each in verdicts],
+        minima=[each.minimum for each in verdicts],
         rounds=state.rounds,
         rows_read=state.rows_read,
         all_rows_read=not state.sample,

@@ -65,7 +65,9 @@ def confidence_region(
     if np.linalg.eigvalsh(hessian)[0] <= 0:
         return None
     inverse = np.linalg.inv(hessian)
-    covariance = inverse @ sums.scores @ inverse / sums.weight**2 * size / (size - 1)
+    # A row pulls the mean towards itself, which shortens its own gradient: the more, the heavier.
+    kept = 1 - 2 * sums.weight_cubed / (sums.weight * sums.weight_squared) + 1 / size
+    covariance = inverse @ sums.scores @ inverse / sums.weight**2 / kept
     # Hotelling's T², with Kish's effective number of rows.
     quantile = dim * (size - 1) / (size - dim) * fdtri(dim, size - dim, level)
     variances, axes = _axes(manifold, mean, covariance, dim)

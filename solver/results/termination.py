@@ -1,22 +1,32 @@
 """Why a run stopped, and how far its answer can be trusted."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from georce.solver.descent import errors, rivalry
-from georce.solver.phases import adaptive, descent, hessian, multistart
+from georce.solver.phases import adaptive, descent, hessian, multistart, proof
 from georce.solver.phases.answers import Answers
 from georce.solver.problem import Problem
-from georce.solver.protocol import Status
+from georce.solver.protocol import Minimum, Status
 from georce.solver.state import State
 
 # If more than this share of the starts end apart, they cannot have seen every minimum.
 CROWDED_SHARE = 0.7
 
 CONVERGED = "The error estimate is within the tolerance."
+AT_ROUNDING = (
+    "The tolerance is finer than float64 can hold this {name}. It is right to that rounding, "
+    "which the error estimate gives."
+)
 CROWDED = (
-    "The error estimate is within the tolerance, but for a local minimum: the starts led to "
-    "{minima} different ones, so a lower one may well exist. Other values of solver.seed will "
-    "look for it."
+    "This is a local minimum: the starts led to {minima} different ones, so a lower one is likely. "
+    "A larger solver.starts, or another solver.seed, will look for it."
+)
+UNSEARCHED = "This is a local minimum, and solver.starts allows no search for a lower one."
+CLUSTERED = (
+    "This is a local minimum. Rows lie opposite it, which makes many others close by, and there "
+    "are too many rows to try them. A larger solver.tol covers them all."
 )
 TIED = "Distinct points fit the data equally well, so there is no single {name}. This is one."
 FLAT_OR_SADDLE = "The objective is flat or falls in some direction, so there is no single {name}."
@@ -38,6 +48,11 @@ ROUGH = (
     "wind), curves run into the edge of its chart, or the tolerance is near rounding. "
     "The error estimate is what was reached."
 )
+ILL_CONDITIONED = (
+    "Rounding hides the {name} at this tolerance: some rows are too ill-conditioned, or too far "
+    "from it, for float64. The error estimate is what was reached."
+)
+OVERFLOW = "The distance to row {row} (counted from 0) is beyond the range of floating point."
 RAGGED = (
     "Some rows have a great many geodesics of nearly equal length, and every search finds a "
     "shorter one. The error estimate is how far the last search moved the {name}."
@@ -49,49 +64,69 @@ STALLED = (
 OUT_OF_ROUNDS = "It stopped at round {rounds}. Allow more with solver.max_rounds."
 
 
-def judge(problem: Problem, state: State, found: Answers) -> list[tuple[Status, str]]:
-    """A status and a reason for each answer. The first rule that applies to it decides."""
+class Verdict(NamedTuple):
+    status: Status
+    reason: str
+    minimum: Minimum | None
+
+
+def judge(problem: Problem, state: State, found: Answers) -> list[Verdict]:
+    """A verdict on each answer. The first rule that applies to it decides."""
     goal, everyone, settings = problem.goal(), state.candidates, problem.settings
+    is_rounded = found.error > settings.tol * found.energy**0.5
+    if descent.is_settled(problem, state) and not (is_rounded.any() or problem.paper):
+        return [Verdict("converged", CONVERGED, "proved")] * len(found.group)
     leaders, on_all_rows = rivalry.leaders(everyone), not state.sample
     is_sampled = state.average is not None and adaptive.is_converged(state.average, settings.tol)
     within = (found.error <= found.target) & (on_all_rows or is_sampled)
     softness, hold = hessian.softness(problem, leaders), goal.objective.hold(leaders.sums)
-    exempt = (
-        errors.bounds(goal, leaders).useful
-        | errors.coincide(leaders)
-        | (hold > -errors.STRICT_HOLD)
-    )
+    known, coincide = errors.bounds(goal, leaders), errors.coincide(leaders)
+    exempt = known.useful | coincide | (hold > -errors.STRICT_HOLD)
     flat = ~exempt & (softness < errors.FLAT)
     failed, inexact = leaders.failed_row > 0, leaders.shortfall > 0
     stalled = leaders.rejections >= errors.MOST_REJECTIONS
-    at_rest = (errors.standing(goal, leaders).converged | (stalled & flat)) & on_all_rows & ~failed
+    standing = errors.standing(goal, leaders)
+    at_rest = (standing.converged | (stalled & flat)) & on_all_rows & ~failed
     ragged = descent.unsearched(problem, state, leaders) > 0
     waiting = (
         np.isin(leaders.group, everyone.group[errors.standing(goal, everyone).moving]) & on_all_rows
     )
     unchecked = waiting | (~exempt & np.isnan(softness)) | multistart.contested(problem, state)
-    unchecked |= multistart.may_hop(problem, state, leaders) & on_all_rows
+    unchecked |= (
+        proof.due(problem, state) | multistart.may_hop(problem, state, leaders) & on_all_rows
+    )
     tied = np.bincount(everyone.group)[leaders.group] > 1
-    starts = 1 + problem.schedule.starts
-    crowded = problem.layout.n_groups is None and state.minima > CROWDED_SHARE * starts
-    always = np.ones(len(tied), bool)
+    is_open, starts = ~(known.proved | coincide), 1 + problem.schedule.starts
+    clustered = multistart.has_neighbours(problem, leaders) & problem.manifold.closed_form
+    local: list[tuple[np.ndarray, Status, str]] = [
+        (within & is_open & (starts == 1), "not_unique", UNSEARCHED),
+        (within & is_open & (leaders.minima > CROWDED_SHARE * starts), "not_unique", CROWDED),
+        (within & is_open & clustered & on_all_rows, "not_unique", CLUSTERED),
+    ]
+    always, is_closed = np.ones(len(tied), bool), problem.closed_form
     rules: list[tuple[np.ndarray, Status, str]] = [
-        (failed & (~within | flat), "not_converged", NO_GEODESIC),
+        (failed & (~within | flat), "not_converged", OVERFLOW if is_closed else NO_GEODESIC),
         (at_rest & ~ragged & ~waiting & tied, "not_unique", TIED),
         (at_rest & (flat | (np.abs(hold) <= errors.STRICT_HOLD)), "not_unique", FLAT_OR_SADDLE),
         (within & unchecked, "not_converged", UNCHECKED),
-        (within & crowded, "converged", CROWDED),
+        *local,
+        (within & is_rounded, "converged", AT_ROUNDING),
         (within, "converged", CONVERGED),
         (always & problem.paper, "not_converged", PAPER),
         (at_rest & ragged & (leaders.searches >= descent.MOST_SEARCHES), "not_converged", RAGGED),
         (inexact & (settings.precision == "float32"), "not_converged", COARSE),
-        (inexact & errors.standing(goal, leaders).stuck, "not_converged", ROUGH),
+        (inexact & standing.stuck, "not_converged", ILL_CONDITIONED if is_closed else ROUGH),
+        (stalled & known.useful & is_closed, "not_converged", ILL_CONDITIONED),
         (stalled, "not_converged", STALLED),
         (always, "not_converged", OUT_OF_ROUNDS),
     ]
-    first = np.argmax([applies for applies, _, _ in rules], axis=0).tolist()
-    facts = {"name": settings.statistic, "rounds": state.rounds, "minima": state.minima}
-    return [
-        (rules[rule][1], rules[rule][2].format(row=int(row) - 1, **facts))
-        for rule, row in zip(first, leaders.failed_row.tolist(), strict=True)
-    ]
+    # What a sample shows of the curvature's limits need not hold for the rows that it missed.
+    is_proved = ~is_open & (on_all_rows or problem.manifold.model_curvature == 0)
+    first, verdicts = np.argmax([applies for applies, _, _ in rules], axis=0).tolist(), []
+    for place, (_, status, reason) in enumerate(rules[rule] for rule in first):
+        is_local = status == "not_converged" or reason in (each[2] for each in local)
+        minimum: Minimum = "proved" if is_proved[place] else "local" if is_local else "searched"
+        row, minima = int(leaders.failed_row[place]) - 1, int(leaders.minima[place])
+        facts = {"name": settings.statistic, "rounds": state.rounds, "row": row, "minima": minima}
+        verdicts.append(Verdict(status, reason.format(**facts), minimum))
+    return verdicts

@@ -55,12 +55,12 @@ def counting_compilations():
 def test_a_similar_problem_compiles_nothing():
     def run(n, seed):
         rows = unit(np.random.default_rng(seed).normal(1, 0.3, (n, 7)))
-        return georce.frechet_mean(rows, "sphere")
+        return georce.frechet_mean(rows, georce.manifold("sphere", coords="stereographic"))
 
     with counting_compilations() as first:
-        run(50_000, 0)
+        run(2_000_000, 0)
     with counting_compilations() as second:
-        run(57_321, 1)
+        run(2_057_321, 1)
     assert first
     assert not second
 

@@ -9,6 +9,7 @@ import json
 import logging
 import runpy
 import shutil
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ import zarr
 from run_support import angles_from, command, read_result  # noqa: F401
 
 import georce
+from georce.pipeline.result import STATUSES
 
 V1 = Path(__file__).parent / "v1"
 EXPECTED = json.loads((V1 / "runs/expected.json").read_text())
@@ -55,6 +57,15 @@ def towns(inputs):
     return np.genfromtxt(inputs / "towns.csv", delimiter=",", skip_header=1, usecols=(2, 3))
 
 
+def widening(inputs, country):
+    """The release's regions were too small by this factor, for these uneven weights."""
+    with (inputs / "towns.csv").open() as file:
+        rows = [row for place, row in enumerate(csv.DictReader(file)) if place != 20]
+    shares = np.array([float(row["people"]) for row in rows if row["country"] == country])
+    squares, cubes = (((shares / shares.sum()) ** power).sum() for power in (2, 3))
+    return np.sqrt((1 - squares) / (1 - 2 * cubes / squares + squares))
+
+
 def separation(manifold, a, b):
     """The distance between two near points or, where that would take a geodesic, a lower bound."""
     if manifold == "sphere":
@@ -67,7 +78,9 @@ def separation(manifold, a, b):
 
 def assert_is_answer(result, answer, folder):
     tol = yaml.safe_load((folder / "config.yaml").read_text())["solver"]["tol"]
-    assert result.status == answer["status"], result.reason
+    # The release let a group without weight, which has no mean, decide the status of all.
+    has_mean = [each["status"] for each in answer["means"] if each["variance"] is not None]
+    assert result.status == max(has_mean, key=STATUSES.index), result.reason
     for found, frozen in zip(result.groups or [result], answer["means"], strict=True):
         assert (getattr(found, "label", None), found.status) == (frozen["label"], frozen["status"])
         if frozen["variance"] is None:
@@ -129,6 +142,11 @@ def test_a_finished_run_keeps_its_result_without_another_round(thaw, name, resul
     assert_is_answer(result, EXPECTED[name]["answer"], folder)
     assert history(folder) == before
     again = read_result(folder)
+    if name == "done-with-a-weightless-group":  # it no longer counts among the worst
+        frozen |= {
+            "status": "converged",
+            "error_estimate": max(g.error_estimate for g in result.groups if g.minimum),
+        }
     for key in frozen.keys() - {"format_version", "reason", "pga", "confidence", "outliers"}:
         if key in ("mean", "variance", "error_estimate") and frozen[key] is not None:
             np.testing.assert_allclose(again[key], frozen[key], rtol=1e-12, atol=1e-12, err_msg=key)
@@ -137,9 +155,12 @@ def test_a_finished_run_keeps_its_result_without_another_round(thaw, name, resul
 
 
 @pytest.mark.parametrize("name", REFINABLE)
-def test_a_finished_run_can_be_refined(thaw, name):
-    folder, record = thaw(name), EXPECTED[name]
+def test_a_finished_run_can_be_refined(thaw, inputs, name):
+    folder, record = thaw(name), deepcopy(EXPECTED[name])
     result = georce.resume(folder, record["refine"])
+    if result.groups and result.confidence:
+        for group, region in zip(result.groups, record["refined"]["confidence"], strict=True):
+            region["semi_axes"] = widening(inputs, group.label) * np.array(region["semi_axes"])
     assert_is_answer(result, record["refined"], folder)
     assert result.rounds >= record["rounds"]
 

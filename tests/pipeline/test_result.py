@@ -20,6 +20,7 @@ def result_of(statuses, errors, labels=None, **details):
         error_estimates=np.array(errors),
         statuses=statuses,
         reasons=[f"reason {index}" for index in range(count)],
+        minima=["proved", "local", "searched"][:count],
         rounds=3,
         rows_read=np.int64(30),
         all_rows_read=np.True_,
@@ -59,6 +60,12 @@ def test_a_grouped_result_is_as_good_as_its_worst_group(tmp_path):
     folder.write_result(result_of(statuses, [1e-9, np.inf, 0.0], labels=["NA", "007", ""]))
     result = folder.read_result()
     assert (result.status, result.mean, result.error_estimate) == ("not_converged", None, np.inf)
+    assert [each.minimum for each in (result, *result.groups)] == [
+        "local",
+        "proved",
+        "local",
+        "searched",
+    ]
     assert result.reason == "1 of 3 groups converged. Group '007': reason 1"
     assert [(group.label, group.n_points) for group in result.groups][:2] == [("NA", 1), ("007", 2)]
     np.testing.assert_array_equal(result.groups[1].mean, np.arange(4, 8).reshape(2, 2) / 3)

@@ -33,7 +33,7 @@ def test_a_launch_takes_several_steps_and_each_is_reported(plain):
 
 
 def test_the_reported_energy_does_not_rise_when_more_starts_join():
-    run = Run(unit(np.random.default_rng(1).normal(0.5, 1, (300, 3))), SPHERE)
+    run = Run(unit(np.random.default_rng(1).normal(0.1, 1, (300, 5))), SPHERE)
     run.solve()
     between = (each.state for each in run.positions if not each.batches_done)
     energies = [step.energy for at in between for step in run.solver.progress(at) if step.energy]

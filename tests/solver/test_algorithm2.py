@@ -13,10 +13,17 @@ from georce.geometry.backend import device
 from georce.solver import points
 from georce.solver.descent import totals
 from georce.solver.geodesic import orders, search
+from georce.solver.queries.evaluate import Evaluate
 from georce.workers.batch import BatchWorker
 
 SPHERE, POLE = georce.manifold("sphere"), np.array([0.0, 0, 1])
 WIND = {"wind": {"field": "paper", "speed": 1.5}}
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Closed forms go to the device, as large ones do, and any on a GPU."""
+    monkeypatch.setattr(Evaluate, "form", lambda *_: "padded")
 
 
 def cap(count, spread=0.25):
@@ -42,7 +49,7 @@ def assert_meets(result, error, distances, tol):
 
 
 @pytest.mark.parametrize("geodesics", ["georce", "closed_form"])
-def test_a_batch_goes_in_once_and_each_rule_answers_once(geodesics, monkeypatch):
+def test_a_batch_goes_in_once_and_each_rule_answers_once(geodesics, monkeypatch, compiled):
     rows, crossings = cap(40_000, spread=0.35), []
     evaluate(rows, SPHERE, POLE, 1e-9, geodesics=geodesics)
     center = points.decode(SPHERE.bind((3,)), POLE[None])
@@ -61,7 +68,7 @@ def test_a_batch_goes_in_once_and_each_rule_answers_once(geodesics, monkeypatch)
 
 
 @pytest.mark.parametrize("count", [65, 1000, 4097, 70_000, 300_001])
-def test_no_batch_is_padded_to_twice_its_rows(count):
+def test_no_batch_is_padded_to_twice_its_rows(count, compiled):
     with launches(totals.on_device) as found:
         Run(cap(count), SPHERE, batch_size=count - 1, method="full", max_rounds=1).solve()
     sizes = [(len(each.arguments[1].points.rows), int(each.arguments[1].count)) for each in found]

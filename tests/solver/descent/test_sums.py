@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import georce
 from georce.solver import records
 from georce.solver.descent.objectives import Mean, Median
 from georce.solver.descent.sums import Owners
@@ -12,6 +13,7 @@ from georce.solver.geodesic.terms import Terms
 from georce.solver.protocol import Points
 from georce.solver.queries.moments import Moments
 
+PLANE = georce.manifold("euclidean").bind((2,))
 # Flat rows around two centres at the origin. The first has a row on it, and copies of its nearest.
 ROWS = np.array([[0, 0], [3, 4], [0, 1], [0, 1], [-1, 0.5], [0, 1], [6, 8], [0, 2.0]])
 WEIGHTS, OWNER = np.arange(1.0, 9), np.array([0, 0, 0, 0, 0, 0, 1, 1])
@@ -23,7 +25,7 @@ def tally(objective, chosen, centers, compiled):
     given = OWNER[chosen], Points(rows, WEIGHTS[chosen], None, np.arange(8)[chosen]), terms
 
     def add_up(owner, points, terms):
-        return objective.tally(Owners(owner, centers), points, terms, 1e-16)
+        return objective.tally(PLANE, Owners(owner, centers), points, terms, 1e-16)
 
     with jax.enable_x64(True), np.errstate(all="ignore"):
         return records.each(np.asarray, (jax.jit(add_up) if compiled else add_up)(*given))
@@ -51,7 +53,7 @@ def test_the_sums_of_two_parts_merge_into_those_of_the_whole(centers, compiled):
 
 def test_merged_moments_keep_the_farthest_rows():
     def moments(distances):
-        return Moments(*np.ones((4, 1)), None, None, np.c_[distances, 100 + distances])
+        return Moments(*np.ones((5, 1)), None, None, np.c_[distances, 100 + distances])
 
     merged = moments(np.arange(18.0, -1, -2)).merge(moments(np.arange(19.0, 0, -2)))
     assert merged.weight.tolist() == [2]

@@ -1,0 +1,1 @@
+"""Proofs that a minimum is the lowest, where theory alone gives none."""
