@@ -142,9 +142,7 @@ def _pairs(space: Space | str, a: Any, other: Any, name: str) -> Pairs:
     expect, read = expectation_of(space), read_tangents if name == "v" else read_batch
     first, second = read_batch(a, "a", expect), read(other, name, expect)
     a, other = first.values, matched(first, second, ("a", name))
-    is_square = all(each.ndim > 1 and each.shape[-1] == each.shape[-2] for each in (a, other))
-    is_matrix = space.coords == "matrix" and is_square and (space.name == "spd" or a.shape[-1] == 3)
-    shape = a.shape[-2:] if is_matrix else a.shape[-1:]
+    shape = space.point_shape(a.shape, other.shape)
     geometry = space.bind(shape)
     if hasattr(geometry, "forward"):
         geometry = replace(geometry, forward=True)  # type: ignore[call-arg]

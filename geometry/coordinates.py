@@ -23,6 +23,11 @@ class Coordinates:
     def width(self) -> int:
         return prod(self.shape)
 
+    @property
+    def is_complex(self) -> bool:
+        """Whether the last axis of `shape` holds a real and an imaginary part."""
+        return False
+
     def decode(self, row: Array) -> Array:
         return row
 

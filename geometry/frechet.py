@@ -4,6 +4,7 @@ Newton's method needs its gradient and Hessian. These classes get them from any 
 whose sums can be had more cheaply than its logarithms has subclasses.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from georce.geometry.backend import linalg
 
 Manifold = Any  # `manifold.py` imports this module
+RowBound = Callable[[Manifold, np.ndarray], np.ndarray]
 
 # Up to this many columns, NumPy is quicker with the points along the contiguous axis.
 NARROW = 16
@@ -77,6 +79,13 @@ class Expansion:
         """
         average, along = self._across
         return average * vectors + ((vectors @ self.logs) * along) @ self.logs.T
+
+    def convexity(self, by_curvature: RowBound) -> float:
+        """An m that, if positive, puts the global minimum within 2|V|/m of the centre.
+
+        `by_curvature` gives each row's share in it from its squared distance. Some know more.
+        """
+        return float(by_curvature(self.manifold, self.distances**2) @ self.weights)
 
     def moved(self, vector: np.ndarray) -> np.ndarray:
         """The exponential."""

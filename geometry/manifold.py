@@ -80,7 +80,8 @@ class Manifold:
         """A κ ≥ 0 for which the space is CAT(κ): no more curved, or closed up, than that sphere."""
         if self.curvature is None:
             return None
-        return max(self.curvature[1], (pi / self.injectivity_radius) ** 2)
+        radius = self.injectivity_radius
+        return max(self.curvature[1], (pi / radius) ** 2 if radius else inf)
 
     @property
     def has_seam(self) -> bool:
@@ -97,6 +98,15 @@ class Manifold:
         """If points are unit vectors on a round sphere, or on its quotient: that one's radius."""
         return None
 
+    def factor_logs(self, log: Array) -> list[tuple["Manifold", Array]]:
+        """If the space is a product, each factor with its own part of a logarithm."""
+        return []
+
+    @property
+    def has_reference(self) -> bool:
+        """Whether there is a `reference`. A quotient whose charts hold aligned copies has none."""
+        return True
+
     @property
     def reference(self) -> Coordinates:
         """The fixed chart in which winds are written and the paper's algorithms run."""
@@ -109,6 +119,7 @@ class Manifold:
 
     @property
     def chart_size(self) -> int:
+        """How many numbers a point has, and a position in the chart."""
         return self.dim
 
     @property

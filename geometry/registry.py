@@ -1,35 +1,61 @@
 """The manifolds by name, and the `Space` that waits for data to learn its dimension."""
 
-from collections.abc import Callable, Mapping
-from math import isfinite, prod
-from numbers import Real
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from georce.errors import InputError, suggest
+from georce.geometry import parameters as checks
 from georce.geometry.coordinates import Faults
 from georce.geometry.custom.metrics import custom
 from georce.geometry.custom.references import FUNCTION_KEYS
 from georce.geometry.custom.user_code import UserFunction
 from georce.geometry.manifold import Manifold
+from georce.geometry.shapes import columns
 from georce.geometry.spaces import (
+    crystal,
     euclidean,
     fisher,
+    fisher_gamma,
+    grassmann,
     hyperbolic,
     paraboloid,
-    rotation,
+    pose,
+    projective,
+    shape,
+    simplex,
     spd,
     sphere,
     torus,
 )
+from georce.geometry.spaces.product import product
 from georce.geometry.spaces.randers import randers
 
 DEFAULT_SPEED = 1.5
-SPD_METRICS = ("affine_invariant", "log_euclidean", "frobenius")
+SPD_METRICS = (
+    "affine_invariant",
+    "log_euclidean",
+    "frobenius",
+    "bures_wasserstein",
+    "log_cholesky",
+)
 ROLES = {"latlon": ("latitude", "longitude"), "xyzw": tuple("xyzw"), "wxyz": tuple("wxyz")}
 ON_SPHERE = ("ambient", "latlon", "stereographic")
 ANGLES = ("radians", "degrees")
+# What turns each parameter's value into its plain form. Any other is a positive number.
+CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    **dict.fromkeys(("normalize", "degrees", "reflections"), checks.switch),
+    **dict.fromkeys(("dimensions", "rank"), checks.count),
+    "axes": checks.axes,
+    "curvature": checks.curvature,
+    "metric": partial(checks.choose, choices=SPD_METRICS),
+    "sequence": lambda _, value: str(value),
+    "symmetry": crystal.symbol_of,
+}
 
 
 class Entry(NamedTuple):
@@ -53,13 +79,15 @@ ENTRIES = (
     Entry("euclidean", euclidean.euclidean, "flat", "[1.5, -2, 0]"),
     Entry("sphere", sphere.sphere, "great-circle angle", "[0.6, 0, 0.8]", ON_SPHERE,
           {"normalize": None}),
+    Entry("projective", projective.projective, "acute angle between axes", "[0.6, 0, 0.8]", (),
+          {"normalize": None}),
     Entry("ellipsoid", sphere.ellipsoid, "length on the surface; axes is a list or wgs84",
           "[0.5, 0, 0]", ON_SPHERE, {"axes": None}),
     Entry("torus", torus.torus, "length on a ring in space; (tube angle, ring angle)",
           "[0.3, 2.1]", ANGLES, {"major": 3, "minor": 1}),
     Entry("flat_torus", torus.flat_torus, "flat, each angle modulo a turn", "[3.1, -0.4]", ANGLES),
-    Entry("hyperbolic", hyperbolic.hyperbolic, "curvature −1", "[0.2, -0.7]",
-          ("poincare", "hyperboloid", "polar")),
+    Entry("hyperbolic", hyperbolic.hyperbolic, "constant curvature, −1 by default", "[0.2, -0.7]",
+          ("poincare", "hyperboloid", "polar"), {"curvature": None}),
     Entry("paraboloid", paraboloid.paraboloid, "length on the graph of |x|²", "[1, 0.5]"),
     Entry("hyperbolic_paraboloid", paraboloid.hyperbolic_paraboloid,
           "length on the graph of x² − y²", "[1, 0.5]"),
@@ -67,11 +95,24 @@ ENTRIES = (
     Entry("fisher_cauchy", fisher.fisher_cauchy, "Fisher–Rao on (μ, σ)", "[-1, 0.5]"),
     Entry("fisher_frechet", fisher.fisher_frechet, "Fisher–Rao on (scale, shape)", "[0.5, 1]"),
     Entry("fisher_pareto", fisher.fisher_pareto, "Fisher–Rao on (shape, scale)", "[0.5, 1]"),
-    Entry("spd", spd.spd, "affine_invariant, log_euclidean or frobenius", "[[2, 1], [1, 3]]",
+    Entry("fisher_gamma", fisher_gamma.fisher_gamma, "Fisher–Rao on (shape, rate)", "[2, 0.5]"),
+    Entry("fisher_dirichlet", fisher_gamma.fisher_dirichlet,
+          "Fisher–Rao on concentrations; two are a beta distribution", "[2, 5]"),
+    Entry("simplex", simplex.simplex, "Fisher–Rao on shares", "[0.2, 0, 0.8]", (),
+          {"normalize": None}),
+    Entry("spd", spd.spd, ", ".join(SPD_METRICS), "[[2, 1], [1, 3]]",
           ("matrix", "upper", "lower"), {"metric": SPD_METRICS[0]}),
-    Entry("rotation", rotation.rotation, "rotation angle", "[0, 0, 0.6, 0.8]",
+    Entry("rotation", crystal.rotation, "rotation angle", "[0, 0, 0.6, 0.8]",
           ("xyzw", "wxyz", "matrix", "rotvec", "euler"),
-          dict.fromkeys(("normalize", "sequence", "degrees"))),
+          dict.fromkeys(("normalize", "sequence", "degrees", "symmetry"))),
+    Entry("pose", pose.pose, "rotation angle and translation / length", "[1, 2, 3, 0, 0, 0.6, 0.8]",
+          ("xyzw", "wxyz", "matrix"), {"length": 1, "normalize": None}),
+    Entry("shape", shape.shape, "Kendall's, between k×m landmarks", "[[0, 0], [1, 0], [0, 2]]", (),
+          dict.fromkeys(("reflections", "dimensions"))),
+    Entry("grassmann", grassmann.grassmann, "principal angles between n×p bases",
+          "[[1, 0], [0, 1], [1, 1]]", (), {"rank": None}),
+    Entry("product", product, "factors side by side: [{name, columns, scale}]", "[1.5, 0.6, 0.8]",
+          (), {"factors": None}),
     Entry("custom", custom, "your own JAX function", "[1, 0.5]", (),
           dict.fromkeys((*FUNCTION_KEYS, "weights"))),
 )
@@ -82,21 +123,34 @@ def catalogue() -> list[Entry]:
     return list(ENTRIES)
 
 
+class Factor(NamedTuple):
+    """A part of a product. Without `columns` it takes those that the others leave."""
+
+    space: "Space"
+    columns: int | None
+    scale: float
+
+    def identity(self) -> dict[str, Any]:
+        given = self.space.identity() | {"columns": self.columns, "scale": self.scale}
+        return {key: value for key, value in given.items() if value is not None}
+
+
 class Space:
     """A manifold with its parameters and coordinates. `georce.manifold` makes one."""
 
     def __init__(self, name: str, parameters: dict[str, Any]) -> None:
         entry = _entry(name)
-        _refuse_unknown(
+        checks.refuse_unknown(
             f"manifold {name}", parameters, [*entry.defaults, "wind", "direction", "coords"]
         )
         given = {key: value for key, value in parameters.items() if value is not None}
         self.name = name
         self.coords: str | None = given.get("coords", next(iter(entry.coords), None))
         if self.coords is not None:
-            _choose("coords", self.coords, entry.coords)
-        self.roles = ROLES.get(self.coords or "")
-        self.direction = _choose(
+            checks.choose("coords", self.coords, entry.coords)
+        self.roles = None if name == "pose" else ROLES.get(self.coords or "")
+        self.factors: tuple[Factor, ...] = ()
+        self.direction = checks.choose(
             "direction", given.get("direction", "forward"), ("forward", "backward")
         )
         self._parameters = {key: given.get(key, value) for key, value in entry.defaults.items()}
@@ -105,8 +159,13 @@ class Space:
         self._bound: dict[tuple[tuple[int, ...], str], Manifold] = {}
         if name == "custom":
             self._load_custom()
+        elif name == "product":
+            self.factors = _factors(self._parameters.pop("factors"))
         else:
-            self._parameters = {key: _parameter(key, v) for key, v in self._parameters.items()}
+            self._parameters = {
+                key: None if value is None else CHECKS.get(key, checks.positive)(key, value)
+                for key, value in self._parameters.items()
+            }
         if "wind" in given:
             self._load_wind(given["wind"])
 
@@ -124,10 +183,10 @@ class Space:
     def _load_wind(self, wind: Any) -> None:
         if not isinstance(wind, Mapping):
             raise InputError("manifold.wind must be a mapping, such as {field: paper, speed: 1.5}.")
-        _refuse_unknown("manifold.wind", wind, ["field", "speed"])
+        checks.refuse_unknown("manifold.wind", wind, ["field", "speed"])
         if "finsler" in self._functions:
             raise InputError("A wind needs a Riemannian manifold. Put it inside the Finsler norm.")
-        self._speed = _positive("wind.speed", wind.get("speed", DEFAULT_SPEED))
+        self._speed = checks.positive("wind.speed", wind.get("speed", DEFAULT_SPEED))
         if wind.get("field", "paper") != "paper":
             self._functions["wind"] = UserFunction("wind.field", wind["field"])
 
@@ -143,12 +202,29 @@ class Space:
         if self.name == "custom":
             kind = next(iter(self._functions))
             geometry = custom(shape, kind, self._functions[kind], forward, precision)
+        elif self.factors:
+            geometry = _product(shape, self.factors, precision)
         else:
             coords = {"coords": self.coords} if self.coords else {}
             geometry = _entry(self.name).build(shape, **coords, **self._parameters)
         if self._speed is None:
             return geometry
         return randers(geometry, self._functions.get("wind"), self._speed, forward, precision)
+
+    def point_shape(self, *shapes: tuple[int, ...]) -> tuple[int, ...]:
+        """The trailing axes that are one point, in arrays of these shapes with any batch before."""
+
+        def is_matrix(sides: tuple[int, ...]) -> bool:
+            if self.name in ("shape", "grassmann"):
+                given = self._parameters["dimensions" if self.name == "shape" else "rank"]
+                return given in (None, sides[1])
+            if self.name == "spd":
+                return self.coords == "matrix" and sides[0] == sides[1]
+            allowed = [(3, 4), (4, 4)] if self.name == "pose" else [(3, 3)]
+            return self.coords == "matrix" and sides in allowed
+
+        are_matrices = all(len(each) > 1 and is_matrix(each[-2:]) for each in shapes)
+        return shapes[0][-2 if are_matrices else -1 :]
 
     def check(self, points: np.ndarray) -> Faults:
         """Which of some finite points, of shape (n, *point_shape), cannot be used, and why."""
@@ -159,6 +235,8 @@ class Space:
     def identity(self) -> dict[str, Any]:
         """Everything that defines the space, as JSON. Code appears as a digest."""
         identity = {"name": self.name, "coords": self.coords, **self._parameters}
+        if self.factors:
+            identity["factors"] = [each.identity() for each in self.factors]
         identity |= {f"{key} code": each.digest() for key, each in self._functions.items()}
         if self._speed is not None:
             identity["wind speed"] = self._speed
@@ -196,37 +274,45 @@ def _entry(name: str) -> Entry:
     return entries[name]
 
 
-def _refuse_unknown(where: str, given: Mapping[str, Any], known: list[str]) -> None:
-    for key in given:
-        if key not in known:
-            raise InputError(f"Unknown key {key!r} for {where}. {suggest(str(key), known)}")
+def _factors(sections: Any) -> tuple[Factor, ...]:
+    is_list = isinstance(sections, list | tuple) and len(sections) > 0
+    if not is_list or not all(isinstance(each, Mapping) and "name" in each for each in sections):
+        raise InputError(
+            "manifold.factors must be a list of manifolds, each with its name and its number of "
+            "columns, such as [{name: sphere, columns: 3}, {name: euclidean, columns: 1}]."
+        )
+    factors = []
+    for number, section in enumerate(sections, 1):
+        rest = dict(section)
+        name, columns, scale = rest.pop("name"), rest.pop("columns", None), rest.pop("scale", 1)
+        with _in_factor(number, name):
+            if rest.get("wind") is not None or rest.get("finsler") is not None:
+                raise InputError("It must be Riemannian. A wind goes on the product itself.")
+            columns = None if columns is None else checks.count("columns", columns)
+            factors.append(Factor(Space(name, rest), columns, checks.positive("scale", scale)))
+    if sum(each.columns is None for each in factors) > 1:
+        raise InputError("In manifold.factors, all factors but one need their number of columns.")
+    return tuple(factors)
 
 
-def _choose(key: str, value: Any, choices: tuple[str, ...]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"manifold.{key} cannot be {value!r}. {suggest(str(value), choices)}")
-    return value
+def _product(shape: tuple[int, ...], factors: tuple[Factor, ...], precision: str) -> Manifold:
+    given = sum(each.columns or 0 for each in factors)
+    is_open = any(each.columns is None for each in factors)
+    width = columns(shape, "this product", given + is_open, None if is_open else given)
+    geometries, labels, start = [], [], 0
+    for number, factor in enumerate(factors, 1):
+        count, name = factor.columns or width - given, factor.space.name
+        with _in_factor(number, name):
+            geometries.append(factor.space.bind((count,), precision))
+        place = f"columns {start + 1} to {start + count}" if count > 1 else f"column {start + 1}"
+        labels.append(f"a factor {number} ({name}, {place})")
+        start += count
+    return product(shape, geometries, [each.scale for each in factors], labels)
 
 
-def _positive(key: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not isfinite(value) or value <= 0:
-        raise InputError(f"manifold.{key} must be a positive number, not {value!r}.")
-    return float(value)
-
-
-def _parameter(key: str, value: Any) -> Any:
-    if value is None:
-        return None
-    if key in ("normalize", "degrees"):
-        if not isinstance(value, bool | np.bool_):
-            raise InputError(f"manifold.{key} must be true or false, not {value!r}.")
-        return bool(value) or None
-    if key == "sequence":
-        return str(value)
-    if key == "metric":
-        return _choose(key, value, SPD_METRICS)
-    if key != "axes":
-        return _positive(key, value)
-    if isinstance(value, list | tuple | np.ndarray):
-        return [_positive(key, each) for each in value]
-    return _choose(key, str(value).lower(), ("wgs84",))
+@contextmanager
+def _in_factor(number: int, name: Any) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Factor {number} ({name}) of the product: {error}") from None

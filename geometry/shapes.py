@@ -39,3 +39,21 @@ def triangle_side(shape: tuple[int, ...], what: str) -> int:
             f"but each row has shape {shape}. Choose the columns, or check the coords."
         )
     return side
+
+
+def rectangle(shape: tuple[int, ...], what: str, key: str, given: int | None) -> tuple[int, int]:
+    """The sides of points that are matrices, or rows that the parameter `key` cuts into one."""
+    if len(shape) == 2 and given in (None, shape[1]):
+        return shape[0], shape[1]
+    if len(shape) == 1 and given and shape[0] % given == 0:
+        return shape[0] // given, given
+    if len(shape) == 1 and not given:
+        raise InputError(
+            f"A point of {what}, but each row is a flat list of {shape[0]} numbers. Set "
+            f"manifold.{key} to the number of its columns, and the rows are read row by row."
+        )
+    setting = f" and manifold.{key} is {given}" if given else ""
+    raise InputError(
+        f"A point of {what}, but each has shape {shape}{setting}. Choose the columns, or "
+        "check the manifold."
+    )

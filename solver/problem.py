@@ -54,6 +54,8 @@ class Problem:
         manifold = self.manifold
         if self.paper and (self.median or self.layout.n_groups is not None):
             raise InputError("solver.method paper computes one mean: no median, and no groups.")
+        if self.paper and not manifold.has_reference:
+            raise InputError("solver.method paper needs a fixed chart, which this manifold lacks.")
         for key, most in {"pga": LARGEST_PGA, "confidence": LARGEST_CONFIDENCE}.items():
             if getattr(self.extras, key) and manifold.dim > most:
                 raise InputError(

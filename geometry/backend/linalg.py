@@ -115,7 +115,8 @@ def matmul(a: Array, b: Array) -> Array:
     return xp.einsum("ik...,kj...->ij...", a, b, precision="highest")
 
 
-def _eliminate(size: int, step: Callable[[Any, Any], Any], start: Any) -> Any:
+def eliminate(size: int, step: Callable[[Any, Any], Any], start: Any) -> Any:
+    """`step(k, state)` for k below `size`. In compiled code, k may be traced."""
     if size > UNROLLED_ELIMINATION and not on_host(start):
         # Two steps a turn write to and fro between two buffers, where one would need a copy.
         return jax.lax.fori_loop(0, size, lambda k, state: keep(step(k, state)), start, unroll=2)
@@ -138,7 +139,7 @@ def inverse(matrix: Array) -> Array:
         row = xp.where(at_pivot, -1, row)
         return xp.where(at_pivot[:, None] | at_pivot[None], 0, swept) - outer(row, row) * scale
 
-    return -_eliminate(size, sweep, matrix)
+    return -eliminate(size, sweep, matrix)
 
 
 def whitener(matrix: Array) -> Array:
@@ -160,7 +161,7 @@ def whitener(matrix: Array) -> Array:
         return rest - outer(factor, rest[k]), (found - outer(factor, found[k])) * scale[:, None]
 
     identity = xp.broadcast_to(constant(np.eye(size), matrix, rank=2), matrix.shape)
-    return _eliminate(size, clear, (matrix, identity))[1]
+    return eliminate(size, clear, (matrix, identity))[1]
 
 
 def columns(linear: Callable[[Array], Array], like: Array) -> Array:
@@ -202,4 +203,25 @@ class Dense(NamedTuple):
         return self.entries
 
 
-Matrix = Diagonal | Dense
+class Blocks(NamedTuple):
+    """A block-diagonal matrix. Each block has an entry for each of its rows."""
+
+    blocks: tuple[Any, ...]
+
+    def times(self, vector: Array) -> Array:
+        ends = np.cumsum([len(each.entries) for each in self.blocks]).tolist()
+        parts = zip(self.blocks, xp.split(vector, ends[:-1]), strict=True)
+        return join(*(block.times(part) for block, part in parts))
+
+    def inverse(self) -> "Blocks":
+        return Blocks(tuple(each.inverse() for each in self.blocks))
+
+    def dense(self, size: int) -> Array:
+        return columns(self.times, xp.zeros_like(join(*map(_diagonal_like, self.blocks))))
+
+
+def _diagonal_like(block: Diagonal | Dense) -> Array:
+    return block.entries[0] if isinstance(block, Dense) else block.entries
+
+
+Matrix = Diagonal | Dense | Blocks

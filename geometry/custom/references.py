@@ -24,6 +24,10 @@ def map_files(section: dict[str, Any], change: Callable[[str], str]) -> dict[str
         result.update({key: rewrite(section[key]) for key in FUNCTION_KEYS if key in section})
         if isinstance(section.get("weights"), str):
             result["weights"] = change(section["weights"])
+    if isinstance(factors := section.get("factors"), list):
+        result["factors"] = [
+            map_files(each, change) if isinstance(each, dict) else each for each in factors
+        ]
     wind = section.get("wind")
     if isinstance(wind, dict) and "field" in wind:
         result["wind"] = {**wind, "field": rewrite(wind["field"])}

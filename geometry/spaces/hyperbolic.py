@@ -44,30 +44,41 @@ def _from_hyperboloid(spatial: Array) -> Array:
 
 @dataclass(frozen=True)
 class Poincare(Coordinates):
+    radius: float = 1
+
     def decode(self, row: Array) -> Array:
+        row = row / self.radius
         return _from_hyperboloid(row * (2 / (1 - dot(row, row))))
 
     def encode(self, point: Array) -> Array:
         spatial = _to_hyperboloid(point)
-        return spatial / (1 + xp.sqrt(1 + dot(spatial, spatial)))
+        return self.radius * spatial / (1 + xp.sqrt(1 + dot(spatial, spatial)))
 
     def faults(self, rows: np.ndarray) -> Faults:
+        rows = rows if self.radius == 1 else rows / np.float64(self.radius)
         outside = np.einsum("ij,ij->i", rows, rows, dtype=np.float64) >= 1
-        return [(outside, "is not inside the unit ball. Check the coords: the default is poincare")]
+        ball = "unit ball" if self.radius == 1 else f"ball of radius 1/√c = {self.radius:.6g}"
+        return [(outside, f"is not inside the {ball}. Check the coords: the default is poincare")]
 
 
 @dataclass(frozen=True)
 class Hyperboloid(Coordinates):
+    radius: float = 1
+
     def decode(self, row: Array) -> Array:
-        return _from_hyperboloid(row[1:])
+        return _from_hyperboloid(row[1:] / self.radius)
 
     def encode(self, point: Array) -> Array:
         spatial = _to_hyperboloid(point)
-        return linalg.join(xp.sqrt(1 + dot(spatial, spatial))[None], spatial)
+        return self.radius * linalg.join(xp.sqrt(1 + dot(spatial, spatial))[None], spatial)
 
     def faults(self, rows: np.ndarray) -> Faults:
-        time = np.sqrt(1 + np.einsum("ij,ij->i", rows[:, 1:], rows[:, 1:], dtype=np.float64))
-        reason = "is not on the hyperboloid t = √(1 + |x|²). The time coordinate t comes first"
+        squares = np.einsum("ij,ij->i", rows[:, 1:], rows[:, 1:], dtype=np.float64)
+        time = np.sqrt(self.radius**2 + squares)
+        reason = (
+            f"is not on the hyperboloid t = √({self.radius**2:.6g} + |x|²). "
+            "The time coordinate t comes first"
+        )
         return [(np.abs(rows[:, 0] - time) > ROUNDING * time, reason)]
 
 
@@ -75,23 +86,30 @@ class Hyperboloid(Coordinates):
 class Polar(Coordinates):
     """(distance from the origin, angle). Tangent vectors are (outward, around) lengths."""
 
+    radius: float = 1
+
+    def _spatial(self, row: Array) -> Array:
+        return xp.sinh(row[0] / self.radius) * _outward(row)
+
     def decode(self, row: Array) -> Array:
-        return _from_hyperboloid(xp.sinh(row[0]) * _outward(row))
+        return _from_hyperboloid(self._spatial(row))
 
     def encode(self, point: Array) -> Array:
         spatial = _to_hyperboloid(point)
-        return linalg.stack(xp.arcsinh(linalg.norm(spatial)), xp.arctan2(spatial[1], spatial[0]))
+        distance = self.radius * xp.arcsinh(linalg.norm(spatial))
+        return linalg.stack(distance, xp.arctan2(spatial[1], spatial[0]))
 
     def to_tangent(self, row: Array, velocity: Array) -> Array:
         cos, sin = _outward(row)
         x, y = jax.jvp(_to_hyperboloid, (self.decode(row),), (velocity,))[1]
-        return linalg.stack((cos * x + sin * y) / xp.cosh(row[0]), cos * y - sin * x)
+        out = (cos * x + sin * y) / xp.cosh(row[0] / self.radius)
+        return self.radius * linalg.stack(out, cos * y - sin * x)
 
     def from_tangent(self, row: Array, tangent: Array) -> Array:
         cos, sin = _outward(row)
-        out, around = tangent[0] * xp.cosh(row[0]), tangent[1]
+        out, around = tangent[0] * xp.cosh(row[0] / self.radius), tangent[1]
         velocity = linalg.stack(cos * out - sin * around, sin * out + cos * around)
-        return jax.jvp(_from_hyperboloid, (xp.sinh(row[0]) * _outward(row),), (velocity,))[1]
+        return jax.jvp(_from_hyperboloid, (self._spatial(row),), (velocity / self.radius,))[1]
 
 
 def _outward(row: Array) -> Array:
@@ -113,7 +131,7 @@ class Hyperbolic(Manifold):
     @property
     def reference(self) -> Coordinates:
         is_chart = self.coordinates.width == self.dim
-        return self.coordinates if is_chart else Poincare((self.dim,))
+        return self.coordinates if is_chart else Poincare((self.dim,), self.radius)
 
     @property
     def node_size(self) -> int:
@@ -159,10 +177,10 @@ class Hyperbolic(Manifold):
         return self.unchart(anchor, _from_hyperboloid(spatial))
 
 
-def hyperbolic(shape: tuple[int, ...], coords: str) -> Manifold:
-    what = f"hyperbolic space in {coords} coords"
+def hyperbolic(shape: tuple[int, ...], coords: str, curvature: float | None = None) -> Manifold:
+    what, radius = f"hyperbolic space in {coords} coords", (-(curvature or -1)) ** -0.5
     if coords == "polar":
-        return Hyperbolic(Polar(shape), shapes.columns(shape, what, 2, 2))
+        return Hyperbolic(Polar(shape, radius), shapes.columns(shape, what, 2, 2), radius)
     if coords == "hyperboloid":
-        return Hyperbolic(Hyperboloid(shape), shapes.columns(shape, what, 3) - 1)
-    return Hyperbolic(Poincare(shape), shapes.columns(shape, what, 2))
+        return Hyperbolic(Hyperboloid(shape, radius), shapes.columns(shape, what, 3) - 1, radius)
+    return Hyperbolic(Poincare(shape, radius), shapes.columns(shape, what, 2), radius)

@@ -6,7 +6,7 @@ import numpy as np
 
 from georce.errors import InputError
 from georce.geometry.backend import linalg, tiles
-from georce.geometry.backend.arrays import Array, jnp
+from georce.geometry.backend.arrays import Array, jax, jnp
 from georce.geometry.backend.linalg import Dense, Matrix, outer
 from georce.geometry.backend.pytrees import pytree, traced
 from georce.geometry.backend.trigonometry import sin_cos
@@ -88,7 +88,7 @@ class Randers(Manifold):
         scale = self.speed * (self.speed + self.base.inner(anchor, x, heading, wind))
         background = self.base.inverse_metric(anchor, x, u)
         if len(x) > LARGEST_DENSE_PRECONDITIONER:
-            return type(background)(background.entries * scale)
+            return jax.tree.map(lambda entries: entries * scale, background)
         sideways = background.dense(len(x)) - outer(heading, heading)
         return Dense(scale * sideways + outer(course, course))
 
@@ -164,6 +164,11 @@ def _headway_at(geometry: Randers, row: Array) -> Array:
 def randers(
     base: Manifold, field: UserFunction | None, speed: float, forward: bool, precision: str
 ) -> Manifold:
+    if not base.has_reference:
+        raise InputError(
+            "A wind is written in one fixed chart, which this manifold does not have. "
+            "Remove manifold.wind."
+        )
     program = None
     if field is not None:
         program = trace(field, base.dim, 1, precision)

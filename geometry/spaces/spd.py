@@ -1,4 +1,4 @@
-"""Symmetric positive definite matrices, under three metrics."""
+"""Symmetric positive definite matrices, under five metrics."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import numpy as np
 from georce.geometry import shapes
 from georce.geometry.backend import linalg, symmetric
 from georce.geometry.backend.arrays import Array, xp
+from georce.geometry.backend.decompositions import cholesky
 from georce.geometry.backend.linalg import Dense, Matrix, matmul, transpose
 from georce.geometry.backend.matrix_log import logm
 from georce.geometry.backend.pytrees import pytree
@@ -17,7 +18,9 @@ from georce.geometry.backend.symmetric import pack, sandwich, unpack
 from georce.geometry.coordinates import ROUNDING, Coordinates, Faults
 from georce.geometry.frechet import FrechetFunction
 from georce.geometry.manifold import Anchor, Manifold
+from georce.geometry.spaces.bures import BuresWasserstein
 from georce.geometry.spaces.euclidean import Euclidean
+from georce.geometry.spaces.hermitian import ComplexEntries, Hermitian
 from georce.geometry.spaces.spd_frechet import OfMatrices
 
 
@@ -93,6 +96,28 @@ class Logarithms(Entries):
 
     def encode(self, point: Array) -> Array:
         return super().encode(pack(symmetric.expm(unpack(point))))
+
+
+@dataclass(frozen=True)
+class LogCholesky(Entries):
+    """A matrix, whose point is its Cholesky factor with logarithms on the diagonal (Lin, 2019)."""
+
+    def _is_diagonal(self, like: Array) -> Array:
+        rows, columns, _ = symmetric.triangle(self.side)
+        return linalg.constant(rows == columns, like) > 0
+
+    def decode(self, row: Array) -> Array:
+        matrix, (rows, columns, _) = self._square(row), symmetric.triangle(self.side)
+        entries = cholesky((matrix + transpose(matrix)) / 2)[rows, columns]
+        is_diagonal = self._is_diagonal(entries)
+        return xp.where(is_diagonal, xp.log(xp.where(is_diagonal, entries, 1)), entries)
+
+    def encode(self, point: Array) -> Array:
+        is_diagonal = self._is_diagonal(point)
+        entries = xp.where(is_diagonal, xp.exp(xp.where(is_diagonal, point, 0)), point)
+        factor = entries[symmetric.places(self.side)]
+        factor = factor * linalg.constant(np.tri(self.side), factor, rank=2)
+        return super().encode(pack(matmul(factor, transpose(factor))))
 
 
 @pytree
@@ -205,6 +230,10 @@ def _decomposition_seconds(dim: int) -> float:
 
 
 def spd(shape: tuple[int, ...], coords: str, metric: str) -> Manifold:
+    if coords == "matrix" and len(shape) == 3 and shape[2] == 2:
+        side = shapes.matrix_side(shape[:2], "the SPD manifold")
+        real = spd((2 * side, 2 * side), coords, metric)
+        return Hermitian(ComplexEntries(shape, real.coordinates), side**2, real)
     find_side = shapes.matrix_side if coords == "matrix" else shapes.triangle_side
     side = find_side(shape, "the SPD manifold")
     dim = side * (side + 1) // 2
@@ -212,4 +241,8 @@ def spd(shape: tuple[int, ...], coords: str, metric: str) -> Manifold:
         return AffineInvariant(Entries(shape, coords), dim)
     if metric == "log_euclidean":
         return LogEuclidean(Logarithms(shape, coords), dim)
+    if metric == "bures_wasserstein":
+        return BuresWasserstein(Entries(shape, coords), dim)
+    if metric == "log_cholesky":
+        return Euclidean(LogCholesky(shape, coords), dim)
     return Euclidean(Entries(shape, coords), dim)

@@ -43,7 +43,11 @@ class _Expansion(Expansion):
     """Vectors are whitened symmetric matrices, flattened."""
 
     def __init__(self, function: OfMatrices, center: np.ndarray) -> None:
-        self.weights, matrices = function.weights, function.matrices
+        self.manifold, self.weights, matrices = (
+            function.manifold,
+            function.weights,
+            function.matrices,
+        )
         self.colour, whiten = function.manifold.anchor(center)
         self.side = side = len(whiten)
         whitened = whiten @ (matrices.reshape(-1, side) @ whiten.T).reshape(matrices.shape)

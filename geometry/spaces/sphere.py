@@ -5,7 +5,6 @@ unit vectors never leaves |x| = 1, and this chart has no pole, seam or far side.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from math import pi
 from typing import ClassVar
 
@@ -21,6 +20,7 @@ from georce.geometry.backend.trigonometry import angle_of, sin_cos
 from georce.geometry.coordinates import Coordinates
 from georce.geometry.frechet import FrechetFunction
 from georce.geometry.manifold import LARGEST_DENSE_PRECONDITIONER, Anchor, Manifold
+from georce.geometry.spaces.complements import tangent, untangent
 from georce.geometry.spaces.sphere_coordinates import (
     Ambient,
     Axes,
@@ -36,41 +36,10 @@ WGS84 = (6378137.0, 6378137.0, 6378137.0 * (1 - 1 / 298.257223563))
 DETOURS = (0, pi / 3, -pi / 3, 2 * pi / 3, -2 * pi / 3, pi)
 
 
-def _reflect(normal: Array, vector: Array) -> Array:
-    """The reflection that swaps `normal` and the generic direction, up to sign.
-
-    It varies smoothly with `normal` everywhere but opposite that direction, where no data lies.
-    """
-    mirror = normal + linalg.constant(linalg.generic_direction(len(normal)), normal)
-    return vector - mirror * linalg.keep(2 * dot(mirror, vector) / dot(mirror, mirror))
-
-
-@cache
-def _mirror(size: int) -> np.ndarray:
-    mirror = linalg.generic_direction(size) + np.eye(1, size)[0]
-    return mirror / np.linalg.norm(mirror)
-
-
-def _level(vector: Array) -> Array:
-    """The fixed reflection that swaps the generic direction and the first axis, up to sign."""
-    fixed = linalg.constant(_mirror(len(vector)), vector)
-    return vector - fixed * (2 * dot(fixed, vector))
-
-
-def _tangent(normal: Array, step: Array) -> Array:
-    """An isometry from steps onto the plane orthogonal to a unit `normal`."""
-    return _reflect(normal, _level(linalg.join(xp.zeros_like(step[:1]), step)))
-
-
-def _untangent(normal: Array, vector: Array) -> Array:
-    """The inverse of `_tangent`. It drops the part along `normal`."""
-    return _level(_reflect(normal, vector))[1:]
-
-
 def _heading(center: Array, point: Array) -> tuple[Array, Array]:
     """The angle from `center` to `point`, and the unit step that points there."""
     # At the antipode this is rounding noise, and two computations of it would not agree.
-    across = linalg.keep(_untangent(center, point - center))
+    across = linalg.keep(untangent(center, point - center))
     sine = linalg.norm(across)
     # At the antipode every direction is as short as any other.
     anywhere = linalg.constant(linalg.generic_direction(len(across)), across)
@@ -143,7 +112,7 @@ class Ellipsoid(Manifold):
 
     def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
         normal = unit(stretch(self.axes, anchor, -1))
-        return lambda step: stretch(self.axes, _tangent(normal, step), -1)
+        return lambda step: stretch(self.axes, tangent(normal, step), -1)
 
     def in_reference(self, anchor: Anchor, x: Array) -> tuple[Array, Callable[[Array], Array]]:
         size = linalg.norm(x)
@@ -166,7 +135,7 @@ class Ellipsoid(Manifold):
         if self.dim > 1:
             aside = linalg.constant(linalg.generic_direction(self.dim, 1), ahead)
             # The short axes are where the short cuts are.
-            aside = _untangent(anchor, stretch(self.axes, _tangent(anchor, aside), -4))
+            aside = untangent(anchor, stretch(self.axes, tangent(anchor, aside), -4))
             aside = unit(aside - dot(aside, ahead) * ahead)
             # The nearer the point is to the antipode, the later a detour has to turn back.
             lateness = xp.clip(2 / xp.maximum(pi - angle, 1e-3), 1, 8)
@@ -174,7 +143,7 @@ class Ellipsoid(Manifold):
             sin, cos = sin_cos(turn)
             ahead = cos * ahead + sin * aside
         sin, cos = sin_cos((1 - t) * angle)
-        return cos * anchor + sin * _tangent(anchor, ahead)
+        return cos * anchor + sin * tangent(anchor, ahead)
 
     def chord(self, anchor: Anchor, point: Array, t: Array) -> Array:
         return unit(super().chord(anchor, point, t))
@@ -188,7 +157,7 @@ class Ellipsoid(Manifold):
 class Sphere(Ellipsoid):
     radius: ClassVar[float] = 1
     is_projective: ClassVar[bool] = False  # whether a vector and its negative are one point
-    untangent = staticmethod(_untangent)
+    untangent = staticmethod(untangent)
 
     @property
     def closed_form(self) -> bool:
@@ -200,11 +169,11 @@ class Sphere(Ellipsoid):
 
     @property
     def injectivity_radius(self) -> float:
-        return pi
+        return pi * self.radius / (2 if self.is_projective else 1)
 
     @property
     def has_seam(self) -> bool:
-        return self.dim == 1
+        return self.dim == 1 or self.is_projective
 
     @property
     def node_size(self) -> int:
@@ -220,7 +189,7 @@ class Sphere(Ellipsoid):
         return Diagonal(dot(x, x)[None] / self.radius**2)
 
     def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
-        return lambda step: _tangent(anchor, step / self.radius)
+        return lambda step: tangent(anchor, step / self.radius)
 
     @property
     def is_flat_torus(self) -> bool:
@@ -238,8 +207,14 @@ class Sphere(Ellipsoid):
         return OnSphere(self, rows, weights)
 
     def log(self, anchor: Anchor, point: Array) -> Array:
-        angle, direction = _heading(anchor, self.chart(anchor, point))
-        return self.radius * angle * direction
+        point = self.chart(anchor, point)
+        across = linalg.keep(untangent(anchor, point - anchor))
+        sine = linalg.norm(across)
+        angle = angle_of(sine, dot(anchor, point))
+        anywhere = linalg.constant(linalg.generic_direction(self.dim), across)
+        # θ/sin θ is 1 at the centre, so that the derivative there is right too.
+        along = across * linalg.keep(linalg.ratio(angle, sine))
+        return self.radius * (along + anywhere * xp.where(sine == 0, angle, 0))
 
     def exp(self, anchor: Anchor, step: Array) -> Array:
         angle = linalg.norm(step) / self.radius

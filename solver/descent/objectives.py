@@ -1,6 +1,7 @@
 """What is minimised: half the weighted sum of squared distances, or the sum of distances."""
 
 from dataclasses import dataclass
+from functools import reduce
 from math import pi
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ def length(vectors: Numbers) -> Numbers:
     return (vectors * vectors).sum(axis=-1) ** 0.5
 
 
-def convexity(manifold: Manifold, squares: Numbers) -> Numbers:
+def convexity(manifold: Manifold, squares: Numbers, logs: Numbers = None) -> Numbers:
     """A lower bound on x cot x, for x = √κ·dist in a CAT(κ) space; huge and negative if not one.
 
     Let m be its weighted average at a centre. By comparison with the sphere, on which arccos² is
@@ -33,8 +34,11 @@ def convexity(manifold: Manifold, squares: Numbers) -> Numbers:
         variance ≥ (that at the centre) + 2m(1 − cos r)/κ − 2|V| sin r/√κ.
 
     So if m > 0, the global mean is within 2|V|/m. The bound is the series 1 − Σ 2x²/(k²π² − x²),
-    with x = π in the denominators after the first.
+    with x = π in the denominators after the first. A product has the least of its factors' bounds.
     """
+    if logs is not None and (parts := manifold.factor_logs(logs)):
+        bounds = (convexity(factor, (log * log).sum(axis=0), log) for factor, log in parts)
+        return reduce(records.namespace(squares).minimum, bounds)
     xp, kappa = records.namespace(squares), manifold.model_curvature
     if kappa is None or kappa == np.inf:
         return xp.full_like(squares, -1 / TINY**0.5)
@@ -62,7 +66,7 @@ class Mean:
         terms = records.each(lambda values: xp.where(found, values, 0), terms)
         distance = xp.sqrt(terms.energy)
         value, pulling, nearest = self._reweighted(owners, points, terms, distance, resolution)
-        parts = xp.ones_like(value), value, terms.energy, convexity(manifold, terms.energy)
+        parts = xp.ones_like(value), value, terms.energy, convexity(manifold, terms.energy, terms.V)
         weight, objective, energy, bend = owners.total(points.weights, xp.stack(parts)).T
         errors = owners.total(pulling, xp.stack([terms.error, terms.energy_error])).T
         V, W = owners.total(pulling, terms.V), owners.total(pulling, terms.W)

@@ -52,7 +52,7 @@ def sums_of(function: FrechetFunction, found: Expansion, weight: float) -> Sums:
     squares = distances * distances
     energy = weights @ squares
     error = share * energy**0.5 + found.rounding
-    reach, bend = distances.max(), convexity(function.manifold, squares) @ weights
+    reach, bend = distances.max(), found.convexity(convexity)
     numbers = (
         weight * np.array([1, energy, energy, 1, error, 2 * error * energy**0.5, bend])[:, None]
     )

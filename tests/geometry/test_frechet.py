@@ -15,6 +15,16 @@ SPACES = [
     ("fisher_gaussian", {}, 2),
     ("euclidean", {}, 2),
     ("spd", {}, 3),
+    ("spd", {"metric": "bures_wasserstein"}, 3),
+    ("projective", {}, 4),
+    ("simplex", {}, 4),
+    ("rotation", {"symmetry": "622"}, 3),
+    ("pose", {"length": 0.3, "coords": "matrix"}, 6),
+    ("shape", {}, 5),
+    ("shape", {"reflections": True}, 3),
+    ("shape", {"dimensions": 3}, 5),
+    ("grassmann", {"rank": 3}, 7),
+    ("grassmann", {"rank": 3}, 4),
 ]
 
 

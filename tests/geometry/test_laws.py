@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cache
+from itertools import combinations
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.linalg import solve
 from oracles import from_stereographic, paper_wind, plant, pullback
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
+from space_oracles import dirichlet_metric, gamma_metric
 
 import georce
 
@@ -108,6 +111,90 @@ def turned(coords, write):
     return Case("rotation", rotation_metric, (0.5, -2.4, 1), 0.4, {"coords": coords}, write)
 
 
+def scramble(x, *shape):
+    """Numbers that differ from point to point, with which to hide what a quotient ignores."""
+    return np.random.default_rng(np.abs(np.sum(x) * 1e6).astype(int)).normal(size=shape)
+
+
+def to_crystal(v):
+    return (
+        Rotation.from_rotvec(v) * Rotation.create_group("O")[scramble(v, 24).argmax()]
+    ).as_quat()
+
+
+def block_diag(first, second):
+    both = np.zeros((len(first) + len(second),) * 2)
+    both[: len(first), : len(first)], both[len(first) :, len(first) :] = first, second
+    return both
+
+
+def pose_metric(x):
+    return block_diag(np.eye(3) / 2.5**2, rotation_metric(x[3:]))
+
+
+def posed(coords, write):
+    parameters = {"coords": coords, "length": 2.5}
+    return Case("pose", pose_metric, (7, -3, 1, 0.5, -2.4, 1), 0.5, parameters, write)
+
+
+def to_transform(x):
+    return np.block([[Rotation.from_rotvec(x[3:]).as_matrix(), x[:3, None]], [np.eye(4)[3]]])
+
+
+def landmarks(x, m):
+    """Bookstein's: the first two are fixed, and in space the third stays in a plane."""
+    return np.r_[[0, 0, 1, 0] if m == 2 else [0, 0, 0, 0, 1, 0, 0], x].reshape(-1, m)
+
+
+def shape_metric(m, dim):
+    """Euclidean across the scalings and turns of the centred landmarks, over their squared size."""
+    base, *others = (
+        each - each.mean(0) for each in (landmarks(x, m) for x in np.eye(dim + 1, dim, -1))
+    )
+    moves = (np.array(others) - base).reshape(dim, -1)
+    turns = [np.outer(a, b) - np.outer(b, a) for a, b in combinations(np.eye(m), 2)]
+    generators = np.array([np.eye(m), *turns])
+
+    def metric(x):
+        ignored = ((base + (x @ moves).reshape(-1, m)) @ generators).reshape(-1, base.size)
+        shared, gram = moves @ ignored.T, ignored @ ignored.T
+        return (moves @ moves.T - shared @ solve(gram, shared.T)) / gram[0, 0]
+
+    return metric
+
+
+def shaped(m, mean):
+    def write(x):
+        turn = expm(scramble(x, m, m) - scramble(x, m, m).T)
+        return (landmarks(x, m) @ turn + scramble(x, m)) * np.exp(scramble(x))
+
+    return Case("shape", shape_metric(m, len(mean)), mean, 0.12, {}, write)
+
+
+def subspace_metric(x):
+    slope = x.reshape(-1, 2)
+    return np.linalg.inv(np.kron(np.eye(len(slope)) + slope @ slope.T, np.eye(2) + slope.T @ slope))
+
+
+def to_basis(x):
+    return np.r_[np.eye(2), x.reshape(-1, 2)] @ expm(scramble(x, 2, 2))
+
+
+def bures_metric(x):
+    """The inverse of the cometric 4 tr(PXQ), where P = [[p₀, p₁/2], [p₁/2, p₂]]."""
+    a, b, c = x
+    return np.linalg.inv([[4 * a, 2 * b, 0], [2 * b, a + c, 2 * b], [0, 2 * b, 4 * c]])
+
+
+def from_cholesky(x):
+    factor = np.array([[np.exp(x[0]), 0], [x[1], np.exp(x[2])]])
+    return factor @ factor.T
+
+
+SPHERE_AND_MATRIX = [
+    {"name": "sphere", "coords": "stereographic", "columns": 2, "scale": 0.5},
+    {"name": "spd", "coords": "upper", "scale": 2},
+]
 WIND = {"wind": {"field": "paper", "speed": 1.5}}
 CASES = {
     "euclidean": Case("euclidean", flat, (1, -2, 3)),
@@ -147,6 +234,8 @@ CASES = {
         lambda x: symmetric(x).ravel(),
     ),
     "rotation": turned("xyzw", lambda v: Rotation.from_rotvec(v).as_quat()),
+    "fisher_gamma": Case("fisher_gamma", gamma_metric, (3, 2)),
+    "fisher_dirichlet": Case("fisher_dirichlet", dirichlet_metric, (2, 5, 1.5)),
     "custom-metric": Case(
         "custom",
         gaussian_metric,
@@ -193,6 +282,52 @@ SPELLINGS = {
     "rotvec": turned("rotvec", same),
 }
 
+# Further closed forms. GEORCE-FM takes long to compile, so only its logarithms are compared here.
+CLOSED = {
+    "crystal": Case(
+        "rotation", rotation_metric, (0.5, -2.4, 1), 0.15, {"symmetry": "432"}, to_crystal
+    ),
+    "product": Case(
+        "product",
+        lambda x: block_diag(round_metric(x[:2]) / 4, 4 * affine_metric(x[2:])),
+        (0.3, -0.5, 3, 0.5, 2),
+        0.3,
+        {"factors": SPHERE_AND_MATRIX},
+    ),
+    "shape-3d": shaped(3, (0.3, 0.9, 0.4, 0.6, 0.8)),
+    "grassmann": Case("grassmann", subspace_metric, (0.3, -1, 0.5, 0, 0.2, 0.7), 0.3, {}, to_basis),
+    "spd-bures": Case(
+        "spd", bures_metric, (3, 0.5, 2), 0.4, {"metric": "bures_wasserstein"}, symmetric
+    ),
+    "pose": posed("xyzw", lambda x: np.r_[x[:3], Rotation.from_rotvec(x[3:]).as_quat()]),
+    "pose-matrix": posed("matrix", to_transform),
+    "projective": Case(
+        "projective",
+        round_metric,
+        (0.3, -0.9),
+        0.3,
+        to_row=lambda z: from_stereographic(z) * np.sign(scramble(z)),
+    ),
+    "simplex": Case(
+        "simplex",
+        lambda p: np.diag(1 / p) + 1 / (1 - p.sum()),
+        (0.3, 0.25),
+        0.25,
+        to_row=lambda p: np.r_[p, 1 - p.sum()],
+    ),
+    "curvature": Case(
+        "hyperbolic",
+        lambda x: np.diag([1, np.sinh(2 * x[0]) ** 2 / 4]),
+        (1.5, 2),
+        0.4,
+        {"coords": "polar", "curvature": -4},
+    ),
+    "shape": shaped(2, (0.9, 0.8, -0.2, 1.1)),
+    "spd-cholesky": Case(
+        "spd", flat, (0.2, 0.3, -1), 0.6, {"metric": "log_cholesky"}, from_cholesky
+    ),
+}
+
 
 def breeze(x, xp=jnp):
     return 0.1 * xp.cos(xp.roll(x, 1))
@@ -207,17 +342,24 @@ def windy(key, size):
 
 WINDY = {f"windy-{key}": windy(key, 0.25) for key in ("rotation", "hyperbolic", "flat_torus")}
 
-everywhere = pytest.mark.parametrize("key", CASES | SPELLINGS)
+everywhere = pytest.mark.parametrize("key", CASES | SPELLINGS | CLOSED)
 
 
 @cache
 def planted(key):
     """The space, its points and weights, their true mean and their distances from it."""
-    case = (CASES | SPELLINGS | WINDY)[key]
+    case = (CASES | SPELLINGS | CLOSED | WINDY)[key]
     speed = case.parameters.get("wind", {}).get("speed", 1)
     backward = case.parameters.get("direction") == "backward"
+    count = 4 if key in CLOSED else 7  # their metrics are dear to follow
     ends, weights, distances = plant(
-        case.metric, case.mean, case.size, wind=case.wind, speed=speed, backward=backward
+        case.metric,
+        case.mean,
+        case.size,
+        wind=case.wind,
+        speed=speed,
+        backward=backward,
+        count=count,
     )
     rows = np.array([case.to_row(end) for end in ends])
     mean = case.to_row(np.array(case.mean, float))
@@ -241,6 +383,13 @@ def test_georce_finds_the_planted_mean(key):
     assert_finds_the_planted_mean(key, "georce")
 
 
+@pytest.mark.parametrize("key", ["crystal", "product", "shape-3d", "grassmann", "spd-bures"])
+def test_georce_finds_the_planted_distances(key):
+    space, rows, _, mean, distances = planted(key)
+    found = georce.distance(space, mean, rows, geodesics="georce")
+    np.testing.assert_allclose(found, distances, rtol=1e-7)
+
+
 @everywhere
 def test_the_default_finds_the_planted_mean(key):
     assert_finds_the_planted_mean(key, "auto")
@@ -257,7 +406,7 @@ def test_distances_are_the_planted_ones(key):
 def test_only_finsler_distances_are_asymmetric(key):
     space, rows, _, mean, _ = planted(key)
     there, back = georce.distance(space, mean, rows), georce.distance(space, rows, mean)
-    assert np.allclose(there, back, rtol=1e-7) == ((CASES | SPELLINGS)[key].wind is None)
+    assert np.allclose(there, back, rtol=1e-7) == ((CASES | SPELLINGS | CLOSED)[key].wind is None)
 
 
 @everywhere

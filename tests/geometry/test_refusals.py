@@ -12,6 +12,8 @@ from georce.geometry.registry import catalogue
 from georce.geometry.sampling import sample
 
 EYE = np.eye(3)
+LINE_AND_CIRCLE = [{"name": "euclidean", "columns": 1}, {"name": "sphere", "columns": 2}]
+TRIANGLE = np.array([[0, 0], [1, 0], [0, 2.0]])
 
 
 @pytest.mark.parametrize(
@@ -30,6 +32,27 @@ EYE = np.eye(3)
         ("spd", {}, np.diag([1e-20, 1e-10, 1]), np.full((3, 3), 1e-10), "singular.*Regularise"),
         ("spd", {}, EYE, np.triu(np.ones((3, 3))), "symmetric"),
         ("euclidean", {"wind": {"field": lambda x: x, "speed": 2}}, [1, 1], [2, 0], "wind.*speed"),
+        ("hyperbolic", {"curvature": -4}, [0, 0.499], [0, 0.5], "ball of radius 1/√c = 0.5"),
+        ("projective", {}, [0, -1], [0, 2], "normalize"),
+        ("simplex", {}, [0.333, 0.333, 0.333], [20, 30, 50], "add up to 1.*normalize"),
+        ("simplex", {}, [0.8, 0.2, 1 - 0.8 - 0.2], [0.6, 0.5, -0.1], "negative share"),
+        ("simplex", {"normalize": True}, [0, 0, 7], [0, 0, 0], "sum is 0"),
+        ("fisher_gamma", {}, [1e-9, 1e9], [1, 0], "rate β"),
+        ("fisher_dirichlet", {}, [1, 2, 3], [0.5, 0.5, 0], "not positive.*simplex"),
+        ("shape", {}, TRIANGLE * 1e-100, TRIANGLE * 0 + 0.1, "landmarks coincide"),
+        ("shape", {}, TRIANGLE + 1e9, TRIANGLE * 1e-7 + 1e9, "landmarks coincide"),
+        ("shape", {}, EYE, np.outer([0, 1, 3], [0.1, 0.2, 0.7]) + 5, "collinear landmarks"),
+        ("grassmann", {}, TRIANGLE * [1e-80, 1e80], [[1, 3], [0.1, 0.3], [2, 6]], "rank-deficient"),
+        ("grassmann", {}, TRIANGLE, TRIANGLE * [1, 0], "rank-deficient.*length is 0"),
+        ("pose", {}, [9, 9, 9, 0, 0, 0, 1], [0, 0, 0, 1, 9, 9, 9], "a rotation that.*quaternion"),
+        ("pose", {"coords": "matrix"}, np.eye(4), np.eye(4) + np.eye(4, k=-3), "transpose"),
+        (
+            "product",
+            {"factors": LINE_AND_CIRCLE},
+            [5, 0, 1],
+            [0, 1, 5],
+            r"factor 2 \(sphere, columns 2 to 3\) that is not on the unit sphere",
+        ),
     ],
 )
 def test_a_point_off_the_manifold(name, parameters, good, bad, words):
@@ -54,6 +77,19 @@ def test_a_point_off_the_manifold(name, parameters, good, bad, words):
         ("rotation", {}, "4 columns, but each row has 2"),
         ("spd", {}, "matrix"),
         ("sphere", {"wind": {"sped": 1}}, "Did you mean 'speed'"),
+        ("hyperbolic", {"curvature": 1}, "negative number"),
+        ("rotation", {"symmetry": "cubic"}, "one of 1, 2, 222.*m-3m"),
+        ("pose", {}, "7 columns, but each row has 2"),
+        ("shape", {}, "Set manifold.dimensions"),
+        ("shape", {"dimensions": 2}, "at least 3 landmarks"),
+        ("grassmann", {"rank": 2}, "transposing"),
+        ("grassmann", {"rank": 1, "wind": {}}, "Remove manifold.wind"),
+        ("product", {}, "list of manifolds"),
+        ("product", {"factors": LINE_AND_CIRCLE}, "3 columns, but each row has 2"),
+        ("product", {"factors": [{"name": "sphere"}] * 2}, "all factors but one"),
+        ("product", {"factors": [{"name": "rotation"}]}, r"Factor 1 \(rotation\).*4 columns"),
+        ("product", {"factors": [{"name": "sphere", "scale": 0}]}, "Factor 1.*scale.*positive"),
+        ("product", {"factors": [{"name": "sphere", "wind": {}}]}, "must be Riemannian"),
         ("custom", {}, "exactly one"),
         ("custom", {"metric": "nowhere.py:metric"}, "does not exist"),
         ("custom", {"metric": "math:sine"}, "no function 'sine'"),
@@ -92,14 +128,16 @@ def test_custom_code_travels_with_its_weights_and_its_identity_follows_both(tmp_
 
 @pytest.mark.parametrize("entry", catalogue()[:-1], ids=lambda entry: entry.name)
 def test_generated_points_and_catalogue_examples_lie_on_their_manifold(entry):
+    factors = {"factors": LINE_AND_CIRCLE} if entry.name == "product" else {}
     for coords in entry.coords or [None]:
         needed = {"sequence": "ZXZ"} if coords == "euler" else {}
-        space = georce.manifold(entry.name, coords=coords, **needed)
-        rows = sample(space, 3 if entry.name == "rotation" else 2, 200, np.random.default_rng(0))
+        space = georce.manifold(entry.name, coords=coords, **needed, **factors)
+        dim = 3 if entry.name in ("rotation", "shape", "grassmann") else 2
+        rows = sample(space, dim, 200, np.random.default_rng(0))
         assert len(np.unique(rows, axis=0)) == 200
         assert not any(mask.any() for mask, _ in space.check(rows))
     example = np.array([json.loads(entry.example)], float)
-    assert not any(mask.any() for mask, _ in georce.manifold(entry.name).check(example))
+    assert not any(mask.any() for mask, _ in georce.manifold(entry.name, **factors).check(example))
 
 
 def test_identity_follows_imported_modules_and_arrays_loaded_from_files(tmp_path):

@@ -1,0 +1,86 @@
+"""Cholesky, singular value and polar decompositions of matrices (m, m, ...)."""
+
+import numpy as np
+
+from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, jnp, on_host, with_derivative, xp
+from georce.geometry.backend.linalg import matmul, transpose
+
+# Up to this side, from this many matrices, NumPy eliminates quicker across the batch than LAPACK
+# does one matrix at a time.
+SMALL_SIDE, MANY = 6, 256
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower triangular C with CCᵀ = matrix; NaN unless that is positive definite."""
+    side = len(matrix)
+    if on_host(matrix) and (side > SMALL_SIDE or matrix[0, 0].size < MANY):
+        try:
+            return linalg.unstacked(np.linalg.cholesky(linalg.stacked(matrix)))
+        except np.linalg.LinAlgError:
+            pass
+    if not on_host(matrix):
+        lower = linalg.constant(np.tri(side), matrix, rank=2)
+        return matmul(matrix, transpose(linalg.whitener(matrix))) * lower
+    factor = np.zeros(matrix.shape, matrix.dtype)
+    for k in range(side):
+        column = matrix[k:, k] - np.einsum("ij...,j...->i...", factor[k:, :k], factor[k, :k])
+        factor[k:, k] = column / np.sqrt(column[0])
+    return factor
+
+
+def svd(matrix: Array, proper: bool = False) -> tuple[Array, Array, Array]:
+    """U, σ and V with matrix = U diag(σ) Vᵀ. σ is NaN for a matrix that is not finite.
+
+    If `proper`, UVᵀ is a rotation, and the last σ has the sign of the determinant.
+    """
+    is_finite = xp.isfinite(matrix).all(axis=(0, 1))
+    library = (np if on_host(matrix) else jnp).linalg
+    left, values, right = library.svd(linalg.stacked(xp.where(is_finite, matrix, 0)))
+    if proper:
+        is_last = np.arange(len(matrix)) == len(matrix) - 1
+        flips = is_last & (_determinant(left @ right) < 0)[..., None]
+        left, values = xp.where(flips[..., None, :], -left, left), xp.where(flips, -values, values)
+    values = xp.where(is_finite, xp.moveaxis(values, -1, 0), np.nan)
+    return linalg.unstacked(left), values, transpose(linalg.unstacked(right))
+
+
+def _determinant(matrices: Array) -> Array:
+    if matrices.shape[-1] == 3:
+        return (xp.cross(matrices[..., 0], matrices[..., 1]) * matrices[..., 2]).sum(-1)
+    return (np if on_host(matrices) else jnp).linalg.det(matrices)
+
+
+def polar(matrix: Array, proper: bool = False) -> Array:
+    """The orthogonal R, or if `proper` the rotation, that maximises tr(Rᵀ·matrix).
+
+    It is UVᵀ (Schönemann, 1966). With A = Uᵀ·dM·V its derivative is U [(A − Aᵀ)ᵢⱼ/(σᵢ + σⱼ)] Vᵀ,
+    which repeated singular values leave finite.
+    """
+    if len(matrix) == 2:
+        return _planar(matrix, proper)
+    if on_host(matrix):
+        return _polar(proper, matrix)
+    return with_derivative(_polar, _polar_jvp, (0,))(proper, matrix)
+
+
+def _planar(matrix: Array, proper: bool) -> Array:
+    (a, b), (c, d) = matrix
+    sign = 1 if proper else xp.where(a * d < b * c, -xp.ones_like(a), 1)
+    cos, sin = a + sign * d, c - sign * b
+    length = linalg.root(cos * cos + sin * sin)
+    cos, sin = linalg.ratio(cos, length), linalg.ratio(sin, length, 0)
+    return linalg.stack(linalg.stack(cos, -sign * sin), linalg.stack(sin, sign * cos))
+
+
+def _polar(proper: bool, matrix: Array) -> Array:
+    left, values, right = svd(matrix, proper)
+    return matmul(left, transpose(right)) + 0 * values[0]  # NaN stays NaN
+
+
+def _polar_jvp(proper: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    left, values, right = svd(primals[0], proper)
+    change = matmul(transpose(left), matmul(tangents[0], right))
+    sums = values[:, None] + values[None]
+    spin = (change - transpose(change)) * linalg.ratio(xp.ones_like(sums), sums, 0)
+    return matmul(left, transpose(right)), matmul(left, matmul(spin, transpose(right)))

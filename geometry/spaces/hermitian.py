@@ -1,0 +1,213 @@
+"""Hermitian positive definite matrices, under any of the metrics of the real ones.
+
+With each entry a + ib written as the block [[a, −b], [b, a]], they are a totally geodesic part of
+the real matrices of twice the side. Every trace doubles there, so distances are divided by √2.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from math import sqrt
+
+import numpy as np
+
+from georce.geometry.backend import linalg, symmetric
+from georce.geometry.backend.arrays import Array, jax
+from georce.geometry.backend.linalg import Matrix
+from georce.geometry.backend.pytrees import pytree
+from georce.geometry.coordinates import Coordinates, Faults
+from georce.geometry.frechet import Expansion, FrechetFunction, RowBound
+from georce.geometry.manifold import Anchor, Manifold
+
+
+@dataclass(frozen=True)
+class Doubling:
+    """A linear map that writes each entry of a vector twice, the second time with a sign."""
+
+    first: np.ndarray
+    second: np.ndarray
+    signs: np.ndarray
+    size: int
+
+    def doubled(self, vector: Array) -> Array:
+        sources, signs = np.zeros(self.size, int), np.zeros(self.size)
+        sources[self.first] = sources[self.second] = np.arange(len(self.first))
+        signs[self.first], signs[self.second] = 1, self.signs
+        return linalg.keep(vector[sources] * linalg.constant(signs, vector))
+
+    def halved(self, vector: Array) -> Array:
+        second = vector[self.second] * linalg.constant(self.signs, vector)
+        return linalg.keep((vector[self.first] + second) / 2)
+
+
+@cache
+def _of_rows(side: int) -> Doubling:
+    """From (side, side, real and imaginary) to all the entries of the real matrix."""
+    i, j, part = np.indices((side, side, 2)).reshape(3, -1)
+    first, second = (2 * i + part, 2 * j), (2 * i + 1 - part, 2 * j + 1)
+    places = np.arange(4 * side**2).reshape(2 * side, -1)
+    return Doubling(places[first], places[second], 1 - 2 * part, places.size)
+
+
+@cache
+def _of_steps(side: int) -> Doubling:
+    """From the side² free entries to the packed real matrix."""
+    i, j, part = np.indices((side, side, 2)).reshape(3, -1)
+    i, j, part = np.array([i, j, part])[:, j + part <= i]
+    first, second = (2 * i + part, 2 * j), (2 * i + 1 - part, 2 * j + 1)
+    places = symmetric.places(2 * side)
+    return Doubling(places[first], places[second], 1 - 2 * part, side * (2 * side + 1))
+
+
+@dataclass(frozen=True)
+class ComplexEntries(Coordinates):
+    """A matrix of shape (n, n, 2): the real and imaginary part of each entry."""
+
+    real: Coordinates
+
+    @property
+    def is_complex(self) -> bool:
+        return True
+
+    def real_rows(self, rows: np.ndarray) -> np.ndarray:
+        return _of_rows(self.shape[0]).doubled(rows.T).T
+
+    def decode(self, row: Array) -> Array:
+        return self.real.decode(_of_rows(self.shape[0]).doubled(row))
+
+    def encode(self, point: Array) -> Array:
+        return _of_rows(self.shape[0]).halved(self.real.encode(point))
+
+    def faults(self, rows: np.ndarray) -> Faults:
+        return [
+            (mask, reason.replace("symmetric", "Hermitian").replace("Aᵀ", "Aᴴ"))
+            for mask, reason in self.real.faults(self.real_rows(rows))
+        ]
+
+
+@pytree
+class Hermitian(Manifold):
+    coordinates: ComplexEntries
+    real: Manifold
+
+    @property
+    def steps(self) -> Doubling:
+        return _of_steps(self.coordinates.shape[0])
+
+    @property
+    def closed_form(self) -> bool:
+        return True
+
+    @property
+    def curvature(self) -> tuple[float, float] | None:
+        """Only the affine-invariant metric has a negative bound: −½, as for real matrices."""
+        assert self.real.curvature is not None
+        return (self.real.curvature[0], 2 * self.real.curvature[1])
+
+    @property
+    def injectivity_radius(self) -> float:
+        return self.real.injectivity_radius / sqrt(2)
+
+    @property
+    def straight_direction(self) -> np.ndarray | None:
+        direction = self.real.straight_direction
+        return None if direction is None else self.steps.halved(direction) * sqrt(2)
+
+    @property
+    def has_reference(self) -> bool:
+        return False
+
+    @property
+    def chart_size(self) -> int:
+        return self.real.chart_size
+
+    @property
+    def node_size(self) -> int:
+        return self.real.node_size
+
+    @property
+    def log_seconds(self) -> float:
+        return self.real.log_seconds
+
+    @property
+    def has_hessian(self) -> bool:
+        return self.real.has_hessian
+
+    @property
+    def is_quicker_in_numpy(self) -> bool:
+        return self.real.is_quicker_in_numpy
+
+    def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
+        return self.real.inner(anchor, x, u, v) / 2
+
+    def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
+        return jax.tree.map(lambda entries: 2 * entries, self.real.inverse_metric(anchor, x, u))
+
+    def anchor(self, center: Array) -> Anchor:
+        return self.real.anchor(center)
+
+    def origin(self, anchor: Anchor) -> Array:
+        return self.real.origin(anchor)
+
+    def chart(self, anchor: Anchor, point: Array) -> Array:
+        return self.real.chart(anchor, point)
+
+    def unchart(self, anchor: Anchor, x: Array) -> Array:
+        return self.real.unchart(anchor, x)
+
+    def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
+        return lambda step: self.real.frame(anchor)(self.steps.doubled(step))
+
+    def magnitude(self, center: Array) -> Array:
+        return self.real.magnitude(center)
+
+    def log(self, anchor: Anchor, point: Array) -> Array:
+        return self.steps.halved(self.real.log(anchor, point))
+
+    def log_and_rounding(self, anchor: Anchor, point: Array) -> tuple[Array, Array | float]:
+        log, rounding = self.real.log_and_rounding(anchor, point)
+        return self.steps.halved(log), rounding
+
+    def exp(self, anchor: Anchor, step: Array) -> Array:
+        return self.real.exp(anchor, self.steps.doubled(step))
+
+    def frechet_function(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
+        return OfRealMatrices(self, rows, weights)
+
+
+class OfRealMatrices(FrechetFunction):
+    def __init__(self, manifold: Hermitian, rows: np.ndarray, weights: np.ndarray) -> None:
+        super().__init__(manifold, rows, weights)
+        self.real = manifold.real.frechet_function(manifold.coordinates.real_rows(rows), weights)
+
+    def start(self) -> np.ndarray:
+        steps = self.manifold.steps
+        return steps.doubled(steps.halved(self.real.start()))
+
+    def at(self, center: np.ndarray) -> Expansion:
+        return _Expansion(self, center)
+
+
+class _Expansion(Expansion):
+    """Vectors are the real ones over √2."""
+
+    def __init__(self, function: OfRealMatrices, center: np.ndarray) -> None:
+        self.manifold, self.weights = function.manifold, function.weights
+        self.real, self.steps = function.real.at(center), function.manifold.steps
+        self.distances, self.V = self.real.distances / sqrt(2), self.real.V / sqrt(2)
+        self.rounding = self.real.rounding
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        return self.real.times(vectors)
+
+    def convexity(self, by_curvature: RowBound) -> float:
+        return self.real.convexity(by_curvature)
+
+    def moved(self, vector: np.ndarray) -> np.ndarray:
+        return self.steps.doubled(self.steps.halved(self.real.moved(vector * sqrt(2))))
+
+    def in_frame(self, vector: np.ndarray) -> np.ndarray:
+        return self.steps.halved(self.real.in_frame(vector)) * sqrt(2)
+
+    def hessian(self) -> np.ndarray:
+        return 2 * self.steps.halved(self.steps.halved(self.real.hessian()).T)

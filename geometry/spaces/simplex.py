@@ -1,0 +1,76 @@
+"""Shares that add up to 1, with the Fisher–Rao metric of categorical distributions.
+
+p ↦ 2√p is an isometry onto an orthant of the sphere of radius 2, boundary included, so the distance
+is 2 arccos Σ√(pq) (Rao, 1945). The orthant is convex, and holds the mean.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from georce.geometry import shapes
+from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, xp
+from georce.geometry.backend.pytrees import pytree
+from georce.geometry.coordinates import ROUNDING, Coordinates, Faults
+from georce.geometry.manifold import Manifold
+from georce.geometry.spaces.sphere import Sphere
+
+
+@dataclass(frozen=True)
+class Shares(Coordinates):
+    normalize: bool = False
+
+    def decode(self, row: Array) -> Array:
+        row = xp.maximum(row, 0)
+        return linalg.root(row * linalg.keep(1 / linalg.total(row)))
+
+    def encode(self, point: Array) -> Array:
+        return point * point
+
+    def faults(self, rows: np.ndarray) -> Faults:
+        with np.errstate(over="ignore"):
+            sums = np.einsum("ij->i", rows, dtype=float)
+        # A last share that was computed as 1 minus the others may be below 0 by their rounding.
+        slack = rows.shape[1] * np.finfo(rows.dtype).eps * np.abs(sums)
+        negative = rows.min(axis=1) < -slack if rows.min() < 0 else np.zeros(len(rows), bool)
+        if self.normalize:
+            unusable = ~((sums > 1e-300) & (sums < 1e300))
+            reason = "has no shares: its sum is 0, or beyond the range 1e-300 to 1e300"
+        else:
+            unusable = np.abs(sums - 1) > 2 * ROUNDING
+            reason = (
+                "does not add up to 1. For counts or percentages, set manifold.normalize to "
+                "divide each row by its sum"
+            )
+        return [(negative, "has a negative share"), (unusable & ~negative, reason)]
+
+    def to_tangent(self, row: Array, velocity: Array) -> Array:
+        return 2 * self.decode(row) * velocity * linalg.total(row)
+
+    def from_tangent(self, row: Array, tangent: Array) -> Array:
+        """No geodesic leaves a share of 0 at a rate other than 0, so that gives NaN."""
+        velocity = super().from_tangent(row, tangent)
+        return xp.where((row <= 0) & (tangent != 0), np.nan, velocity)
+
+
+@pytree
+class Simplex(Sphere):
+    radius: ClassVar[float] = 2
+
+    @property
+    def has_seam(self) -> bool:
+        return False
+
+    @property
+    def routes(self) -> int:
+        return 1
+
+    @property
+    def is_quicker_in_numpy(self) -> bool:
+        return True
+
+
+def simplex(shape: tuple[int, ...], normalize: bool | None = None) -> Manifold:
+    return Simplex(Shares(shape, bool(normalize)), shapes.columns(shape, "the simplex", 2) - 1)
