@@ -1,109 +1,173 @@
-"""What a batch costs the coordinator, and so how many actors one coordinator can feed.
+"""How busy one coordinator keeps a thousand workers: `python -m benchmarks.coordinator`.
 
-    python benchmarks/coordinator.py
+The solver, the pool, the supervisor and the checkpoints are real. The workers are simulated: they
+answer with real sums after a set time a batch. The rows are one batch of S¹⁰, repeated.
 
-Real solves run on one Ray actor. The coordinator's cost is all the CPU time of its process during
-rounds of many batches: Ray's calls, unpickling and merging. It is saturated when that fills one
-core, so it feeds (a worker's CPU time for a batch) / (its own time for a batch) workers.
-
-Each case runs twice. "Alone" sends one batch a call, as happens when batches are slow or a round
-has few for each worker. "Bundled" lets quick batches share a call.
+Each case runs twice: with free calls, and with the CPU time that a call to a real Ray actor is
+first measured to cost, all of it charged to the coordinator's one thread. Time counts from the
+first pass over all rows to the result.
 """
 
+import argparse
+import queue
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import closing
-from statistics import median
+from contextlib import ExitStack, closing
 from tempfile import TemporaryDirectory
-from typing import Any
-from unittest.mock import patch
+from types import SimpleNamespace
+from unittest.mock import Mock, patch
 
-import jax
 import numpy as np
-import psutil
 
 import georce
+from benchmarks.simulated import CallCost, SimulatedActor, World
 from georce.geometry.sampling import sample
+from georce.pipeline.config import load_config
 from georce.pipeline.coordinator import Position, coordinate
+from georce.pipeline.run import journal
+from georce.pipeline.run.run_folder import RunFolder
 from georce.solver.driver import Solver
-from georce.solver.protocol import Answer, Batch
-from georce.solver.settings import Settings
+from georce.solver.protocol import Layout
+from georce.solver.schedule import BATCH_ROWS
+from georce.storage import run_lock
 from georce.storage.generate import generate
-from georce.workers import launch
-from georce.workers.batch import WorkerSpec, layout_of
+from georce.storage.source import Source
+from georce.workers import devices, launch
+from georce.workers.batch import BatchWorker, WorkerSpec
 from georce.workers.options import ClusterOptions
-from georce.workers.pool import Pool
-from georce.workers.ray import schedule
+from georce.workers.ray import connection, private_ray, supervisor
+from georce.workers.ray.pool import RayPool
+from georce.workers.ray.worker import Worker
 
-# Manifold, dimension, geodesics and rows.
+SPACE, DIMENSION = georce.manifold("sphere"), 10
+# A batch is 5.8 MB, so a GPU waits for its store, at some 300 MB/s. One CPU core takes the second.
+GPU_SECONDS, CPU_SECONDS = 0.02, 0.27
+# Rows, workers, and seconds a batch.
 CASES = (
-    ("sphere", 2, "closed_form", 10_000_000),
-    ("fisher_gaussian", 2, "georce", 4_000_000),
-    ("sphere", 100, "closed_form", 1_000_000),
+    (10**10, 100, GPU_SECONDS),
+    (10**10, 1000, GPU_SECONDS),
+    (10**11, 1000, GPU_SECONDS),
+    (10**10, 1000, CPU_SECONDS),
 )
-MANY_BATCHES = 8
+MEASURED_CALLS = 4000
 
 
-class MeteredPool:
-    """Times the rounds of many batches, with what the coordinator does between batches."""
+class Repeated(BatchWorker):
+    """A worker on a small store, which it takes to be repeated without end."""
 
-    def __init__(self, pool: Pool) -> None:
-        self._pool, self.description = pool, pool.description
-        self.rounds: list[tuple[float, float, int, int]] = []
+    def __init__(self, source: Source) -> None:
+        super().__init__(WorkerSpec(SPACE, source))
+        self._blocks = len(source.block_weights)
 
-    def map(self, query: Any, batches: Sequence[Batch]) -> Iterator[Answer]:
-        if len(batches) < MANY_BATCHES:
-            yield from self._pool.map(query, batches)
-            return
-        worker, own, size = actor_seconds(), time.process_time(), 0
-        for sums in self._pool.map(query, batches):
-            size = size or sum(np.asarray(part).nbytes for part in jax.tree.leaves(sums))
-            yield sums
-        own, worker = time.process_time() - own, actor_seconds() - worker
-        self.rounds.append((worker / len(batches), own / len(batches), size, len(batches[0])))
-
-    def close(self) -> None:
-        self._pool.close()
+    def run(self, query, batch, upcoming=None):  # noqa: ANN001, ANN201
+        return super().run(query, tuple(range(self._blocks)))
 
 
-def actor_seconds() -> float:
-    family = psutil.Process().children(recursive=True)
-    return sum(sum(each.cpu_times()[:2]) for each in family if each.name().startswith("ray::Actor"))
+def ray_call_cost() -> CallCost:
+    """Of calls with a request's and a reply's usual bytes, sent in waves as the pool sends them."""
+    connection.connect(private_ray.start(1, use_gpus=False))
+    import ray
+
+    class Echo:
+        def run(self, *arguments: object) -> tuple[bytes, float, None]:
+            return bytes(4000), 0.0, None
+
+    actor, inbox = ray.remote(Echo).remote(), queue.SimpleQueue()
+    ray.get(actor.run.remote())
+    sending, began = 0.0, time.process_time()
+    for _ in range(MEASURED_CALLS // 100):
+        before = time.thread_time()
+        for _ in range(100):
+            call = actor.run.remote(0, [bytes(2000)], 0, [(0, 1, 2, 3)], (4, 5, 6, 7))
+            call.future().add_done_callback(lambda done, call=call: inbox.put((done, call)))
+        sending += time.thread_time() - before
+        for _ in range(100):
+            inbox.get()[0].result()
+    total = time.process_time() - began
+    launch.shut_down()
+    return CallCost(sending / MEASURED_CALLS, (total - sending) / MEASURED_CALLS)
 
 
-def measure(name: str, dimension: int, geodesics: str, rows: int, folder: str) -> None:
-    space = georce.manifold(name)
-    source = generate(
-        f"{folder}/points.zarr", rows, lambda rng, n: sample(space, dimension, n, rng), 0, {}
+def simulated_pool(world: World, workers: int, stack: ExitStack) -> RayPool:
+    def actors(placement: object, count: int) -> list[Worker]:
+        return [Worker(SimulatedActor(world), had_room=True) for _ in range(count)]
+
+    stack.enter_context(patch("georce.workers.ray.pool.ray", Mock(put=bytes)))
+    inbox = SimpleNamespace(SimpleQueue=lambda: world, Empty=queue.Empty)
+    stack.enter_context(
+        patch.multiple(supervisor, ray=Mock(), time=world, queue=inbox, launch=actors)
     )
-    settings = Settings(method="full", geodesics=geodesics)
-    options = ClusterOptions(executor="ray", workers=1)
-    pool = MeteredPool(launch.open_pool(WorkerSpec(space, source), options, 0, print))
-    with closing(pool):
-        for label, most in (("alone", 1), ("bundled", schedule.MAX_TASK_BATCHES)):
-            solver = Solver(space.bind(source.point_shape), settings, layout_of(source))
-            pool.rounds.clear()
-            with patch.object(schedule, "MAX_TASK_BATCHES", most):
-                coordinate(solver, pool, Position(solver.start()))
-            worker, own, size, blocks = map(median, zip(*pool.rounds, strict=True))
-            print(
-                f"| {name}, d = {dimension}, {geodesics} | {label} "
-                f"| {blocks * source.block_rows:,.0f} | {size / 1e3:,.1f} "
-                f"| {worker * 1e3:.1f} | {own * 1e3:.2f} | {worker / own:.0f} |"
-            )
+    stack.enter_context(
+        patch.object(journal, "time", SimpleNamespace(monotonic=world.monotonic, time=time.time))
+    )
+    placement, options = Mock(wanted=lambda placed: workers), ClusterOptions()
+    return RayPool(supervisor.Supervisor(None, placement, options, print), options)
+
+
+def simulate(
+    source: Source, rows: int, workers: int, world: World
+) -> tuple[float, float, int, int]:
+    """The seconds, the share of them that workers were busy, the calls, and the passes."""
+    blocks = rows // BATCH_ROWS * len(source.block_weights)
+    sums = np.broadcast_to(source.block_sums.mean(axis=0), (blocks, DIMENSION + 1))
+    weights = np.full(blocks, float(source.block_rows))
+    layout = Layout(blocks * source.block_rows, source.block_rows, weights, sums, None)
+    solver_keys = {"method": "full", "geodesics": "georce"}
+    config = load_config({"data": "points.zarr", "manifold": "sphere", "solver": solver_keys})
+    solver = Solver(SPACE.bind(source.point_shape), config.solver, layout)
+    with ExitStack() as stack:
+        pool, folder = (
+            simulated_pool(world, workers, stack),
+            stack.enter_context(TemporaryDirectory()),
+        )
+        lock = run_lock.acquire(folder, print)
+        stack.callback(lock.release)
+        notes = journal.Journal(RunFolder(folder), lock, solver, config, print)
+        marks = []
+
+        def observe(position: Position, batches: int) -> None:
+            notes.record(position)
+            if not batches and not position.state.rounds:
+                solver.plan(position.state)  # lists the batches, once for the whole run
+                marks[:] = world.monotonic(), world.busy_seconds, world.calls
+
+        state = coordinate(solver, pool, notes.position, observe)
+        assert solver.solution(state).statuses == ["converged"]
+        seconds, busy, calls = np.subtract(
+            (world.monotonic(), world.busy_seconds, world.calls), marks
+        )
+    return seconds, busy / workers / seconds, int(calls), state.rounds
 
 
 def main() -> None:
-    print(
-        "| Case | Batches | Rows a batch | Sums, kB | Worker, ms | Coordinator, ms | Workers fed |"
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--case", nargs=3, type=float, action="append", metavar=("ROWS", "WORKERS", "SECONDS")
     )
-    print("|---|---|--:|--:|--:|--:|--:|")
-    try:
-        for case in CASES:
-            with TemporaryDirectory() as folder:
-                measure(*case, folder)
-    finally:
-        launch.shut_down()
+    parser.add_argument("--call-ms", nargs=2, type=float, metavar=("SENDING", "RECEIVING"))
+    options = parser.parse_args()
+    devices.configure_process()
+    cost = CallCost(*np.divide(options.call_ms, 1e3)) if options.call_ms else ray_call_cost()
+    print(f"A call costs {cost.sending * 1e3:.2f} ms, and its reply {cost.receiving * 1e3:.2f} ms.")
+    print("| Rows | Workers | A batch | Ray's calls | Passes | Calls | Seconds | Busy |")
+    print("|--:|--:|--:|---|--:|--:|--:|--:|")
+    with TemporaryDirectory() as folder:
+        source = generate(
+            f"{folder}/points.zarr",
+            BATCH_ROWS,
+            lambda rng, n: sample(SPACE, DIMENSION, n, rng),
+            0,
+            {},
+        )
+        with closing(Repeated(source)) as real:
+            for rows, workers, batch_seconds in options.case or CASES:
+                for label, charged in (("free", CallCost(0, 0)), ("charged", cost)):
+                    world = World(real, batch_seconds, charged)
+                    seconds, busy, calls, passes = simulate(source, int(rows), int(workers), world)
+                    print(
+                        f"| {rows:.0e} | {workers:,.0f} | {batch_seconds * 1e3:g} ms | {label} "
+                        f"| {passes} | {calls:,} | {seconds:.1f} | {busy:.1%} |",
+                        flush=True,
+                    )
 
 
 if __name__ == "__main__":

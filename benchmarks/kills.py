@@ -1,99 +1,153 @@
-"""Kill actors, nodes and coordinators at random, and check that every run ends with the same bits.
+"""Kill ingests, actors, nodes and coordinators at random, and check that the bits never change.
 
-    python benchmarks/kills.py [--kills 50] [--seed 0]
+    python benchmarks/kills.py [--kills 200] [--seed 0] [--points 1e6]
 
-A real Ray head and a second node run on loopback. Runs of the full and the adaptive method take
-turns, and each is killed again and again until it finishes. Before that, undisturbed runs on 1, 2
-and 8 workers are compared.
+A real Ray head and a second node run on loopback. Full, adaptive, grouped and median runs take
+turns. Each ingests a CSV file, and is killed again and again until it finishes. Before that,
+undisturbed runs on 1, 2 and 8 workers are compared.
 """
 
 import argparse
 import json
 import os
 import random
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+
+from georce.storage.checkpoints import Checkpoints
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from ray_cluster import RayCluster, actors_under, kill_tree
 
 GEORCE = [sys.executable, "-m", "georce.pipeline.cli"]
-METHODS = ("full", "adaptive")
-WORKERS = (1, 2, 8)
+KINDS = {
+    "full": ["solver.method=full", "output.pga=1", "output.confidence=0.95"],
+    "adaptive": ["solver.method=adaptive"],
+    "groups": ["data.group_by=label"],
+    "median": ["solver.statistic=median", "output.per_point=true"],
+}
+GROUPS = 50
 VICTIMS = ("actor", "node", "coordinator")
-COMPARED = ("status", "mean", "variance", "error_estimate", "rounds", "rows_read")
+# After a kill, the next comes within this share of an undisturbed run's time.
+LONGEST_CALM = 0.5
+# This share of the kills does not wait for the workers to be at work again.
+IMPATIENT = 0.2
+POLL_SECONDS = 0.005
+
+
+def write_points(path: Path, count: int) -> None:
+    rng = np.random.default_rng(0)
+    mu, sigma = rng.normal(0, 0.5, count), rng.lognormal(0, 0.3, count)
+    table = pa.table({"mu": mu, "sigma": sigma, "label": rng.integers(GROUPS, size=count)})
+    pyarrow.csv.write_csv(table, path)
+
+
+class Run:
+    """One run folder with a cache of its own, and the coordinator that is working on it."""
+
+    def __init__(self, home: Path, kind: str, cluster: RayCluster | None, *settings: str) -> None:
+        self.folder = Path(tempfile.mkdtemp(dir=home), "run")
+        self._log = self.folder.with_name("log")
+        place = f"cluster.address={cluster.address}" if cluster else "cluster.executor=local"
+        settings += (*KINDS[kind], place, "solver.geodesics=georce", "tracking.enabled=false")
+        settings += ("output.checkpoint_seconds=0.2", "solver.batch_size=16384")
+        self._command = [*GEORCE, "run", "--data", home / "points.csv", "--columns", "mu,sigma"]
+        self._command += ["--manifold", "fisher_gaussian", "--tol", "1e-8", "--out", self.folder]
+        self._command += ["--continue", *(f"--set={each}" for each in settings)]
+        self._variables = os.environ | (cluster.client_variables if cluster else {})
+        self.start()
+
+    def start(self) -> None:
+        with self._log.open("wb") as log:
+            self.process = subprocess.Popen(
+                self._command, env=self._variables, stdout=log, stderr=log
+            )
+
+    def reaches(self, condition: Callable[[], object]) -> bool:
+        """Waits for `condition`. False if the coordinator ends first."""
+        while self.process.poll() is None and not condition():
+            time.sleep(POLL_SECONDS)
+        return self.process.poll() is None
+
+    def is_ingesting(self) -> bool:
+        return any(self.folder.parent.glob(".georce-cache/.*.partial-*/points/c.*"))
+
+    def is_solving(self) -> bool:
+        return " points: " in self._log.read_text()
+
+    def phase(self) -> str:
+        """As far as the last checkpoint knows."""
+        if not self.is_solving():
+            return "start"
+        checkpoint = Checkpoints(str(self.folder / "checkpoints")).latest(lambda text: None)
+        return checkpoint.arrays["state/phase"].item() if checkpoint else "start"
+
+    def result(self) -> dict[str, Any]:
+        if self.process.wait() != 0:
+            sys.exit(f"A run failed:\n{self._log.read_text()}")
+        result = json.loads((self.folder / "result.json").read_text())
+        if (groups := self.folder / "groups.parquet").exists():
+            result["groups"] = pyarrow.parquet.read_table(groups).to_pylist()
+        result["points"] = [
+            hash(c.read_bytes()) for c in sorted(self.folder.glob("points.zarr/*/c.*"))
+        ]
+        shutil.rmtree(self.folder.parent)
+        return result
 
 
 class Arena:
-    """The cluster, the data, and the kills so far."""
+    """The cluster, and the kills so far."""
 
-    def __init__(self, cluster: RayCluster, home: Path, seed: int) -> None:
-        self.cluster, self.home, self.random = cluster, home, random.Random(seed)
+    def __init__(self, cluster: RayCluster, seed: int) -> None:
+        self.cluster, self.random = cluster, random.Random(seed)
         self.node = cluster.add_node(cpus=1)
-        self.kills: Counter[str] = Counter()
+        self.victims: Counter[str] = Counter()
+        self.phases: Counter[str] = Counter()
 
-    def start(
-        self, method: str, name: str, on_ray: bool = True, workers: int | None = None
-    ) -> subprocess.Popen[bytes]:
-        config = {
-            "data": "points.zarr",
-            "manifold": "fisher_gaussian",
-            "solver": {"method": method, "geodesics": "georce", "tol": 1e-8},
-            "cluster": {"address": self.cluster.address, "workers": workers}
-            if on_ray
-            else {"executor": "local"},
-            "tracking": {"enabled": False},
-            "output": {"dir": name, "checkpoint_seconds": 0.2},
-        }
-        (self.home / "run.yaml").write_text(json.dumps(config))
-        with (self.home / f"{name}.log").open("ab") as log:
-            return subprocess.Popen(
-                [*GEORCE, "run", "run.yaml", "--continue"],
-                cwd=self.home,
-                env=os.environ | self.cluster.client_variables,
-                stdout=log,
-                stderr=log,
-            )
-
-    def result(self, run: subprocess.Popen[bytes], name: str) -> dict[str, Any]:
-        if run.wait() != 0:
-            sys.exit(f"{name} failed:\n{(self.home / f'{name}.log').read_text()}")
-        result = json.loads((self.home / name / "result.json").read_text())
-        return {key: result[key] for key in COMPARED}
-
-    def harass(self, method: str, name: str, longest_calm: float, total: int) -> dict[str, Any]:
-        """One run, with a kill after each random calm, until there have been `total` in all."""
-        run = self.start(method, name)
+    def harass(self, run: Run, seconds: float, total: int) -> dict[str, Any]:
+        """A kill after each random calm, until the run ends or there have been `total` in all."""
         try:
-            while self.kills.total() < total and self._outlives_calm(run, longest_calm):
-                victim = self.random.choice(VICTIMS)
+            run.reaches(lambda: run.is_ingesting() or run.is_solving())
+            if run.is_ingesting() and self._kill("coordinator", run):
+                self._count("ingest", "ingest")
+            while self.victims.total() < total:
+                if self.random.random() > IMPATIENT:
+                    run.reaches(run.is_solving)
+                end = time.monotonic() + self.random.uniform(0, LONGEST_CALM * seconds)
+                if not run.reaches(lambda end=end: time.monotonic() > end):
+                    break
+                victim, phase = self.random.choice(VICTIMS), run.phase()
                 if self._kill(victim, run):
-                    self.kills[victim] += 1
-                    if victim == "coordinator":
-                        run = self.start(method, name)
-            return self.result(run, name)
+                    self._count(victim, phase)
+            return run.result()
         finally:
-            kill_tree(run.pid)
+            if run.process.poll() is None:
+                kill_tree(run.process.pid)
 
-    def _outlives_calm(self, run: subprocess.Popen[bytes], longest: float) -> bool:
-        try:
-            run.wait(self.random.uniform(0, longest))
-        except subprocess.TimeoutExpired:
-            return True
-        return False
+    def _count(self, victim: str, phase: str) -> None:
+        self.victims[victim] += 1
+        self.phases[phase] += 1
 
-    def _kill(self, victim: str, run: subprocess.Popen[bytes]) -> bool:
+    def _kill(self, victim: str, run: Run) -> bool:
         """False if there was no such victim, so that only kills which hit something count."""
         if victim == "coordinator":
-            run.kill()
-            return run.wait() != 0
+            run.process.kill()
+            if was_alive := run.process.wait() < 0:
+                run.start()
+            return was_alive
         actors = actors_under(self.node if victim == "node" else self.cluster.process.pid)
         if not actors:
             return False
@@ -110,38 +164,43 @@ class Arena:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=50)
+    parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--points", default="1e6")
+    parser.add_argument("--points", type=float, default=1e6)
+    parser.add_argument("--workers", type=int, nargs="*", default=[1, 2, 8])
+    parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=KINDS)
     options = parser.parse_args()
-    began = time.monotonic()
-    with tempfile.TemporaryDirectory() as home, RayCluster(1) as cluster:
-        generate = ["generate", "--manifold", "fisher_gaussian", "--n", options.points]
-        subprocess.run([*GEORCE, *generate, "--to", "points.zarr"], cwd=home, check=True)
-        arena, expected, seconds = Arena(cluster, Path(home), options.seed), {}, {}
-        for method in METHODS:
+    began, kinds = time.monotonic(), options.kinds
+    with tempfile.TemporaryDirectory() as folder, RayCluster(1) as cluster:
+        home, expected, seconds = Path(folder), {}, {}
+        write_points(home / "points.csv", int(options.points))
+        for kind in kinds:
+            run = Run(home, kind, None)
+            run.reaches(run.is_solving)
             started = time.monotonic()
-            expected[method] = arena.result(arena.start(method, method, on_ray=False), method)
-            seconds[method] = time.monotonic() - started
-        spare = cluster.add_node(cpus=max(WORKERS))
-        for workers in WORKERS:
-            name = f"workers-{workers}"
+            expected[kind], seconds[kind] = run.result(), time.monotonic() - started
+        for workers in options.workers:
+            spare = cluster.add_node(cpus=workers)
             if (
-                arena.result(arena.start("adaptive", name, workers=workers), name)
-                != expected["adaptive"]
+                Run(home, kinds[0], cluster, f"cluster.workers={workers}").result()
+                != expected[kinds[0]]
             ):
                 sys.exit(f"The run on {workers} workers gave other bits.")
-            print(f"{workers} workers: same bits")
-        kill_tree(spare)
-        runs = 0
-        while arena.kills.total() < options.kills:
-            method, runs, before = METHODS[runs % 2], runs + 1, arena.kills.total()
-            result = arena.harass(method, f"run-{runs}", seconds[method], options.kills)
-            if result != expected[method]:
-                sys.exit(f"Run {runs} gave {result}, not {expected[method]}.")
-            print(f"run {runs} ({method}): same bits after {arena.kills.total() - before} kills")
-    counts = ", ".join(f"{arena.kills[victim]} {victim}s" for victim in VICTIMS)
-    print(f"Killed {counts} in {runs} runs and {time.monotonic() - began:.0f} s. All agree.")
+            kill_tree(spare)
+            print(f"{workers} workers: same bits", flush=True)
+        arena, runs = Arena(cluster, options.seed), 0
+        while (before := arena.victims.total()) < options.kills:
+            kind, runs = kinds[runs % len(kinds)], runs + 1
+            # Kills come far more often than a batch that is at fault would have to.
+            run = Run(home, kind, cluster, "cluster.retries=100", "cluster.wait_seconds=600")
+            if (result := arena.harass(run, seconds[kind], options.kills)) != expected[kind]:
+                sys.exit(f"Run {runs} gave {result}, not {expected[kind]}.")
+            print(
+                f"run {runs} ({kind}): same bits after {arena.victims.total() - before} kills",
+                flush=True,
+            )
+    print(f"Killed {dict(arena.victims)}, in the phases {dict(arena.phases)}.")
+    print(f"All {runs} runs agree, in {time.monotonic() - began:.0f} s.")
 
 
 if __name__ == "__main__":

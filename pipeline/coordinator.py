@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from georce.solver.clustering.driver import AnySolver
-from georce.solver.protocol import Answer
+from georce.workers import tree
 from georce.workers.pool import Pool
 
 
@@ -12,8 +12,11 @@ class Position(NamedTuple):
     """A point at which a run can stop and go on: a state, and the part of its round that is in."""
 
     state: Any  # the solver's own
-    batches_done: int = 0
-    answer: Answer | None = None
+    parts: tree.Parts = ()
+
+    @property
+    def batches_done(self) -> int:
+        return self.parts[-1].stop if self.parts else 0
 
 
 Observer = Callable[[Position, int], None]
@@ -25,16 +28,16 @@ def coordinate(
 ) -> Any:
     """Run rounds from `position` until the solver asks for no more.
 
-    Answers are merged in batch order, so the result does not depend on the number of workers, on
+    Answers are merged in a fixed tree, so the result does not depend on the number of workers, on
     retries or on where a run was resumed.
     """
-    state, done, answer = position
+    state, parts = position
     while (current := solver.plan(state)) is not None:
-        for part in pool.map(current.query, current.batches[done:]):
-            answer, done = part if answer is None else answer.merge(part), done + 1
+        for part in pool.parts(*current, Position(state, parts).batches_done):
+            parts = tree.joined(parts, part)
             if observe:
-                observe(Position(state, done, answer), len(current.batches))
-        state, done, answer = solver.advance(state, answer), 0, None
+                observe(Position(state, parts), len(current.batches))
+        state, parts = solver.advance(state, tree.total(parts)), ()
         if observe:
             observe(Position(state), 0)
     return state

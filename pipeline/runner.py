@@ -19,6 +19,7 @@ from georce.pipeline.run.interrupts import Interrupts
 from georce.pipeline.run.journal import Journal
 from georce.pipeline.run.listener import Listener
 from georce.pipeline.run.locking import default_folder, lock_folder
+from georce.pipeline.run.rehearsal import likely_passes
 from georce.pipeline.run.run_folder import Manifest, RunFolder
 from georce.pipeline.tracking import updates
 from georce.pipeline.tracking.messages import Record, RunStatus
@@ -171,6 +172,8 @@ class _Run:
             f"about {memory.in_words(solver.memory_estimate())} of memory a worker"
         )
         self.tracker.send(Record(tags={"georce.workers": pool.description}))
+        if not rounds:
+            pool.rehearse(lambda: likely_passes(solver))
         self.journal.start_clock()
         coordinate(solver, pool, self.journal.position, self._observe)
 

@@ -1,4 +1,4 @@
-"""A real Ray cluster on loopback, held by a process of its own, which runs this file."""
+"""A real Ray cluster on loopback, held by a process of its own, which runs `ray_nodes.py`."""
 
 import json
 import os
@@ -86,7 +86,7 @@ def coordinators_under(pid):
 class RayCluster:
     """Nodes are known by the process ids of their raylets."""
 
-    def __init__(self, cpus, gpus=0, dashboard=False, python_path=None):
+    def __init__(self, cpus, gpus=0, dashboard=False, python_path=None, python=sys.executable):
         self.folder = Path(tempfile.mkdtemp(prefix="ray-", dir="/tmp"))  # short, for sockets
         (self.folder / "ray_bootstrap_config.yaml").write_text("{}")
         self.client_variables = {**LOOPBACK_ONLY, "RAY_AUTH_TOKEN": secrets.token_hex(32)}
@@ -102,7 +102,7 @@ class RayCluster:
         }
         with (self.folder / "cluster.log").open("wb") as log:
             self.process = subprocess.Popen(
-                [sys.executable, "-P", __file__],
+                [python, "-P", Path(__file__).with_name("ray_nodes.py")],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
@@ -140,21 +140,3 @@ class RayCluster:
         logs = [path for path in self.folder.glob("ray/session_2*/logs/**/*") if path.is_file()]
         assert logs
         return [path.name for path in logs if text.encode() in path.read_bytes()]
-
-
-def _serve():
-    """Start a node for each line of input. They all end when the input does."""
-    answers = os.fdopen(os.dup(1), "w")
-    os.dup2(2, 1)
-
-    from ray.cluster_utils import Cluster
-
-    cluster = Cluster()
-    for line in sys.stdin:
-        node = cluster.add_node(**json.loads(line))
-        raylet = node.all_processes["raylet"][0].process.pid
-        print(json.dumps([cluster.address, raylet]), file=answers, flush=True)
-
-
-if __name__ == "__main__":
-    _serve()

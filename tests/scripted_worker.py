@@ -14,6 +14,9 @@ from georce.workers.ray.actor import Actor
 
 
 class ScriptedActor(Actor):
+    def import_libraries(self):
+        pass
+
     def open_worker(self, spec):
         return ScriptedWorker()
 
@@ -34,12 +37,24 @@ class ScriptedWorker:
         if "fetch" in request:
             files.read_bytes(request["fetch"])
         time.sleep(request.get("sleep", 0))
-        return {
+        answer = {
             "value": np.full(request.get("width", 1), block + np.sum(request.get("offset", 0))),
             "pid": np.array(os.getpid()),
             "upcoming": np.array(upcoming[0] if upcoming else -1),
             "variables": np.array([os.environ.get(name, "") for name in request.get("read", ())]),
         }
+        return Answers([answer])
+
+
+class Answers(list):
+    """Each batch's own answer, which survives every merge."""
+
+    def merge(self, later):
+        return Answers(self + later)
+
+
+def answers(pool, request, batches):
+    return (answer for part in pool.parts(request, batches) for answer in part.answer)
 
 
 def _raise(error):

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from georce.errors import InputError
@@ -14,6 +15,8 @@ from georce.workers.ray import private_ray
 if TYPE_CHECKING:
     from georce.workers.batch import WorkerSpec
     from georce.workers.pool import Pool
+    from georce.workers.ray.placement import Placement
+    from georce.workers.ray.worker import Worker
 
 # About twice what it takes to start Ray and its workers, because the estimate of work is rough.
 RAY_REPAID_SECONDS = 15
@@ -21,6 +24,9 @@ RAY_REPAID_SECONDS = 15
 # Workers may share cores, so that one configuration runs on any laptop. Past this they only
 # get in each other's way.
 MAX_WORKERS_PER_CORE = 2
+
+# The workers that `warm_up` has launched, until `open_pool` takes them.
+_early: dict[ClusterOptions, tuple["Placement", list["Worker"]]] = {}
 
 
 def open_pool(
@@ -40,28 +46,37 @@ def open_pool(
 
         return AnnouncingPool(spec)
 
-    head = None if has_cluster(options) else _start_private(options, memory_bytes)
+    placement, launched = (
+        _early.pop(options) if options in _early else (_place(options, memory_bytes), [])
+    )
 
-    from georce.workers.ray.connection import connect
-    from georce.workers.ray.placement import place
     from georce.workers.ray.pool import RayPool
     from georce.workers.ray.supervisor import Supervisor
 
-    cluster = connect(head or options.address, options.wait_seconds)
     # A worker is worth starting for a block of its own or, where rows are slow, a second of work.
     most_useful = max(len(spec.source.block_weights), int(estimated_seconds))
-    placement = place(options, cluster, most_useful, memory_bytes)
-    return RayPool(Supervisor(spec, placement, options, notify), options)
+    placement = replace(placement, most_useful=most_useful, memory_bytes=memory_bytes)
+    return RayPool(Supervisor(spec, placement, options, notify, launched), options)
 
 
 def warm_up(options: ClusterOptions) -> None:
-    """Start the private Ray in the background, if `options` alone say that it will be needed."""
-    if _needs_ray(options) and not has_cluster(options):
-        _start_private(options, memory_bytes=0)
+    """Start Ray or its workers in the background, if `options` alone say that they are needed."""
+    if not _needs_ray(options):
+        return
+    if not has_cluster(options):
+        _start_private(options, memory_bytes=0)  # which loads its workers' libraries by itself
+        return
+    placement = _place(options, memory_bytes=0)
+
+    from georce.workers.ray.worker import launch
+
+    # If the data decide their number, the first does the survey, during which the others start.
+    _early[options] = placement, launch(placement, options.workers or 1)
 
 
 def shut_down() -> None:
     """Leave the cluster, and stop it if it is the private one. Harmless when there is none."""
+    _early.clear()  # an actor ends with its handle
     if connection := sys.modules.get("georce.workers.ray.connection"):
         connection.disconnect()
     private_ray.stop()
@@ -87,6 +102,18 @@ def has_cluster(options: ClusterOptions) -> bool:
 def in_job() -> bool:
     """Whether Ray's Jobs API started this process."""
     return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
+
+
+def _place(options: ClusterOptions, memory_bytes: int) -> "Placement":
+    head = None if has_cluster(options) else _start_private(options, memory_bytes)
+
+    from georce.workers.ray.connection import connect
+
+    cluster = connect(head or options.address, options.wait_seconds)
+
+    from georce.workers.ray.placement import place
+
+    return place(options, cluster, 1, memory_bytes)
 
 
 def _needs_ray(options: ClusterOptions) -> bool:

@@ -1,10 +1,11 @@
 """The interface of a pool of workers, and the pool that runs in this process."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
-from georce.solver.protocol import Answer, Batch
+from georce.solver.protocol import Answer, Batch, Round
 from georce.workers.batch import BatchWorker, WorkerSpec
+from georce.workers.tree import Part
 
 
 class Pool(Protocol):
@@ -12,8 +13,11 @@ class Pool(Protocol):
 
     description: str
 
-    def map(self, query: Any, batches: Sequence[Batch]) -> Iterator[Answer]:
-        """Each batch's sums, in the order of `batches`."""
+    def parts(self, query: Any, batches: Sequence[Batch], start: int = 0) -> Iterator[Part]:
+        """The sums of the batches from `start` on, in order, as nodes of the round's tree."""
+
+    def rehearse(self, plan: Callable[[], Sequence[Round]]) -> None:
+        """Have idle workers try a batch of each round of `plan`, to compile ahead of need."""
 
     def close(self) -> None:
         """Release the workers."""
@@ -31,6 +35,13 @@ class LocalPool:
         for position, batch in enumerate(batches, start=1):
             upcoming = batches[position] if position < len(batches) else None
             yield self._worker.run(query, batch, upcoming)
+
+    def parts(self, query: Any, batches: Sequence[Batch], start: int = 0) -> Iterator[Part]:
+        for position, answer in enumerate(self.map(query, batches[start:]), start):
+            yield Part(position, position + 1, answer)
+
+    def rehearse(self, plan: Callable[[], Sequence[Round]]) -> None:
+        """The one worker is never idle."""
 
     def close(self) -> None:
         self._worker.close()

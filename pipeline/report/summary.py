@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
@@ -13,7 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from georce.pipeline.report import figures
-from georce.pipeline.result import STATUSES, Group, Result
+from georce.pipeline.result import MINIMA, STATUSES, Group, Result
 from georce.pipeline.run import run_folder
 
 if TYPE_CHECKING:
@@ -28,6 +29,11 @@ _HEADLINES = {
     "converged": ("Converged", "bold green"),
     "not_unique": ("The mean is not unique", "bold yellow"),
     "not_converged": ("Not converged", "bold red"),
+}
+_MINIMA: dict[str | None, str] = {
+    "proved": "no point is lower",
+    "searched": "several starts found none lower, which is not a proof",
+    "local": "a lower one is likely",
 }
 _METHODS = {"georce": "GEORCE-FM geodesics", "closed_form": "closed-form geodesics"}
 
@@ -93,6 +99,16 @@ def _answer(result: Result) -> Iterator[tuple[str, str]]:
     known = math.isfinite(result.error_estimate)
     worst = " in the worst group" if result.groups else ""
     yield "error", f"about {result.error_estimate:.1e}{worst} (numerical)" if known else "unknown"
+    if result.minimum is not None:
+        yield "minimum", minimum_in_words(result)
+
+
+def minimum_in_words(result: Result) -> str:
+    """How sure it is that no point is lower or, with groups, of how many that is known."""
+    if not result.groups or result.clusters:
+        return f"{result.minimum}: {_MINIMA[result.minimum]}"
+    tally = Counter(group.minimum for group in result.groups)
+    return ", ".join(f"{kind} in {counted(tally[kind], 'group')}" for kind in MINIMA if tally[kind])
 
 
 def _matrix(mean: np.ndarray) -> Iterator[tuple[str, str]]:

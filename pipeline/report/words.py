@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from georce.pipeline.config import Config
-from georce.pipeline.report.summary import counted, printable
+from georce.pipeline.report.summary import counted, minimum_in_words, printable
 from georce.pipeline.result import STATUSES, Group, Result
 from georce.pipeline.run import run_folder
 from georce.pipeline.run.inputs import data_name
@@ -61,6 +61,7 @@ class GroupRow:
     leading: str
     status: str
     reason: str
+    minimum: str
 
 
 class DirectionRow(NamedTuple):
@@ -218,6 +219,8 @@ class Words:
         result = self._result
         how = "closed-form" if result.geodesics == "closed_form" else "GEORCE-FM"
         yield Fact("Method", f"{result.method}, with {how} geodesics")
+        if result.minimum is not None:
+            yield Fact("Minimum", minimum_in_words(result))
         yield Fact("Tolerance", f"{number(self._config.solver.tol, 3)} of the spread")
         sample = "" if result.all_rows_read else ". A sample was enough: some rows were never read"
         rounds, rows = counted(result.rounds, "round"), counted(result.rows_read, "row")
@@ -252,6 +255,7 @@ class Words:
                 leading=f"{pga['explained'][0]:.0%}" if pga else "–",
                 status=group.status,
                 reason=group.reason,
+                minimum=group.minimum or "–",
             )
 
 

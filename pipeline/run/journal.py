@@ -17,6 +17,7 @@ from georce.solver.driver import Solver
 from georce.solver.protocol import Progress
 from georce.storage.checkpoints import Checkpoint, Checkpoints
 from georce.storage.run_lock import RunLock
+from georce.workers.tree import Part
 
 # Where the store is slow or the state large, checkpoints are spaced to take this share of the time,
 MAX_SAVING_SHARE = 0.1
@@ -40,6 +41,8 @@ class Journal:
         self._interval = config.output.checkpoint_seconds
         self._goal = config.solver.model_dump(include=FREE_SETTINGS)
         self._goal |= config.output.extras.model_dump()
+
+        self._digested: tuple[Any, str] | None = None
 
         checkpoint = self._checkpoints.latest(notify)
         self.restored = checkpoint is not None
@@ -75,9 +78,12 @@ class Journal:
         # A signal may have come between a round's row and its position.
         history = [row for row in self.history if row["round"] <= position.state.rounds]
         header = {"goal": self._goal, "batches_done": position.batches_done, "history": history}
-        if position.batches_done:
-            header["plan"] = codec.digest(self._solver.plan(position.state))
-        arrays = codec.encode("state", position.state) | codec.encode("answer", position.answer)
+        arrays = codec.encode("state", position.state)
+        if position.parts:
+            header["plan"] = self._digest(position.state)
+            header["parts"] = [[start, stop] for start, stop, _ in position.parts]
+        for start, _, answer in position.parts:
+            arrays |= codec.encode(f"answer/{start}", answer)
         self._lock.verify()
         self._checkpoints.save(Checkpoint(header, arrays))
         self._folder.write_history(history)
@@ -104,11 +110,19 @@ class Journal:
         if header["goal"] != self._goal or (is_old and not is_done):
             return Position(solver.reopen(state))
         # A round that is now cut into other batches would skip or double rows, so it starts again.
-        if header["batches_done"] and header["plan"] == codec.digest(solver.plan(state)):
-            return Position(
-                state, header["batches_done"], codec.decode("answer", checkpoint.arrays)
-            )
-        return Position(state)
+        if "parts" not in header or header["plan"] != self._digest(state):
+            return Position(state)
+        parts = (
+            Part(start, stop, codec.decode(f"answer/{start}", checkpoint.arrays))
+            for start, stop in header["parts"]
+        )
+        return Position(state, tuple(parts))
+
+    def _digest(self, state: Any) -> str:
+        """Of the state's round. It reads every batch, so all of a round's checkpoints share it."""
+        if self._digested is None or self._digested[0] is not state:
+            self._digested = state, codec.digest(self._solver.plan(state))
+        return self._digested[1]
 
     def _extend_history(self, phase: str, steps: list[Progress]) -> None:
         last = self.history[-1]["round"] if self.history else 0

@@ -39,7 +39,8 @@ def tables(result: Result) -> dict[str, str]:
     if result.mean is not None:
         rows = zip(_names(result, result.mean), _numbers(result.mean), strict=True)
         return {MEAN_TABLE: _csv(("coordinate", "value"), rows)}
-    groups, others = result.groups or (), ("variance", "n_points", "status", "error_estimate")
+    groups = result.groups or ()
+    others = ("variance", "n_points", "status", "minimum", "error_estimate")
     names = _names(result, groups[0].mean)
     lines = (
         [group.label, *_numbers(group.mean), *(getattr(group, name) for name in others)]

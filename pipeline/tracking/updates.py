@@ -56,12 +56,12 @@ def at_finish(result: Result, config: Config, folder: RunFolder) -> Record:
         "n_skipped": result.n_skipped,
         "n_groups": None if result.groups is None else len(result.groups),
     }
-    names = ("status", "reason", "method", "geodesics")
+    names = ("status", "reason", "minimum", "method", "geodesics")
     return Record(
         status="FINISHED",
         description=redacted(answer.description(result, _title(config))),
         totals=plain(totals | answer.metrics(result)),
-        tags={f"georce.{name}": getattr(result, name) for name in names},
+        tags={f"georce.{name}": getattr(result, name) for name in names if getattr(result, name)},
         artifacts=artifacts(folder, run_folder.RESULT, run_folder.HISTORY, run_folder.REPORT)
         | answer.tables(result),
     )
@@ -79,6 +79,7 @@ def at_stop(error: BaseException) -> Record:
 
 def _title(config: Config) -> str:
     kind = "Geometric median" if config.solver.statistic == "median" else "Fréchet mean"
+    kind = "k-means clusters" if config.solver.clusters else kind
     return f"{kind} of {data_name(config)}"
 
 

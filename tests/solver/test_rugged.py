@@ -73,7 +73,7 @@ def test_the_mean_is_the_lowest_point_of_the_grid(run, grid_times):
 
 def test_kept_curves_are_all_in_the_checkpoint(run):
     _, solution, positions = run
-    between = [each.state for each in positions if each.answer is None]
+    between = [each.state for each in positions if not each.parts]
     midway = next(state for state in between if state.candidates.searches.max() == 1)
     assert midway.curves.mesh.counts.max() > 1
     resumed = Run(ROWS, WINDY).solve(Position(codec.decode("state", codec.encode("state", midway))))

@@ -8,7 +8,9 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import psutil
@@ -18,7 +20,7 @@ import georce
 from georce.errors import GeorceError, InputError
 from georce.solver.protocol import Batch
 from georce.storage import patience
-from georce.workers import devices
+from georce.workers import devices, tree
 from georce.workers.environment import without_secrets
 
 if TYPE_CHECKING:
@@ -41,6 +43,7 @@ class Failure(NamedTuple):
 
 
 class Heartbeat(NamedTuple):
+    node: str
     host: str
     pid: int
     work_seconds: float  # CPU time of the threads that do our work
@@ -50,7 +53,9 @@ class Heartbeat(NamedTuple):
 class Reply(NamedTuple):
     """The sums of a task's batches, up to the first that failed."""
 
-    sums: bytes  # a pickled list, which is cheaper than Ray's handling of each small array
+    parts: (
+        bytes  # pickled nodes of the tree, which is cheaper than Ray's handling of each small array
+    )
     seconds: float
     failure: Failure | None
 
@@ -64,11 +69,17 @@ class Actor:
         self._announce: Callable[[Any, list[Batch]], None] | None = None
         self._rays_threads: set[int] = set()
 
-    def start(
-        self, spec: bytes, environment: dict[str, str], version: str, storage_wait_seconds: float
-    ) -> Failure | None:
+    def load(self, environment: dict[str, str]) -> None:
+        """The part of a start that needs no data, and so can pass while they are ingested."""
         self._rays_threads = set(_thread_seconds()) - {threading.get_native_id()}
         os.environ.update(environment)
+        with suppress(Exception):  # `start` meets it again, and reports it
+            self.import_libraries()
+
+    def import_libraries(self) -> None:
+        import_module("georce.workers.batch")
+
+    def start(self, spec: bytes, version: str, storage_wait_seconds: float) -> Failure | None:
         # The coordinator hears of a wait through the heartbeat.
         patience.adopt(patience.Patience(storage_wait_seconds, lambda text: None, is_vouched=True))
         if config := sys.modules.get("fsspec.config"):  # it reads its variables on import
@@ -104,10 +115,18 @@ class Actor:
             ) from None
 
     def run(
-        self, round_: int, request: list[Any], batches: Sequence[Batch], upcoming: Batch | None
+        self,
+        round_: int,
+        request: list[Any],
+        first: int,
+        batches: Sequence[Batch],
+        upcoming: Batch | None,
     ) -> Reply:
-        """`request` holds the pickled request or a reference to it, and is opened once a round."""
-        began, sums, failure = time.perf_counter(), [], None
+        """The batches from position `first` of a round.
+
+        `request` holds the pickled request or a reference to it, and is opened once a round.
+        """
+        began, parts, failure = time.perf_counter(), tree.Parts(), None
         try:
             if round_ != self._round:
                 (packed,) = request
@@ -115,11 +134,13 @@ class Actor:
                 self._round = round_
             if self._announce:
                 self._announce(self._request, [*batches, upcoming or ()])
-            for batch, following in zip(batches, [*batches[1:], upcoming], strict=True):
-                sums.append(self._worker.run(self._request, batch, following))
+            pairs = zip(batches, [*batches[1:], upcoming], strict=True)
+            for position, (batch, following) in enumerate(pairs, first):
+                answer = self._worker.run(self._request, batch, following)
+                parts = tree.joined(parts, tree.Part(position, position + 1, answer))
         except Exception as error:
             failure = Failure.of(error)
-        return Reply(pickle.dumps(sums, protocol=5), time.perf_counter() - began, failure)
+        return Reply(pickle.dumps(parts, protocol=5), time.perf_counter() - began, failure)
 
     def heartbeat(self) -> Heartbeat:
         """Answered on a thread of its own, so also in the middle of a batch."""
@@ -128,7 +149,8 @@ class Actor:
         seconds = (
             sum(threads[t] for t in threads.keys() - ignored) if threads else time.process_time()
         )
-        return Heartbeat(socket.gethostname(), os.getpid(), seconds, patience.current().waiting_for)
+        node, waiting_for = ray.get_runtime_context().get_node_id(), patience.current().waiting_for
+        return Heartbeat(node, socket.gethostname(), os.getpid(), seconds, waiting_for)
 
 
 def _thread_seconds() -> dict[int, float]:

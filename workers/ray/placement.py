@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -38,8 +38,20 @@ class Placement:
         if self.options.workers is not None:
             return self.options.workers
         # Only what is free is taken: more would have an autoscaler add nodes without end.
-        count = min(self.capacity(), placed + self.room_in(ray.available_resources()))
+        count = min(self.capacity(), placed + self.free_room())
         return max(1, min(count, self.most_useful))
+
+    def with_more_gpus(self) -> "Placement | None":
+        """The placement to move to, if GPUs have joined that would give each worker more."""
+        share = _gpu_share(self.options)
+        is_better = share > self.gpus and ray.available_resources().get("GPU", 0) >= share
+        return replace(self, gpus=share) if is_better else None
+
+    def gpu_nodes(self) -> set[str]:
+        return {node["NodeID"] for node in ray.nodes() if node["Resources"].get("GPU")}
+
+    def free_room(self) -> int:
+        return self.room_in(ray.available_resources())
 
     def capacity(self) -> int:
         """The workers that the living nodes could hold, if nothing else ran there."""
@@ -125,7 +137,7 @@ def _require_capacity(placement: Placement) -> None:
 
 def _require_room(placement: Placement) -> None:
     deadline = time.monotonic() + BUSY_SECONDS
-    while not placement.room_in(ray.available_resources()):
+    while not placement.free_room():
         if time.monotonic() > deadline:
             raise GeorceError(
                 f"Other work on {placement.cluster.name} leaves no room for a worker of "

@@ -1,8 +1,8 @@
 """The pool of Ray actors. They read their own batches, and only requests and sums travel."""
 
 import pickle
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
 
@@ -10,10 +10,12 @@ import cloudpickle
 import ray
 
 from georce.errors import GeorceError
-from georce.solver.protocol import Answer, Batch
+from georce.solver.protocol import Batch, Round
 from georce.workers.options import ClusterOptions
-from georce.workers.ray.schedule import QUEUE_DEPTH, Schedule
-from georce.workers.ray.supervisor import Done, Lost, Supervisor, Task, Worker
+from georce.workers.ray.schedule import NOTHING, QUEUE_DEPTH, Schedule
+from georce.workers.ray.supervisor import Supervisor
+from georce.workers.ray.worker import Done, Lost, Task, Worker
+from georce.workers.tree import Part
 
 # A larger request goes to each node once, through the object store, instead of with every call.
 INLINE_REQUEST_BYTES = 32 * 2**10
@@ -29,7 +31,8 @@ class _Round:
     number: int
     request: Any  # pickled, or a reference to that
     batches: Sequence[Batch]
-    schedule: Schedule[Answer | GeorceError]
+    schedule: Schedule
+    rehearsed: set[Worker] = field(default_factory=set)
 
 
 class RayPool:
@@ -40,52 +43,70 @@ class RayPool:
         self._supervisor, self._options = supervisor, options
         self._numbers = count()
         self._slowest_task = 0.0
+        self._rehearsals: list[_Round] = []
 
-    def map(self, request: Any, batches: Sequence[Batch]) -> Iterator[Answer]:
-        """Each batch's sums in order. An error is raised at its batch's turn, as in one process."""
-        packed = cloudpickle.dumps(request)
-        shared = packed if len(packed) <= INLINE_REQUEST_BYTES else ray.put(packed)
-        current = _Round(next(self._numbers), shared, batches, Schedule(len(batches)))
+    def parts(self, request: Any, batches: Sequence[Batch], start: int = 0) -> Iterator[Part]:
+        """An error is raised at its batch's turn, as in one process."""
+        if len(batches) > 1:
+            self._rehearsals.clear()
+        current = self._round(request, batches, start)
         self._hand_out(current)
         while not current.schedule.is_finished:
-            answer = current.schedule.deliver()
-            if isinstance(answer, GeorceError):
-                raise answer
-            events = self._supervisor.listen(wait=answer is None)
+            part = current.schedule.deliver()
+            if part is not None and isinstance(part.answer, GeorceError):
+                raise part.answer
+            events = self._supervisor.listen(wait=part is None)
             for event in events:
                 if isinstance(event, Done):
                     self._accept(current, event)
                 else:
                     self._redo(current, event)
-            if events or answer is None:
+            if events or part is None:
                 self._hand_out(current)
-            if answer is not None:
-                yield answer
+            if part is not None:
+                yield part
             elif not events:
                 self._copy_overdue(current)
+
+    def rehearse(self, plan: Callable[[], Sequence[Round]]) -> None:
+        self._rehearsals = [self._round(*each, start=0) for each in plan()]
 
     def close(self) -> None:
         self._supervisor.close()
 
+    def _round(self, request: Any, batches: Sequence[Batch], start: int) -> _Round:
+        packed = cloudpickle.dumps(request)
+        shared = packed if len(packed) <= INLINE_REQUEST_BYTES else ray.put(packed)
+        return _Round(next(self._numbers), shared, batches, Schedule(start, len(batches)))
+
     def _hand_out(self, current: _Round) -> None:
         # Idle workers come first and always in the same order, so that rounds of one batch meet
-        # the worker that has it cached. Nothing is queued behind a task of an earlier round.
-        workers = self._supervisor.available()
+        # the worker that has it cached. Nothing is queued behind a task of another round.
+        workers, schedule = self._supervisor.available(), current.schedule
         for depth in range(QUEUE_DEPTH):
-            for worker in workers:
-                if len(worker.tasks) != depth or self._is_held_up(worker, current):
-                    continue
-                positions, upcoming = current.schedule.take(worker, len(workers), idle=not depth)
-                if positions:
-                    self._send(current, worker, positions, upcoming)
+            for worker in [worker for worker in workers if len(worker.tasks) == depth]:
+                if not schedule.unassigned:
+                    break
+                if not self._is_held_up(worker, current):
+                    positions, upcoming = schedule.take(worker, len(workers), idle=not depth)
+                    if positions:
+                        self._send(current, worker, positions, upcoming)
+                    elif depth:  # there is too little left to queue
+                        break
+        for rehearsal in self._rehearsals:
+            for place, worker in enumerate(workers[1:]):
+                if not worker.tasks and worker not in rehearsal.rehearsed:
+                    rehearsal.rehearsed.add(worker)
+                    position = place % len(rehearsal.batches)
+                    self._send(rehearsal, worker, range(position, position + 1), None)
 
     def _is_held_up(self, worker: Worker, current: _Round) -> bool:
         return any(task.is_copied or task.round != current.number for task in worker.tasks)
 
     def _send(
-        self, current: _Round, worker: Worker, positions: list[int], upcoming: int | None
+        self, current: _Round, worker: Worker, positions: range, upcoming: int | None
     ) -> None:
-        batches = [current.batches[position] for position in positions]
+        batches = current.batches[positions.start : positions.stop]
         following = None if upcoming is None else current.batches[upcoming]
         task = Task(current.number, positions)
         self._supervisor.send(worker, task, current.request, batches, following)
@@ -94,27 +115,28 @@ class RayPool:
         _, task, reply = done
         if task.round != current.number:
             return
-        schedule, sums = current.schedule, pickle.loads(reply.sums)
-        for position, part in zip(task.positions, sums, strict=False):
-            schedule.answer(position, part)
+        schedule, parts = current.schedule, pickle.loads(reply.parts)
+        for part in parts:
+            schedule.answer(part)
         self._slowest_task = max(self._slowest_task, reply.seconds)
         if (failure := reply.failure) is None:
-            schedule.measure(len(sums), reply.seconds, len(reply.sums))
+            schedule.measure(len(task.positions), reply.seconds)
             return
-        failed = task.positions[len(sums)]
+        rest = range(parts[-1].stop if parts else task.positions.start, task.positions.stop)
         if failure.kind is not None:
-            schedule.answer(failed, failure.kind(failure.message))
+            schedule.answer(Part(rest.start, rest.start + 1, failure.kind(failure.message)))
         else:
-            self._count_failure(current, failed, f"raised {failure.message}", failure.trace)
-        schedule.give_back(task.positions)
+            self._count_failure(current, rest.start, f"raised {failure.message}", failure.trace)
+        schedule.give_back(NOTHING if task.is_copied else rest)
 
     def _redo(self, current: _Round, lost: Lost) -> None:
         tasks = [task for task in lost.worker.tasks if task.round == current.number]
         # Only the task that was running can have been the cause.
-        for position in tasks[0].positions if tasks else ():
+        for position in tasks[0].positions if tasks and lost.reason else ():
             self._count_failure(current, position, lost.reason)
-        positions = [position for task in tasks for position in task.positions]
-        current.schedule.give_back(positions, lost.worker)
+        current.schedule.give_back(NOTHING, lost.worker)
+        for task in tasks:
+            current.schedule.give_back(NOTHING if task.is_copied else task.positions)
 
     def _count_failure(self, current: _Round, position: int, reason: str, trace: str = "") -> None:
         attempts = current.schedule.count_failure(position)
@@ -128,7 +150,7 @@ class RayPool:
         )
         if trace:
             error.add_note(f"In the worker:\n{trace}")
-        current.schedule.answer(position, error)
+        current.schedule.answer(Part(position, position + 1, error))
 
     def _copy_overdue(self, current: _Round) -> None:
         workers = self._supervisor.available()

@@ -1,101 +1,130 @@
-"""Which batches of a round go to which worker, and in what order their sums come out."""
+"""Which ranges of a round's batches go to which worker, and in what order their sums come out.
+
+Ranges shrink towards the end of a round, so that the workers finish together: guided
+self-scheduling (Polychronopoulos and Kuck, 1987).
+"""
 
 from bisect import insort
-from collections import Counter
-from collections.abc import Hashable, Iterable
-from typing import Generic, TypeVar
+from collections import Counter, deque
+from collections.abc import Hashable
 
-# A call costs the coordinator a millisecond or two, so quick batches travel together until a
-# task takes this long. Longer tasks would make progress jerky, and a lost worker dearer.
+from georce.workers.tree import Part
+
+# Quick batches travel together until a task takes this long. Longer tasks would make progress
+# jerky, and a lost worker dearer.
 TASK_SECONDS = 0.5
-# However quick the batches, these bound what is redone after a loss and the size of one reply.
-MAX_TASK_BATCHES = 64
-MAX_TASK_BYTES = 4 * 2**20
+# What a task costs the coordinator, nearly whatever its size. No task is shorter than it takes to
+# serve every worker once, as they would then only wait for their turn.
+CALL_SECONDS = 1e-3
+# Where there are many workers, tasks are longer, so that calls take this share of its time.
+CALLING_SHARE = 1 / 4
+# What a batch is taken to last until one has been timed: about a GPU's time.
+UNTIMED_SECONDS = 0.02
 
 # One task runs while the next waits at the worker, which hides the round trip.
 QUEUE_DEPTH = 2
+# One more is promised to it, and prefetched. Together they are at most its share of what is left.
+HELD_TASKS = QUEUE_DEPTH + 1
 
 # How many tasks for each worker may be handed out past the oldest missing batch. This bounds the
 # sums held for reordering, and lets others go on while one worker is a few times slower.
 WINDOW_TASKS = 8
 
-Answer = TypeVar("Answer")
+NOTHING = range(0)
 
 
-class Schedule(Generic[Answer]):
-    """The positions 0 to `count` − 1 of one round. Each may be answered more than once."""
+class Schedule:
+    """The positions from `start` up to `stop` of one round. Each may be answered more than once."""
 
-    def __init__(self, count: int) -> None:
-        self._count = count
-        self._delivered = 0
-        self._fresh = 0  # no position from here on has been handed out or promised
-        self._returned: list[int] = []  # sorted
-        self._promised: dict[Hashable, int] = {}
-        self._answers: dict[int, Answer] = {}
+    def __init__(self, start: int, stop: int) -> None:
+        self._stop = stop
+        self._delivered = start
+        self._fresh = start  # no position from here on has been handed out or promised
+        self._window: deque[int] = deque()  # where the ranges that are not yet delivered end
+        self._returned: list[tuple[int, int]] = []  # sorted
+        self._promised: dict[Hashable, range] = {}  # oldest first
+        self._parts: dict[int, Part] = {}  # by their starts
         self._failures: Counter[int] = Counter()
-        self._task_size = 1
+        self._batch_seconds: float | None = None
+        self.unassigned = stop - start
 
     @property
     def is_finished(self) -> bool:
-        return self._delivered == self._count
+        return self._delivered == self._stop
 
-    @property
-    def unassigned(self) -> int:
-        return self._count - self._fresh + len(self._returned) + len(self._promised)
-
-    def lacks(self, position: int) -> bool:
-        return position >= self._delivered and position not in self._answers
-
-    def take(self, worker: Hashable, workers: int, idle: bool) -> tuple[list[int], int | None]:
+    def take(self, worker: Hashable, workers: int, idle: bool) -> tuple[range, int | None]:
         """The next task for one of `workers` workers, and the position it should prefetch."""
-        # Near the end, tasks shrink and none queues, so that all workers finish together.
-        if not idle and self.unassigned <= workers:
-            return [], None
-        size = max(1, min(self._task_size, self.unassigned // (QUEUE_DEPTH * workers)))
-        horizon = self._delivered + WINDOW_TASKS * self._task_size * workers
-        task = [self._promised.pop(worker)] if worker in self._promised else []
-        while len(task) < size and (position := self._next(horizon)) is not None:
-            task.append(position)
+        seconds, turn = self._batch_seconds or UNTIMED_SECONDS, workers * CALL_SECONDS
+        least = max(1, int(turn / seconds))
+        longest = max(turn / CALLING_SHARE, TASK_SECONDS if self._batch_seconds else 0)
+        share = (self._stop - self._fresh) // workers
+        size = max(least, min(int(longest / seconds), share // HELD_TASKS))
+        # Work is not bound to a worker ahead of need near the end, so that the last tasks go to
+        # whoever is free first. Nor is it while a range may last much longer than was guessed.
+        is_guess = self._batch_seconds is None and size > 1
+        reserve = self._stop if is_guess else workers * (1 + HELD_TASKS * (least - 1))
+        if not idle and self.unassigned <= reserve:
+            return NOTHING, None
+        task = self._promised.pop(worker, None) or self._next(size, workers)
         if not task and idle and self._promised:  # a wasted prefetch is cheaper than a wait
-            task = [self._promised.pop(min(self._promised, key=self._promised.__getitem__))]
-        upcoming = None
-        if task and self.unassigned >= workers and (upcoming := self._next(horizon)) is not None:
-            self._promised[worker] = upcoming
-        return task, upcoming
+            task = self._promised.pop(next(iter(self._promised)))
+        self.unassigned -= len(task)
+        if not (task and self.unassigned >= reserve and (upcoming := self._next(size, workers))):
+            return task, None
+        self._promised[worker] = upcoming
+        return task, upcoming.start
 
-    def give_back(self, positions: Iterable[int], worker: Hashable = None) -> None:
-        """Have `positions` done again, and whatever was promised to `worker`."""
-        promised = [self._promised.pop(worker)] if worker in self._promised else []
-        for position in (*positions, *promised):
-            if self.lacks(position) and position not in self._returned:
-                insort(self._returned, position)
+    def give_back(self, positions: range, worker: Hashable = None) -> None:
+        """Have `positions` done again, and give others whatever was promised to `worker`."""
+        self.unassigned += len(positions)
+        for each in (positions, self._promised.pop(worker, NOTHING)):
+            if each:
+                insort(self._returned, (each.start, each.stop))
 
     def count_failure(self, position: int) -> int:
         """The number of times that `position` has now failed."""
         self._failures[position] += 1
         return self._failures[position]
 
-    def answer(self, position: int, answer: Answer) -> None:
-        if self.lacks(position):
-            self._answers[position] = answer
-            if position in self._returned:
-                self._returned.remove(position)
+    def answer(self, part: Part) -> None:
+        """Nodes of the tree nest, so of two that start together the longer holds the other."""
+        known = self._parts.get(part.start)
+        if part.start >= self._delivered and (known is None or known.stop < part.stop):
+            self._parts[part.start] = part
 
-    def measure(self, batches: int, seconds: float, size: int) -> None:
-        """Size the coming tasks by one that took `seconds` and returned `size` bytes."""
-        scale = min(TASK_SECONDS / max(seconds, 1e-6), MAX_TASK_BYTES / max(size, 1))
-        self._task_size = max(1, min(int(batches * scale), MAX_TASK_BATCHES))
+    def measure(self, batches: int, seconds: float) -> None:
+        """Size the coming tasks by one that took `seconds`."""
+        self._batch_seconds = max(seconds, 1e-6) / batches
 
-    def deliver(self) -> Answer | None:
-        """The next answer in order, if it is in."""
-        answer = self._answers.pop(self._delivered, None)
-        self._delivered += answer is not None
-        return answer
+    def deliver(self) -> Part | None:
+        """The next part in order, if it is in."""
+        if (part := self._parts.pop(self._delivered, None)) is not None:
+            self._delivered = part.stop
+            while self._window and self._window[0] <= part.stop:
+                self._window.popleft()
+        return part
 
-    def _next(self, horizon: int) -> int | None:
-        if self._returned:
-            return self._returned.pop(0)
-        if self._fresh >= min(self._count, horizon):
-            return None
-        self._fresh += 1
-        return self._fresh - 1
+    def _next(self, size: int, workers: int) -> range:
+        while self._returned:
+            first, stop = self._returned.pop(0)
+            start = max(first, self._delivered)
+            while start < stop and start in self._parts:  # answered since it came back
+                start = self._parts[start].stop
+            self.unassigned -= min(start, stop) - first
+            if start < stop:
+                task = _cut(start, stop, size)
+                if task.stop < stop:
+                    insort(self._returned, (task.stop, stop))
+                return task
+        if self._fresh == self._stop or len(self._window) >= WINDOW_TASKS * workers:
+            return NOTHING
+        task = _cut(self._fresh, self._stop, size)
+        self._fresh = task.stop
+        self._window.append(task.stop)
+        return task
+
+
+def _cut(start: int, stop: int, size: int) -> range:
+    """Nearly `size` positions, ending on a round number so that they make few nodes of the tree."""
+    grain = 1 << max(size.bit_length() - 3, 0)
+    return range(start, min(stop, (start + size) // grain * grain))

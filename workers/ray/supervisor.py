@@ -2,11 +2,9 @@
 
 import queue
 import time
-from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import cloudpickle
 import ray
@@ -15,10 +13,10 @@ import georce
 from georce.errors import GeorceError
 from georce.solver.protocol import Batch
 from georce.storage.patience import NOTICE_SECONDS
-from georce.workers.environment import without_secrets
 from georce.workers.options import ClusterOptions
-from georce.workers.ray.actor import Actor, Failure, Heartbeat, Reply
+from georce.workers.ray.actor import Failure, Heartbeat
 from georce.workers.ray.placement import Placement
+from georce.workers.ray.worker import Done, Lost, Task, Worker, cause_of_death, launch
 
 # The longest wait for an answer before the workers are checked: well under the least stall_seconds.
 TICK_SECONDS = 0.25
@@ -37,50 +35,11 @@ WORKING_CPU_SHARE = 0.002
 
 # A worker that has been silent this long is asked why, so that a failing store is soon named.
 HEARTBEAT_SECONDS = 3
+# Many workers are asked less often, as this many calls take a tenth of the coordinator's time.
+HEARTBEATS_A_SECOND = 100
 
 # Each worker given up for hung doubles the limit, in case the storage is merely slow.
 MAX_STALL_FACTOR = 16
-
-_HEARTBEAT_THREAD: dict[str, Any] = {"concurrency_groups": {"heartbeat": 1}}
-
-
-@dataclass
-class Task:
-    round: int
-    positions: list[int]
-    is_copied: bool = False
-
-
-@dataclass(eq=False)
-class Worker:
-    """One actor. Times are on the supervisor's clock."""
-
-    handle: Any
-    name: str = "a worker"
-    is_placed: bool = False
-    is_started: bool = False
-    is_lost: bool = False
-    is_suspect: bool = False  # it may have died with another, so it gets no work until it answers
-    awaits_heartbeat: bool = False
-    tasks: deque[Task] = field(default_factory=deque)
-    busy_since: float = 0
-    last_progress: float = 0
-    last_heartbeat: float = 0
-    work_seconds: float = 0
-    waiting_for: str | None = None
-
-
-class Done(NamedTuple):
-    worker: Worker
-    task: Task
-    reply: Reply
-
-
-class Lost(NamedTuple):
-    """The worker's `tasks` were never answered."""
-
-    worker: Worker
-    reason: str
 
 
 class Supervisor:
@@ -92,26 +51,29 @@ class Supervisor:
         placement: Placement,
         options: ClusterOptions,
         notify: Callable[[str], None],
+        launched: Sequence[Worker] = (),
     ) -> None:
         # Seconds spent listening. Time in a checkpoint, or suspended, is no worker's fault.
         self.clock = 0.0
         self.workers: list[Worker] = []
         self._started: list[Worker] = []
         self._placement, self._options, self._notify = placement, options, notify
-        self._actor = ray.remote(**_HEARTBEAT_THREAD)(Actor)
         self._spec = ray.put(cloudpickle.dumps(spec))
         self._inbox: queue.SimpleQueue[tuple[Worker, Task | str, Future[Any], Any]]
         self._inbox = queue.SimpleQueue()
         self._stall_limit = options.stall_seconds
         self._failed_starts = 0
         self._last_examined = self._last_with_workers = self._last_complete = 0.0
-        self._next_cluster_check = (
-            0.0  # on the wall clock, which also runs while the coordinator is busy
-        )
-        self._size = placement.wanted(placed=0)
+        # On the wall clock, which also runs while the coordinator is busy.
+        self._next_cluster_check = 0.0
+        self._size = placement.wanted(placed=len(launched))
+        self._former: tuple[Placement, int] | None = None  # during a move to more GPUs
+        self._may_move = not placement.cluster.is_private
+        self._dismissed: list[Lost] = []
         self._told_of_shortage = False
         self._told_of_wait: float | None = None  # when to say it again
         self.description = placement.describe(self._size)
+        self._adopt(launched)
         self._start_workers()
 
     def available(self) -> list[Worker]:
@@ -129,7 +91,9 @@ class Supervisor:
         if not worker.tasks:
             worker.busy_since = worker.last_progress = self.clock
         worker.tasks.append(task)
-        call = worker.handle.run.remote(task.round, [request], batches, upcoming)
+        call = worker.handle.run.remote(
+            task.round, [request], task.positions.start, batches, upcoming
+        )
         self._expect(worker, task, call)
 
     def listen(self, wait: bool) -> list[Done | Lost]:
@@ -147,7 +111,8 @@ class Supervisor:
             events += [self._examine(worker) for worker in list(self.workers)]
         if time.monotonic() >= self._next_cluster_check:
             self._check_cluster()
-        return [event for event in events if event is not None]
+        dismissed, self._dismissed = self._dismissed, []
+        return [event for event in events if event is not None] + dismissed
 
     def close(self) -> None:
         workers, self.workers, self._started = self.workers, [], []
@@ -156,13 +121,18 @@ class Supervisor:
                 ray.kill(worker.handle)
 
     def _start_workers(self) -> None:
-        while len(self.workers) < self._size:
-            worker = Worker(self._actor.options(**self._placement.actor_options()).remote())
+        if (missing := self._size - len(self._incoming())) > 0:
+            self._adopt(launch(self._placement, missing))
+
+    def _incoming(self) -> list[Worker]:
+        return [worker for worker in self.workers if not worker.is_outgoing]
+
+    def _adopt(self, workers: Sequence[Worker]) -> None:
+        arguments = self._spec, georce.__version__, self._options.storage_wait_seconds
+        for worker in workers:
             self.workers.append(worker)
             self._ask_heartbeat(worker)
-            arguments = (self._spec, self._placement.environment(), georce.__version__)
-            call = worker.handle.start.remote(*arguments, self._options.storage_wait_seconds)
-            self._expect(worker, "start", call)
+            self._expect(worker, "start", worker.handle.start.remote(*arguments))
 
     def _expect(self, worker: Worker, subject: Task | str, call: Any) -> None:
         # The callback holds on to `call`, or Ray would drop its result.
@@ -180,7 +150,7 @@ class Supervisor:
         if worker.is_lost:
             return None
         if (error := done.exception()) is not None:
-            return self._lose(worker, _cause_of_death(error))
+            return self._lose(worker, cause_of_death(error))
         if isinstance(subject, Task):
             worker.tasks.remove(subject)
             worker.busy_since = worker.last_progress = self.clock
@@ -200,6 +170,7 @@ class Supervisor:
         # A wait for a failing store has its own limit.
         if has_worked or heartbeat.waiting_for or not worker.is_placed:
             worker.work_seconds, worker.last_progress = heartbeat.work_seconds, self.clock
+        worker.node = heartbeat.node
         worker.name = f"the worker with pid {heartbeat.pid} on {heartbeat.host}"
         worker.is_placed, worker.awaits_heartbeat, worker.is_suspect = True, False, False
 
@@ -217,6 +188,10 @@ class Supervisor:
             self._notify("The store answers again.")
 
     def _note_start(self, worker: Worker, failure: Failure | None) -> Lost | None:
+        is_first_to_move = self._former is not None and not worker.is_outgoing
+        if failure is not None and is_first_to_move:
+            self._move_back(failure.message)
+            return None
         if failure is not None and failure.kind is not None:
             raise failure.kind(failure.message)
         if failure is not None:
@@ -224,7 +199,45 @@ class Supervisor:
         worker.is_placed = worker.is_started = True
         self._started.append(worker)
         self._failed_starts = 0
+        if is_first_to_move:
+            self._former = None
+            self._dismiss([each for each in self.workers if each.is_outgoing])
+            self._notify(f"GPUs have joined: using {self._placement.describe(self._size)}.")
         return None
+
+    def _move(self, placement: Placement) -> None:
+        """Start workers with more of a GPU. The present ones go on until one of those can."""
+        if not placement.free_room():  # our own workers may hold the CPUs beside those GPUs
+            nodes = placement.gpu_nodes()
+            if not (in_the_way := [worker for worker in self.workers if worker.node in nodes]):
+                return
+            self._dismiss(in_the_way)
+        self._former = self._placement, self._size
+        for worker in self.workers:
+            worker.is_outgoing = True
+        self._placement, self._size = placement, placement.wanted(placed=0)
+        self._start_workers()
+
+    def _move_back(self, cause: str) -> None:
+        assert self._former is not None
+        (self._placement, self._size), self._former, self._may_move = self._former, None, False
+        self._dismiss(self._incoming())
+        for worker in self.workers:
+            worker.is_outgoing = False
+        self._notify(f"Going on without the GPUs that have joined. {cause}")
+        self._start_workers()
+
+    def _dismiss(self, workers: Sequence[Worker]) -> None:
+        for worker in workers:
+            self._remove(worker)
+            self._dismissed.append(Lost(worker, ""))
+
+    def _remove(self, worker: Worker) -> None:
+        worker.is_lost = True
+        self.workers.remove(worker)
+        if worker.is_started:
+            self._started.remove(worker)
+        ray.kill(worker.handle)
 
     def _examine(self, worker: Worker) -> Lost | None:
         """Tell a hung worker from a slow one, which goes on using its CPU."""
@@ -239,18 +252,15 @@ class Supervisor:
             )
             return self._lose(worker, reason)
         quiet = self.clock - max(worker.last_progress, worker.last_heartbeat)
-        if quiet > min(self._stall_limit / 8, HEARTBEAT_SECONDS):
+        interval = max(HEARTBEAT_SECONDS, len(self.workers) / HEARTBEATS_A_SECOND)
+        if quiet > min(self._stall_limit / 8, interval):
             self._ask_heartbeat(worker)
         return None
 
     def _lose(self, worker: Worker, reason: str) -> Lost:
         self._placement.cluster.require_head()
-        worker.is_lost = True
-        self.workers.remove(worker)
-        ray.kill(worker.handle)
-        if worker.is_started:
-            self._started.remove(worker)
-        else:
+        self._remove(worker)
+        if not worker.is_started:
             self._failed_starts += 1
             if self._failed_starts > self._options.retries * self._size:
                 raise GeorceError(
@@ -267,8 +277,11 @@ class Supervisor:
     def _check_cluster(self) -> None:
         """Use nodes that have joined, and give up when there has been no worker for too long."""
         self._next_cluster_check = time.monotonic() + CLUSTER_CHECK_SECONDS
-        cluster, placed = self._placement.cluster, sum(m.is_placed for m in self.workers)
+        cluster = self._placement.cluster
         cluster.require_head()
+        if self._may_move and not self._former and (better := self._placement.with_more_gpus()):
+            self._move(better)
+        placed = sum(worker.is_placed for worker in self._incoming())
         if not cluster.is_private and (wanted := self._placement.wanted(placed)) > self._size:
             self._size = wanted
             self._notify(f"There is more room now: using {self._placement.describe(wanted)}.")
@@ -277,9 +290,9 @@ class Supervisor:
             self._last_complete, self._told_of_shortage = self.clock, False
         elif self.clock - self._last_complete > START_SECONDS and not self._told_of_shortage:
             self._told_of_shortage = True
-            self._notify(f"{placed} of {self._size} workers are running; the rest wait for room.")
+            self._notify(f"{placed} of {self._size} workers are running; {self._shortage()}.")
         limit = max(self._options.wait_seconds or RECOVERY_SECONDS, START_SECONDS)
-        if placed:
+        if any(worker.is_placed for worker in self.workers):
             self._last_with_workers = self.clock
         elif self.clock - self._last_with_workers > limit:
             raise GeorceError(
@@ -287,13 +300,10 @@ class Supervisor:
                 f"{self._placement.needs()}. Resume when it has, or raise cluster.wait_seconds."
             )
 
-
-def _cause_of_death(error: BaseException) -> str:
-    if isinstance(error, ray.exceptions.OutOfMemoryError):
-        return "ran out of memory"
-    text = str(error)
-    if "node has died" in text or "node was terminated" in text:
-        return "was lost with its node"
-    if isinstance(error, ray.exceptions.RuntimeEnvSetupError) or "Traceback" in text:
-        return f"failed ({without_secrets(text.strip().splitlines()[-1])})"
-    return "died"
+    def _shortage(self) -> str:
+        if (capacity := self._placement.capacity()) < self._size:
+            return f"the nodes have room for {capacity}, so the rest wait for more nodes"
+        has_room = all(worker.is_placed or worker.had_room for worker in self.workers)
+        if has_room or self._placement.free_room():
+            return "there is room for the rest, which are still starting"
+        return "the rest start as soon as other work leaves room"

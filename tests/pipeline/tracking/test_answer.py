@@ -74,3 +74,12 @@ def test_groups_are_a_table_of_bounded_size(monkeypatch):
 def test_names_from_the_data_cannot_become_markup(result):
     text = answer.description(replace(result, columns=("<img src=x>", "![a](b)")), "Mean")
     assert "img src=x" in text and not set("<>[]") & set(text)
+
+
+def test_the_kind_of_minimum_is_told_unless_the_result_is_too_old_to_know(result):
+    assert dict(summary.facts(result))["minimum"] == "proved: no point is lower"
+    assert "minimum" not in dict(summary.facts(replace(result, minimum=None)))
+    grouped = georce.frechet_mean(ROWS, "euclidean", groups=["a", "b", "c"])
+    groups = (replace(grouped.groups[0], minimum="local"), *grouped.groups[1:])
+    told = answer.description(replace(grouped, groups=groups), "Means")
+    assert "proved in 2 groups, local in 1 group" in told

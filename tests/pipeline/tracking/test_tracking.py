@@ -133,6 +133,8 @@ def test_a_run_is_tracked_in_sqlite_by_default(tracked):
     parameters = dict(logged(tracked.database, "params", "key, value", run_id))
     assert (parameters["manifold.name"], parameters["solver.tol"]) == ("sphere", "1e-06")
     assert ("georce.status", "converged") in logged(tracked.database, "tags", "key, value", run_id)
+    minimum = ("georce.minimum", read_result(folder)["minimum"])
+    assert minimum in logged(tracked.database, "tags", "key, value", run_id)
     assert ("places.csv",) in query(tracked.database, "select name from datasets")
     artifacts = tracked.home / "runs/mlartifacts" / run_id / "artifacts"
     for name in ("result.json", "config.yaml"):

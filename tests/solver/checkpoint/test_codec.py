@@ -31,12 +31,15 @@ def test_the_format_names_every_part_of_every_record():
 def test_a_run_goes_on_from_any_stored_position_to_the_same_bits(count, options):
     run = Run(ROWS[:count], SPHERE, **options)
     whole = run.solve()
-    for state, done, answer in run.positions[:: 1 + len(run.positions) // 12]:
-        arrays = codec.encode("state", state) | codec.encode("answer", answer)
+    for state, parts in run.positions[:: 1 + len(run.positions) // 12]:
+        arrays = codec.encode("state", state)
+        for part in parts:
+            arrays |= codec.encode(f"{part.start}", part.answer)
         assert not any(array.dtype == object for array in arrays.values())
         stored = codec.decode("state", arrays)
         assert codec.digest(run.solver.plan(stored)) == codec.digest(run.solver.plan(state))
-        resumed = run.solve(Position(stored, done, codec.decode("answer", arrays)))
+        sums = tuple(part._replace(answer=codec.decode(f"{part.start}", arrays)) for part in parts)
+        resumed = run.solve(Position(stored, sums))
         assert (resumed.means.tobytes(), resumed.rounds) == (whole.means.tobytes(), whole.rounds)
 
 

@@ -31,16 +31,16 @@ for _ in range(2):
     launch.warm_up(options)
     from georce.workers.ray import connection
     with connection._process_state_restored():  # only the test needs Ray this early
-        from georce.workers.ray import supervisor
-        from scripted_worker import ScriptedActor
-    supervisor.Actor = ScriptedActor
+        from georce.workers.ray import worker
+        from scripted_worker import ScriptedActor, answers
+    worker.Actor = ScriptedActor
     pool = launch.open_pool(spec, options, 0, print)
-    (part,) = pool.map({"read": ["HOME"]}, [(0,)])
+    (part,) = answers(pool, {"read": ["HOME"]}, [(0,)])
     seen = [traces() == before, part["variables"][0], str(private_ray._head.folder)]
     print(json.dumps(seen), flush=True)
     input()
     try:
-        list(pool.map({}, [(0,)]))
+        list(answers(pool, {}, [(0,)]))
     except GeorceError as error:
         print(error, flush=True)
     pool.close()

@@ -14,12 +14,12 @@ import pytest
 import scripted_worker
 from flaky_server import serve
 from ray_cluster import RayCluster, actors_under, dead_address, is_alive, kill_tree, wait_for
-from scripted_worker import ScriptedActor
+from scripted_worker import ScriptedActor, answers
 
 from georce.errors import GeorceError, InputError
 from georce.workers import launch
 from georce.workers.options import ClusterOptions
-from georce.workers.ray import connection, placement, supervisor
+from georce.workers.ray import connection, placement, supervisor, worker
 from georce.workers.ray.actor import Actor
 
 SPEC = SimpleNamespace(source=SimpleNamespace(block_weights=np.ones(100)))
@@ -35,7 +35,7 @@ def cluster():
     ):
         for name, value in cluster.client_variables.items():
             patch.setenv(name, value)
-        patch.setattr(supervisor, "Actor", ScriptedActor)
+        patch.setattr(worker, "Actor", ScriptedActor)
         yield cluster
         launch.shut_down()
 
@@ -55,11 +55,11 @@ def batches(count):
 
 
 def values(pool, count, **request):
-    return [int(part["value"][0]) for part in pool.map(request, batches(count))]
+    return [int(part["value"][0]) for part in answers(pool, request, batches(count))]
 
 
 def column(pool, name, count, **request):
-    return [part[name].tolist() for part in pool.map(request, batches(count))]
+    return [part[name].tolist() for part in answers(pool, request, batches(count))]
 
 
 def all_pids(pool, workers):
@@ -94,18 +94,32 @@ class TestHealthyPool:
         assert values(pool, 5, offset=np.ones(10**5), width=10**5) == [10**5 + n for n in range(5)]
 
     def test_sums_can_be_changed_in_place(self, pool):
-        assert next(pool.map({}, batches(1)))["value"].flags.writeable
+        assert next(answers(pool, {}, batches(1)))["value"].flags.writeable
 
     def test_a_worker_is_told_its_next_batch(self, pool):
-        parts = list(pool.map({"sleep": 0.005}, batches(100)))
+        parts = list(answers(pool, {"sleep": 0.005}, batches(100)))
         told = [(part["pid"], int(part["upcoming"])) for part in parts if part["upcoming"] >= 0]
         assert sum(parts[block]["pid"] == pid for pid, block in told) >= 85
 
     def test_rounds_of_one_batch_meet_the_same_worker(self, pool):
         assert len({column(pool, "pid", 1)[0] for _ in range(10)}) == 1
 
+    def test_quick_batches_come_back_merged_and_a_round_can_start_in_its_middle(self, pool):
+        parts = list(pool.parts({}, batches(5000), start=1001))
+        assert [int(each["value"][0]) for part in parts for each in part.answer] == list(
+            range(1001, 5000)
+        )
+        assert len(parts) < 1000
+
+    def test_idle_workers_rehearse_once_and_a_failure_there_is_harmless(self, pool, tmp_path):
+        request = {"folder": tmp_path, "script": {7: ("bad_row", 99)}}
+        pool.rehearse(lambda: [(request, [(7,)])])
+        wait_for(lambda: values(pool, 1) == [0] and list(tmp_path.iterdir()), "the rehearsal")
+        all_pids(pool, 2)
+        assert attempts(tmp_path, 7) == 1
+
     def test_an_abandoned_round_does_not_leak_into_the_next(self, pool):
-        next(pool.map({"offset": 1000, "sleep": 0.05}, batches(50)))
+        next(answers(pool, {"offset": 1000, "sleep": 0.05}, batches(50)))
         assert values(pool, 50) == list(range(50))
 
     @pytest.mark.parametrize(
@@ -115,7 +129,7 @@ class TestHealthyPool:
         request = {"folder": tmp_path, "script": {20: (action, 99), 21: (action, 99)}}
         seen = []
         with pytest.raises(kind, match=r"^\w+ 20 is [a-z ]+\.$") as caught:
-            seen.extend(int(part["value"][0]) for part in pool.map(request, batches(60)))
+            seen.extend(int(part["value"][0]) for part in answers(pool, request, batches(60)))
         assert type(caught.value) is kind
         assert seen == list(range(20))
         assert attempts(tmp_path, 20) == 1
@@ -206,7 +220,7 @@ def test_workers_share_a_gpu_and_its_memory(cluster):
 
 
 def test_a_gpu_that_jax_cannot_use_is_an_error(cluster, monkeypatch):
-    monkeypatch.setattr(supervisor, "Actor", Actor)
+    monkeypatch.setattr(worker, "Actor", Actor)
     with (
         open_pool(cluster, workers=1, gpus_per_worker=1) as pool,
         pytest.raises(GeorceError, match=r"JAX cannot use it.*georce-fm\[cuda\]"),
@@ -238,12 +252,33 @@ def test_a_node_that_joins_is_used_and_its_loss_is_survived(cluster):
         node = cluster.add_node(cpus=1)
         assert all_pids(pool, 3) & {each.pid for each in psutil.Process(node).children(True)}
         seen = []
-        for part in pool.map({"sleep": 0.01}, batches(200)):
+        for part in answers(pool, {"sleep": 0.01}, batches(200)):
             seen.append(int(part["value"][0]))
             if len(seen) == 20:
                 kill_tree(node)
         assert seen == list(range(200))
         assert len(notices) == 1
+
+
+def test_workers_start_before_the_data_are_known(cluster):
+    wait_for(lambda: not actors_under(cluster.process.pid, "ScriptedActor"), "a quiet cluster")
+    launch.warm_up(ClusterOptions(address=cluster.address, workers=1, gpus_per_worker=0))
+    (early,) = wait_for(lambda: actors_under(cluster.process.pid, "ScriptedActor"), "a worker")
+    with open_pool(cluster, workers=1) as pool:
+        assert column(pool, "pid", 1) == [early.pid]
+
+
+def test_workers_move_to_gpus_that_join(cluster):
+    def shares():
+        found = column(pool, "variables", 8, read=["XLA_PYTHON_CLIENT_MEM_FRACTION"], sleep=0.02)
+        return {share for (share,) in found}
+
+    with open_pool(cluster, gpus_per_worker="auto") as pool:
+        assert shares() == {"0.425"}
+        node = cluster.add_node(cpus=1, gpus=1)
+        wait_for(lambda: shares() == {"0.85"}, "a whole GPU a worker")
+        all_pids(pool, 2)
+    kill_tree(node)
 
 
 def test_a_wrong_token_is_named(cluster, monkeypatch):
