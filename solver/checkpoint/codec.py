@@ -6,6 +6,7 @@ A record at `path` is its tag at `path/`, and each part that is not None at `pat
 import hashlib
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -113,7 +114,9 @@ def digest(plan: Round | None) -> str:
         else:
             found.update(f"{array.shape}".encode() + array.tobytes())
 
-    add(plan)
+    if plan is not None:  # a round may have a million batches, too many to add one by one
+        blocks = np.fromiter(chain.from_iterable(plan.batches), np.int64)
+        add((plan.query, blocks, np.fromiter(map(len, plan.batches), np.int64)))
     return found.hexdigest()
 
 

@@ -276,7 +276,8 @@ def test_changed_custom_code_is_refused(command):
 
 def test_a_finished_run_takes_more_rounds_a_tighter_tolerance_and_more_output(command):
     points, _, _ = write_places()
-    assert command(*RUN, "--tol", "1e-4", "--set", "solver.max_rounds=1").code == 3
+    far = ["--set", "solver.init=[0, -20]"]  # from its own start, the solver needs one round
+    assert command(*RUN, *far, "--tol", "1e-4", "--set", "solver.max_rounds=1").code == 3
     assert command("resume", "out").code == 3
     assert command("resume", "out", "--set", "solver.max_rounds=50").code == 0
     loose = read_result("out")

@@ -74,7 +74,7 @@ def tracked(tmp_path_factory):
     write_places(home / "places.csv")
     environment = os.environ | {"GEORCE_UI_PORT": str(port)}
     summary = subprocess.check_output(
-        [*GEORCE, "run", *PLACES, "--weights", "people"],
+        [*GEORCE, "run", *PLACES, "--weights", "people", "--set", "solver.init=[0, -20]"],
         cwd=home,
         env=environment,
         text=True,
@@ -121,7 +121,8 @@ def assert_complete(database, folder):
         curve = [(name, row["round"], row[name]) for row in history if row[name] is not None]
         assert sorted(point for point in metrics if point[0] == name) == curve
     digits = sorted(point[1:] for point in metrics if point[0] == "convergence/digits_to_go")
-    assert digits[0][1] > 0 > digits[-1][1]
+    ratios = [row["error_estimate"] / row["target"] for row in history]
+    assert [10**value for _, value in digits] == pytest.approx(ratios)
     assert ("mean/longitude", result["rounds"], result["mean"][1]) in metrics
     assert sum(point[0] == "rows_per_second" for point in metrics) == result["rounds"]
     return run_id
@@ -153,7 +154,7 @@ def test_a_later_report_joins_the_run(command, tracked):
 def test_a_killed_and_resumed_run_is_one_mlflow_run(tracked):
     Path("runs").mkdir()
     shutil.copy(tracked.database, "runs")
-    flags = [*PLACES, "--set", "tracking.experiment=killed"]
+    flags = [*PLACES, "--set", "tracking.experiment=killed", "--set", "solver.init=[0, -20]"]
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
     killed = subprocess.run(
         [sys.executable, "-c", KILLED, "run", *flags], env=environment, timeout=TIMEOUT_SECONDS
@@ -166,10 +167,12 @@ def test_a_killed_and_resumed_run_is_one_mlflow_run(tracked):
         assert time.monotonic() < deadline
         time.sleep(0.1)
 
-    georce.resume("runs/places", {"solver.tol": 1e-8})
+    georce.resume("runs/places", {"solver.max_rounds": 77})
     run_id = assert_complete("runs/mlflow.db", "runs/places")
     assert query("runs/mlflow.db", statuses) == [("FINISHED",)]
-    assert ("resumed.solver.tol", "1e-08") in logged("runs/mlflow.db", "tags", "key, value", run_id)
+    assert ("resumed.solver.max_rounds", "77") in logged(
+        "runs/mlflow.db", "tags", "key, value", run_id
+    )
 
 
 def test_a_failure_is_marked_failed(tracked):
