@@ -75,7 +75,11 @@ class Solver:
     def start(self) -> State:
         problem = self.problem
         nobody = Candidates.at(problem.goal(), np.zeros(0), np.zeros((0, 0)))
-        state = State("paper", nobody, problem.schedule.sample)
+        # Without positive curvature there is one basin, and nothing to survey but a sample.
+        sample = problem.schedule.sample
+        state = State(
+            "paper", nobody, sample, bool(sample) or problem.manifold.model_curvature != 0
+        )
         return state if problem.paper else _next(problem, state)
 
     @_quietly
@@ -86,7 +90,7 @@ class Solver:
             return replace(
                 self.start(), printed=state.printed, rounds=state.rounds, rows_read=state.rows_read
             )
-        return _next(self.problem, replace(state, probes=None))
+        return _next(self.problem, replace(state, probes=None, settled=False))
 
     @_quietly
     def plan(self, state: State) -> Round | None:
@@ -136,7 +140,7 @@ def _next(problem: Problem, state: State) -> State:
     if state.arcs is not None:
         return replace(state, phase="proof")
     if descent.is_settled(problem, state):
-        return _after_answer(problem, replace(state, survey=False))
+        return _after_answer(problem, replace(state, survey=False, settled=True))
     if state.sample and state.average is not None:
         return _while_sampling(problem, state, state.average)
     is_spent = state.survey and state.steps >= MOST_SURVEY_STEPS

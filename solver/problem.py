@@ -115,10 +115,15 @@ class Problem:
         return Round(kind(selection, *given, candidates, curves, searching, steps), batches)
 
     def evaluate(
-        self, rows: Rows, centers: np.ndarray, groups: np.ndarray, accuracy: float
+        self,
+        rows: Rows,
+        centers: np.ndarray,
+        groups: np.ndarray,
+        accuracy: float,
+        sampling: bool = False,
     ) -> Round:
-        """A round of Algorithm 2. One that samples needs each block's own sums."""
+        """A round of Algorithm 2."""
         tolerances = self.tolerances(float(accuracy))
         given = self.objective, tolerances, centers, groups, self.layout.n_groups
-        condensed = self.schedule.condenses and rows is self.schedule.everything
-        return Round(Evaluate(rows[0], *given, self.layout.block_rows, condensed), rows[1])
+        kind = sampling, self.schedule.condenses and not sampling
+        return Round(Evaluate(rows[0], *given, self.layout.block_rows, *kind), rows[1])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self
 
@@ -25,7 +25,7 @@ class Layout(NamedTuple):
     n_rows: int
     block_rows: int
     block_weights: np.ndarray
-    block_sums: np.ndarray
+    block_sums: Callable[[], np.ndarray]  # rows in memory are added up only if it is called
     n_groups: int | None
 
 

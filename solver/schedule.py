@@ -51,7 +51,7 @@ class Schedule:
         cost = seconds_a_row(manifold, closed_form)
         self.layout, self.cost, self._seed = layout, cost, settings.seed
         self.n_blocks = len(layout.block_weights)
-        width = layout.block_sums.shape[1]
+        width = manifold.coordinates.width
         rows = min(BATCH_ROWS, BATCH_NUMBERS // width, ceil(BATCH_SECONDS / cost))
         self.batch_rows = settings.batch_size or 1 << max(rows, 1).bit_length() - 1
         self.batch_blocks = max(1, self.batch_rows // layout.block_rows)

@@ -23,6 +23,8 @@ class State:
     rows_read: int = 0
     steps: int = 0  # since the rows or the starts last changed
     waves: int = 0  # how many sets of starts there have been
+    starts: int = 0  # how many further starts the search has tried
+    settled: bool = False  # whether bounds alone show every candidate to be the answer
     enumerated: bool = False  # whether a proof has been tried
     arcs: Arcs | None = None  # those of a proof that is under way
     measurements: int = 0  # of the Hessian

@@ -37,7 +37,7 @@ class WorkerSpec:
 def layout_of(source: Source) -> Layout:
     n_groups = None if source.group_labels is None else len(source.group_labels)
     return Layout(
-        source.n_rows, source.block_rows, source.block_weights, source.block_sums, n_groups
+        source.n_rows, source.block_rows, source.block_weights, lambda: source.block_sums, n_groups
     )
 
 

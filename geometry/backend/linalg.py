@@ -51,7 +51,10 @@ def total(array: Array, axis: int = 0) -> Array:
 
 
 def dot(a: Array, b: Array) -> Array:
-    return np.einsum("i...,i...->...", a, b) if on_host(a, b) else total(a * b)
+    if not on_host(a, b):
+        return total(a * b)
+    is_long = len(a) > UNROLLED and a.strides[0] == a.itemsize and a.ndim == b.ndim
+    return np.vecdot(a.T, b.T).T if is_long else np.einsum("i...,i...->...", a, b)
 
 
 def root(square: Array) -> Array:

@@ -22,7 +22,7 @@ def unit(vector: Array) -> Array:
 
 
 def off_unit_length(rows: np.ndarray) -> np.ndarray:
-    return np.abs(np.einsum("ij,ij->i", rows, rows) - 1) > 2 * ROUNDING
+    return np.abs(linalg.dot(rows.T, rows.T) - 1) > 2 * ROUNDING
 
 
 def without_direction(rows: np.ndarray) -> Faults:

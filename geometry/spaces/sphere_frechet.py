@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from georce.geometry.backend import linalg
 from georce.geometry.frechet import NARROW, Expansion, FrechetFunction, Manifold, columns_of
 from georce.geometry.spaces.sphere_coordinates import Ambient
 
@@ -18,7 +19,7 @@ class OnSphere(FrechetFunction):
         super().__init__(manifold, rows, weights)
         is_ambient = isinstance(manifold.coordinates, Ambient)
         self.vectors = columns_of(rows) if is_ambient else self.points
-        self.scales = 1 / np.sqrt(np.einsum("ij,ij->j", self.vectors, self.vectors))
+        self.scales = 1 / linalg.norm(self.vectors)
 
     def start(self) -> np.ndarray:
         """The extrinsic mean. For rotations, Markley's: the top eigenvector of Σ w q qᵀ."""

@@ -37,9 +37,8 @@ Arrays = Mapping[str, np.ndarray]
 FORMAT: dict[str, tuple[type, str]] = {
     "state": (
         State,
-        "phase candidates sample survey rounds rows_read steps waves enumerated arcs measurements "
-        "curves "
-        "readings probes average printed moments hessian",
+        "phase candidates sample survey rounds rows_read steps waves starts settled enumerated "
+        "arcs measurements curves readings probes average printed moments hessian",
     ),
     "candidates": (
         Candidates,

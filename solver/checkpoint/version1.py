@@ -45,6 +45,7 @@ def migrate(problem: Problem, arrays: Arrays) -> State:
         rounds=old["rounds"],
         rows_read=old["rows_read"],
         waves=old["waves"] + 1 if len(candidates.group) else 0,
+        starts=problem.schedule.starts * (old["waves"] > 0 or old["phase"] == "done"),
         enumerated=old["phase"] == "done",
         measurements=old["measurements"],
         average=_average(parts["average"], candidates) if parts["average"] else None,

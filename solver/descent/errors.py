@@ -108,11 +108,11 @@ def flat_curvature(goal: Goal, candidates: Candidates) -> Numbers:
     return goal.objective.flat_curvature(candidates.sums, goal.manifold.riemannian)
 
 
-def estimate(goal: Goal, candidates: Candidates) -> Estimate:
+def estimate(goal: Goal, candidates: Candidates, known: Bounds | None = None) -> Estimate:
     """(|pull| + its error)/(the smallest eigenvalue), and what is left of that after the step."""
     xp, sums, curvature = records.namespace(candidates.step), candidates.sums, candidates.curvature
     pull, stride = goal.objective.pull(sums), length(candidates.step)
-    unit, known = flat_curvature(goal, candidates), bounds(goal, candidates)
+    unit, known = flat_curvature(goal, candidates), known or bounds(goal, candidates)
     # Until there is a measurement, the ratio of pull to step is the best guess.
     guess = xp.where(stride > 0, xp.minimum(unit, length(pull) / (stride + TINY)), unit)
     softest = xp.maximum(
@@ -187,9 +187,10 @@ def standing(goal: Goal, candidates: Candidates, checked: bool = False) -> Stand
 
 def is_settled(goal: Goal, candidates: Candidates) -> Numbers:
     """Where bounds alone show the one minimum to be within the tolerance: nothing is left to do."""
-    if not (is_alone := bounds(goal, candidates).useful & ~candidates.certified).any():
+    known = bounds(goal, candidates)
+    if not (is_alone := known.useful & ~candidates.certified).any():
         return is_alone
-    found = estimate(goal, candidates)
+    found = estimate(goal, candidates, known)
     return is_alone & (np.minimum(found.here, found.ahead) <= target(goal, candidates))
 
 

@@ -75,7 +75,7 @@ def plan(problem: Problem, state: State) -> Round:
     # Sampling never gets below a thousandth of the spread, and geodesics take a tenth of that.
     goal = replace(problem.goal(), tol=max(problem.settings.tol, 1e-3) / 4)
     accuracy = errors.accuracy(goal, base, 0)[0]
-    return problem.evaluate(rows, center(problem, state, average), base.group, accuracy)
+    return problem.evaluate(rows, center(problem, state, average), base.group, accuracy, True)
 
 
 def absorb(problem: Problem, state: State, found: Evaluation) -> State:
@@ -112,7 +112,7 @@ def _totals_tell(problem: Problem, blocks: np.ndarray, found: Evaluation) -> boo
     """
     manifold, layout = problem.manifold, problem.layout
     weights = layout.block_weights[blocks] / layout.block_weights[blocks].sum()
-    averages = layout.block_sums[blocks] / layout.block_weights[blocks, None]
+    averages = layout.block_sums()[blocks] / layout.block_weights[blocks, None]
     each, pooled = (
         points.decode(manifold, rows) for rows in (averages, (weights @ averages)[None])
     )
@@ -128,7 +128,7 @@ def _unseen_scatter(schedule: Schedule, blocks: int) -> float:
 
     The store's totals cover every block, so a rare heavy or odd one counts before it is read.
     """
-    weights, sums = schedule.layout.block_weights, schedule.layout.block_sums
+    weights, sums = schedule.layout.block_weights, schedule.layout.block_sums()
     weights, sums = (
         weights[schedule.shuffled] / weights.max(),
         sums[schedule.shuffled] / weights.max(),

@@ -11,7 +11,7 @@ from georce.solver.descent.objectives import length
 from georce.solver.problem import Problem
 from georce.solver.protocol import Round
 from georce.solver.queries.seeds import Draw, Seeds
-from georce.solver.schedule import BATCH_SECONDS
+from georce.solver.schedule import BATCH_SECONDS, FEWEST_STARTS
 from georce.solver.state import State
 
 # Starts are moved off their rows by this share of the spread, so that no symmetry holds them.
@@ -25,7 +25,11 @@ MOST_WAVES = 9
 def contested(problem: Problem, state: State) -> np.ndarray:
     """Which groups may have another minimum, and have yet to look for it."""
     goal, leaders = problem.goal(), rivalry.leaders(state.candidates)
-    is_time = state.waves == 1 and problem.schedule.starts > 0
+    # If the first few starts all agree, more would too.
+    disagree = np.bincount(state.candidates.group)[leaders.group] > 1
+    is_time = (state.starts < problem.schedule.starts) & (
+        disagree & state.survey | (not state.starts)
+    )
     # The survey's rough curves may be noisy at a poor minimum, and nowhere else.
     tries_anyway = state.survey and not problem.manifold.costly_metric
     hopeless = errors.swamped(goal, leaders) & (not tries_anyway)
@@ -37,7 +41,9 @@ def plan(problem: Problem, state: State) -> Round:
     schedule, groups, count = problem.schedule, np.arange(problem.n_groups), 1
     if state.waves:
         groups = rivalry.leaders(state.candidates).group[contested(problem, state)]
-        count = schedule.starts
+        count = schedule.starts - state.starts
+        if not state.starts and problem.settings.starts is None:
+            count = min(count, FEWEST_STARTS)
     is_small = problem.in_memory(state.sample)
     selection, batches = schedule.one_task(state.sample) if is_small else schedule.everything
     return Round(Draw(selection, groups, count, problem.settings.seed + state.waves), batches)
@@ -51,6 +57,7 @@ def absorb(problem: Problem, state: State, seeds: Seeds) -> State:
     else:
         leaders = records.take(rivalry.leaders(old), contested(problem, state))
         count = len(seeds.key) // len(leaders.group)
+        state = replace(state, starts=state.starts + count)
         ways = np.random.default_rng(problem.settings.seed).normal(
             size=(len(seeds.key), manifold.dim)
         )

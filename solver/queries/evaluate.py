@@ -17,6 +17,9 @@ from georce.solver.protocol import Form, Points, Query
 from georce.solver.queries import condensing, in_numpy
 from georce.solver.queries.pairing import weighted
 
+# NumPy takes a block of this many numbers as it lies. Smaller ones cost less joined than apart.
+CACHED_NUMBERS = 2**17
+
 
 @dataclass(frozen=True)
 class Evaluate(Query):
@@ -28,22 +31,24 @@ class Evaluate(Query):
     groups: np.ndarray
     n_groups: int | None
     block_rows: int
+    sampling: bool = False  # whether the scatter between the blocks is wanted
     condensed: bool = False  # whether boxes may stand in for their rows
 
     def form(self, manifold: Manifold) -> Form:
-        """NumPy takes a block at a time, which stays in the cache and needs no copy."""
         tolerances = self.tolerances
         is_quicker = manifold.is_quicker_in_numpy and self.n_groups is None
         is_quicker = is_quicker and not isinstance(self.objective, Median)
         suits = tolerances.closed_form and (tolerances.small or (is_quicker and device.is_cpu()))
-        return "apart" if suits else "joined" if self.condensed and device.is_cpu() else "padded"
+        if suits:
+            is_large = self.block_rows * manifold.coordinates.width >= CACHED_NUMBERS
+            return "apart" if self.sampling or is_large else "joined"
+        return "joined" if self.condensed and device.is_cpu() else "padded"
 
     def answer(self, manifold: Manifold, points: Points) -> Evaluation:
-        if (form := self.form(manifold)) == "apart":
+        if (form := self.form(manifold)) != "padded" and self.tolerances.closed_form:
             block = in_numpy.Rows(manifold, self.objective, self.tolerances, weighted(points))
             sums = block.sums(self.centers, self.groups)
-            is_single = self.n_groups is None and len(self.centers) == 1
-            return Evaluation(sums, Scatter.of(sums.V, sums.weight) if is_single else None)
+            return Evaluation(sums, Scatter.of(sums.V, sums.weight) if self.sampling else None)
         if form == "joined":
             each = [
                 self._condensed(manifold, weighted(points), center[None]) for center in self.centers

@@ -15,7 +15,7 @@ from georce.geometry.frechet import Expansion, FrechetFunction
 from georce.geometry.manifold import Manifold
 from georce.solver import points as point_maps
 from georce.solver.descent import errors
-from georce.solver.descent.candidates import Candidates, Goal
+from georce.solver.descent.candidates import HISTORY, Candidates, Goal
 from georce.solver.descent.objectives import Mean
 from georce.solver.descent.steps import BACKTRACK, LONGEST_STEP
 from georce.solver.protocol import Points, Query
@@ -25,11 +25,10 @@ from georce.solver.queries.pairing import weighted
 
 # Newton's method that has not finished in this many steps is not converging fast.
 MOST_STEPS = 12
-# It stops at this share of the tolerance, which leaves room for a Hessian softer than flat space's.
-HEADROOM = 0.2
-# The residual that is left in H·s = V, as a share of the bound on the step's own error. That bound
-# is some fifty times what real data show.
-FORCING = 0.02
+# It stops at these shares of the tolerance. Only positive curvature makes a Hessian softer than 1.
+HEADROOM, CURVED_HEADROOM = 0.9, 0.3
+# The residual left in H·s = V, as a share of V: about what the step's own curvature leaves.
+FORCING = 3e-4
 # Products with the Hessian may be made in float32.
 PRODUCT_ERROR = 1e-5
 
@@ -64,7 +63,12 @@ class Newton(Query):
         else:  # along it, the pull is the exact step to the mean
             moved = moved + ((sums.V - moved) @ straight) * straight
             trial = point_maps.retract(manifold, here.center[None], moved)
-        candidates = Candidates.at(goal, group, here.center[None])._replace(
+        candidates = Candidates.at(goal, group, here.center[None])
+        # H·s = V is a pair for L-BFGS, which gives the passes after a sample their step's scale.
+        is_newest = np.arange(HISTORY)[:, None] == (0 if remainder < inf else -1)
+        pairs = {"moved": is_newest * moved[:, None], "changed": is_newest * sums.V[:, None]}
+        candidates = candidates._replace(
+            curvature=candidates.curvature._replace(**pairs),
             trial=trial,
             step=moved,
             accuracy=np.array([errors.GEODESIC_SHARE * self.tol]),
@@ -81,12 +85,12 @@ class Newton(Query):
         """The last iterate, its step, a bound on the pull after that step, and the readings."""
         readings: list[tuple[float, ...]] = []
         most, share, has_slowed = min(self.steps, MOST_STEPS), 1.0, False
+        headroom = CURVED_HEADROOM if function.manifold.model_curvature else HEADROOM
         while True:
             spread = sqrt(here.energy)
-            wanted = HEADROOM * self.tol * spread + here.found.rounding
+            wanted = headroom * self.tol * spread + here.found.rounding
             bend = _third_derivative(function.manifold, spread)
-            left = max(wanted / 4, min(FORCING * bend * here.pull, 0.1) * here.pull)
-            step, residual = _conjugate_gradients(here.found, left)
+            step, residual = _conjugate_gradients(here.found, max(wanted / 5, FORCING * here.pull))
             stride = sqrt(step @ step)
             remainder = residual + (PRODUCT_ERROR + bend * stride) * stride
             if not errors.is_smooth_within(function.manifold, here.found.distances.max() + stride):

@@ -74,7 +74,7 @@ def judge(problem: Problem, state: State, found: Answers) -> list[Verdict]:
     """A verdict on each answer. The first rule that applies to it decides."""
     goal, everyone, settings = problem.goal(), state.candidates, problem.settings
     is_rounded = found.error > settings.tol * found.energy**0.5
-    if descent.is_settled(problem, state) and not (is_rounded.any() or problem.paper):
+    if state.settled and not (is_rounded.any() or problem.paper):
         return [Verdict("converged", CONVERGED, "proved")] * len(found.group)
     leaders, on_all_rows = rivalry.leaders(everyone), not state.sample
     is_sampled = state.average is not None and adaptive.is_converged(state.average, settings.tol)
