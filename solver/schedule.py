@@ -19,6 +19,8 @@ ROWS_IN_MEMORY = 2**14
 CLOSED_FORM_ROOM = 4
 # Condensing pays from the first number of rows. Its cost is then nearly fixed, so batches grow.
 CONDENSED_ROWS = 2**15, 2**19
+# Beside such cheap passes, a search on more rows than this would be most of the run.
+CONDENSED_SAMPLE = 1024
 # A sample takes about this long to evaluate, and has between these many rows. Fewer would show the
 # wrong basins; the most know the Hessian so well that each Newton step gains two digits.
 SAMPLE_SECONDS, SMALLEST_SAMPLE, LARGEST_SAMPLE = 0.03, 128, 4096
@@ -80,6 +82,8 @@ class Schedule:
         self._pass_blocks = self.batch_blocks
         if self.condenses and not settings.batch_size and self.slices == 1:
             self._pass_blocks = max(1, CONDENSED_ROWS[1] // layout.block_rows)
+        if self.condenses and manifold.model_curvature != 0:
+            self.sample = min(self.sample, CONDENSED_SAMPLE)
         if closed_form and self.fits_one_task:  # a few passes cost less than a sample's rounds
             self.sample = 0
 

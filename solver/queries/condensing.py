@@ -9,8 +9,9 @@ The decay of the cₖ estimates the error (Trefethen, Approximation Theory and A
 Practice, chapters 4 and 8). A box that fails is split, and in the end done row by row.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, reduce
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,8 @@ FIRST_PARTS, NODES = 8, 8
 WORTHWHILE, WORTH_SPLITTING = 2, 32
 # The nodes' own errors count with the sizes of their weights, which add up to more than 1.
 NODE_SHARE = 0.4
+# The powers of so many rows stay in the cache.
+CACHED_ROWS = 2**12
 
 
 class StandIns(NamedTuple):
@@ -42,80 +45,88 @@ def condense(
     rows: np.ndarray, weights: np.ndarray, solve: Callable[[np.ndarray], Terms], accuracy: float
 ) -> tuple[list[StandIns], np.ndarray]:
     """Boxes that are good to `accuracy`, and the positions of the rows that none stands for."""
-    columns, count = np.array(rows.T, float, order="C"), NODES ** rows.shape[1]
-    if not len(rows):
-        return [], np.zeros(0, int)
-    boxes = _Boxes.around(columns, weights, np.arange(len(rows)), np.array([len(rows)]))
-    found, left, parts, spread = [], [], FIRST_PARTS, None
-    while len(boxes.counts):
-        boxes, parts = boxes.split(parts), 2
-        left.append(boxes.places[(boxes.counts < WORTHWHILE * count).repeat(boxes.counts)])
-        if not len((boxes := boxes.take(boxes.counts >= WORTHWHILE * count)).counts):
+    width, found, left, spread = rows.shape[1], [], [np.zeros(0, int)], None
+    count, columns = NODES**width, np.array(rows.T, float, order="C")
+    boxes = (
+        _Box.around(columns, weights, np.arange(len(rows))).split(FIRST_PARTS) if len(rows) else []
+    )
+    while boxes:
+        left += [box.places for box in boxes if len(box.places) < WORTHWHILE * count]
+        if not (boxes := [box for box in boxes if len(box.places) >= WORTHWHILE * count]):
             break
-        new = _integrated(boxes.moments(), solve(boxes.nodes()), len(columns))
+        at_nodes = solve(np.concatenate([box.nodes() for box in boxes]))
+        new = _integrated(np.array([box.moments() for box in boxes]), at_nodes, width)
         spread = spread or np.average(np.nan_to_num(new.terms.energy), weights=new.weights) ** 0.5
         is_good = new.terms.error <= accuracy * spread
         found.append(records.take(new, is_good))
-        is_split = ~is_good & (boxes.counts >= WORTH_SPLITTING * count)
-        is_split &= (boxes.high > boxes.low).any(axis=0)
-        left.append(boxes.places[(~is_good & ~is_split).repeat(boxes.counts)])
-        boxes = boxes.take(is_split)
+        failed, boxes = compress(boxes, ~is_good), []
+        for box in failed:
+            if len(box.places) >= WORTH_SPLITTING * count and box.size.any():
+                boxes += box.split(2)
+            else:
+                left.append(box.places)
     return found, np.sort(np.concatenate(left))
 
 
-class _Boxes(NamedTuple):
-    """Rows, box by box, on the last axis. Each box is the smallest that holds its rows."""
+class _Box(NamedTuple):
+    """Rows on the last axis, and the smallest box that holds them."""
 
     columns: np.ndarray
     weights: np.ndarray
     places: np.ndarray
-    counts: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
     @classmethod
-    def around(
-        cls, columns: np.ndarray, weights: np.ndarray, places: np.ndarray, counts: np.ndarray
-    ) -> "_Boxes":
-        firsts = np.cumsum(counts) - counts
-        ends = (extreme.reduceat(columns, firsts, axis=1) for extreme in (np.minimum, np.maximum))
-        return cls(columns, weights, places, counts, *ends)
+    def around(cls, columns: np.ndarray, weights: np.ndarray, places: np.ndarray) -> "_Box":
+        ends = columns.min(axis=1, keepdims=True), columns.max(axis=1, keepdims=True)
+        return cls(columns, weights, places, *ends)
 
-    def take(self, chosen: np.ndarray) -> "_Boxes":
-        rows = chosen.repeat(self.counts)
-        of_rows, of_boxes = (each[..., rows] for each in self[:3]), self[3:]
-        return _Boxes(*of_rows, *(each[..., chosen] for each in of_boxes))
+    @property
+    def size(self) -> np.ndarray:
+        return self.high - self.low
 
-    def _shares(self) -> np.ndarray:
-        """Each row's place in its box, from 0 to 1."""
-        scale = 1 / np.maximum(self.high - self.low, 1e-300)
-        return (self.columns - self.low.repeat(self.counts, 1)) * scale.repeat(self.counts, 1)
+    def _scaled(self, rows: slice, end: float) -> np.ndarray:
+        """The places of some rows in the box, from 0 to `end`."""
+        return (self.columns[:, rows] - self.low) * (end / np.maximum(self.size, 1e-300))
 
-    def split(self, parts: int) -> "_Boxes":
-        # Sixteen bits sort in one pass.
-        box = np.arange(len(self.counts), dtype=np.uint16).repeat(self.counts)
-        for share in self._shares():
-            box = box * parts + (share * (parts * (1 - 1e-9))).astype(np.uint16)
-        order, counts = np.argsort(box, kind="stable"), np.bincount(box)
-        sorted_rows = (each.take(order, axis=-1) for each in self[:3])
-        return self.around(*sorted_rows, counts[counts > 0])  # type: ignore[call-arg]
+    def _pieces(self) -> Iterator[slice]:
+        return (slice(row, row + CACHED_ROWS) for row in range(0, len(self.places), CACHED_ROWS))
+
+    def split(self, parts: int) -> list["_Box"]:
+        child = np.zeros(len(self.places), np.uint8)  # a byte sorts in one pass
+        for rows in self._pieces():
+            for digits in self._scaled(rows, parts * (1 - 1e-9)).astype(np.uint8):
+                child[rows] = child[rows] * parts + digits
+        order = np.argsort(child, kind="stable")
+        edges = np.unique(np.searchsorted(child[order], np.arange(parts ** len(self.low) + 1)))
+        chosen = (order[first:last] for first, last in pairwise(edges))
+        columns, weights, places = self[:3]
+        return [self.around(columns.take(at, axis=1), weights[at], places[at]) for at in chosen]
 
     def nodes(self) -> np.ndarray:
-        width = len(self.columns)
-        grid = (
-            chebyshev.chebpts2(NODES)[np.indices((NODES,) * width).reshape(width, -1).T] + 1
-        ) / 2
-        low, high = self.low.T[:, None], self.high.T[:, None]
-        return np.minimum(low + grid * (high - low), high).reshape(-1, width)
+        width = len(self.low)
+        grid = chebyshev.chebpts2(NODES)[np.indices((NODES,) * width).reshape(width, -1)]
+        return np.minimum(self.low + (grid + 1) / 2 * self.size, self.high).T
 
     def moments(self) -> np.ndarray:
-        edges, found = np.r_[0, np.cumsum(self.counts)], []
-        places = 2 * self._shares() - 1
-        for rows in map(slice, edges, edges[1:]):
-            first, *second = np.moveaxis(chebyshev.chebvander(places[:, rows], NODES - 1), 2, 1)
-            first *= self.weights[rows]
-            found.append((first @ second[0].T).ravel() if second else first.sum(axis=1))
-        return np.array(found)
+        """From those of the powers, which take half the work and at this degree are as exact."""
+        total = 0.0
+        for rows in self._pieces():
+            places = self._scaled(rows, 2) - 1
+            powers = np.ones((NODES, *places.shape))
+            powers[0, 0] = self.weights[rows]
+            for degree in range(1, NODES):
+                np.multiply(powers[degree - 1], places, out=powers[degree])
+            total += powers[:, 0] @ powers[:, 1].T if len(places) > 1 else powers.sum(axis=2)
+        return _from_powers(len(self.low)) @ np.ravel(total)
+
+
+@cache
+def _from_powers(width: int) -> np.ndarray:
+    rows = (chebyshev.cheb2poly(each) for each in np.eye(NODES))
+    matrix = np.array([np.pad(row, (0, NODES - len(row))) for row in rows])
+    return reduce(np.kron, [matrix] * width)
 
 
 @cache

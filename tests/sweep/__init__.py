@@ -1,0 +1,1 @@
+"""Seeded cases against independent oracles: `make sweep`."""

@@ -1,0 +1,65 @@
+"""Runs the sweep, prints what it found, and fails if a promise was broken."""
+
+import argparse
+import logging
+import sys
+from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import product
+
+from sweep import cases
+
+# Each part, and how many seeds it has. A call on closed forms holds 2¼ cases on average.
+PARTS = {
+    "closed": (cases.scattered, 8800),
+    "curves": (partial(cases.scattered, by_curves=True), 160),
+    "planted": (cases.planted, 80),
+    "sampled": (cases.sampled, 48),
+}
+VERDICTS = ("right", "sampled right", "sampled outside", "doubted", "ill-posed", "unjudged")
+
+
+def outcomes_of(part, seed):
+    logging.getLogger("georce").setLevel(logging.ERROR)
+    try:
+        return list(PARTS[part][0](seed))
+    except Exception as error:
+        return [cases.Outcome("raised", part, f"seed {seed}: {error!r}")]
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m sweep", description=__doc__)
+    parser.add_argument("parts", nargs="*", default=[*PARTS, "coverage"])
+    parser.add_argument("--share", type=float, default=1, help="of each part's seeds")
+    parser.add_argument("--processes", type=int, default=2)
+    options, tally, is_kept = parser.parse_args(), defaultdict(Counter), True
+    with ProcessPoolExecutor(options.processes) as pool:
+        for part in (each for each in options.parts if each in PARTS):
+            seeds = range(round(options.share * PARTS[part][1]))
+            for outcomes in pool.map(partial(outcomes_of, part), seeds):
+                for verdict, kind, story in outcomes:
+                    tally[kind][verdict] += 1
+                    if verdict not in ("right", "sampled right", "ill-posed"):
+                        print(f"{verdict}: {part} {kind}, {story}", flush=True)
+    total = sum(tally.values(), Counter())
+    for kind, counts in [*sorted(tally.items()), ("all", total)]:
+        print(
+            f"{kind:30} {counts.total():6}  "
+            + ", ".join(f"{n} {v}" for v, n in counts.most_common())
+        )
+    if "coverage" in options.parts:
+        for given in product(("sphere", "spd"), (30, 300), (False, True)):
+            share = cases.coverage(*given)
+            print("{} with {} rows, weighted {}: regions cover {:.1%}".format(*given, share))
+            is_kept &= 0.94 <= share <= 0.97
+    is_kept &= set(total) <= set(VERDICTS)
+    is_kept &= total["doubted"] <= 0.01 * (total["doubted"] + total["right"])
+    is_kept &= total["sampled outside"] <= 0.01 * (
+        total["sampled outside"] + total["sampled right"]
+    )
+    return int(not is_kept)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
