@@ -9,7 +9,7 @@ from georce.geometry.backend import tiles
 from georce.geometry.backend.arrays import Array
 from georce.geometry.manifold import Manifold
 from georce.solver import records
-from georce.solver.geodesic import refinement
+from georce.solver.geodesic import grid, refinement
 from georce.solver.geodesic.collocation import SLIPPED
 from georce.solver.geodesic.initial_curves import BENDS
 from georce.solver.geodesic.mesh import Mesh
@@ -18,6 +18,8 @@ from georce.solver.geodesic.terms import SAFETY, Terms, Tolerances
 
 # Detours are tried on this many curves first: the longest, which are the likeliest to have one.
 SCOUTS = 32
+# A curve of this many panels has gone round something, and tries the grid's way too.
+WINDING = 3
 # A curve of this many panels has threaded a maze, and tries those of this many neighbouring rows.
 INTRICATE, NEIGHBOURS = 9, 10
 
@@ -81,6 +83,10 @@ def shorten(
             found.geodesics.terms.energy, before.terms.energy, equal_nan=True
         ):
             break
+    is_winding = found.changed | (found.geodesics.mesh.counts >= WINDING)
+    if grid.suits(manifold) and not tolerances.rough and len(winding := np.flatnonzero(is_winding)):
+        curves, paths = grid.shortest_paths(manifold, records.take(ends, winding))
+        found = challenge(found, winding[curves], paths)
     # A gain is passed on from neighbour to neighbour, for as long as it goes.
     lenders = (found.changed | lending) & ((kept or lending) and not tolerances.rough)
     while lenders.any():
