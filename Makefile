@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := geometry solver storage workers pipeline
 
-.PHONY: install demo test lint types bench bench-quick
+.PHONY: install demo test sweep lint types bench bench-quick
 
 install: .venv/installed
 
@@ -32,6 +32,9 @@ bench-quick: install
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+sweep: install
+	cd tests && OMP_NUM_THREADS=1 ../$(BIN)/python -m sweep
 
 lint: install types
 	$(BIN)/ruff check .

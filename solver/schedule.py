@@ -68,7 +68,7 @@ class Schedule:
         is_worthwhile = layout.n_groups is None and layout.n_rows > 2 * affordable
         self.sample = is_worthwhile * min(affordable, max(2 * SMALLEST_SAMPLE, layout.n_rows // 64))
         starts = SAMPLE_SECONDS / 6 / ((self.sample or layout.n_rows) * cost)
-        self.starts = int(np.clip(starts * (layout.n_groups is None), FEWEST_STARTS, MOST_STARTS))
+        self.starts = int(np.clip(starts, FEWEST_STARTS, MOST_STARTS))
         if manifold.costly_metric:
             self.starts = 2
         if settings.starts is not None:

@@ -5,7 +5,7 @@ z and a two-fold axis is x, as in SciPy's `Rotation.create_group`.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property, reduce
 from math import cos, pi, sin
 from typing import Any
 
@@ -109,11 +109,6 @@ class Crystal(Rotation):
         return pi / max(n for _, n in GENERATORS[self.symbol])
 
     @property
-    def covering_radius(self) -> None:  # type: ignore[override]
-        """A search of the whole sphere would meet every point once for each symmetry."""
-        return None
-
-    @property
     def has_reference(self) -> bool:
         return False
 
@@ -136,6 +131,15 @@ class OfOrientations(FrechetFunction):
     """That of the rotations, on the copies that are nearest to the centre."""
 
     _copies: np.ndarray | None = None
+
+    @cached_property
+    def _all_copies(self) -> np.ndarray:
+        group = point_group(self.manifold.symbol).T[:, :, None]
+        return product(self.points[:, None], group).transpose(1, 0, 2)
+
+    def _squares(self, centers: np.ndarray) -> np.ndarray:
+        cosines = reduce(np.maximum, (np.abs(centers @ copy) for copy in self._all_copies))
+        return np.square(2 * np.arccos(cosines.clip(0, 1)))
 
     def _aligned(self, center: np.ndarray) -> FrechetFunction:
         """A copy within the injectivity radius is the nearest, so most of the last ones stay."""

@@ -43,7 +43,8 @@ FORMAT: dict[str, tuple[type, str]] = {
     "candidates": (
         Candidates,
         "group serial center trial step accuracy sums weight resolution shortfall failed_row "
-        "contraction rejections curvature unsearched searches hopped remainder certified minima",
+        "contraction rejections curvature unsearched searches hopped remainder certified seconded "
+        "minima",
     ),
     "sums": (
         Sums,

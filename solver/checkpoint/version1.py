@@ -36,7 +36,9 @@ def migrate(problem: Problem, arrays: Arrays) -> State:
     old, moments = parts[""], parts["statistics"]
     is_sampled = old["on_sample"] or old.get("first_sample")
     candidates = _candidates(problem, parts["candidates"])
-    candidates = candidates._replace(minima=candidates.minima + old.get("minima", 0))
+    candidates = candidates._replace(
+        minima=candidates.minima + old.get("minima", 0), seconded=candidates.minima == 0
+    )
     state = State(
         phase=old["phase"],
         candidates=candidates,

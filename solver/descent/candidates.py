@@ -63,6 +63,7 @@ class Candidates(NamedTuple):
     hopped: Numbers  # whether its neighbouring minima have been looked for
     remainder: Numbers  # a bound on the pull at `trial`, if its step came with one
     certified: Numbers  # whether it began at the lowest point of the whole space
+    seconded: Numbers  # whether another start has led to it too
     minima: Numbers  # how many distinct ones its group's starts led to
 
     @classmethod
@@ -97,6 +98,7 @@ class Candidates(NamedTuple):
             hopped=no,
             remainder=unknown,
             certified=no,
+            seconded=no,
             minima=zero,
         )
 

@@ -56,11 +56,11 @@ def distinct(goal: Goal, candidates: Candidates) -> Candidates:
     error, target = errors.estimate(goal, candidates).ahead, errors.target(goal, candidates)
     doubt = np.minimum(2 * (error[lower] + error[higher]), DISTINCT * candidates.spread[lower])
     same = (apart <= doubt + 4 * target[lower]) & candidates.evaluated[higher]
-    hopped = candidates.hopped.copy()
+    hopped, seconded = candidates.hopped.copy(), candidates.seconded.copy()
     hopped[lower[same & hopped[higher]]] = True
-    return records.take(
-        candidates._replace(hopped=hopped), ~np.isin(np.arange(len(order)), higher[same])
-    )
+    seconded[lower[same & (seconded[higher] | goal.survey)]] = True
+    merged = candidates._replace(hopped=hopped, seconded=seconded)
+    return records.take(merged, ~np.isin(np.arange(len(order)), higher[same]))
 
 
 def within_reach(candidates: Candidates) -> Candidates:

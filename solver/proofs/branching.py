@@ -6,7 +6,8 @@ convex cell of circumradius r,
     F ≥ (the least F at its corners) − r².
 
 The cells are those of a grid on each face of a cube, projected from its centre. One whose bound is
-above the lowest F so far is dropped, and the others are halved along every axis.
+above the lowest F so far is dropped, and the others are halved along every axis. On a quotient, so
+is one that lies outside the Dirichlet domain of a fixed point, as its copy lies inside.
 """
 
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from georce.geometry.backend import linalg
 from georce.geometry.frechet import FrechetFunction
 from georce.geometry.manifold import Manifold
 from georce.solver import records
@@ -25,10 +27,11 @@ from georce.solver.queries.pairing import Pairs, weighted
 LARGEST_DIMENSION = 3
 # It ends when the cells have this radius: no point is then lower by more than its square.
 FINEST = 1e-5
-# The budget of a run, in distances: a few seconds. No group takes more points than the second.
-BUDGET, MOST_POINTS = 2**27, 2**17
+# The budget of a run, in `log_seconds`: 10⁸ distances of rotations, which take about 2 seconds.
+# No group takes more points than the second number.
+BUDGET, MOST_POINTS = 6.0, 2**17
 # Even a plain minimum takes this many points, to the power of the dimension.
-FEWEST_POINTS = 22
+FEWEST_POINTS = 16
 # Cells that are left this many radii from the best belong to another minimum.
 APART = 100
 
@@ -43,7 +46,7 @@ class Bounded(NamedTuple):
 
 def suits(manifold: Manifold, rows: int) -> bool:
     is_small = manifold.dim <= LARGEST_DIMENSION and manifold.covering_radius is not None
-    return is_small and rows * FEWEST_POINTS**manifold.dim <= BUDGET
+    return is_small and rows * FEWEST_POINTS**manifold.dim * manifold.log_seconds <= BUDGET
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class Bound(Query):
     def answer(self, manifold: Manifold, points: Points) -> Bounded:
         owner, points = Pairs.of(self.groups, weighted(points))
         edges, found = np.searchsorted(owner, np.arange(len(self.groups) + 1)), []
-        most = min(MOST_POINTS, BUDGET // len(owner))
+        most = min(MOST_POINTS, int(BUDGET / (len(owner) * manifold.log_seconds)))
         for rows in map(slice, edges, edges[1:]):
             weights = points.weights[rows] / points.weights[rows].sum()
             found.append(_search(manifold.frechet_function(points.rows[rows], weights), most))
@@ -62,8 +65,8 @@ class Bound(Query):
 
 def _search(function: FrechetFunction, most: int) -> Bounded:
     """Cells are their corners (cells, 2ᵈ, d + 1): whole numbers on a cube that keeps doubling."""
-    dim, spent = function.manifold.dim, 0
-    cells = _faces(dim, function.manifold.is_projective)
+    manifold, dim, spent = function.manifold, function.manifold.dim, 0
+    cells, base = _faces(dim), linalg.generic_direction(dim + 1)
     least, lowest = np.inf, np.eye(dim + 1)[0]
     while True:
         # Corner j of child i is midway between its parent's corners i and j.
@@ -77,20 +80,26 @@ def _search(function: FrechetFunction, most: int) -> Bounded:
             least, lowest = values.min(), corners[values.argmin()]
         places, middles = places.reshape(len(cells), -1), _unit(cells.sum(axis=1))
         chords = np.linalg.norm(corners[places] - middles[:, None], axis=2).max(axis=1)
-        radii = 2 * np.arcsin(chords / 2) * function.manifold.covering_radius
+        radii = 2 * np.arcsin(chords / 2) * manifold.covering_radius
         kept = values[places].min(axis=1) - radii**2 <= least
+        on_sphere = manifold.covering_radius * np.arccos((middles @ base).clip(-1, 1))
+        kept &= on_sphere - _gaps(manifold, base, middles) <= 2 * radii
         cells = cells[kept]
         if radii[kept].max() <= FINEST:
-            manifold, left = function.manifold, middles[kept]
-            gaps = np.linalg.norm(manifold.log(manifold.anchor(lowest[:, None]), left.T), axis=0)
-            rival = left[gaps.argmax()] if gaps.max() > APART * FINEST else lowest
+            gaps = _gaps(manifold, lowest, middles[kept])
+            rival = middles[kept][gaps.argmax()] if gaps.max() > APART * FINEST else lowest
             return Bounded(lowest[None], rival[None], np.array([True]))
 
 
-def _faces(dim: int, is_projective: bool) -> np.ndarray:
+def _gaps(manifold: Manifold, point: np.ndarray, others: np.ndarray) -> np.ndarray:
+    return linalg.norm(manifold.log(manifold.anchor(point[:, None]), others.T))
+
+
+def _faces(dim: int) -> np.ndarray:
     square = np.array(list(product((-1, 1), repeat=dim)))
-    signs = (1,) if is_projective else (1, -1)
-    return np.array([np.insert(square, i, sign, axis=1) for i in range(dim + 1) for sign in signs])
+    return np.array(
+        [np.insert(square, i, sign, axis=1) for i in range(dim + 1) for sign in (1, -1)]
+    )
 
 
 def _distinct(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

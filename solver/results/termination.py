@@ -98,9 +98,15 @@ def judge(problem: Problem, state: State, found: Answers) -> list[Verdict]:
     tied = np.bincount(everyone.group)[leaders.group] > 1
     is_open, starts = ~(known.proved | coincide), 1 + problem.schedule.starts
     clustered = multistart.has_neighbours(problem, leaders) & problem.manifold.closed_form
+    # A minimum that only one start found is as likely as not to have a lower one that none did.
+    is_lone = ~leaders.seconded & (leaders.minima > 1) & problem.closed_form
     local: list[tuple[np.ndarray, Status, str]] = [
         (within & is_open & (starts == 1), "not_unique", UNSEARCHED),
-        (within & is_open & (leaders.minima > CROWDED_SHARE * starts), "not_unique", CROWDED),
+        (
+            within & is_open & (is_lone | (leaders.minima > CROWDED_SHARE * starts)),
+            "not_unique",
+            CROWDED,
+        ),
         (within & is_open & clustered & on_all_rows, "not_unique", CLUSTERED),
     ]
     always, is_closed = np.ones(len(tied), bool), problem.closed_form

@@ -25,6 +25,8 @@ for metric in ("affine_invariant", "log_euclidean"):
     space = georce.manifold("spd", metric=metric)
     assert georce.frechet_mean(signals @ signals.transpose(0, 2, 1), space).status == "converged"
 import jax
+import subprocess
+import sys
 assert jax.numpy.ones(1).dtype == "float32"
 assert not {"ray", "mlflow", "zarr", "dask", "pyarrow"} & set(sys.modules)
 """
@@ -126,3 +128,16 @@ def test_tangent_vectors_are_in_the_users_coordinates():
     np.testing.assert_allclose(
         georce.log("spd", np.eye(2), np.diag([np.e, 1])), np.diag([1, 0]), atol=1e-14
     )
+
+
+def test_small_closed_forms_import_no_jax():
+    script = """if True:
+        import sys, numpy as np, georce
+        rows = np.random.default_rng(0).normal(1, 0.2, (30, 3, 3))
+        georce.frechet_mean(rows @ rows.mT + np.eye(3), "spd", statistic="median")
+        georce.frechet_mean(rows[:, 0], georce.manifold("sphere", normalize=True))
+        georce.frechet_mean(9 * rows[:, 0], "flat_torus", groups=np.arange(30) % 2)
+        georce.distance("fisher_gaussian", [0, 1], rows[:, 0, :2])
+        assert "jax" not in sys.modules
+    """
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)

@@ -11,7 +11,7 @@ from solver_support import Run
 import georce
 from georce.pipeline.coordinator import Position
 from georce.solver.checkpoint import codec
-from georce.solver.geodesic import refinement, search
+from georce.solver.geodesic import grid, refinement, search
 from georce.solver.geodesic.initial_curves import BENDS
 from georce.solver.geodesic.refinement import Ends
 from georce.solver.geodesic.terms import Tolerances
@@ -101,5 +101,13 @@ def test_a_row_borrows_its_neighbours_way_round_a_singular_point(monkeypatch):
     assert worse.terms.energy[0] > 1.01 * best.terms.energy[0]
 
     monkeypatch.setattr(search, "BENDS", ())  # so that only a neighbour can help
+    monkeypatch.setattr(grid, "suits", lambda _: False)
     mended = search.shorten(manifold, ends, tolerances, worse, kept=True, lending=True).geodesics
     np.testing.assert_allclose(mended.terms.energy, best.terms.energy, rtol=1e-4)
+
+
+def test_paths_on_a_grid_find_the_way_without_any_bent_start(grid_times, monkeypatch):
+    monkeypatch.setattr(search, "BENDS", ())
+    for start in ([7, -4], [60, 70], [-75, 20]):
+        times = grid_times[:, *np.array(start) + HALF_SIDE]
+        assert (georce.distance(WINDY, SPACING * np.array(start), ROWS) / times).max() < 1.002

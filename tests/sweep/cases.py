@@ -61,7 +61,7 @@ def _judge(objective, found, tol, random):
     rounding = family.rounding * family.scale * (1 + spread / family.scale) ** 2
     # A result that names the limit of float64 is held to its own estimate.
     allowed = found.error_estimate if "float64 can hold" in found.reason else tol * spread
-    own = objective.polished(y, max(allowed / 100, rounding / 4))
+    own = objective.polished(y, max(allowed / 100, rounding))
     others = objective.lowest(random, y, spread / family.scale)
     if found.status != "converged":
         is_plain = all(objective.gap(own.point, each.point) < 1e-4 * spread for each in others)
@@ -158,7 +158,8 @@ def sampled(seed: int, runs: int = 10) -> Iterator[Outcome]:
     space, rows, read = [
         ("euclidean", angles, lambda y: y[0]),
         ("flat_torus", angles % (2 * np.pi), lambda y: y[0]),
-        ("sphere", np.c_[np.cos(angles), np.sin(angles), 0 * angles], lambda y: np.arctan2(y[1], y[0])),
+        ("sphere", np.c_[np.cos(angles), np.sin(angles), 0 * angles],
+         lambda y: np.arctan2(y[1], y[0])),
         ("rotation", np.c_[np.sin(angles / 2), 0 * angles, 0 * angles, np.cos(angles / 2)]
          * random.choice([-1, 1], (count, 1)), lambda y: 2 * np.arctan2(y[0], y[3])),
     ][seed // 6 % 4]  # fmt: skip

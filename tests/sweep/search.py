@@ -61,6 +61,7 @@ class Objective(NamedTuple):
             pull, _, units, shares = self._at(y)
             hessian = (1 + 1e-3) * shares.sum() * np.eye(len(pull)) - units.T * shares @ units
             step, value = np.linalg.solve(hessian, pull), self.value(y)
+            step *= min(1, self.distances(y).max() / (np.linalg.norm(step) + 1e-300))
             if np.linalg.norm(step) <= within:
                 return y, True
             while self.value(self.family.exp(y, step)) > value * (1 + 1e-13) + within * 1e-3:

@@ -36,6 +36,12 @@ def test_each_group_has_its_own_status():
     np.testing.assert_allclose(result.groups[0].mean, [0, 10], atol=1e-5)
 
 
+def test_a_group_without_weight_does_not_decide_the_status():
+    result = georce.frechet_mean([1, 2, 3], "euclidean", [1, 1, 0], groups=["a", "a", "b"])
+    assert (result.status, result.minimum) == ("converged", "proved")
+    assert "weight 0: 'b'" in result.reason
+
+
 @pytest.mark.parametrize("geodesics", ["georce", "closed_form"])
 @pytest.mark.parametrize("n", [3, 40, 20_000])
 def test_the_median_agrees_with_nelder_mead(n, geodesics):
