@@ -110,7 +110,7 @@ def simulate(
     blocks = rows // BATCH_ROWS * len(source.block_weights)
     sums = np.broadcast_to(source.block_sums.mean(axis=0), (blocks, DIMENSION + 1))
     weights = np.full(blocks, float(source.block_rows))
-    layout = Layout(blocks * source.block_rows, source.block_rows, weights, sums, None)
+    layout = Layout(blocks * source.block_rows, source.block_rows, weights, lambda: sums, None)
     solver_keys = {"method": "full", "geodesics": "georce"}
     config = load_config({"data": "points.zarr", "manifold": "sphere", "solver": solver_keys})
     solver = Solver(SPACE.bind(source.point_shape), config.solver, layout)

@@ -18,7 +18,7 @@ def likely_passes(solver: AnySolver) -> list[Round]:
     layout, schedule = problem.layout, problem.schedule
     if problem.paper or schedule.fits_one_task or not schedule.sample:
         return []
-    average = layout.block_sums.sum(axis=0) / layout.block_weights.sum()
+    average = layout.block_sums().sum(axis=0) / layout.block_weights.sum()
     center = (
         points.decode(problem.manifold, average[None]) if problem.init is None else problem.init
     )

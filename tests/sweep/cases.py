@@ -188,6 +188,8 @@ def coverage(name: str, count: int, is_weighted: bool, repeats: int = 2000) -> f
     result = georce.frechet_mean(rows, name, weights, groups=labels, confidence=0.95)
     means, held = np.array([group.mean for group in result.groups]), []
     for log, region in zip(georce.log(name, means, mean), result.confidence, strict=True):
+        if region is None:  # one or two rows carry nearly all the weight
+            continue
         axes = np.reshape(region["axes"], (len(region["axes"]), -1))
         along = np.linalg.lstsq(axes.T, log.ravel())[0]
         held.append(np.linalg.norm(along / region["semi_axes"]) <= 1)

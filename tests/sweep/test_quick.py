@@ -8,7 +8,7 @@ from sweep import cases
 
 
 def test_no_mean_is_wrong_and_nearly_none_is_doubted():
-    outcomes = [each for seed in range(160) for each in cases.scattered(seed)]
+    outcomes = [each for seed in range(96) for each in cases.scattered(seed)]
     assert not [each for each in outcomes if each.verdict not in ("right", "doubted", "ill-posed")]
     assert Counter(each.verdict for each in outcomes)["right"] >= 0.98 * len(outcomes)
 

@@ -14,6 +14,10 @@ def wrap(angles):
     return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
+def restored(record):
+    return codec.decode("record", codec.encode("record", record))
+
+
 def rotamers(count, dim, seed=0):
     random = np.random.default_rng(seed)
     states = [random.choice([-1, 1, 3.1], count, p=random.dirichlet([2] * 3)) for _ in range(dim)]
@@ -65,9 +69,9 @@ def test_a_proof_goes_on_from_any_stored_position(name, rows):
     run = Run(rows, georce.manifold(name), **options)
     whole = run.solve()
     proving = [each for each in run.positions if each.state.phase == "proof"]
-    for state, done, answer in proving[:: 1 + len(proving) // 4]:
-        arrays = codec.encode("state", state) | codec.encode("answer", answer)
-        stored = Position(codec.decode("state", arrays), done, codec.decode("answer", arrays))
+    for state, parts in proving[:: 1 + len(proving) // 4]:
+        sums = tuple(part._replace(answer=restored(part.answer)) for part in parts)
+        stored = Position(restored(state), sums)
         assert run.solve(stored).means.tobytes() == whole.means.tobytes()
     assert proving
 
