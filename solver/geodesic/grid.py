@@ -73,10 +73,11 @@ def _graph(manifold: Manifold, places: np.ndarray, spacing: np.ndarray) -> objec
     reached = np.indices((SIDE, SIDE)).reshape(2, -1).T[:, None] + MOVES
     node, move = np.nonzero(((reached >= 0) & (reached < SIDE)).all(axis=2))
     ways = spacing * MOVES[move]
-    lengths = sum(
+    first, second = (
         tiles.run(_speed, manifold, [places[node] + share * ways, ways], manifold.node_size) / 2
         for share in 0.5 + np.array([-1, 1]) / 12**0.5
     )
+    lengths = first + second
     is_open = np.isfinite(lengths) & (lengths > 0)
     edges = node[is_open], reached[node, move][is_open] @ [SIDE, 1]
     return csr_matrix((lengths[is_open], edges), shape=(SIDE**2,) * 2)
