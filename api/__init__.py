@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from georce.batches import batch_mean
     from georce.curves import distance, exp, geodesic, log
     from georce.errors import GeorceError, InputError
     from georce.estimators import KMeans as KMeans
@@ -25,6 +26,7 @@ __all__ = [
     "GeorceError",
     "InputError",
     "Result",
+    "batch_mean",
     "distance",
     "exp",
     "frechet_mean",
@@ -41,6 +43,7 @@ __all__ = [
 _ESTIMATORS = ("KMeans", "NearestMean", "TangentSpace")
 
 _HOMES = {
+    "georce.batches": ("batch_mean",),
     "georce.curves": ("distance", "exp", "geodesic", "log"),
     "georce.errors": ("GeorceError", "InputError"),
     "georce.estimators": _ESTIMATORS,

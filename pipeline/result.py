@@ -54,7 +54,8 @@ class Result:
     "local" if a lower one is likely. It is None in a result that version 0.1 wrote.
 
     With groups, `mean` and `variance` are None, `groups` holds one entry a label, and `status`,
-    `minimum` and `error_estimate` are the worst among those that have any weight.
+    `minimum` and `error_estimate` are the worst among those that have any weight. Clusters are
+    groups, but their `minimum` as a whole is always "local", whatever their status.
 
     Each key of `details` is also an attribute. `confidence`, `pga`, `outliers` and `paper` are
     None unless they were asked for. With groups, the first two are lists in the groups' order.
@@ -99,7 +100,9 @@ class Result:
         counted = [place for place, each in enumerate(solution.minima) if each is not None]
         return cls(
             status=max((solution.statuses[place] for place in counted), key=STATUSES.index),
-            minimum=max(filter(None, solution.minima), key=MINIMA.index),
+            minimum="local"
+            if solution.cluster_sizes is not None
+            else max(filter(None, solution.minima), key=MINIMA.index),
             reason=solution.reasons[0] if groups is None else _reason_for(groups, solution),
             mean=np.array(solution.means[0]) if groups is None else None,
             variance=float(solution.variances[0]) if groups is None else None,

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from georce.geometry.backend.arrays import jax
 from georce.solver.records import Numbers
 
 
@@ -32,3 +33,23 @@ def solve(
     for (moved, changed, scale), share in zip(pairs[::-1], shares[::-1], strict=True):
         step = step + (share - scale * inner(changed, step)) * moved
     return step
+
+
+def solve_in_loops(
+    gradient: Numbers,
+    pairs: Pair,
+    initial: Callable[[Numbers], Numbers],
+    inner: Callable[[Numbers, Numbers], Numbers],
+) -> Numbers:
+    """`solve` for stacked pairs, as two loops of JAX, which compile faster than their unrolling."""
+
+    def down(vector: Numbers, pair: Pair) -> tuple[Numbers, Numbers]:
+        share = pair.scale * inner(pair.moved, vector)
+        return vector - share * pair.changed, share
+
+    def up(step: Numbers, entry: tuple[Pair, Numbers]) -> tuple[Numbers, None]:
+        pair, share = entry
+        return step + (share - pair.scale * inner(pair.changed, step)) * pair.moved, None
+
+    gradient, shares = jax.lax.scan(down, gradient, pairs)
+    return jax.lax.scan(up, initial(gradient), (pairs, shares), reverse=True)[0]

@@ -39,6 +39,7 @@ MAY_IMPORT = {
     "solver": "geometry*",
     "solver.geodesic": "geometry* solver",
     "solver.descent": "geometry* solver solver.geodesic",
+    "solver.differentiable": "geometry* solver solver.geodesic solver.descent",
     "solver.algorithm1": "geometry* solver solver.geodesic solver.descent",
     "solver.algorithm2": "geometry* solver solver.geodesic solver.descent",
     "solver.queries": "geometry* solver solver.geodesic solver.descent solver.algorithm?",

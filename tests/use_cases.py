@@ -50,4 +50,12 @@ CLOSED_FORMS = {
     "spd": ("spd", matrices),
     "log_euclidean": (georce.manifold("spd", metric="log_euclidean"), matrices),
     "rotation": ("rotation", lambda count, spread: turns(count, spread).as_quat()),
+    "crystal": (georce.manifold("rotation", symmetry="432"), lambda n, s: turns(n, s).as_quat()),
+    "projective": ("projective", directions(0.6, 0, 0.8)),
+    "pose": ("pose", lambda count, spread: np.c_[noise(count, 3), turns(count, spread).as_quat()]),
+    "shape": ("shape", lambda count, spread: noise(3, 5, 3)[2] + spread / 9 * noise(count, 5, 3)),
+    "grassmann": ("grassmann", lambda n, spread: np.eye(4, 2) + spread / 7 * noise(n, 4, 2)),
+    "simplex": (georce.manifold("simplex", normalize=True), positive),
+    "bures_wasserstein": (georce.manifold("spd", metric="bures_wasserstein"), matrices),
+    "log_cholesky": (georce.manifold("spd", metric="log_cholesky"), matrices),
 }

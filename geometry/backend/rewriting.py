@@ -35,6 +35,8 @@ def _rewritten(value: Any) -> Any:
     if isinstance(value, jax_core.ClosedJaxpr):
         inner = _rewritten(value.jaxpr)
         return value if inner is value.jaxpr else value.replace(jaxpr=inner)
+    if type(value) is tuple and value and isinstance(value[0], jax_core.ClosedJaxpr):
+        return tuple(map(_rewritten, value))  # the branches of a `cond`
     return value
 
 

@@ -169,7 +169,10 @@ def _run_file(path: Path) -> ModuleType:
 
 def _load_weights(weights: Any) -> Any:
     if not isinstance(weights, str | Path):
-        return jax.tree.map(np.asarray, weights)
+        # Parameters that are being differentiated have no values yet.
+        return jax.tree.map(
+            lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), weights
+        )
     try:
         with np.load(weights, allow_pickle=False) as archive:
             return dict(archive)

@@ -12,6 +12,7 @@ from georce.geometry.backend import linalg
 from georce.geometry.frechet import columns_of
 from georce.geometry.manifold import Manifold
 from georce.geometry.spaces.euclidean import Euclidean
+from georce.geometry.spaces.projective import Projective
 from georce.geometry.spaces.rotation import Rotation
 from georce.geometry.spaces.spd import AffineInvariant, LogEuclidean
 from georce.geometry.spaces.sphere import Sphere
@@ -115,6 +116,7 @@ _SHORT_CUTS = {
     Euclidean: Flat,
     LogEuclidean: Flat,
     Sphere: Round,
+    Projective: Round,
     Rotation: Round,
     AffineInvariant: Whitened,
 }

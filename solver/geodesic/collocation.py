@@ -84,7 +84,7 @@ class Collocation:
         else:
             best = kernel.relax(curves, preconditioner, u, halved, memory)
         terms, diagnosis = checked(curves, preconditioner, best, chord, limits.accuracy)
-        return Solved(cast(terms, "float64"), cast(best.u, "float64"), diagnosis)
+        return Solved(cast(terms, row.dtype), cast(best.u, row.dtype), diagnosis)
 
 
 def cast(values: Any, precision: str) -> Any:

@@ -36,7 +36,8 @@ def assert_rests(result, places, weights=None):
 def test_clusters_at_a_pole_and_across_the_date_line_are_found_however_small(seed):
     places, planted = planted_places([3000, 500, 40, 12])
     result = georce.frechet_mean(places, GLOBE, clusters=4, seed=seed)
-    assert result.status == "converged" and "local optimum" in result.reason
+    assert (result.status, result.minimum) == ("converged", "local")
+    assert "local optimum" in result.reason
     assert len(set(zip(assert_rests(result, places), planted, strict=True))) == 4
 
 
