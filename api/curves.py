@@ -14,6 +14,7 @@ import numpy as np
 
 from georce.arguments import as_space, pick
 from georce.errors import GeorceError, InputError
+from georce.geometry.complex_parts import as_complex, as_parts
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.solver import points
@@ -38,7 +39,9 @@ class Pairs(NamedTuple):
     batch: tuple[int, ...]
 
     def shaped(self, rows: np.ndarray) -> np.ndarray:
-        return rows.reshape(*self.batch, *rows.shape[1:-1], *self.geometry.coordinates.shape)
+        coordinates = self.geometry.coordinates
+        rows = rows.reshape(*self.batch, *rows.shape[1:-1], *coordinates.shape)
+        return as_complex(rows) if coordinates.is_complex else rows
 
     def require(self, good: np.ndarray, trouble: str) -> None:
         if not good.all():
@@ -71,6 +74,9 @@ def log(
     centers = points.decode(pairs.geometry, pairs.a)
     found = logarithms.find(pairs.geometry, centers, pairs.b, _tolerances(pairs, tol, geodesics))
     _require(pairs, centers, found, found.within(tol))
+    for mask, reason in pairs.geometry.coordinates.log_faults(pairs.a, pairs.b):
+        if mask.any():
+            raise InputError(f"Pair {mask.argmax()} of a and b {reason}.")
     steps = shooting.velocities(pairs.geometry, centers, found.V)
     return pairs.shaped(points.to_tangent(pairs.geometry, pairs.a, steps))
 
@@ -142,7 +148,14 @@ def _pairs(space: Space | str, a: Any, other: Any, name: str) -> Pairs:
     expect, read = expectation_of(space), read_tangents if name == "v" else read_batch
     first, second = read_batch(a, "a", expect), read(other, name, expect)
     a, other = first.values, matched(first, second, ("a", name))
-    shape = space.point_shape(a.shape, other.shape)
+    if space.name == "spd" and (first.is_complex or second.is_complex):
+        a, other = (
+            values if batch.is_complex else as_parts(values + 0j)
+            for values, batch in ((a, first), (other, second))
+        )
+        shape = a.shape[-3:]
+    else:
+        shape = space.point_shape(a.shape, other.shape)
     geometry = space.bind(shape)
     if hasattr(geometry, "forward"):
         geometry = replace(geometry, forward=True)  # type: ignore[call-arg]

@@ -12,6 +12,7 @@ import numpy as np
 
 from georce.arguments import as_space, pick
 from georce.errors import GeorceError, InputError
+from georce.geometry.complex_parts import as_parts
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.means import frechet_mean
@@ -52,6 +53,8 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def _validated(self, X: Any, reset: bool) -> Any:
         """A frame stays one, since the names of its columns may say which is which."""
+        if isinstance(X, np.ndarray) and X.dtype.kind == "c" and as_space(self.space).takes_complex:
+            X = as_parts(X)  # scikit-learn takes no complex numbers
         options = {"allow_nd": True, "ensure_all_finite": False, "dtype": [np.float64, np.float32]}
         array = validate_data(self, X, reset=reset, **options)
         if not np.isfinite(array).all():
@@ -64,7 +67,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def _keep(self, result: Result) -> np.ndarray:
         """The means of `result`, with a warning unless they can be trusted."""
-        means = np.array([each.mean for each in result.groups or [result]])
+        means = as_parts([each.mean for each in result.groups or [result]])
         if not np.isfinite(means).all():
             raise GeorceError(f"{type(self).__name__} found no mean. {result.reason}")
         if result.status != "converged":

@@ -38,6 +38,10 @@ class Coordinates:
         """Which finite rows, of shape (n, width), are off the manifold, and why."""
         return []
 
+    def log_faults(self, rows: np.ndarray, ends: np.ndarray) -> Faults:
+        """Which geodesics from `rows` to `ends` have no velocity in these coordinates, and why."""
+        return []
+
     def to_tangent(self, row: Array, velocity: Array) -> Array:
         """The velocity of a point as the user's tangent vector: the rate of change of its row."""
         return jax.jvp(self.encode, (self.decode(row),), (velocity,))[1]

@@ -166,6 +166,9 @@ class Space:
                 key: None if value is None else CHECKS.get(key, checks.positive)(key, value)
                 for key, value in self._parameters.items()
             }
+        # For the readers. A planar landmark may be written x + iy.
+        self.takes_complex = name == "shape" or (name, self.coords) == ("spd", "matrix")
+        self.symmetry: str = self._parameters.get("symmetry") or ""
         if "wind" in given:
             self._load_wind(given["wind"])
 

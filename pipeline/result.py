@@ -5,12 +5,13 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from georce.errors import InputError, require_known_format
+from georce.geometry import complex_parts
 
 if TYPE_CHECKING:
     from georce.geometry.registry import Space
@@ -96,6 +97,8 @@ class Result:
         cls, solution: Solution, source: Source, space: Space, statistic: str = "mean"
     ) -> Result:
         """The solver's answer, joined with what the data and the manifold say of themselves."""
+        if space.name == "spd" and solution.means.ndim == 4:  # (groups, n, n, real and imaginary)
+            solution = _in_complex_numbers(solution)
         groups = _groups_of(solution, source)
         counted = [place for place, each in enumerate(solution.minima) if each is not None]
         return cls(
@@ -152,7 +155,7 @@ class Result:
                 f"{place} is damaged ({error!r}). `georce resume` writes it again."
             ) from None
         if values["mean"] is not None:
-            values["mean"] = np.array(values["mean"], dtype=np.float64)
+            values["mean"] = complex_parts.from_json(values["mean"])
         values["notes"] = tuple(values["notes"])
         if values["columns"] is not None:
             values["columns"] = tuple(values["columns"])
@@ -168,6 +171,8 @@ _SAVED_FIELDS = [
 
 def plain(value: Any) -> Any:
     """`value` in the types of strict JSON: arrays become lists, and NaN and infinity None."""
+    if getattr(getattr(value, "dtype", None), "kind", "") == "c":
+        value = {"real": value.real, "imag": value.imag}
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -177,6 +182,19 @@ def plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value
+
+
+def _in_complex_numbers(solution: Solution) -> Solution:
+    """With complex means, and complex tangent vectors among the details."""
+
+    def converted(value: Any, key: str = "") -> Any:
+        if isinstance(value, Mapping):
+            return {name: converted(item, name) for name, item in value.items()}
+        if isinstance(value, list):
+            return [converted(item) for item in value]
+        return complex_parts.as_complex(value) if key in ("means", "axes", "components") else value
+
+    return replace(solution, **converted({"means": solution.means, "details": solution.details}))
 
 
 def _groups_of(solution: Solution, source: Source) -> tuple[Group, ...] | None:

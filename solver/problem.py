@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from georce.errors import InputError
+from georce.geometry.complex_parts import as_parts
 from georce.geometry.manifold import Manifold
 from georce.solver import points
 from georce.solver.descent.candidates import Candidates, Goal
@@ -70,7 +71,7 @@ class Problem:
             return None
         width = self.manifold.coordinates.width
         try:
-            rows = np.asarray(self.settings.init, float)
+            rows = as_parts(self.settings.init)
         except (TypeError, ValueError):
             raise InputError(f"solver.init must be a point, not {self.settings.init!r}.") from None
         if rows.size not in {width, width * self.n_groups} or not np.isfinite(rows).all():

@@ -28,6 +28,7 @@ class Batch(NamedTuple):
     values: np.ndarray
     columns: tuple[str, ...] | None = None
     units: tuple[str, ...] = ()
+    is_complex: bool = False  # if so, the last axis has the real and the imaginary part
 
 
 def read_batch(data: Any, name: str, expect: Expectation) -> Batch:
@@ -50,7 +51,8 @@ def read_batch(data: Any, name: str, expect: Expectation) -> Batch:
             f"{name} has a value that is masked or not finite, at index {place}.{cause}"
         )
     warn_caller(scan(reader, _OPTIONS, replace(expect, check=None), in_place=False).notes)
-    return Batch(values, schema.columns, schema.units)
+    is_complex = getattr(getattr(rows, "dtype", None), "kind", "") == "c"
+    return Batch(values, schema.columns, schema.units, is_complex)
 
 
 def read_tangents(data: Any, name: str, expect: Expectation) -> Batch:

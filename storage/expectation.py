@@ -47,6 +47,7 @@ def expectation_of(space: Described) -> Expectation:
     elif space.name == "spd":
         roles = roles or _TRIANGLES.get(coords or "")
     takes_complex = getattr(space, "takes_complex", False)
+    symmetry = getattr(space, "symmetry", "")
     return Expectation(
-        space.check, roles, space.name, coords, unit, other_unit, sequence, takes_complex
+        space.check, roles, space.name, coords, unit, other_unit, sequence, takes_complex, symmetry
     )

@@ -91,7 +91,11 @@ def recipe_of(inputs: Inputs, options: ReadOptions, expect: Expectation) -> str:
     """A digest of all that decides what a store will hold, apart from the manifold's check."""
     # The coords decide how angles are converted, and which warnings the store keeps.
     angles = expect.angle_unit and [expect.angle_unit, expect.coords]
-    return digest([READING_VERSION, _first_recipe_of(inputs, options, expect), angles])
+    facts = [READING_VERSION, _first_recipe_of(inputs, options, expect), angles]
+    # These manifolds also decide which columns are read, or what an orientation map becomes.
+    if expect.manifold in ("pose", "shape", "rotation") or expect.takes_complex:
+        facts.append([expect.manifold, expect.coords, expect.sequence, expect.symmetry])
+    return digest(facts)
 
 
 def _first_recipe_of(inputs: Inputs, options: ReadOptions, expect: Expectation) -> str:

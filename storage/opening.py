@@ -103,6 +103,11 @@ def _require_no_conversion(store: "StoreSource", options: ReadOptions, expect: E
             f"A store is read as it is, and {store.name} was made without these values of "
             "data.missing. Ingest the data again with them."
         )
+    if convert.order is not None:
+        raise InputError(
+            f"A store is read as it is, and the columns of {store.name} are not arranged as a "
+            f"{expect.manifold}. Ingest the data again with --manifold {expect.manifold}."
+        )
     if convert.scales is not None:
         other = f"{expect.other_unit.capitalize()}, or ingest" if expect.other_unit else "Ingest"
         raise InputError(

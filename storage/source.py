@@ -34,6 +34,7 @@ class Expectation:
     other_unit: str = ""  # how the user chooses the other of the two, if that can be done
     sequence: str = ""  # of Euler angles
     takes_complex: bool = False  # if so, a complex point gains a last axis: real, imaginary
+    symmetry: str = ""  # of a crystal
 
 
 class Rows(NamedTuple):

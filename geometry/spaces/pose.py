@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from georce.geometry.spaces.product_coordinates import SideBySide, joined
 
 # Where the position and the rotation lie among the entries of [R | t], row by row.
 POSITION, ROTATION = np.array([3, 7, 11]), np.array([0, 1, 2, 4, 5, 6, 8, 9, 10])
+MATRIX_SHAPES = ((3, 4), (4, 4), (12,), (16,))
 LAST_ROW = (0, 0, 0, 1)
 LABELS = ("a position", "a rotation")
 
@@ -48,8 +50,13 @@ def pose(
 ) -> Manifold:
     is_matrix = coords == "matrix"
     if not is_matrix:
+        if shape in MATRIX_SHAPES:
+            raise InputError(
+                f"A pose in {coords} coords has 7 columns, but each row has {prod(shape)} numbers. "
+                "For matrices [R | t], as in KITTI's files, set the coords to matrix."
+            )
         shapes.columns(shape, f"the pose manifold (a position, then a quaternion {coords})", 7, 7)
-    elif shape not in {(3, 4), (4, 4), (12,), (16,)}:
+    elif shape not in MATRIX_SHAPES:
         raise InputError(
             "A pose in matrix coords is [R | t] of shape 3×4 or 4×4, or its 12 or 16 entries in a "
             f"row, but each has shape {shape}. Choose the columns, or check the coords."

@@ -9,7 +9,7 @@ import numpy as np
 
 from georce.geometry.backend import linalg
 from georce.geometry.backend.arrays import Array, xp
-from georce.geometry.coordinates import Coordinates
+from georce.geometry.coordinates import Coordinates, Faults
 
 
 def cut(vector: Array, sizes: Iterable[int]) -> list[Array]:
@@ -49,6 +49,10 @@ class SideBySide(Coordinates):
 
     def encode(self, point: Array) -> Array:
         return self.merge(self._map("encode", cut(point, self.sizes)))
+
+    def log_faults(self, rows: np.ndarray, ends: np.ndarray) -> Faults:
+        found = self._map("log_faults", self.rows_of_parts(rows), self.rows_of_parts(ends))
+        return [fault for faults in found for fault in faults]
 
     def to_tangent(self, row: Array, velocity: Array) -> Array:
         return self.merge(self._map("to_tangent", self.split(row), cut(velocity, self.sizes)), True)

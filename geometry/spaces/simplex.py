@@ -46,6 +46,13 @@ class Shares(Coordinates):
             )
         return [(negative, "has a negative share"), (unusable & ~negative, reason)]
 
+    def log_faults(self, rows: np.ndarray, ends: np.ndarray) -> Faults:
+        reason = (
+            "has a share that grows from 0. It does so as t², which a velocity cannot tell from "
+            "staying at 0. Use georce.geodesic or georce.distance, or swap the two"
+        )
+        return [(np.where(rows <= 0, ends, 0).max(axis=1) > 0, reason)]
+
     def to_tangent(self, row: Array, velocity: Array) -> Array:
         return 2 * self.decode(row) * velocity * linalg.total(row)
 

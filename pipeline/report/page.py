@@ -14,6 +14,7 @@ from georce.pipeline.report import charts
 from georce.pipeline.report import words as text
 from georce.pipeline.report.convergence_plot import convergence_figure
 from georce.pipeline.report.picture import LETTERS, data_figure, group_colours
+from georce.pipeline.report.portraits import portrait
 from georce.pipeline.report.scene import COMPONENTS, FARTHEST, Scene
 from georce.pipeline.report.summary import counted, printable
 from georce.pipeline.result import Result
@@ -110,7 +111,7 @@ def _data(scene: Scene) -> dict[str, Any]:
     if scene.n_unreached:
         left_out = counted(scene.n_unreached, "row")
         caption += f" Left out, for want of a geodesic to the {scene.result.statistic}: {left_out}."
-    figures = [(figure, caption)]
+    figures = [*filter(None, [portrait(scene)]), (figure, caption)]
     if scene.space.name == "spd" and scene.geometry.dim > 1 and len(scene.traced):
         figures.append(charts.matrices_figure(scene))
     return {"figures": [(charts.embedded(each), words) for each, words in figures]}

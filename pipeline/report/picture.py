@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from georce.pipeline.report.globes import view_of_sphere
+from georce.pipeline.report.nets import Net, Ternary
 from georce.pipeline.report.scene import Scene
 from georce.pipeline.report.views import (
     Angles,
@@ -46,7 +47,9 @@ def choose_view(scene: Scene) -> View:
         return view_of_sphere(scene)
     if name in ("torus", "flat_torus"):
         return Angles(scene)
-    return Disc(scene) if name == "hyperbolic" else View(scene)
+    if name in ("shape", "grassmann", "product"):
+        return Tangent(scene)
+    return {"hyperbolic": Disc, "projective": Net, "simplex": Ternary}.get(name, View)(scene)
 
 
 def data_figure(scene: Scene) -> tuple[Figure, str]:
@@ -179,7 +182,7 @@ def _draw_wind(axes: Axes, view: View) -> None:
 
 def _one_dimension(scene: Scene) -> tuple[Figure, str]:
     """A histogram with the means on it: round a circle, if the manifold is one."""
-    is_circle = scene.space.name in ("flat_torus", "sphere", "ellipsoid")
+    is_circle = scene.space.name in ("flat_torus", "sphere", "ellipsoid", "projective", "grassmann")
     figure = Figure(figsize=(5.6, 5.4) if is_circle else (8, 3.6), layout="constrained")
     axes = figure.add_subplot(projection="polar" if is_circle else None)
     values, means = (_positions(scene, rows) for rows in (scene.rows, scene.means))
@@ -212,6 +215,12 @@ def _positions(scene: Scene, rows: np.ndarray) -> np.ndarray:
     """Each row's place on a line, or its angle from 0 to 2π on a circle."""
     if scene.space.name == "flat_torus":
         return rows[:, 0] * np.pi / half_turn(scene) % (2 * np.pi)
+    if scene.space.name in ("projective", "grassmann"):
+        return np.arctan2(rows[:, 1], rows[:, 0]) % np.pi
+    if scene.space.name == "simplex":
+        return rows[:, 0] / rows.sum(axis=1)
+    if scene.space.name == "spd":
+        return rows[:, 0]
     if scene.space.coords == "stereographic":
         return 2 * np.arctan(rows[:, 0]) % (2 * np.pi)
     return np.arctan2(rows[:, 1], rows[:, 0]) % (2 * np.pi) if rows.shape[1] == 2 else rows[:, 0]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from georce.geometry.complex_parts import as_parts
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.pipeline.result import Result
@@ -73,7 +74,7 @@ class Scene:
         self.space, self.source, self.result = space, source, result
         self.geometry = geometry = space.bind(source.point_shape)
         means = [result.mean] if result.groups is None else [each.mean for each in result.groups]
-        self.means = np.array(means, float).reshape(len(means), -1)
+        self.means = as_parts(means).reshape(len(means), -1)
         self.centers = points.decode(geometry, self.means)
         cost = geometry.node_size * (CLOSED_FORM_COST if geometry.closed_form else 1)
         self.capacity = int(np.clip(SAMPLE_BUDGET / cost, FEWEST_ROWS, MOST_ROWS))
@@ -114,7 +115,7 @@ class Scene:
 
     def steps_of(self, vectors: list[np.ndarray]) -> np.ndarray:
         """The result's tangent vectors, as steps at the single mean."""
-        flat = np.array(vectors, float).reshape(len(vectors), -1)
+        flat = as_parts(vectors).reshape(-1, self.means.shape[1])
         return points.to_step(self.geometry, self.means.repeat(len(flat), 0), flat)
 
     @cached_property

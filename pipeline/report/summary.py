@@ -87,7 +87,10 @@ def print_catalogue(entries: Sequence[Entry]) -> None:
 def _answer(result: Result) -> Iterator[tuple[str, str]]:
     if result.mean is not None and result.variance is not None:
         if result.mean.ndim == 2 and result.mean.size <= NUMBERS_SHOWN:
-            rows = ["".join(f"{value:< 17.8g}" for value in row).rstrip() for row in result.mean]
+            width = 32 if np.iscomplexobj(result.mean) else 17
+            rows = [
+                "".join(f"{value:< {width}.8g}" for value in row).rstrip() for row in result.mean
+            ]
             yield from zip_longest([result.statistic], rows, fillvalue="")
         else:
             rest = f", in {run_folder.RESULT}" * (result.mean.size > NUMBERS_SHOWN)

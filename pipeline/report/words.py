@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from georce.geometry.complex_parts import as_parts
 from georce.pipeline.config import Config
 from georce.pipeline.report.summary import counted, minimum_in_words, printable
 from georce.pipeline.result import STATUSES, Group, Result
@@ -30,6 +31,7 @@ _PARAMETERS = {
     "fisher_cauchy": ("location μ", "scale σ"),
     "fisher_frechet": ("scale β", "shape λ"),
     "fisher_pareto": ("shape θ", "scale α"),
+    "fisher_gamma": ("shape α", "rate β"),
     "torus": ("tube angle", "ring angle"),
 }
 _WARNINGS = {
@@ -86,7 +88,7 @@ class Words:
         if not self._is_finsler:
             if str(manifold.get("axes")).lower() == "wgs84":
                 self.unit = "m"
-            elif result.manifold in ("sphere", "rotation", "flat_torus"):
+            elif result.manifold in ("sphere", "rotation", "flat_torus", "projective", "grassmann"):
                 self.unit = "rad"
 
     @property
@@ -164,7 +166,7 @@ class Words:
         if mean is None or mean.ndim == 1:
             return []
         corner = mean.reshape(len(mean), -1)[:LARGEST_MATRIX, :LARGEST_MATRIX]
-        return [[number(value, 6) for value in row] for row in corner]
+        return [[_entry(value) for value in row] for row in corner]
 
     def measures(self) -> Iterator[Fact]:
         """The spread, and the two kinds of error."""
@@ -259,6 +261,12 @@ class Words:
             )
 
 
+def _entry(value: complex) -> str:
+    if not np.iscomplexobj(value):
+        return number(value.real, 6)
+    return f"{number(value.real, 4)} {'−' if value.imag < 0 else '+'} {number(abs(value.imag), 4)}i"
+
+
 def coordinate_names(result: Result, width: int) -> list[str]:
     """Each coordinate's column, with what it stands for. Empty where neither is known."""
     roles, columns = _PARAMETERS.get(result.manifold), result.columns
@@ -276,7 +284,7 @@ def ranked_groups(groups: Sequence[Group]) -> list[int]:
 
 
 def direction_rows(pga: Mapping[str, Any]) -> list[DirectionRow]:
-    columns = (pga["variances"], pga["explained"], pga["components"])
+    columns = (pga["variances"], pga["explained"], as_parts(pga["components"]))
     return [
         DirectionRow(number(math.sqrt(variance)), 100 * share, point(vector, 3))
         for variance, share, vector in zip(*columns, strict=True)
@@ -285,7 +293,7 @@ def direction_rows(pga: Mapping[str, Any]) -> list[DirectionRow]:
 
 def point(values: Any, digits: int = 6) -> str:
     """A point's leading coordinates."""
-    flat = np.ravel(np.asarray(values, float))
+    flat = as_parts(values).ravel()
     if not np.isfinite(flat).all():
         return "none"
     flat = np.where(np.abs(flat) < ROUNDING * np.abs(flat).max(), 0, flat)

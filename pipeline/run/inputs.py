@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from georce.errors import InputError
+from georce.geometry.complex_parts import as_parts
 from georce.geometry.registry import Space, manifold
 from georce.pipeline.config import Config
 from georce.pipeline.run.listener import Listener
@@ -63,15 +64,19 @@ def starting_points(settings: Settings, space: Space, source: Source) -> Any:
             f"coordinates, and this one on {space.name} in {space.coords}. Give a point instead."
         )
     if settings.clusters is not None:
-        return [each.mean.tolist() for each in earlier.groups or [earlier] if each.mean is not None]
+        return [
+            as_parts(each.mean).tolist()
+            for each in earlier.groups or [earlier]
+            if each.mean is not None
+        ]
     if earlier.mean is not None:
-        return earlier.mean.tolist()
+        return as_parts(earlier.mean).tolist()
     if source.group_labels is None:
         raise InputError(
             f"solver.init: the run in {folder} has only means of groups. Give a point instead."
         )
     groups = [group for group in earlier.groups or () if np.isfinite(group.mean).all()]
-    means = {group.label: group.mean.tolist() for group in groups}
+    means = {group.label: as_parts(group.mean).tolist() for group in groups}
     if means.keys().isdisjoint(source.group_labels):
         raise InputError(
             f"solver.init: the run in {folder} has none of these groups. Give a point instead."

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self, TextIO
 import numpy as np
 
 from georce.errors import InputError, require_known_format
+from georce.geometry.complex_parts import from_json
 from georce.pipeline.config import Config, absolute, load_config
 from georce.pipeline.result import Group, Result
 from georce.pipeline.run.history import HistoryRow, parse_row
@@ -184,7 +185,7 @@ def _groups_to_parquet(groups: Sequence[Group]) -> bytes:
 
     columns: dict[str, Any] = {
         "group": [group.label for group in groups],
-        "mean": [group.mean.tolist() for group in groups],
+        "mean": [_listed(group.mean) for group in groups],
     }
     for name in ("variance", "n_points", "status", "error_estimate", "reason", "minimum"):
         columns[name] = [getattr(group, name) for group in groups]
@@ -193,10 +194,16 @@ def _groups_to_parquet(groups: Sequence[Group]) -> bytes:
     return buffer.getvalue()
 
 
+def _listed(mean: np.ndarray) -> Any:
+    if np.iscomplexobj(mean):
+        return {"real": mean.real.tolist(), "imag": mean.imag.tolist()}
+    return mean.tolist()
+
+
 def _groups_from_parquet(content: bytes) -> tuple[Group, ...]:
     import pyarrow.parquet as pq
 
     rows = pq.ParquetFile(io.BytesIO(content)).read().to_pylist()
     return tuple(
-        Group(label=row.pop("group"), mean=np.array(row.pop("mean")), **row) for row in rows
+        Group(label=row.pop("group"), mean=from_json(row.pop("mean")), **row) for row in rows
     )

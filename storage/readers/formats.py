@@ -1,6 +1,7 @@
 """Telling a file's format from its first bytes, and choosing its reader."""
 
 import re
+from itertools import islice
 
 from georce.errors import InputError
 from georce.storage.options import ReadOptions
@@ -8,6 +9,9 @@ from georce.storage.readers.inputs import InputFile
 from georce.storage.readers.streams import SIGNATURE_BYTES, unpacked
 from georce.storage.rows.raw import NoRowsError, Reader
 from georce.storage.source import Expectation
+
+# An .ang header lists each phase's reflectors, a line each.
+MAP_HEADER_LINES = 5000
 
 _UNREAD = [
     (rb"\x80[\x02-\x05]", "a pickle, which could run code and is never opened. Save it as .npy"),
@@ -44,6 +48,21 @@ def open_reader(file: InputFile, options: ReadOptions, expect: Expectation) -> R
     for signature, verdict in _UNREAD:
         if re.match(signature, start) and not options.skip_rows:
             raise InputError(f"{file.name} is {verdict}.")
+    return _text_reader(file, options, expect)
+
+
+def _text_reader(file: InputFile, options: ReadOptions, expect: Expectation) -> Reader:
+    from georce.storage.readers.text import ebsd, tps
+    from georce.storage.readers.text.lines import lines_of
     from georce.storage.readers.text.reader import TextReader
 
+    # Columns that the user names are read as they are, also in an orientation map.
+    may_be_map = expect.manifold == "rotation" and options.columns is None
+    with unpacked(file) as stream:
+        lines = lines_of(stream, options.encoding, file.name)
+        head = list(islice(lines, MAP_HEADER_LINES if may_be_map else 3))
+    if tps.is_tps(head):
+        return tps.TpsReader(file, options)
+    if may_be_map and (layout := ebsd.layout_of(head, file.name)):
+        return ebsd.EbsdReader(file, options, expect, layout)
     return TextReader(file, options, expect)

@@ -22,7 +22,13 @@ _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 # A folder stands for its files of the first of these kinds that it has.
 _FOLDER_KINDS = [
     re.compile(rf"\.({suffixes})(\.(gz|bz2|xz|zst|lz4|zip))?$", re.IGNORECASE)
-    for suffixes in ("parquet|parq|pq|arrows?|feather|ipc", "np[yz]", "csv|tsv|tab", "txt|dat")
+    for suffixes in (
+        "parquet|parq|pq|arrows?|feather|ipc",
+        "np[yz]",
+        "csv|tsv|tab",
+        "txt|dat",
+        "tps|ang|ctf",
+    )
 ]
 _VERSION_KEYS = ("ETag", "etag", "md5Hash", "generation", "LastModified", "mtime", "created")
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"

@@ -236,6 +236,12 @@ def _from_sky(sky: Any, noun: str, expect: Expectation) -> np.ndarray:
 def _from_scipy(values: Any, noun: str, expect: Expectation) -> np.ndarray:
     if hasattr(values, "toarray"):
         raise InputError(f"A sparse matrix was given for {noun}. Make it dense with toarray().")
+    if hasattr(values, "as_components") and expect.manifold == "pose":  # a RigidTransform
+        turns = _from_scipy(
+            values.rotation, noun, Expectation(manifold="rotation", coords=expect.coords)
+        )
+        is_matrix = expect.coords == "matrix"
+        return values.as_matrix() if is_matrix else np.concatenate([values.translation, turns], -1)
     if not hasattr(values, "as_quat"):
         return np.asarray(values)
     if expect.manifold != "rotation":

@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from georce.storage.options import ReadOptions
+from georce.storage.rows.arrangement import arrangement_of
 from georce.storage.rows.columns import listing
 from georce.storage.rows.raw import Defect, RawRows, Schema
 from georce.storage.rows.units import DEGREES, LENGTHS, angle_unit, unit_in_name
@@ -24,8 +25,11 @@ class Conversion:
     notes: list[str]
     codes: list[float]
     scales: np.ndarray | None = None  # one for each coordinate, or one for them all
+    order: list[int] | None = None  # the columns to keep
 
     def __call__(self, raw: RawRows) -> RawRows:
+        if self.order is not None:
+            raw = replace(raw, points=raw.points.take(self.order, axis=1))
         if self.codes:
             raw = self._without_codes(raw)
         if self.scales is not None:
@@ -70,6 +74,9 @@ def _sorted_codes(codes: tuple[float, ...]) -> np.ndarray:
 
 def conversion_for(schema: Schema, options: ReadOptions, expect: Expectation) -> Conversion:
     """The conversion of rows with this schema to the unit that the manifold takes."""
+    if arranged := arrangement_of(schema, expect, options.columns is not None):
+        rest = conversion_for(arranged.of(schema), options, expect)
+        return replace(rest, notes=arranged.notes + rest.notes, order=arranged.order)
     codes = [code for code in options.missing or () if not isinstance(code, str)]
     if not schema.units and not (schema.columns and expect.angle_unit):
         return Conversion(schema, [], codes)

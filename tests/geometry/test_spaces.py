@@ -308,3 +308,9 @@ def test_a_proof_that_curvature_cannot_give_holds_at_any_other_point(name, param
 def test_groups_of_poses_are_proved_however_far_apart_their_positions():
     rows = np.c_[1e3 * normal(20, 3), oracles.unit(QUATERNIONS + 3 * np.eye(4)[3])]
     assert georce.frechet_mean(rows, "pose", groups=np.arange(20) % 2).minimum == "proved"
+
+
+def test_a_share_that_grows_from_zero_has_no_velocity():
+    assert georce.distance("simplex", [1, 0], [0, 1]) == pytest.approx(np.pi)
+    with pytest.raises(georce.InputError, match="grows from 0"):
+        georce.log("simplex", [1, 0], [0.5, 0.5])

@@ -188,6 +188,8 @@ def test_data_without_spread(manifold, point, copies):
         ({"name": "fisher_pareto"}, 2, ["The plane"]),
         ({"name": "spd"}, 2, ["Principal-geodesic", "ellipse"]),
         ({"name": "rotation", "coords": "matrix"}, 3, ["two leading directions of 3"]),
+        ({"name": "simplex"}, 2, ["ternary"]),
+        ({"name": "spd", "coords": "upper"}, 3, ["Principal-geodesic", "its entries"]),
     ],
     ids=lambda value: value["name"] if isinstance(value, dict) else None,
 )

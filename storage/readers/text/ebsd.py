@@ -1,0 +1,138 @@
+"""Orientation maps from electron backscatter diffraction: EDAX's .ang and Oxford's .ctf.
+
+Both are tables of Bunge's angles (ZXZ), which turn the crystal's axes into the sample's.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from georce.errors import InputError, suggest
+from georce.storage.options import ReadOptions
+from georce.storage.readers.inputs import InputFile
+from georce.storage.readers.objects import as_array
+from georce.storage.readers.text.reader import TextReader
+from georce.storage.rows.raw import Defect, RawRows, Schema
+from georce.storage.source import WARNING, Expectation
+
+ANG_COLUMNS = ("phi1", "phi", "phi2", "x", "y", "iq", "ci", "phase", "signal", "fit")
+# The proper point group of each of EDAX's symmetry codes, and of Oxford's Laue groups from 1.
+EDAX_CODES = {"1": "1", "2": "2", "20": "2", "22": "222", "4": "4", "42": "422", "3": "3",
+              "32": "32", "6": "6", "62": "622", "23": "23", "43": "432"}  # fmt: skip
+LAUE_GROUPS = ("1", "2", "222", "4", "422", "3", "32", "6", "622", "23", "432")
+# EDAX writes 4π, or in older versions 8π, for the angles of a pixel that was not indexed.
+UNINDEXED_RADIANS = 12.5
+
+_ANG_KEY = re.compile(rb"(?i)#\s*(TEM_PIXperUM|x-star|MaterialName|Symmetry|GRID:)\s")
+_PHASE = re.compile(rb"[\d.,]+;[\d.,]+;[\d.,]+\t[\d.,;]+\t[^\t]*\t(\d+)")
+
+
+class Layout(NamedTuple):
+    """What the header says of the table below it."""
+
+    columns: tuple[str, ...]
+    angles: tuple[str, ...]
+    flag: str  # the column that tells whether a pixel was indexed
+    skipped_lines: int
+    symmetries: list[str]  # one for each phase
+
+
+def layout_of(lines: list[bytes], name: str) -> Layout | None:
+    """None unless the file that starts with `lines` is an orientation map."""
+    for number, line in enumerate(lines, 1):
+        names = tuple(line.decode(errors="replace").lower().split())
+        if names[:1] == ("phase",) and "euler3" in names and b"," not in line and b";" not in line:
+            groups = [int(found[1]) for each in lines[:number] if (found := _PHASE.match(each))]
+            known = [dict(enumerate(LAUE_GROUPS, 1)).get(group, "") for group in groups]
+            return Layout(names, ("euler1", "euler2", "euler3"), "phase", number, known)
+    rows = [line.split() for line in lines if re.match(rb"\s*-?\d", line)]
+    is_named = re.search(r"(?i)\.ang(\.\w+)?$", name)
+    if not rows or len(rows[0]) <= ANG_COLUMNS.index("ci"):
+        return None
+    if not (is_named or any(map(_ANG_KEY.match, lines))):
+        return None
+    codes = re.findall(rb"(?im)^#\s*Symmetry\s+(\w+)", b"\n".join(lines))
+    known = [EDAX_CODES.get(code.decode(), "") for code in codes]
+    return Layout(ANG_COLUMNS[: len(rows[0])], ANG_COLUMNS[:3], "ci", 0, known)
+
+
+class EbsdReader:
+    """Gives each pixel's orientation in the manifold's coords. One with none is invalid."""
+
+    def __init__(
+        self, file: InputFile, options: ReadOptions, expect: Expectation, layout: Layout
+    ) -> None:
+        self._expect, self._layout, self._is_ctf = expect, layout, layout.flag == "phase"
+        place = partial(_position, layout.columns, file.name)
+        chosen = {
+            "columns": tuple(map(place, (*layout.angles, layout.flag))),
+            "weights": None if options.weights is None else place(options.weights),
+            "group_by": None if options.group_by is None else place(options.group_by),
+            "header": False,
+            "skip_rows": layout.skipped_lines or options.skip_rows,
+            "delimiter": " ",
+        }
+        self._table = table = TextReader(file, options.model_copy(update=chosen), Expectation())
+        self.origin, is_bunge = table.origin, expect.sequence == "ZXZ"
+        self.schema = Schema(
+            self._written(np.zeros((1, 3))).shape[1:],
+            columns=("phi1", "Phi", "phi2") if is_bunge else None,
+            weights=table.schema.weights and str(options.weights),
+            group_by=table.schema.group_by and str(options.group_by),
+        )
+        unit = "degrees" if self._is_ctf else "radians"
+        self.notes = [f"{file.name} is read as an EBSD map, of Bunge angles in {unit}."]
+        self.notes += _on_phases(file.name, layout.symmetries, options, expect.symmetry)
+
+    def _written(self, angles: np.ndarray) -> np.ndarray:
+        from scipy.spatial.transform import Rotation  # SciPy takes a third of a second to import
+
+        turns = Rotation.from_euler("ZXZ", angles, degrees=self._is_ctf)
+        return as_array(turns, "the map", ReadOptions(), self._expect)
+
+    def tasks(self) -> Iterator[Callable[[], RawRows]]:
+        return (partial(self._rows, task) for task in self._table.tasks())
+
+    def _rows(self, task: Callable[[], RawRows]) -> RawRows:
+        raw = task()
+        angles, flags = raw.points[:, :3], raw.points[:, 3]
+        unindexed = flags == 0 if self._is_ctf else (flags < 0) | (angles[:, 0] > UNINDEXED_RADIANS)
+        usable = np.isfinite(raw.points).all(axis=1) & ~unindexed
+        points = self._written(np.where(usable[:, None], angles, 0)).reshape(-1, self.schema.width)
+
+        def defect(row: int) -> Defect | None:
+            if unindexed[row]:
+                reason = "the pixel was not indexed, so it has no orientation"
+                return Defect(self._layout.flag, f"{flags[row]:g}", reason)
+            return raw.defect(row) if raw.defect else None
+
+        return replace(raw, points=np.where(usable[:, None], points, np.nan), defect=defect)
+
+
+def _position(columns: tuple[str, ...], name: str, wanted: int | str) -> int:
+    text = str(wanted).strip().lower()
+    if text.isdecimal():
+        return int(text)
+    if text not in columns:
+        raise InputError(f"{name} has no column {wanted!r}. {suggest(text, columns)}")
+    return columns.index(text)
+
+
+def _on_phases(name: str, groups: list[str], options: ReadOptions, symmetry: str) -> list[str]:
+    notes = []
+    if len(groups) > 1 and options.group_by is None:
+        notes.append(
+            f"{WARNING}{name} lists {len(groups)} phases, whose pixels are averaged together. "
+            "Set --group-by phase for a mean of each."
+        )
+    if others := [group for group in dict.fromkeys(groups) if group not in ("", symmetry or "1")]:
+        setting = f"is {symmetry}" if symmetry else "is not set"
+        notes.append(
+            f"{WARNING}{name} has a phase with the symmetry {others[0]}, but manifold.symmetry "
+            f"{setting}. The mean of that phase needs --set manifold.symmetry={others[0]}."
+        )
+    return notes
