@@ -3,9 +3,8 @@
 The solver, the pool, the supervisor and the checkpoints are real. The workers are simulated: they
 answer with real sums after a set time a batch. The rows are one batch of S¹⁰, repeated.
 
-Each case runs twice: with free calls, and with the CPU time that a call to a real Ray actor is
-first measured to cost, all of it charged to the coordinator's one thread. Time counts from the
-first pass over all rows to the result.
+The CPU time of a call to a real Ray actor is measured first, and all of it is charged to the
+coordinator's one thread. Time counts from the first pass over all rows to the result.
 """
 
 import argparse
@@ -148,8 +147,8 @@ def main() -> None:
     devices.configure_process()
     cost = CallCost(*np.divide(options.call_ms, 1e3)) if options.call_ms else ray_call_cost()
     print(f"A call costs {cost.sending * 1e3:.2f} ms, and its reply {cost.receiving * 1e3:.2f} ms.")
-    print("| Rows | Workers | A batch | Ray's calls | Passes | Calls | Seconds | Busy |")
-    print("|--:|--:|--:|---|--:|--:|--:|--:|")
+    print("| Rows | Workers | A batch | Passes | Calls | Seconds | Busy |")
+    print("|--:|--:|--:|--:|--:|--:|--:|")
     with TemporaryDirectory() as folder:
         source = generate(
             f"{folder}/points.zarr",
@@ -160,14 +159,13 @@ def main() -> None:
         )
         with closing(Repeated(source)) as real:
             for rows, workers, batch_seconds in options.case or CASES:
-                for label, charged in (("free", CallCost(0, 0)), ("charged", cost)):
-                    world = World(real, batch_seconds, charged)
-                    seconds, busy, calls, passes = simulate(source, int(rows), int(workers), world)
-                    print(
-                        f"| {rows:.0e} | {workers:,.0f} | {batch_seconds * 1e3:g} ms | {label} "
-                        f"| {passes} | {calls:,} | {seconds:.1f} | {busy:.1%} |",
-                        flush=True,
-                    )
+                world = World(real, batch_seconds, cost)
+                seconds, busy, calls, passes = simulate(source, int(rows), int(workers), world)
+                print(
+                    f"| {rows:.0e} | {workers:,.0f} | {batch_seconds * 1e3:g} ms "
+                    f"| {passes} | {calls:,} | {seconds:.1f} | {busy:.1%} |",
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """Jobs on two nodes of one host, each at its first attempt: `python benchmarks/jobs.py`.
 
 With --install, pass as --python an interpreter that has only pip and `ray[default]`. The cluster
-runs on that, and Ray installs the rest from the package index.
+runs on that, and Ray installs the rest from the package index. It then has one node, since Ray
+deletes an install when a second node on the same host tries to repeat it.
 """
 
 import argparse
@@ -26,9 +27,10 @@ def main() -> None:
     options = parser.parse_args()
     with (
         tempfile.TemporaryDirectory() as home,
-        RayCluster(1, dashboard=True, python=options.python) as cluster,
+        RayCluster(1 + options.install, dashboard=True, python=options.python) as cluster,
     ):
-        cluster.add_node(cpus=1)
+        if not options.install:
+            cluster.add_node(cpus=1)
         data = ["--manifold", "sphere", "--n", "2e5", "--to", f"{home}/points.zarr"]
         subprocess.run([*GEORCE, "generate", *data], check=True, capture_output=True)
         job = [*GEORCE, "submit", "--address", cluster.dashboard, "--wait", "--workers", "2"]

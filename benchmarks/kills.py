@@ -42,10 +42,10 @@ KINDS = {
 GROUPS = 50
 VICTIMS = ("actor", "node", "coordinator")
 # After a kill, the next comes within this share of an undisturbed run's time.
-LONGEST_CALM = 0.5
-# This share of the kills does not wait for the workers to be at work again.
+LONGEST_CALM = 0.15
+# This share of the kills does not first wait for the run to have moved on since the last.
 IMPATIENT = 0.2
-POLL_SECONDS = 0.005
+POLL_SECONDS = 0.02
 
 
 def write_points(path: Path, count: int) -> None:
@@ -88,6 +88,9 @@ class Run:
     def is_solving(self) -> bool:
         return " points: " in self._log.read_text()
 
+    def checkpoints(self) -> set[Path]:
+        return set(self.folder.glob("checkpoints/*.npz"))
+
     def phase(self) -> str:
         """As far as the last checkpoint knows."""
         if not self.is_solving():
@@ -111,9 +114,9 @@ class Run:
 class Arena:
     """The cluster, and the kills so far."""
 
-    def __init__(self, cluster: RayCluster, seed: int) -> None:
+    def __init__(self, cluster: RayCluster, seed: int, targets: list[str]) -> None:
         self.cluster, self.random = cluster, random.Random(seed)
-        self.node = cluster.add_node(cpus=1)
+        self.node, self.targets = cluster.add_node(cpus=1), targets
         self.victims: Counter[str] = Counter()
         self.phases: Counter[str] = Counter()
 
@@ -125,11 +128,12 @@ class Arena:
                 self._count("ingest", "ingest")
             while self.victims.total() < total:
                 if self.random.random() > IMPATIENT:
-                    run.reaches(run.is_solving)
+                    known = run.checkpoints()
+                    run.reaches(lambda known=known: run.checkpoints() - known)
                 end = time.monotonic() + self.random.uniform(0, LONGEST_CALM * seconds)
                 if not run.reaches(lambda end=end: time.monotonic() > end):
                     break
-                victim, phase = self.random.choice(VICTIMS), run.phase()
+                victim, phase = self.random.choice(self.targets), run.phase()
                 if self._kill(victim, run):
                     self._count(victim, phase)
             return run.result()
@@ -165,10 +169,12 @@ class Arena:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--most-a-run", type=int, default=15)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--points", type=float, default=1e6)
     parser.add_argument("--workers", type=int, nargs="*", default=[1, 2, 8])
     parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=KINDS)
+    parser.add_argument("--victims", nargs="+", default=list(VICTIMS), choices=VICTIMS)
     options = parser.parse_args()
     began, kinds = time.monotonic(), options.kinds
     with tempfile.TemporaryDirectory() as folder, RayCluster(1) as cluster:
@@ -188,12 +194,13 @@ def main() -> None:
                 sys.exit(f"The run on {workers} workers gave other bits.")
             kill_tree(spare)
             print(f"{workers} workers: same bits", flush=True)
-        arena, runs = Arena(cluster, options.seed), 0
+        arena, runs = Arena(cluster, options.seed, options.victims), 0
         while (before := arena.victims.total()) < options.kills:
             kind, runs = kinds[runs % len(kinds)], runs + 1
+            total = min(options.kills, before + options.most_a_run)
             # Kills come far more often than a batch that is at fault would have to.
             run = Run(home, kind, cluster, "cluster.retries=100", "cluster.wait_seconds=600")
-            if (result := arena.harass(run, seconds[kind], options.kills)) != expected[kind]:
+            if (result := arena.harass(run, seconds[kind], total)) != expected[kind]:
                 sys.exit(f"Run {runs} gave {result}, not {expected[kind]}.")
             print(
                 f"run {runs} ({kind}): same bits after {arena.victims.total() - before} kills",

@@ -13,7 +13,12 @@ def main():
 
     cluster = Cluster()
     for line in sys.stdin:
-        node = cluster.add_node(**json.loads(line))
+        try:
+            node = cluster.add_node(**json.loads(line))
+        except Exception as error:  # Ray gives a node only 30 s, which a busy machine can miss
+            if "timed out during startup" not in str(error) or cluster.head_node is None:
+                raise
+            node = cluster.add_node(**json.loads(line))
         raylet = node.all_processes["raylet"][0].process.pid
         print(json.dumps([cluster.address, raylet]), file=answers, flush=True)
 

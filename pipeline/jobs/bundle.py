@@ -25,6 +25,8 @@ STOP_SECONDS = 30
 
 # JAX's CUDA wheels are gigabytes. On the head, the limit on a job's start comes first.
 INSTALL_SECONDS = 3600
+# Ray's own, and no bytecode: most of pip's time goes on compiling modules that are never imported.
+PIP_OPTIONS = ["--disable-pip-version-check", "--no-cache-dir", "--no-compile"]
 
 # In an editable install, each of these lies in a place of its own.
 _PACKAGES = ("", "geometry", "solver", "storage", "workers", "pipeline")
@@ -60,7 +62,8 @@ def pack(
     environment = {"py_modules": [str(package), str(job)], "env_vars": _variables(config)}
     if install:
         seconds = {"setup_timeout_seconds": INSTALL_SECONDS}
-        return environment | {"pip": _requirements(config), "config": seconds}
+        pip = {"packages": _requirements(config), "pip_install_options": PIP_OPTIONS}
+        return environment | {"pip": pip, "config": seconds}
     return environment
 
 
@@ -80,9 +83,9 @@ def _requirements(config: Config) -> list[str]:
     from packaging.specifiers import SpecifierSet
 
     needed = [Requirement(line) for line in metadata.requires("georce-fm") or ()]
-    pins = []
+    pins, left_out = [], {"ray"} | (set() if config.tracking.enabled else {"mlflow", "graphene"})
     for each in needed:
-        if each.marker is None and each.name != "ray":
+        if each.marker is None and each.name not in left_out:
             each.specifier = SpecifierSet(f"=={metadata.version(each.name)}")
             if each.name == "jax" and config.cluster.gpus_per_worker != 0:
                 each.extras = {"cuda12"}

@@ -15,7 +15,7 @@ from georce.workers.tree import Part
 TASK_SECONDS = 0.5
 # What a task costs the coordinator, nearly whatever its size. No task is shorter than it takes to
 # serve every worker once, as they would then only wait for their turn.
-CALL_SECONDS = 1e-3
+CALL_SECONDS = 2e-3
 # Where there are many workers, tasks are longer, so that calls take this share of its time.
 CALLING_SHARE = 1 / 4
 # What a batch is taken to last until one has been timed: about a GPU's time.

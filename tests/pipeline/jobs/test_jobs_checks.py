@@ -166,7 +166,7 @@ def test_credentials_travel_in_variables_and_only_if_allowed(monkeypatch, is_sen
 def test_install_asks_for_this_machines_versions_but_not_for_ray():
     import jax
 
-    packages = pack({"cluster.gpus_per_worker": 1}, install=True)[0]["pip"]
+    packages = pack({"cluster.gpus_per_worker": 1}, install=True)[0]["pip"]["packages"]
     assert {f"jax[cuda12]=={jax.__version__}", "s3fs"} <= set(packages)
     assert not [each for each in packages if each.startswith(("ray", "pytest"))]
 
@@ -176,7 +176,7 @@ def test_install_asks_for_this_machines_versions_but_not_for_ray():
     [(0, None, False), (4, None, True), (None, None, True), (0, 60, True)],
 )
 def test_install_brings_cuda_unless_no_gpu_will_be_used(gpus, waits, has_cuda):
-    packages = pack({"cluster.wait_seconds": waits}, install=True, gpus=gpus)[0]["pip"]
+    packages = pack({"cluster.wait_seconds": waits}, install=True, gpus=gpus)[0]["pip"]["packages"]
     assert any("cuda" in each for each in packages) == has_cuda
     assert "boto3" in packages
     shipped = load_config(JOB / entrypoint.CONFIG)

@@ -66,7 +66,7 @@ def test_work_stops_a_bounded_way_past_a_missing_batch():
 
 
 @pytest.mark.parametrize(
-    ("seconds", "workers", "batches"), [(2**-11, 2, 1024), (0.05, 2, 10), (60, 2, 1), (1, 1000, 4)]
+    ("seconds", "workers", "batches"), [(2**-11, 2, 1024), (0.05, 2, 10), (60, 2, 1), (1, 1000, 8)]
 )
 def test_ranges_are_long_where_batches_are_quick_or_workers_many(seconds, workers, batches):
     schedule = Schedule(0, 100_000)
