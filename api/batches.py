@@ -48,11 +48,12 @@ def batch_mean(
     space, tol = as_space(space), pick(Settings, {"tol": tol}).tol
     if isinstance(nodes, bool) or not isinstance(nodes, int) or not 2 <= nodes <= MOST_NODES:
         raise InputError(f"nodes must be a whole number from 2 to {MOST_NODES}, not {nodes!r}.")
-    points = _numbers(points, "points", may_be_complex=space.name == "spd")
+    points = _numbers(points, "points", may_be_complex=space.takes_complex)
     shape = space.point_shape(points.shape[1:]) if points.ndim > 1 else ()
-    if is_complex := jnp.iscomplexobj(points) and bool(shape):
-        points, shape = jnp.stack([points.real, points.imag], axis=-1), (*shape, 2)
-    if not shape or not points.shape[-len(shape) - 1]:
+    if jnp.iscomplexobj(points):  # Hermitian matrices, or planar landmarks as x + iy
+        points = jnp.stack([points.real, points.imag], axis=-1)
+        shape = (*shape, 2) if space.name == "spd" else points.shape[-2:]
+    if not 0 < len(shape) < points.ndim or not points.shape[-len(shape) - 1]:
         raise InputError(
             f"points has shape {points.shape}, but must be (..., N, *point), with N at least 1."
         )
@@ -77,7 +78,7 @@ def batch_mean(
     else:
         found = rows[:, 0], rows[:, 0, 0], jnp.zeros(0, bool)
     mean = found[0].reshape(*sets[:-1], *shape)
-    if is_complex:
+    if geometry.coordinates.is_complex:
         mean = jax.lax.complex(mean[..., 0], mean[..., 1])
     return BatchMean(mean, *(each.reshape(sets[:-1]) for each in found[1:]))
 

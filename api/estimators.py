@@ -6,22 +6,26 @@ does not converge, or whose mean is not unique, gives a `ConvergenceWarning` wit
 """
 
 import warnings
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import numpy as np
 
 from georce.arguments import as_space, pick
 from georce.errors import GeorceError, InputError
-from georce.geometry.complex_parts import as_parts
+from georce.geometry.complex_parts import as_complex, as_parts
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
-from georce.means import frechet_mean
-from georce.pipeline.result import Result
+from georce.means import frechet_mean, solve
+from georce.pipeline.result import MINIMA, STATUSES, Group, Result
 from georce.point_sets import not_found, point_set, squared_distances
 from georce.solver import points
 from georce.solver.geodesic import pairwise, shooting, tangents
 from georce.solver.problem import uses_closed_form
-from georce.solver.settings import Settings
+from georce.solver.settings import Extras, Settings
+from georce.storage.opening import open_data
+from georce.storage.options import ReadOptions
+from georce.storage.source import Expectation
 
 try:
     from sklearn.base import (
@@ -67,13 +71,13 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def _keep(self, result: Result) -> np.ndarray:
         """The means of `result`, with a warning unless they can be trusted."""
-        means = as_parts([each.mean for each in result.groups or [result]])
+        means = np.array([each.mean for each in result.groups or [result]])
         if not np.isfinite(means).all():
             raise GeorceError(f"{type(self).__name__} found no mean. {result.reason}")
         if result.status != "converged":
             message = f"{type(self).__name__} is {result.status}. {result.reason}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        self.result_, self._point_shape = result, means.shape[1:]
+        self.result_, self._point_shape = result, as_parts(means).shape[1:]
         return means
 
     @property
@@ -96,7 +100,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def _squares(self, means: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(rows, means), measured in the direction in which the means were."""
-        given = self._geometry, means.reshape(len(means), -1), rows, self._settings
+        given = self._geometry, as_parts(means).reshape(len(means), -1), rows, self._settings
         return squared_distances(*given, ("the means", "X")).T
 
 
@@ -143,11 +147,12 @@ class TangentSpace(_Estimator):
         ends, known = shooting.shoot(geometry, centers, steps, tangents.HEADROOM * self.tol)
         if not known.all():
             raise not_found(f"the mean and the point with the features of row {known.argmin()}")
-        return points.encode(geometry, ends).reshape(len(ends), *self._point_shape)
+        rows = points.encode(geometry, ends).reshape(len(ends), *self._point_shape)
+        return as_complex(rows) if geometry.coordinates.is_complex else rows
 
     @property
     def _center(self) -> np.ndarray:
-        return points.decode(self._geometry, self.mean_.reshape(1, -1))[0]
+        return points.decode(self._geometry, as_parts(self.mean_).reshape(1, -1))[0]
 
     def _logarithms(self, rows: np.ndarray) -> np.ndarray:
         closed_form = uses_closed_form(self._geometry, self._settings)
@@ -174,8 +179,8 @@ class TangentSpace(_Estimator):
 class NearestMean(ClassifierMixin, _Estimator):
     """Gives a point the class whose Fréchet mean is nearest: the minimum distance to mean rule.
 
-    After `fit`: `classes_`, their `means_`, and `result_`, whose groups are numbered as the classes
-    are. A class whose points all have weight 0 is left out.
+    After `fit`: `classes_`, their `means_`, and `result_`, which has a group for each.
+    A class whose points all have weight 0 is left out.
     """
 
     def __init__(self, space: Space | str, *, tol: float = 1e-6) -> None:
@@ -190,9 +195,16 @@ class NearestMean(ClassifierMixin, _Estimator):
             raise InputError(f"X has {len(X)} points, but y has {len(y)} labels.")
         weights = _weights(sample_weight, len(X))
         self.classes_ = np.unique(y if weights is None else y[weights > 0])
-        numbers = np.searchsorted(self.classes_, y).clip(max=len(self.classes_) - 1)
-        result = self._solve(X, weights, groups=numbers)
-        self.means_ = self._keep(result)[np.argsort([int(g.label) for g in result.groups or ()])]
+        space = as_space(self.space)
+        geometry, rows = point_set(space, X, "X")
+        checked, results = rows.reshape(len(rows), *geometry.coordinates.shape), []
+        # One at a time, classes get Newton's method, which groups do not.
+        for label in self.classes_:
+            own = None if weights is None else weights[y == label]
+            source = open_data(checked[y == label], ReadOptions(missing=()), Expectation(), own)
+            source.checked = True
+            results.append(solve(source, space, self._settings, Extras()))
+        self.means_ = self._keep(_as_groups(results, list(map(str, self.classes_))))
         self._n_features_out = len(self.classes_)
         return self
 
@@ -273,7 +285,7 @@ class KMeans(ClusterMixin, _Estimator):
 
     def _assigned(self, X: Any, sample_weight: Any) -> tuple[np.ndarray, float]:
         rows, geometry = self._rows(X), self._geometry
-        centers = self.cluster_centers_.reshape(len(self.cluster_centers_), -1)
+        centers = as_parts(self.cluster_centers_).reshape(len(self.cluster_centers_), -1)
         found = pairwise.nearest(geometry, centers, rows, geometry.closed_form, self.tol)
         if not found.is_sure.all():
             raise not_found(f"a centre and point {found.is_sure.argmin()} of X")
@@ -281,6 +293,27 @@ class KMeans(ClusterMixin, _Estimator):
         return found.center, float(
             found.energy.sum() if weights is None else weights @ found.energy
         )
+
+
+def _as_groups(results: list[Result], labels: list[str]) -> Result:
+    """The worst of them, with all as its groups."""
+    names = [each.name for each in fields(Group) if each.name != "label"]
+    groups = tuple(
+        Group(label=label, **{name: getattr(result, name) for name in names})
+        for label, result in zip(labels, results, strict=True)
+    )
+    worst = int(np.argmax([STATUSES.index(each.status) for each in results]))
+    return replace(
+        results[worst],
+        reason=f"Class {labels[worst]!r}: {results[worst].reason}",
+        mean=None,
+        variance=None,
+        error_estimate=max(each.error_estimate for each in results),
+        minimum=max((each.minimum for each in results if each.minimum), key=MINIMA.index),
+        n_points=sum(each.n_points for each in results),
+        rows_read=sum(each.rows_read for each in results),
+        groups=groups,
+    )
 
 
 def _count(name: str, value: Any) -> int:

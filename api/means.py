@@ -17,6 +17,7 @@ from georce.solver.settings import Extras, Settings
 from georce.storage.expectation import expectation_of
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions
+from georce.storage.source import Source
 from georce.workers.batch import WorkerSpec, layout_of
 from georce.workers.pool import LocalPool
 
@@ -52,9 +53,11 @@ def frechet_mean(
         if options.get("clusters"):
             labels = [group.label for group in options["init"].groups or ()]
         options["init"] = _means_of(options["init"], labels)
-    settings = pick(Settings, options | {"tol": tol})
-    geometry = space.bind(source.point_shape)
-    solver = solver_for(geometry, settings, layout_of(source), pick(Extras, options))
+    return solve(source, space, pick(Settings, options | {"tol": tol}), pick(Extras, options))
+
+
+def solve(source: Source, space: Space, settings: Settings, extras: Extras) -> Result:
+    solver = solver_for(space.bind(source.point_shape), settings, layout_of(source), extras)
     with closing(LocalPool(WorkerSpec(space, source, settings.precision))) as pool:
         state = coordinate(solver, pool, Position(solver.start()))
     return Result.from_solution(solver.solution(state), source, space, settings.statistic)

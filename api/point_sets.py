@@ -12,6 +12,7 @@ from georce.geometry.registry import Space
 from georce.solver.geodesic import pairwise
 from georce.solver.problem import uses_closed_form
 from georce.solver.settings import Settings
+from georce.storage.batches import matched, read_batch
 from georce.storage.expectation import expectation_of
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions
@@ -43,19 +44,30 @@ def pairwise_distances(
     The work is done in blocks, so it needs little memory beside the points and the result.
     """
     space, settings = as_space(space), pick(Settings, {"tol": tol, "geodesics": geodesics})
-    geometry, rows = point_set(space, a, "a")
-    others = None
+    first, others = read_batch(a, "a", expectation_of(space)), None
+    geometry, rows = _checked(space, first.values, "a")
     if b is not None:
-        second, others = point_set(space, b, "b")
-        if others.shape[1] != rows.shape[1]:
+        values = matched(first, read_batch(b, "b", expectation_of(space)), ("a", "b"))
+        if values.shape[1:] != first.values.shape[1:]:
             raise InputError(
-                f"The points of a have shape {geometry.coordinates.shape} and those of b "
-                f"{second.coordinates.shape}, which do not match."
+                f"The points of a have shape {first.values.shape[1:]} and those of b "
+                f"{values.shape[1:]}, which do not match. Each has a point in each row."
             )
+        others = _checked(space, values, "b").rows
     if hasattr(geometry, "forward"):
         geometry = replace(geometry, forward=True)  # type: ignore[call-arg]
     squares = squared_distances(geometry, rows, others, settings, ("a", "a" if b is None else "b"))
     return np.sqrt(squares, out=squares)
+
+
+def _checked(space: Space, values: np.ndarray, name: str) -> PointSet:
+    if values.ndim < 2:
+        raise InputError(f"{name} must have a point in each row, but has shape {values.shape}.")
+    for mask, reason in space.check(values):
+        if mask.any():
+            raise InputError(f"Point {mask.argmax()} of {name} {reason}.")
+    geometry = space.bind(values.shape[1:])
+    return PointSet(geometry, np.asarray(values, float).reshape(-1, geometry.coordinates.width))
 
 
 def squared_distances(

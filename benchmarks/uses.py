@@ -29,7 +29,7 @@ import psutil
 
 import georce
 
-REPEATS = 5
+REPEATS = 3
 SETS, POINTS = 10_000, 20
 # A peer's loop is timed on this many sets, and scaled.
 LOOPED = 200

@@ -13,7 +13,7 @@ import optax
 
 import georce
 
-GROUPS, WALKERS, STEPS = 12, 4, 150
+GROUPS, WALKERS, STEPS = 12, 4, 100
 TRUE_HILL = {"place": jnp.array([0.4, -0.3]), "height": jnp.array(0.7)}
 
 
@@ -43,8 +43,8 @@ def main() -> dict[str, jax.Array]:
     for step in range(STEPS + 1):
         value, gradient = jax.value_and_grad(loss)(hill, walkers, seen)
         if step % 25 == 0:
-            place, height = np.round(hill["place"], 3), hill["height"]
-            print(f"step {step:3}  loss {value:.1e}  place {place}  height {height:.3f}")
+            (x, y), height = hill["place"], hill["height"]
+            print(f"step {step:3}  loss {value:.1e}  place ({x:.3f}, {y:.3f})  height {height:.3f}")
         updates, state = optimiser.update(gradient, state)
         hill = optax.apply_updates(hill, updates)
     return hill

@@ -142,3 +142,9 @@ def test_the_vae_learns_once_and_its_geodesics_lead_to_the_mean(example, monkeyp
     assert calm.lengths == pytest.approx(length(calm.frames), rel=0.01)
     assert length(calm.frames).sum() < length(straight).sum()
     assert imread("vae.png").std() > 0.05
+
+
+def test_covariances_are_told_apart_better_on_the_manifold(example):
+    scores = example("covariances").main()
+    assert min(scores["nearest Fréchet mean"], scores["tangent features"]) > 0.9
+    assert scores["nearest arithmetic mean"] < 0.7

@@ -32,6 +32,11 @@ def matrices(count, spread):
     return covariances(count, 3, spread)
 
 
+def hermitian(count, spread):
+    factors = np.eye(2) + 0.2 * spread * noise(count, 2, 2, 2) @ [1, 1j]
+    return factors @ factors.mT.conj()
+
+
 def turns(count, spread):
     return Rotation.from_rotvec(around(0.5, -1, 2)(count, spread))
 
@@ -57,5 +62,6 @@ CLOSED_FORMS = {
     "grassmann": ("grassmann", lambda n, spread: np.eye(4, 2) + spread / 7 * noise(n, 4, 2)),
     "simplex": (georce.manifold("simplex", normalize=True), positive),
     "bures_wasserstein": (georce.manifold("spd", metric="bures_wasserstein"), matrices),
+    "hermitian": ("spd", hermitian),
     "log_cholesky": (georce.manifold("spd", metric="log_cholesky"), matrices),
 }

@@ -5,10 +5,12 @@ that `distance_matrix` names: a subclass may well measure its distances otherwis
 """
 
 from collections.abc import Callable
+from itertools import islice, product
 
 import numpy as np
 
 from georce.geometry.backend import linalg
+from georce.geometry.backend.tridiagonal import squared_log_norms
 from georce.geometry.frechet import columns_of
 from georce.geometry.manifold import Manifold
 from georce.geometry.spaces.euclidean import Euclidean
@@ -19,8 +21,12 @@ from georce.geometry.spaces.sphere import Sphere
 
 # A difference that is this share of its terms has lost six digits, and is found in another way.
 CANCELLED = 1e-6
-# Numbers in one temporary array: a few of them fit in the L2 cache.
-CACHED_NUMBERS = 2**15
+# Numbers in one temporary array: a few fit in the cache, and the allocator reuses their memory.
+CACHED_NUMBERS = 2**13
+# With fewer points in one, Python's overhead would show.
+SMALLEST_PART = 15
+# From this side, and for pairs enough to repay importing SciPy, matrices go without eigenvalues.
+LARGE_SIDE, MANY_PAIRS, PAIRS_AT_ONCE = 20, 2000, 256
 
 
 class ByLogarithms:
@@ -43,7 +49,7 @@ class ByLogarithms:
         squares = np.empty((centers.shape[1], points.shape[1]))
         for place, center in enumerate(centers.T):
             anchor = self.manifold.anchor(center[:, None])
-            for part in _parts(points.shape[1], len(points) // 8):
+            for part in _parts(points.shape[1], len(points) // 32):
                 logs = self.manifold.log(anchor, points[:, part])
                 squares[place, part] = linalg.dot(logs, logs)
         return squares
@@ -92,24 +98,33 @@ class Whitened(ByLogarithms):
     def __init__(self, manifold: Manifold, a: np.ndarray, b: np.ndarray) -> None:
         super().__init__(manifold, a, b)
         self.whiten = np.ascontiguousarray(linalg.stacked(linalg.whitener(self.a.T)))
+        self.factors = None
+        if self.b.shape[1] >= LARGE_SIDE and len(a) * len(b) >= MANY_PAIRS:
+            self.factors = np.ascontiguousarray(np.linalg.cholesky(self.b).mT).mT
 
     def _prepared(self, manifold: Manifold, rows: np.ndarray) -> np.ndarray:
         return manifold.coordinates.matrices(rows)  # type: ignore[attr-defined]
 
     def block(self, down: slice, across: slice) -> np.ndarray:
         whiteners, matrices, side = self.whiten[down], self.b[across], self.b.shape[1]
-        squares = np.empty((len(whiteners), len(matrices)))
-        for part in _parts(len(matrices), side**2):
-            some = matrices[part]
-            for place, whiten in enumerate(whiteners):
-                halfway = (some.reshape(-1, side) @ whiten.T).reshape(some.shape)
-                values = np.linalg.eigvalsh(whiten @ halfway)
-                # Singular values of the factors lose only half as many digits.
-                if (wide := ~(values[:, 0] > CANCELLED * values[:, -1])).any():
-                    factors = whiten @ np.linalg.cholesky(some[wide])
-                    values[wide] = np.linalg.svd(factors, compute_uv=False) ** 2
-                squares[place, part] = np.square(np.log(values)).sum(axis=1)
-        return squares
+        squares = np.full((len(whiteners), len(matrices)), np.nan)
+        if self.factors is not None:
+            pairs = product(map(np.asfortranarray, whiteners), self.factors[across])
+            for start in range(0, squares.size, PAIRS_AT_ONCE):
+                found = squared_log_norms(islice(pairs, PAIRS_AT_ONCE))
+                squares.ravel()[start : start + len(found)] = found
+
+        def by_eigenvalues(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+            whiten, some = whiteners[i], matrices[j]
+            values = np.linalg.eigvalsh(whiten @ some @ whiten.mT)
+            # Singular values of the factors lose only half as many digits.
+            if (wide := ~(values[:, 0] > CANCELLED * values[:, -1])).any():
+                factors = whiten[wide] @ np.linalg.cholesky(some[wide])
+                values[wide] = np.linalg.svd(factors, compute_uv=False) ** 2
+            logs = np.log(values)
+            return np.vecdot(logs, logs)
+
+        return _mended(squares, np.isnan(squares), by_eigenvalues, side**2)
 
 
 _SHORT_CUTS = {
@@ -127,7 +142,7 @@ def distance_matrix(manifold: Manifold, a: np.ndarray, b: np.ndarray) -> ByLogar
 
 
 def _parts(count: int, numbers: int) -> list[slice]:
-    size = max(1, CACHED_NUMBERS // max(numbers, 1))
+    size = max(SMALLEST_PART, CACHED_NUMBERS // max(numbers, 1))
     return [slice(start, start + size) for start in range(0, count, size)]
 
 

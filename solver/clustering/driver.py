@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from georce.errors import InputError
+from georce.geometry.complex_parts import as_parts
 from georce.geometry.manifold import Manifold
 from georce.solver import points
 from georce.solver.clustering import lloyd, seeding
@@ -312,7 +313,7 @@ def _initial(manifold: Manifold, settings: Settings) -> np.ndarray:
     count, width = settings.clusters, manifold.coordinates.width
     wanted = f"solver.init must hold {count} points of {width} finite numbers, one for each cluster"
     try:
-        rows = np.array(settings.init, float)
+        rows = as_parts(settings.init)
     except (TypeError, ValueError):
         raise InputError(f"{wanted}, not {settings.init!r}.") from None
     if rows.shape[:1] != (count,) or rows[0].size != width or not np.isfinite(rows).all():

@@ -4,6 +4,7 @@ import numpy as np
 
 from georce.geometry.backend import linalg, symmetric
 from georce.geometry.manifold import Manifold
+from georce.geometry.spaces.distance_matrices import CACHED_NUMBERS
 from georce.geometry.spaces.spd import AffineInvariant
 from georce.solver.geodesic import logarithms, shooting
 from georce.solver.geodesic.terms import Tolerances
@@ -23,13 +24,11 @@ def coordinates(
     For affine-invariant matrices they are the upper triangle of log(M^-½ X M^-½), row by row, with
     √2 off the diagonal (Barachant, Bonnet, Congedo and Jutten, 2012). Otherwise they are steps.
     """
-    is_matrix = closed_form and type(manifold) is AffineInvariant
+    if closed_form and type(manifold) is AffineInvariant:
+        return _of_matrices(manifold, center, rows)
     found, size = np.empty((len(rows), manifold.dim)), max(1, BLOCK_NUMBERS // rows.shape[1])
     for start in range(0, len(rows), size):
         part = rows[start : start + size]
-        if is_matrix:
-            found[start : start + size] = _of_matrices(manifold, center, part)
-            continue
         terms = logarithms.find(
             manifold, center[None], part, Tolerances(closed_form, HEADROOM * tol)
         )
@@ -55,11 +54,15 @@ def steps_of(
 
 def _of_matrices(manifold: Manifold, center: np.ndarray, rows: np.ndarray) -> np.ndarray:
     whiten = _whiteners(manifold, center)[0]
-    matrices = manifold.coordinates.matrices(rows)  # type: ignore[attr-defined]
-    values, vectors = np.linalg.eigh(whiten @ matrices @ whiten.T)
-    values = np.maximum(values, np.finfo(float).eps * values[:, -1:])
     down, across, factors = _upper(len(whiten))
-    return (vectors * np.log(values)[:, None] @ vectors.mT)[:, down, across] * factors
+    found, size = np.empty((len(rows), manifold.dim)), max(1, CACHED_NUMBERS // whiten.size)
+    for start in range(0, len(rows), size):
+        matrices = manifold.coordinates.matrices(rows[start : start + size])  # type: ignore[attr-defined]
+        values, vectors = np.linalg.eigh(whiten @ matrices @ whiten.T)
+        values = np.maximum(values, np.finfo(float).eps * values[:, -1:])
+        logs = (vectors * np.log(values)[:, None] @ vectors.mT).reshape(len(values), -1)
+        found[start : start + size] = logs[:, down * len(whiten) + across] * factors
+    return found
 
 
 def _whiteners(manifold: Manifold, center: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -69,6 +69,18 @@ def test_features_are_orthonormal_logarithms_and_can_be_undone(case):
     assert georce.distance(space, fitted.inverse_transform(features), points).max() < 1e-7
 
 
+@pytest.mark.parametrize("case", CLOSED_FORMS)
+def test_k_means_rests_on_every_closed_form_and_stays_there(case):
+    space, draw = CLOSED_FORMS[case]
+    points = draw(14, 0.5)
+    found = georce.KMeans(space, 2, 0).fit(points)
+    means = georce.NearestMean(space).fit(points, found.labels_)
+    assert georce.distance(space, means.means_, found.cluster_centers_).max() < 1e-5
+    assert (means.predict(points) == found.labels_).all()
+    again = georce.KMeans(space, 2, init=found.cluster_centers_[::-1]).fit(points)
+    assert (again.labels_ == 1 - found.labels_).all()
+
+
 def test_scores_in_flat_space_are_those_of_pca():
     points = noise(50, 4) * [3, 2, 1, 0.5]
     ours, theirs = georce.TangentSpace("euclidean", 2).fit(points), decomposition.PCA(2).fit(points)
@@ -108,6 +120,8 @@ def test_named_columns_are_read_by_their_names():
 def test_a_doubtful_mean_is_warned_of():
     with pytest.warns(ConvergenceWarning, match="not_unique"):
         georce.TangentSpace("sphere").fit([[0, 0, 1], [0, 0, -1]])
+    with pytest.warns(ConvergenceWarning, match="not_unique. Class 'b'"):
+        georce.NearestMean("sphere").fit([[1, 0, 0], [0, 0, 1], [0, 0, -1]], list("abb"))
 
 
 def test_without_scikit_learn_the_rest_works_and_the_remedy_is_named():

@@ -3,6 +3,7 @@
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 from pyriemann.geometry.distance import pairwise_distance
 from scipy.spatial.distance import cdist
@@ -49,6 +50,15 @@ def test_covariances_agree_with_pyriemann_at_any_scale():
     np.testing.assert_allclose(found, theirs * (1 - np.eye(40)), rtol=1e-9)
 
 
+def test_many_large_matrices_keep_their_digits_however_near_or_far():
+    turn, logs = np.linalg.cholesky(covariances(1, 20)[0]), RANDOM.normal(size=(50, 20))
+    logs *= np.geomspace(1e-5, 4, 50)[:, None]
+    logs[::5] += 9
+    matrices = turn * np.exp(logs)[:, None] @ turn.T
+    found = georce.pairwise_distances("spd", matrices)
+    np.testing.assert_allclose(found, cdist(logs, logs), rtol=1e-8)
+
+
 def test_channels_in_other_units_keep_their_digits():
     turn = np.linalg.cholesky(covariances(1, 3)[0])
     scales = np.array([1e-7, 1, 1e7])
@@ -67,6 +77,13 @@ def test_curves_in_a_wind_run_from_a_to_b():
     np.testing.assert_allclose(georce.pairwise_distances(space, points), times, rtol=1e-6)
 
 
+def test_columns_are_matched_by_name_and_a_set_may_be_empty():
+    frame = pd.DataFrame({"u": [0.0, 3.0], "v": [0.0, 4.0]})
+    found = georce.pairwise_distances("euclidean", frame, frame[["v", "u"]])
+    np.testing.assert_allclose(found, [[0, 5], [5, 0]])
+    assert georce.pairwise_distances("euclidean", np.zeros((0, 2)), frame).shape == (0, 2)
+
+
 def test_memory_is_little_more_than_the_result():
     points = RANDOM.normal(size=(1500, 40))
     points /= np.linalg.norm(points, axis=1, keepdims=True)
@@ -81,9 +98,9 @@ def test_memory_is_little_more_than_the_result():
 @pytest.mark.parametrize(
     ("b", "words"),
     [
-        ([[1, 0, 0], [2, 0, 0]], r"(?s)b.*1.*unit sphere"),
+        ([[1, 0, 0], [2, 0, 0]], "Point 1 of b is not on the unit sphere"),
         ([[1, 0]], r"shape \(3,\).*\(2,\)"),
-        ([[np.nan, 0, 1]], "b"),
+        ([[np.nan, 0, 1]], r"b has a value that is masked or not finite, at index \[0, 0\]"),
     ],
 )
 def test_bad_points_are_named(b, words):
