@@ -97,6 +97,8 @@ def transpose(matrix: Array) -> Array:
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
+    if on_host(matrix, vector):
+        return np.einsum("ij...,j...->i...", matrix, vector)
     return total(matrix * vector[None], 1)
 
 

@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from georce.geometry.backend.symmetric import graded_eigh, pack, sandwich, unpack
+from georce.geometry.backend.decompositions import cholesky, svd
+from georce.geometry.backend.symmetric import pack, sandwich, unpack
 from georce.geometry.frechet import Expansion, FrechetFunction, RowBound
 
 # FᵀBF has the product of two condition numbers. Beyond this one, its root comes from an SVD.
@@ -22,7 +23,7 @@ class OfCovariances(FrechetFunction):
         With each S to first order at M, this returns M (M + E[SMS])⁻¹ M, which stays definite.
         """
         average = np.tensordot(self.weights, self.matrices, 1)
-        values, vectors = graded_eigh(average)
+        values, vectors = _spectrum(average)
         side, roots = len(values), np.sqrt(values)
         stretches = _congruent(self.matrices, vectors) - np.diag(values)
         stretches *= roots[:, None] / roots / (values[:, None] + values)
@@ -32,6 +33,12 @@ class OfCovariances(FrechetFunction):
 
     def at(self, center: np.ndarray) -> Expansion:
         return _Expansion(self, center)
+
+
+def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Small eigenvalues keep their digits. They are NaN unless the matrix is positive definite."""
+    vectors, roots, _ = svd(cholesky(matrix))
+    return roots**2, vectors
 
 
 def _congruent(matrices: np.ndarray, factor: np.ndarray) -> np.ndarray:
@@ -49,12 +56,12 @@ class _Expansion(Expansion):
 
     def __init__(self, function: OfCovariances, center: np.ndarray) -> None:
         self.weights, self.manifold = function.weights, function.manifold
-        values, self.basis = graded_eigh(unpack(center))
+        values, self.basis = _spectrum(unpack(center))
         self.side, self.roots = len(values), np.sqrt(values)
         self.gains = np.sqrt(2 / (values[:, None] + values))
         size = values.max()  # keeps FBF within range, in any units
         factor = self.basis * (self.roots / size)
-        squares, vectors = np.linalg.eigh(_congruent(function.matrices, factor))
+        squares, vectors = np.linalg.eigh(_congruent(function.matrices, np.nan_to_num(factor)))
         self.singular, self.axes = np.sqrt(np.abs(squares)), np.ascontiguousarray(vectors.mT)
         if len(ill := np.flatnonzero(squares[:, 0] * ILL_CONDITIONED < squares[:, -1])):
             halves = np.linalg.cholesky(function.matrices[ill]).mT @ factor

@@ -63,6 +63,8 @@ def mirrors_of(vectors: Array) -> Array:
     The reflections (2·count, size, ...) take them, as `untangent` does one, into the first axes.
     """
     size, count = vectors.shape[:2]
+    if on_host(vectors) and vectors.ndim == 2:
+        return _mirrors_of_one(vectors)
     generic, fixed = (linalg.constant(each, vectors, rank=2) for each in _targets(size, count))
     rows, places = (linalg.constant(np.arange(n), vectors, rank=2) for n in (size, 2 * count))
 
@@ -77,7 +79,22 @@ def mirrors_of(vectors: Array) -> Array:
     return linalg.eliminate(count, step, (vectors, unknown))[1]
 
 
+def _mirrors_of_one(vectors: np.ndarray) -> np.ndarray:
+    """The same for a single matrix, in a fifth of the calls."""
+    mirrors = np.stack(list(_targets(*vectors.shape)), axis=1)
+    for k, pair in enumerate(mirrors):
+        column = vectors[k:, k]
+        pair[0, k:] += column / np.sqrt(column @ column)
+        pair[0] /= np.sqrt(pair[0] @ pair[0])
+        vectors = _through(pair, vectors)
+    return mirrors.reshape(-1, len(vectors))
+
+
 def _through(mirrors: Array, vectors: Array) -> Array:
+    if on_host(mirrors, vectors) and mirrors.ndim == vectors.ndim == 2:
+        for mirror in mirrors:
+            vectors = vectors - mirror[:, None] * (2 * mirror @ vectors)
+        return vectors
     batch = np.broadcast_shapes(mirrors.shape[2:], vectors.shape[2:])
     vectors = xp.broadcast_to(vectors, vectors.shape[:2] + batch)
     if not on_host(mirrors, vectors):

@@ -42,6 +42,8 @@ GENERATORS: dict[str, tuple[tuple[tuple[float, ...], int], ...]] = {
 LAUE = ("-1", "2/m", "mmm", "4/m", "4/mmm", "-3", "-3m", "6/m", "6/mmm", "m-3", "m-3m")
 # A start is found from the most central of this many rows, as judged on this many.
 SEEDS, JUDGES = 8, 256
+# The cosines of this many rows with every copy of a centre stay in the cache.
+CACHED_ROWS = 1024
 
 CONJUGATE = (1, -1, -1, -1)
 
@@ -149,7 +151,8 @@ class OfOrientations(FrechetFunction):
         if len(far):
             group, points = point_group(manifold.symbol), self.points.take(far, axis=1)
             targets = product(center[:, None], (group * CONJUGATE).T)
-            best = np.abs(points.T @ targets).argmax(axis=1)
+            parts = np.array_split(points.T, -(-len(far) // CACHED_ROWS))
+            best = np.concatenate([np.abs(part @ targets).argmax(axis=1) for part in parts])
             copies = copies.copy()
             copies[:, far] = product(points, group.T.take(best, axis=1))
         self._copies = copies

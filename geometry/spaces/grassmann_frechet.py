@@ -10,6 +10,8 @@ from georce.geometry.spaces.complements import expanded, mirrors_of, reduced
 
 # A Gram matrix this near to the identity is that of an orthonormal basis, to rounding.
 ORTHONORMAL = 2e-15
+# Under this cosine, its square would lose more than a digit.
+STEEP = 0.3
 # Steps of subspace iteration for the start. Each costs a tenth of a pass.
 POWER_STEPS = 3
 
@@ -18,12 +20,25 @@ def _orthonormal(bases: np.ndarray) -> np.ndarray:
     """Of (n, p, size), by up to two rounds of Cholesky QR."""
     for _ in range(2):
         grams = bases @ bases.mT
-        if np.abs(grams - np.eye(bases.shape[1])).max() <= ORTHONORMAL:
+        identity = np.eye(bases.shape[1])
+        if (gap := np.abs(grams - identity).max()) <= ORTHONORMAL:
             break
-        bases = (
-            np.ascontiguousarray(linalg.stacked(linalg.whitener(linalg.unstacked(grams)))) @ bases
-        )
+        if gap**2 <= ORTHONORMAL / 8:  # a Newton–Schulz step squares it
+            return (1.5 * identity - grams / 2) @ bases
+        whiteners = linalg.stacked(linalg.whitener(linalg.unstacked(grams)))
+        bases = np.ascontiguousarray(whiteners) @ bases
     return bases
+
+
+def _svd(overlaps: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Uᵀ, σ and Vᵀ: from the eigenvectors of MMᵀ, in half the time, unless a σ is small."""
+    squares, left = np.linalg.eigh(overlaps @ np.ascontiguousarray(overlaps.mT))
+    left, cosines = np.ascontiguousarray(left.mT), np.sqrt(np.maximum(squares, STEEP**2))
+    right = left @ overlaps / cosines[:, :, None]
+    if len(steep := np.flatnonzero(squares[:, 0] < STEEP**2)):
+        own, cosines[steep], right[steep] = np.linalg.svd(overlaps[steep])
+        left[steep] = own.mT
+    return left, cosines, right
 
 
 class OfSubspaces(FrechetFunction):
@@ -60,9 +75,9 @@ class _Expansion(Expansion):
         self.basis = basis = center.reshape(size, rank)
         vectors = bases.reshape(-1, size)
         overlaps = vectors @ basis
-        left, cosines, self.axes = np.linalg.svd(overlaps.reshape(-1, rank, rank))
+        left, cosines, self.axes = _svd(overlaps.reshape(-1, rank, rank))
         rest = (vectors - overlaps @ basis.T).reshape(bases.shape)
-        self.across = (np.ascontiguousarray(left.mT) @ rest).reshape(-1, size)
+        self.across = (left @ rest).reshape(-1, size)
         self.sines = np.sqrt(np.einsum("ij,ij->i", self.across, self.across)).reshape(-1, rank)
         self.angles = np.arctan2(self.sines, cosines)
         self.distances = np.sqrt(np.einsum("ni,ni->n", self.angles, self.angles))
@@ -104,10 +119,14 @@ class _Expansion(Expansion):
         # A Newton–Schulz step keeps rounding from piling up.
         return (1.5 * basis - basis @ (basis.T @ basis / 2)).ravel()
 
+    @cached_property
+    def _mirrors(self) -> np.ndarray:
+        return mirrors_of(self.basis)
+
     def in_frame(self, vector: np.ndarray) -> np.ndarray:
-        return reduced(mirrors_of(self.basis), vector.reshape(self.basis.shape)).ravel()
+        return reduced(self._mirrors, vector.reshape(self.basis.shape)).ravel()
 
     def hessian(self) -> np.ndarray:
         size, rank = self.basis.shape
-        axes = np.kron(expanded(mirrors_of(self.basis), np.eye(size - rank)).T, np.eye(rank))
+        axes = np.kron(expanded(self._mirrors, np.eye(size - rank)).T, np.eye(rank))
         return self.times(axes) @ axes.T

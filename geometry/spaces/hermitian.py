@@ -16,8 +16,9 @@ from georce.geometry.backend.arrays import Array, jax
 from georce.geometry.backend.linalg import Matrix
 from georce.geometry.backend.pytrees import pytree
 from georce.geometry.coordinates import Coordinates, Faults
-from georce.geometry.frechet import Expansion, FrechetFunction, RowBound
+from georce.geometry.frechet import FrechetFunction
 from georce.geometry.manifold import Anchor, Manifold
+from georce.geometry.spaces.hermitian_frechet import OfComplexMatrices, OfRealMatrices
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,11 @@ class ComplexEntries(Coordinates):
 
     def real_rows(self, rows: np.ndarray) -> np.ndarray:
         return _of_rows(self.shape[0]).doubled(rows.T).T
+
+    def matrices(self, rows: np.ndarray) -> np.ndarray:
+        """Rows (n, width) as complex Hermitian matrices."""
+        found = np.ascontiguousarray(rows, float).view(complex).reshape(-1, *self.shape[:2])
+        return (found + found.conj().mT) / 2
 
     def decode(self, row: Array) -> Array:
         return self.real.decode(_of_rows(self.shape[0]).doubled(row))
@@ -135,7 +141,7 @@ class Hermitian(Manifold):
 
     @property
     def is_quicker_in_numpy(self) -> bool:
-        return self.real.is_quicker_in_numpy
+        return True
 
     def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
         return self.real.inner(anchor, x, u, v) / 2
@@ -172,42 +178,5 @@ class Hermitian(Manifold):
         return self.real.exp(anchor, self.steps.doubled(step))
 
     def frechet_function(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
-        return OfRealMatrices(self, rows, weights)
-
-
-class OfRealMatrices(FrechetFunction):
-    def __init__(self, manifold: Hermitian, rows: np.ndarray, weights: np.ndarray) -> None:
-        super().__init__(manifold, rows, weights)
-        self.real = manifold.real.frechet_function(manifold.coordinates.real_rows(rows), weights)
-
-    def start(self) -> np.ndarray:
-        steps = self.manifold.steps
-        return steps.doubled(steps.halved(self.real.start()))
-
-    def at(self, center: np.ndarray) -> Expansion:
-        return _Expansion(self, center)
-
-
-class _Expansion(Expansion):
-    """Vectors are the real ones over √2."""
-
-    def __init__(self, function: OfRealMatrices, center: np.ndarray) -> None:
-        self.manifold, self.weights = function.manifold, function.weights
-        self.real, self.steps = function.real.at(center), function.manifold.steps
-        self.distances, self.V = self.real.distances / sqrt(2), self.real.V / sqrt(2)
-        self.rounding = self.real.rounding
-
-    def times(self, vectors: np.ndarray) -> np.ndarray:
-        return self.real.times(vectors)
-
-    def convexity(self, by_curvature: RowBound) -> float:
-        return self.real.convexity(by_curvature)
-
-    def moved(self, vector: np.ndarray) -> np.ndarray:
-        return self.steps.doubled(self.steps.halved(self.real.moved(vector * sqrt(2))))
-
-    def in_frame(self, vector: np.ndarray) -> np.ndarray:
-        return self.steps.halved(self.real.in_frame(vector)) * sqrt(2)
-
-    def hessian(self) -> np.ndarray:
-        return 2 * self.steps.halved(self.steps.halved(self.real.hessian()).T)
+        is_affine = self.real.straight_direction is not None
+        return (OfComplexMatrices if is_affine else OfRealMatrices)(self, rows, weights)

@@ -84,13 +84,14 @@ class RotationMatrix(Coordinates):
         )
 
     def faults(self, rows: np.ndarray) -> Faults:
-        matrices = rows.reshape(-1, 3, 3)
-        gap = np.abs(matrices @ matrices.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))
-        skewed = gap > 2 * ROUNDING
+        x, y, z = matrices = np.ascontiguousarray(rows.T).reshape(3, 3, -1)
+        gaps = np.einsum("ikn,jkn->ijn", matrices, matrices) - np.eye(3)[:, :, None]
+        skewed = np.abs(gaps).reshape(9, -1).max(axis=0) > 2 * ROUNDING
+        determinants = sum(x[i] * (y[i - 2] * z[i - 1] - y[i - 1] * z[i - 2]) for i in range(3))
         return [
             (skewed, "is not an orthogonal matrix. Replace it with UVᵀ from its SVD"),
             (
-                ~skewed & (np.linalg.det(matrices) < 0),
+                ~skewed & (determinants < 0),
                 "is a reflection (determinant −1), not a rotation. Negate one of its axes",
             ),
         ]

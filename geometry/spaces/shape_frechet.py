@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from georce.geometry.backend import linalg
-from georce.geometry.backend.decompositions import polar
+from georce.geometry.backend.decompositions import cofactors, polar
 from georce.geometry.frechet import Expansion, FrechetFunction, Manifold, RowBound
 from georce.geometry.spaces.complements import expanded, reduced
 
@@ -100,7 +100,18 @@ class _Expansion(Expansion):
 
     @cached_property
     def _fits(self) -> tuple[np.ndarray, np.ndarray]:
-        return _spectrum(_overlaps(self.chords, self.center) + self.center.T @ self.center)
+        return _spectrum(self._overlaps)
+
+    @property
+    def _overlaps(self) -> np.ndarray:
+        return _overlaps(self.chords, self.center) + self.center.T @ self.center
+
+    @cached_property
+    def _compliance(self) -> np.ndarray:
+        """In space, Ω's axis is (tr S · I − S)⁻¹ times the twist's."""
+        stiffness = np.eye(3)[:, :, None] * self.cosines - linalg.unstacked(self._overlaps)
+        minors = cofactors(stiffness)
+        return minors / np.maximum(linalg.dot(stiffness[0], minors[0]), FLATTEST)
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """A row's Hessian is the sphere's, less θ/sin θ · PΩ for the twist Pᵀv − vᵀP.
@@ -116,6 +127,10 @@ class _Expansion(Expansion):
         twists = (overlaps - overlaps.mT) * self.pulls[:, None, None]
         if self.m == 2:
             spins = twists / np.maximum(self.cosines, FLATTEST)[:, None, None]
+        elif self.m == 3:
+            spins, i, j = np.zeros_like(twists), [1, 2, 0], [2, 0, 1]
+            spins[:, i, j] = np.einsum("ijn,nj->ni", self._compliance, twists[:, i, j])
+            spins = spins - spins.mT
         else:
             spins = _spins(*self._fits, twists)
         bent = self._weighted(along) - _combined(self.chords, spins)

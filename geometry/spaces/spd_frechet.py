@@ -43,11 +43,8 @@ class _Expansion(Expansion):
     """Vectors are whitened symmetric matrices, flattened."""
 
     def __init__(self, function: OfMatrices, center: np.ndarray) -> None:
-        self.manifold, self.weights, matrices = (
-            function.manifold,
-            function.weights,
-            function.matrices,
-        )
+        self.manifold, self.weights = function.manifold, function.weights
+        matrices = function.matrices
         self.colour, whiten = function.manifold.anchor(center)
         self.side = side = len(whiten)
         whitened = whiten @ (matrices.reshape(-1, side) @ whiten.T).reshape(matrices.shape)

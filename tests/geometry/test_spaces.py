@@ -84,6 +84,18 @@ def test_hermitian_matrices_have_the_distances_of_complex_formulas(metric):
     logs = manifold.log(manifold.anchor(function.points[:, :1]), function.points)
     np.testing.assert_allclose(np.linalg.norm(logs, axis=0), expected, rtol=1e-11, atol=1e-12)
     np.testing.assert_allclose(found.in_frame(found.V), logs.mean(axis=1), atol=1e-12)
+    way, center = normal(9), function.points[:, :1]
+    ends = manifold.exp(manifold.anchor(center), np.outer(way, [-1e-3, 0, 1e-3]))
+    bend = function.values(ends.T) @ [1, -2, 1] / 2e-6
+    assert way @ found.hessian() @ way == pytest.approx(bend, rel=1e-5)
+
+
+@pytest.mark.parametrize("reflections", [False, True])
+def test_many_shapes_in_space_are_fitted_as_a_few_are(reflections):
+    rows = normal(300, 5, 3) * np.c_[np.ones((300, 2)), np.logspace(0, -9, 300)][:, None]
+    space = georce.manifold("shape", reflections=reflections)
+    expected = [reference.shape_distance(rows[0], row, reflections) for row in rows]
+    np.testing.assert_allclose(georce.distance(space, rows[0], rows), expected, atol=1e-13)
 
 
 @pytest.mark.parametrize(

@@ -248,7 +248,7 @@ def fisher(random):
 
 def of_eigenvalues(function, matrices):
     values, vectors = np.linalg.eigh(matrices)
-    return vectors * function(values)[..., None, :] @ vectors.mT
+    return vectors * function(values)[..., None, :] @ vectors.conj().mT
 
 
 def covariances(random):
@@ -307,7 +307,31 @@ def covariances(random):
     return Family(space, np.eye(side), log, exp, **rows, tangent=symmetric, rounding=2e-13)
 
 
+def hermitian(random):
+    side = random.choice([2, 4])
+
+    def matrix(v):
+        return np.ascontiguousarray(v).view(complex).reshape(side, side)
+
+    def log(y, points):
+        whiten = of_eigenvalues(lambda x: x**-0.5, y)
+        return of_eigenvalues(np.log, whiten @ points @ whiten).reshape(len(points), -1).view(float)
+
+    def exp(y, v):
+        root = of_eigenvalues(np.sqrt, y)
+        return root @ of_eigenvalues(np.exp, matrix(v)) @ root
+
+    def tangent(y, v):
+        return (matrix(v) + matrix(v).conj().T).ravel().view(float) / 2
+
+    return Family({"name": "spd"}, np.eye(side) + 0j, log, exp, tangent=tangent, rounding=2e-13)
+
+
+def real_or_complex(random):
+    return (hermitian if random.random() < 0.5 else covariances)(random)
+
+
 FAMILIES = (
     *(euclidean, flat_torus, flat_torus, sphere, sphere, rotation, hyperbolic, fisher),
-    *(covariances, covariances, projective, simplex, crystal, shape, grassmann, pose),
+    *(covariances, real_or_complex, projective, simplex, crystal, shape, grassmann, pose),
 )
