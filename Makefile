@@ -24,11 +24,12 @@ demo: .venv/runnable
 	test -d data/demo.zarr || $(BIN)/georce generate --manifold fisher_gaussian --dim 2 --n 1000000 --to data/demo.zarr
 	$(BIN)/georce run configs/demo.yaml --out runs/demo-$$(date +%Y%m%d-%H%M%S)
 
+# DATA names the folder of public data that benchmarks/README.md describes.
 bench: install
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks $(if $(DATA),--data "$(DATA)")
 
 bench-quick: install
-	$(BIN)/python -m benchmarks --quick
+	$(BIN)/python -m benchmarks --quick $(if $(DATA),--data "$(DATA)")
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder

@@ -16,15 +16,17 @@ from importlib.metadata import version
 from math import inf
 from pathlib import Path
 
+from benchmarks import datasets
 from benchmarks.cases import Records, run_apart
 
-SECTIONS = ("kernel", "peers", "processes", "tables")
+SECTIONS = ("real", "sizes", "decoder", "kernel", "peers", "processes", "tables")
 
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
     add("sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; by default all")
+    add("--data", type=Path, metavar="FOLDER", help="public data; see benchmarks/README.md")
     add("--quick", action="store_true", help="fewer and smaller cases, saved apart")
     add("--only", action="append", metavar="CASE", help="run these cases, as in 'sphere-10.*'")
     add("--missing", action="store_true", help="run the cases that have not finished before")
@@ -36,6 +38,10 @@ def parse_arguments() -> argparse.Namespace:
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()}; choose from {', '.join(SECTIONS)}")
+    if options.data:
+        if not options.data.is_dir():
+            parser.error(f"--data needs a folder, and {options.data} is not one")
+        os.environ[datasets.FOLDER_VARIABLE] = str(options.data.resolve())
     options.sections = options.sections or SECTIONS
     names = [name for each in options.sections for name in _cases(each, options.quick)]
     for pattern in options.only or ():
@@ -55,6 +61,9 @@ def measure(records: Records, options: argparse.Namespace) -> bool:
         chosen = any(fnmatch(name, pattern) for pattern in options.only or ["*"])
         is_done = records.read(name).get("failure", "not run") is None
         if chosen and not (options.missing and is_done) and time.monotonic() < deadline:
+            if reason := datasets.absent(case.files):
+                print(f"{records.section} {name}: left out, as {reason}", file=sys.stderr)
+                continue
             record = run_apart(records, name, case, options.core)
             outcome = record["failure"] or f"{record['seconds']:.0f} s"
             print(f"{records.section} {name}: {outcome}", file=sys.stderr)
@@ -63,12 +72,16 @@ def measure(records: Records, options: argparse.Namespace) -> bool:
 
 
 def describe(records: Records) -> str:
-    saved = {name: records.read(name) for name in _cases(records.section, records.quick)}
+    cases = _cases(records.section, records.quick)
+    saved = {name: records.read(name) for name in cases}
     parts = [import_module(f"benchmarks.{records.section}").report(records)]
     if failed := [f"{k} ({each['failure']})" for k, each in saved.items() if each.get("failure")]:
         parts.append(f"Unfinished: {', '.join(failed)}.")
-    if absent := [name for name, each in saved.items() if "failure" not in each]:
-        parts.append(f"Not run (`--missing` runs them): {', '.join(absent)}.")
+    not_run: dict[str, list[str]] = {}
+    for name in (name for name, each in saved.items() if "failure" not in each):
+        reason = datasets.absent(cases[name].files) or "`--missing` runs them"
+        not_run.setdefault(reason, []).append(name)
+    parts += [f"Not run ({reason}): {', '.join(names)}." for reason, names in not_run.items()]
     dates = sorted(each["date"] for each in saved.values() if "date" in each)
     if dates:
         minutes = sum(each.get("seconds", 0) for each in saved.values()) / 60

@@ -29,6 +29,7 @@ class Case(NamedTuple):
     measure: Callable[[], Iterator[Run]]
     limit_seconds: float = 600
     pinned: bool = True
+    files: tuple[str, ...] = ()  # that it reads from the data folder
 
 
 class Records:

@@ -39,19 +39,20 @@ class Contest(NamedTuple):
 SPHERE_STEPS = 5
 SMALL = (100, 1000, 10**4)
 CONTESTS = {
-    "fisher_gaussian": Contest("Gaussian family", 30, (*SMALL, 10**5, 10**6), SMALL),
-    "custom_paraboloid": Contest("Paraboloid, custom embedding", 30, (*SMALL, 10**6), SMALL),
-    "fisher_gaussian+wind": Contest("Gaussian family in wind", 30, (*SMALL, 10**6), SMALL),
+    "fisher_gaussian": Contest("Gaussian family", 100, (*SMALL, 10**5, 10**6), SMALL),
+    "custom_paraboloid": Contest("Paraboloid, custom embedding", 100, (*SMALL, 10**6), SMALL),
+    "fisher_gaussian+wind": Contest("Gaussian family in wind", 100, (*SMALL, 10**6), SMALL),
     "sphere-10": Contest("S¹⁰", 300, (1000, 10**5, 10**6), (100, 1000), fewest_steps=SPHERE_STEPS),
-    "sphere-100": Contest("S¹⁰⁰", 3000, (1000, 10**5), (10, 30), fewest_steps=SPHERE_STEPS),
+    "sphere-100": Contest("S¹⁰⁰", 3000, (1000, 10**6), (10, 30), fewest_steps=SPHERE_STEPS),
     # On its decoders the paper takes ten points, and stops at 1e-3.
     "mnist": Contest("MNIST decoder", 5, (500,), (10,), (1e-1, 3e-1), 1e-3, True),
     "celeba_shape": Contest("CelebA-shaped decoder, random weights", None, (3,), (), (1e-1,)),
 }
 QUICK_CONTESTS = {
-    "fisher_gaussian": Contest("Gaussian family", 30, (1000, 10**6), (100, 1000)),
+    "fisher_gaussian": Contest("Gaussian family", 100, (1000, 10**6), (100, 1000)),
     "sphere-10": Contest("S¹⁰", 300, (10**6,), (100,), fewest_steps=SPHERE_STEPS),
 }
+IN_EVERY_RUN = ("sphere-10",)
 CAP_SECONDS = 30
 LEAST_SPEED, MOST_MEMORY, MOST_DECODER_MEMORY = 100_000, 1e9, 4e9
 
@@ -129,6 +130,10 @@ def report(records: Records) -> str:
             rows.append(["", "Algorithm 1", *run_cells(theirs)])
             capped = theirs.get("status") == "capped"
             ratios.append([contest.title, *ratio_cells(ours, theirs, contest.target, capped)])
+            if name in IN_EVERY_RUN and "slowest_seconds" in ours:
+                slowest = ours | {"seconds": ours["slowest_seconds"]}
+                cells = ratio_cells(slowest, theirs, contest.target, capped)
+                ratios.append([f"{contest.title}, our slowest call", *cells])
             for panels, own in (
                 (by_error, runs(points=contest.sizes[-1])),
                 (by_size, runs(tol=contest.tolerances[0])),

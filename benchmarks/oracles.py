@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 # A mean is exact once a step is this share of the points' RMS distance from it.
-SETTLED, MOST_STEPS = 1e-11, 500
+SETTLED, MOST_STEPS = 1e-10, 500
 
 
 class Truth(NamedTuple):

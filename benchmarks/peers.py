@@ -1,21 +1,15 @@
 """georce against pyRiemann and geomstats, at equal accuracy."""
 
-import json
-import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 from importlib.metadata import version
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import plots, timing
+from benchmarks import environments, plots, timing
 from benchmarks.accuracy import TOLERANCE, time_georce, true_error
-from benchmarks.cases import BUILD, ROOT, Case, Records
+from benchmarks.cases import Case, Records
 from benchmarks.markdown import RUN_HEADINGS, ratio_cells, run_cells, table
 from benchmarks.problems import Problem, problem
 from benchmarks.timing import Run
@@ -42,8 +36,6 @@ CONTESTS = {
 QUICK_CONTESTS = {name: CONTESTS[name] for name in ("covariances-3", "directions-2")}
 OUR_TOLERANCES = (TOLERANCE, 1e-4, 1e-2)
 PEER_TOLERANCES = tuple(10.0**-digits for digits in range(2, 11))
-# geomstats 2.8 cannot be imported with NumPy 2, which georce needs.
-GEOMSTATS_PACKAGES = ("geomstats==2.8.0", "numpy<2", "autograd")
 
 
 def cases(quick: bool) -> dict[str, Case]:
@@ -101,29 +93,8 @@ def _geomstats(
 ) -> tuple[list[float] | None, Run]:
     # Only a pull-back metric needs derivatives. NumPy is the faster back end for the rest.
     kind, backend = ("sphere", "numpy") if task.oracle else ("paraboloid", "autograd")
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := Path(folder) / "points.npy", points)
-        arguments = map(str, (kind, path, tol, contest.cap_seconds))
-        output = subprocess.check_output(
-            [_geomstats_python(), "-m", "benchmarks.geomstats_fit", *arguments],
-            cwd=ROOT,
-            env=os.environ | {"GEOMSTATS_BACKEND": backend},
-        )
-    run = json.loads(output.splitlines()[-1])
-    return run.pop("mean"), run
-
-
-def _geomstats_python() -> str:
-    if given := os.environ.get("GEOMSTATS_PYTHON"):
-        return given
-    home = BUILD / "geomstats"
-    python, finished = str(home / "bin" / "python"), home / "installed"
-    if not finished.exists():
-        print(f"Installing geomstats in {home.relative_to(ROOT)}", file=sys.stderr)
-        subprocess.run([sys.executable, "-m", "venv", "--clear", home], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", *GEOMSTATS_PACKAGES], check=True)
-        finished.touch()
-    return python
+    given = "benchmarks.geomstats_fit", kind, points, tol, contest.cap_seconds
+    return environments.fit("geomstats", *given, GEOMSTATS_BACKEND=backend)
 
 
 def report(records: Records) -> str:

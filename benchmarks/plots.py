@@ -10,6 +10,7 @@ from benchmarks.timing import Run
 Panels = Mapping[str, Mapping[str, Sequence[Run]]]
 
 COLUMNS = 3
+OUR_COLOUR, OTHER_COLOURS = "#c2410c", ("#475569", "#2563eb", "#059669")
 # Errors under this are rounding, in the mean or in the oracle, and zero has no logarithm.
 SMALLEST_ERROR = 1e-13
 
@@ -35,8 +36,9 @@ def _draw(panels: Panels, key: str, labels: tuple[str, str], path: Path) -> None
     figure = Figure(figsize=(4 * columns, 3 * rows), layout="constrained")
     for place, (title, lines) in enumerate(drawn.items(), 1):
         axes = figure.add_subplot(rows, columns, place)
+        others = [name for name in panels[title] if name != "georce"]
         for name, line in lines.items():
-            colour = "#c2410c" if name == "georce" else "#475569"
+            colour = OUR_COLOUR if name == "georce" else OTHER_COLOURS[others.index(name)]
             axes.loglog(*zip(*line, strict=True), "o-", label=name, color=colour)
         axes.set(title=title, xlabel=labels[0], ylabel=labels[1])
         axes.grid(alpha=0.3)

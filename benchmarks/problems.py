@@ -24,6 +24,8 @@ Recipe = Callable[[Generator, int], np.ndarray]
 
 # The RMS angle of directions from their centre, in radians, is about this.
 DIRECTION_SPREAD = 0.7
+# Sources' powers fall over this many decades, as in EEG, and vary between trials by this many nats.
+POWER_DECADES, POWER_SCATTER = 5, 0.5
 # The paper's CelebA decoder maps 32 numbers to 64 × 64 × 3. Its hidden layers are our choice.
 CELEBA_LAYERS = (32, 128, 512, 12_288)
 
@@ -56,6 +58,9 @@ def problem(name: str) -> Problem:
             return Problem(name, {"name": "sphere"}, recipe, oracle=oracles.SPHERE)
         case "covariances":
             recipe = partial(_covariances, int(size))
+            return Problem(name, {"name": "spd"}, recipe, oracle=oracles.SPD)
+        case "ill_conditioned":
+            recipe = partial(_ill_conditioned, int(size))
             return Problem(name, {"name": "spd"}, recipe, oracle=oracles.SPD)
         case "custom_paraboloid":
             parameters = {"name": "custom", "embedding": metrics.paraboloid}
@@ -110,6 +115,14 @@ def _covariances(side: int, rng: Generator, n: int) -> np.ndarray:
         signals = mixing @ rng.normal(size=(len(block), side, 3 * side))
         block[:] = signals @ signals.swapaxes(1, 2) / (3 * side)
     return points
+
+
+def _ill_conditioned(side: int, rng: Generator, n: int) -> np.ndarray:
+    """Covariances of mixed sources of very unequal power, from twice as many samples as sources."""
+    rotation = np.linalg.qr(rng.normal(size=(side, side)))[0]
+    powers = np.logspace(0, -POWER_DECADES, side) * rng.lognormal(0, POWER_SCATTER, (n, side))
+    signals = rotation @ (np.sqrt(powers)[:, :, None] * rng.normal(size=(n, side, 2 * side)))
+    return signals @ signals.swapaxes(1, 2) / (2 * side)
 
 
 def _mnist() -> Problem:

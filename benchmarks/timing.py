@@ -12,8 +12,10 @@ Answer = TypeVar("Answer")
 # One measurement, as JSON.
 Run = dict[str, Any]
 
-# The best of several calls is kept, but a long call is steady enough to be made once.
+# The median of several calls is kept, but a long call is steady enough to be made once.
 REPEATS, ENOUGH_SECONDS = 5, 4
+# Short calls are repeated for this long, so that no one interruption reaches half of them.
+LEAST_SECONDS = 0.2
 TOO_LONG_TO_REPEAT = 60
 COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
 
@@ -41,16 +43,27 @@ def once(call: Callable[[], Answer]) -> tuple[Answer, Run]:
 
 
 def warm(call: Callable[[], Answer], repeats: int = REPEATS) -> tuple[Answer, Run]:
-    """The best warm call. `compile_seconds` is how much longer a first call that compiled took."""
+    """The median warm call, or the slower of the middle two.
+
+    `compile_seconds` is how much longer a first call that compiled took.
+    """
     answer, first = once(call)
+    first["first_seconds"] = first["seconds"]
     if first["seconds"] > TOO_LONG_TO_REPEAT:
         return answer, first | {"cold": True}
-    runs = [] if first["compilations"] else [first]
-    while len(runs) < repeats and sum(run["seconds"] for run in runs) < ENOUGH_SECONDS:
+    # Even a first call that compiles nothing may import something.
+    runs, spent = [], 0.0
+    while spent < (ENOUGH_SECONDS if len(runs) < repeats else LEAST_SECONDS):
         runs.append(once(call)[1])
-    best = min(runs, key=lambda run: run["seconds"])
-    compiling = max(first["seconds"] - best["seconds"], 0) if first["compilations"] else 0
-    return answer, best | {"compile_seconds": compiling, "memory": peak_memory()}
+        spent += runs[-1]["seconds"]
+    runs.sort(key=lambda run: run["seconds"])
+    median = runs[len(runs) // 2]
+    compiling = max(first["seconds"] - median["seconds"], 0) if first["compilations"] else 0
+    return answer, first | median | {
+        "compile_seconds": compiling,
+        "slowest_seconds": runs[-1]["seconds"],
+        "memory": peak_memory(),
+    }
 
 
 def peak_memory(process: int | str = "self") -> int:

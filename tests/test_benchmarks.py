@@ -1,4 +1,4 @@
-"""The plain Algorithm 1 is right, so that the ratios against it mean something."""
+"""The baselines are right and the timings fair, so that the ratios against it mean something."""
 
 import sys
 from pathlib import Path
@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from benchmarks import algorithm1, metrics
+from benchmarks import algorithm1, datasets, fits, metrics, timing
 from benchmarks.problems import problem
 
 NO_CAP = np.inf
@@ -42,3 +42,25 @@ def test_algorithm_1_finds_the_forward_mean_in_a_wind():
     windy = metrics.with_wind(metrics.from_diagonal(jnp.ones_like))
     estimate = algorithm1.solve(windy, points[:, None], NO_CAP, 1e-5)
     assert estimate.mean[0] == pytest.approx(expected, abs=2e-3)
+
+
+def test_the_numpy_loop_reaches_the_tolerance_that_it_is_timed_at():
+    task = problem("directions-2")
+    points = task.draw(50)
+    truth = task.oracle.truth(points)
+    assert task.oracle.distance(truth.mean, fits.karcher_loop(points)) < 1e-6 * truth.spread
+
+
+def test_a_timing_is_the_median_of_the_calls_after_the_first(monkeypatch):
+    calls = iter({"seconds": each, "compilations": 0} for each in (9, 0.5, 0.1, 0.9, 0.3, 0.2))
+    monkeypatch.setattr(timing, "once", lambda call: (None, next(calls)))
+    run = timing.warm(None)[1]
+    assert (run["seconds"], run["first_seconds"], run["slowest_seconds"]) == (0.3, 9, 0.9)
+
+
+def test_a_case_says_which_data_it_lacks(monkeypatch, tmp_path):
+    monkeypatch.delenv(datasets.FOLDER_VARIABLE, raising=False)
+    assert "--data" in datasets.absent(("a.npy",)) and datasets.absent(()) is None
+    monkeypatch.setenv(datasets.FOLDER_VARIABLE, str(tmp_path))
+    (tmp_path / "a.npy").touch()
+    assert datasets.absent(("a.npy", "b.npy")) == "the data folder has no b.npy"
