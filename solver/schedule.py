@@ -28,6 +28,9 @@ SAMPLE_SECONDS, SMALLEST_SAMPLE, LARGEST_SAMPLE = 0.03, 128, 4096
 SAMPLE_BLOCKS = 16
 # Further starts: as many as a sixth of the sample's time allows, between these counts.
 FEWEST_STARTS, MOST_STARTS = 8, 64
+# In a wind a survey takes a thousand times the plain cost of its starts. Beyond this cost, which
+# makes it minutes, there are only enough starts to tell whether they agree.
+SEARCH_SECONDS, DEAR_STARTS = 0.2, 2
 
 Rows = tuple[Selection, list[Batch]]
 
@@ -67,10 +70,11 @@ class Schedule:
         affordable = int(np.clip(SAMPLE_SECONDS / cost, fewest, LARGEST_SAMPLE))
         is_worthwhile = layout.n_groups is None and layout.n_rows > 2 * affordable
         self.sample = is_worthwhile * min(affordable, max(2 * SMALLEST_SAMPLE, layout.n_rows // 64))
-        starts = SAMPLE_SECONDS / 6 / ((self.sample or layout.n_rows) * cost)
-        self.starts = int(np.clip(starts, FEWEST_STARTS, MOST_STARTS))
-        if manifold.costly_metric:
-            self.starts = 2
+        seconds = (self.sample or layout.n_rows) * cost
+        is_dear = not manifold.riemannian and seconds * FEWEST_STARTS > SEARCH_SECONDS
+        self.starts = int(np.clip(SAMPLE_SECONDS / 6 / seconds, FEWEST_STARTS, MOST_STARTS))
+        if manifold.costly_metric or (is_dear and layout.n_groups is None):
+            self.starts = DEAR_STARTS
         if settings.starts is not None:
             self.starts = settings.starts - 1
         if settings.method == "adaptive" and self.sample and self.n_blocks > 1:
