@@ -33,6 +33,9 @@ NEWTON_GAIN = 0.01
 SURVEY_STEP = 5e-3
 # After this many refusals a step has shrunk 60,000-fold, and no shorter one will do better.
 MOST_REJECTIONS = 12
+# A median's Hessian changes from row to row, so it tells the way left only when that is this short.
+# In closed form, the further steps cost little.
+LOOSEST_MEDIAN = 1e-4
 # A median's row holds it strictly when it outweighs the others' pull by more than rounding.
 STRICT_HOLD = 1e-9
 
@@ -144,7 +147,9 @@ def target(goal: Goal, candidates: Candidates) -> Numbers:
     """The error that counts as converged. Rounding limits it where the rows nearly coincide."""
     xp = records.namespace(candidates.step)
     spread = xp.where(candidates.spread < inf, candidates.spread, 0)
-    return xp.maximum(goal.tol * spread, 2 * COINCIDENT * candidates.resolution)
+    is_capped = goal.closed_form and isinstance(goal.objective, Median)
+    tol = xp.minimum(goal.tol, LOOSEST_MEDIAN) if is_capped else goal.tol
+    return xp.maximum(tol * spread, 2 * COINCIDENT * candidates.resolution)
 
 
 def accuracy(goal: Goal, candidates: Candidates, to_go: Numbers = None) -> Numbers:
@@ -177,6 +182,9 @@ def standing(goal: Goal, candidates: Candidates, checked: bool = False) -> Stand
     xp = records.namespace(candidates.step)
     found, allowed = estimate(goal, candidates), target(goal, candidates)
     converged = (found.here <= allowed) | ((found.ahead <= allowed) & (not checked))
+    if isinstance(goal.objective, Median):  # no Hessian can be measured on a row that lets it go
+        hold = goal.objective.hold(candidates.sums)
+        converged &= (hold == -inf) | (hold > -STRICT_HOLD - candidates.sums.error)
     is_lost = _lost_in_noise(goal, candidates)
     limited = (found.floor > allowed / 2) & (candidates.shortfall > 0) & candidates.evaluated
     stuck = (limited & is_lost) | (candidates.rejections >= MOST_REJECTIONS)
