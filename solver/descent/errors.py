@@ -33,8 +33,8 @@ NEWTON_GAIN = 0.01
 SURVEY_STEP = 5e-3
 # After this many refusals a step has shrunk 60,000-fold, and no shorter one will do better.
 MOST_REJECTIONS = 12
-# A median's Hessian changes from row to row, so it tells the way left only when that is this short.
-# In closed form, the further steps cost little.
+# A median's Hessian changes from row to row, so it tells the way left only to a factor of 2, and
+# only when that is this short. In closed form, the further steps cost little.
 LOOSEST_MEDIAN = 1e-4
 # A median's row holds it strictly when it outweighs the others' pull by more than rounding.
 STRICT_HOLD = 1e-9
@@ -148,7 +148,7 @@ def target(goal: Goal, candidates: Candidates) -> Numbers:
     xp = records.namespace(candidates.step)
     spread = xp.where(candidates.spread < inf, candidates.spread, 0)
     is_capped = goal.closed_form and isinstance(goal.objective, Median)
-    tol = xp.minimum(goal.tol, LOOSEST_MEDIAN) if is_capped else goal.tol
+    tol = xp.minimum(goal.tol / 2, LOOSEST_MEDIAN) if is_capped else goal.tol
     return xp.maximum(tol * spread, 2 * COINCIDENT * candidates.resolution)
 
 

@@ -56,7 +56,7 @@ class Objective(NamedTuple):
         for _ in range(MOST_STEPS // 4):
             row = self.points[self.distances(y).argmin()]
             pull, resting, *_ = self._at(row)
-            if np.linalg.norm(pull) < resting:
+            if np.linalg.norm(pull) < resting and self.value(row) <= (1 + 1e-9) * self.value(y):
                 return row, True
             pull, _, units, shares = self._at(y)
             hessian = (1 + 1e-3) * shares.sum() * np.eye(len(pull)) - units.T * shares @ units
