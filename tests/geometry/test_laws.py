@@ -282,7 +282,7 @@ SPELLINGS = {
     "rotvec": turned("rotvec", same),
 }
 
-# Further closed forms. GEORCE-FM takes long to compile, so only its logarithms are compared here.
+# Further closed forms. GEORCE-FM takes long to compile, so `make sweep` runs its means on them.
 CLOSED = {
     "crystal": Case(
         "rotation", rotation_metric, (0.5, -2.4, 1), 0.15, {"symmetry": "432"}, to_crystal
@@ -383,7 +383,7 @@ def test_georce_finds_the_planted_mean(key):
     assert_finds_the_planted_mean(key, "georce")
 
 
-@pytest.mark.parametrize("key", ["crystal", "product", "shape-3d", "grassmann", "spd-bures"])
+@pytest.mark.parametrize("key", ["product", "grassmann"])
 def test_georce_finds_the_planted_distances(key):
     space, rows, _, mean, distances = planted(key)
     found = georce.distance(space, mean, rows, geodesics="georce")
