@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := geometry solver storage workers pipeline
 
-.PHONY: install demo test sweep lint types bench bench-quick
+.PHONY: install demo test test-slow sweep lint types bench bench-quick
 
 install: .venv/installed
 
@@ -32,7 +32,10 @@ bench-quick: install
 	$(BIN)/python -m benchmarks --quick $(if $(DATA),--data "$(DATA)")
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m "not slow"
+
+test-slow: install
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m slow
 
 sweep: install
 	cd tests && OMP_NUM_THREADS=1 ../$(BIN)/python -m sweep

@@ -28,5 +28,41 @@ LONGEST = (
 )
 
 
+# Each takes from 15 seconds to minutes, and together they are half of the suite's time. They run
+# in `make test-slow`, which keeps `make test` within a quarter of an hour on two cores.
+SLOW = (
+    "test_a_job_survives_a_stop_and_a_lost_node_",
+    "test_actors_give_the_in_process_answer[1]",
+    "test_a_hung_worker_is_replaced_",
+    "test_a_hung_server_costs_one_warning_",
+    "test_a_node_that_joins_is_used_",
+    "test_workers_move_to_gpus_that_join",
+    "test_ten_thousand_groups_are_listed_",
+    "test_the_vae_learns_once_",
+    "test_the_hill_matches_shortest_polygons",
+    "test_a_relu_decoder_reports_",
+    "test_curves_that_cannot_stay_in_the_chart_",
+    "test_georce_finds_the_planted_mean[windy-",
+    "test_georce_finds_the_planted_mean[wind-sphere]",
+    "test_georce_finds_the_planted_mean[fisher_dirichlet]",
+    "test_georce_finds_the_planted_distances[",
+    "test_far_distributions_are_as_far_",
+    "test_many_sorted_weighted_gaussians[georce",
+    "test_float32_points_near_the_edge_of_the_disc[georce]",
+    "test_high_dimensional_spheres[100-100-georce]",
+    "test_torus_curves_take_the_shortest_winding",
+    "test_sorted_rows[0.01]",
+    "test_the_error_estimate_is_the_true_error[20-2]",
+    "test_the_median_agrees_with_nelder_mead[20000-georce]",
+    "test_batches_without_any_weight[False-georce]",
+    "test_a_row_that_has_no_curve_is_named",
+    "test_a_detour_that_only_polishes_",
+    "test_a_candidate_that_needs_finer_meshes_",
+)
+
+
 def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.name.startswith(SLOW):
+            item.add_marker("slow")
     items.sort(key=lambda item: (item.path.name not in LONGEST, item.path.parent.name != "solver"))
