@@ -99,7 +99,9 @@ def judge(problem: Problem, state: State, found: Answers) -> list[Verdict]:
     is_open, starts = ~(known.proved | coincide), 1 + problem.schedule.starts
     clustered = multistart.has_neighbours(problem, leaders) & problem.manifold.closed_form
     # A minimum that only one start found is as likely as not to have a lower one that none did.
-    is_lone = ~leaders.seconded & (leaders.minima > 1) & problem.closed_form
+    # So is any of a median's across a seam, where they come in clusters that no hop explores.
+    is_doubted = ~leaders.seconded | (problem.median and problem.manifold.has_seam)
+    is_lone = is_doubted & (leaders.minima > 1) & problem.closed_form
     local: list[tuple[np.ndarray, Status, str]] = [
         (within & is_open & (starts == 1), "not_unique", UNSEARCHED),
         (

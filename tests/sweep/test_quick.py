@@ -23,6 +23,11 @@ def test_regions_keep_their_level_with_few_rows_of_uneven_weight(name):
     assert 0.94 <= cases.coverage(name, 30, is_weighted=True) <= 0.97
 
 
-@pytest.mark.parametrize("seed", [1633, 2343, 2650, 3424, 3637])
+@pytest.mark.parametrize("seed", [1633, 2343, 3424])
 def test_medians_whose_hessian_misleads(seed):
     assert {each.verdict for each in cases.scattered(seed)} == {"right"}
+
+
+@pytest.mark.parametrize("seed", [2650, 3637, 7346])
+def test_a_median_among_clustered_minima_is_not_called_converged(seed):
+    assert {each.verdict for each in cases.scattered(seed)} <= {"right", "doubted", "ill-posed"}
