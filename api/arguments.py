@@ -1,5 +1,6 @@
 """Checks on what callers pass to the public functions."""
 
+from functools import lru_cache
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
@@ -12,7 +13,7 @@ Model = TypeVar("Model", bound=BaseModel)
 
 def as_space(space: Space | str) -> Space:
     if isinstance(space, str):
-        return manifold(space)
+        return _named(space)
     if not isinstance(space, Space):
         raise InputError(
             f"The space must be a name or come from georce.manifold, not {type(space).__name__}."
@@ -20,9 +21,14 @@ def as_space(space: Space | str) -> Space:
     return space
 
 
+@lru_cache(maxsize=64)
+def _named(name: str) -> Space:
+    return manifold(name)
+
+
 def refuse_unknown(options: dict[str, Any], *models: type[BaseModel]) -> None:
-    known = [key for model in models for key in model.model_fields]
     for key in options:
+        known = [each for model in models for each in model.model_fields]
         if key not in known:
             raise InputError(f"Unknown option {key!r}. {suggest(key, known)}")
 

@@ -198,7 +198,6 @@ class NearestMean(ClassifierMixin, _Estimator):
         space = as_space(self.space)
         geometry, rows = point_set(space, X, "X")
         checked, results = rows.reshape(len(rows), *geometry.coordinates.shape), []
-        # One at a time, classes get Newton's method, which groups do not.
         for label in self.classes_:
             own = None if weights is None else weights[y == label]
             source = open_data(checked[y == label], ReadOptions(missing=()), Expectation(), own)

@@ -12,11 +12,13 @@ from georce.errors import GeorceError, InputError
 from georce.geometry.registry import Space
 from georce.pipeline.coordinator import Position, coordinate
 from georce.pipeline.result import Result
+from georce.solver import direct
 from georce.solver.clustering.driver import solver_for
 from georce.solver.settings import Extras, Settings
 from georce.storage.expectation import expectation_of
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions
+from georce.storage.readers.array_source import ArraySource
 from georce.storage.source import Source
 from georce.workers.batch import WorkerSpec, layout_of
 from georce.workers.pool import LocalPool
@@ -57,10 +59,18 @@ def frechet_mean(
 
 
 def solve(source: Source, space: Space, settings: Settings, extras: Extras) -> Result:
-    solver = solver_for(space.bind(source.point_shape), settings, layout_of(source), extras)
-    with closing(LocalPool(WorkerSpec(space, source, settings.precision))) as pool:
-        state = coordinate(solver, pool, Position(solver.start()))
-    return Result.from_solution(solver.solution(state), source, space, settings.statistic)
+    manifold, layout, solution = space.bind(source.point_shape), layout_of(source), None
+    if (
+        isinstance(source, ArraySource)
+        and source.in_memory
+        and direct.suits(manifold, settings, layout, extras)
+    ):
+        solution = direct.solve(manifold, settings, layout, source.read)
+    if solution is None:
+        solver = solver_for(manifold, settings, layout, extras)
+        with closing(LocalPool(WorkerSpec(space, source, settings.precision))) as pool:
+            solution = solver.solution(coordinate(solver, pool, Position(solver.start())))
+    return Result.from_solution(solution, source, space, settings.statistic)
 
 
 def _means_of(result: Result, labels: Any) -> Any:

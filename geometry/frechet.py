@@ -6,6 +6,7 @@ whose sums can be had more cheaply than its logarithms has subclasses.
 
 from collections.abc import Callable
 from functools import cached_property
+from math import inf, pi, sqrt
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,8 @@ class Expansion:
     distances: np.ndarray
     V: np.ndarray  # Σ w Log, which is minus the gradient
     rounding: float = 0  # the error of V that ill-conditioning adds
+    straight: np.ndarray | None = None  # the manifold's `straight_direction`, as a vector
+    has_exact_hessian = True
 
     def __init__(self, function: FrechetFunction, center: np.ndarray) -> None:
         self.manifold, self.weights = function.manifold, function.weights
@@ -65,6 +68,32 @@ class Expansion:
         self.logs, rounding = self.manifold.log_and_rounding(self.anchor, function.points)
         self.distances, self.V = linalg.norm(self.logs), self.logs @ self.weights
         self.rounding = float((rounding * self.weights).sum())
+
+    @cached_property
+    def energy(self) -> float:
+        return float((self.weights * self.distances) @ self.distances)
+
+    @cached_property
+    def reach(self) -> float:
+        return float(self.distances.max())
+
+    @cached_property
+    def pull(self) -> float:
+        return sqrt(self.V @ self.V)
+
+    @cached_property
+    def sharpness(self) -> float:
+        """How fast the Hessian can change on a sphere, up to a quarter of the way to any antipode.
+
+        At an angle x, with h = x cot x, a row's rate is √K·hypot(h′, (1 − h) cot x). That is under
+        ½√K/(1 − x/π)², and the quarter of the way less than doubles it.
+        """
+        low, high = self.manifold.curvature
+        if not 0 < low == high:
+            return inf
+        return sqrt(high) * float(
+            self.weights @ (1 / np.square(1 - sqrt(high) / pi * self.distances))
+        )
 
     @cached_property
     def _across(self) -> tuple[float, np.ndarray]:

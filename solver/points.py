@@ -13,6 +13,8 @@ from georce.solver.records import Numbers
 
 # NumPy takes about this many times as long as compiled code, which first costs about this long.
 NUMPY_FACTOR, COMPILING_SECONDS = 3, 1.0
+# A point is rounded a few times on its way from a row and back.
+RESOLUTION = 4 * float(np.finfo(float).eps)
 
 
 def suits_numpy(manifold: Manifold, count: int) -> bool:
@@ -56,7 +58,7 @@ def separation(manifold: Manifold, centers: Numbers, others: Numbers) -> Numbers
 
 def resolution(manifold: Manifold, centers: Numbers) -> Numbers:
     """The distance below which float64 cannot tell a point from each centre."""
-    return 4 * np.finfo(float).eps * _run(_magnitude, manifold, centers)
+    return RESOLUTION * _run(_magnitude, manifold, centers)
 
 
 def to_tangent(manifold: Manifold, rows: Numbers, steps: Numbers) -> Numbers:

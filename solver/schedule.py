@@ -13,6 +13,8 @@ from georce.solver.settings import Settings
 
 # A batch is large enough to hide a round trip, and small enough to redo, hold and checkpoint after.
 BATCH_ROWS, BATCH_NUMBERS, BATCH_SECONDS = 2**16, 2**22, 2.0
+# Keeping the curves saves so much that a task may last several batches' time.
+TASK_SECONDS = 8 * BATCH_SECONDS
 # Algorithm 1 takes up to this many rows. On more, three or four passes are quicker than its steps.
 ROWS_IN_MEMORY = 2**14
 # Newton's method makes so few passes that its rows may take the memory of this many batches.
@@ -49,47 +51,78 @@ def _in_parts(blocks: np.ndarray, most: int) -> Rows:
     return Selection(), [tuple(sorted(part.tolist())) for part in parts]
 
 
+def rows_in_closed_form(manifold: Manifold) -> int:
+    """How many rows one task takes, where it keeps no curves."""
+    room = CLOSED_FORM_ROOM * BATCH_NUMBERS // manifold.coordinates.width
+    return int(min(room, TASK_SECONDS / manifold.log_seconds, ROWS_IN_MEMORY))
+
+
 class Schedule:
     def __init__(
         self, layout: Layout, settings: Settings, manifold: Manifold, closed_form: bool
     ) -> None:
-        cost = seconds_a_row(manifold, closed_form)
-        self.layout, self.cost, self._seed = layout, cost, settings.seed
-        self.n_blocks = len(layout.block_weights)
+        self.layout, self.n_blocks = layout, len(layout.block_weights)
+        self.cost, self._seed = seconds_a_row(manifold, closed_form), settings.seed
+        self._manifold, self._settings, self._closed_form = manifold, settings, closed_form
         width = manifold.coordinates.width
-        rows = min(BATCH_ROWS, BATCH_NUMBERS // width, ceil(BATCH_SECONDS / cost))
+        rows = min(BATCH_ROWS, BATCH_NUMBERS // width, ceil(BATCH_SECONDS / self.cost))
         self.batch_rows = settings.batch_size or 1 << max(rows, 1).bit_length() - 1
         self.batch_blocks = max(1, self.batch_rows // layout.block_rows)
         self.slices = max(1, layout.block_rows // self.batch_rows)
-        # Keeping the curves saves so much that a task may last several batches' time.
-        held = width / CLOSED_FORM_ROOM if closed_form else PANEL.size * manifold.chart_size
-        most = settings.batch_size or min(BATCH_NUMBERS // held, 8 * BATCH_SECONDS / cost)
-        self.fits_one_task = layout.n_rows <= min(most, ROWS_IN_MEMORY)
-        # A network's rows are so dear that it gets a quarter of the sample, and two starts.
-        fewest = SMALLEST_SAMPLE // 4 if manifold.costly_metric else SMALLEST_SAMPLE
-        affordable = int(np.clip(SAMPLE_SECONDS / cost, fewest, LARGEST_SAMPLE))
-        is_worthwhile = layout.n_groups is None and layout.n_rows > 2 * affordable
-        self.sample = is_worthwhile * min(affordable, max(2 * SMALLEST_SAMPLE, layout.n_rows // 64))
-        seconds = (self.sample or layout.n_rows) * cost
+
+    @cached_property
+    def _affordable_sample(self) -> int:
+        """0 where a sample would save nothing."""
+        # A network's rows are so dear that it gets a quarter of the sample.
+        fewest = SMALLEST_SAMPLE // 4 if self._manifold.costly_metric else SMALLEST_SAMPLE
+        size, count = (
+            int(np.clip(SAMPLE_SECONDS / self.cost, fewest, LARGEST_SAMPLE)),
+            self.layout.n_rows,
+        )
+        is_worthwhile = self.layout.n_groups is None and count > 2 * size
+        return is_worthwhile * min(size, max(2 * SMALLEST_SAMPLE, count // 64))
+
+    @cached_property
+    def sample(self) -> int:
+        """How many rows the survey takes; 0 for all."""
+        if self._closed_form and self.fits_one_task:  # a few passes cost less than its rounds
+            return 0
+        if self.condenses and self._manifold.model_curvature != 0:
+            return min(self._affordable_sample, CONDENSED_SAMPLE)
+        return self._affordable_sample
+
+    @cached_property
+    def fits_one_task(self) -> bool:
+        manifold, settings = self._manifold, self._settings
+        if settings.method == "adaptive" and self._affordable_sample and self.n_blocks > 1:
+            return False
+        room = BATCH_NUMBERS // (PANEL.size * manifold.chart_size)
+        most = (
+            rows_in_closed_form(manifold)
+            if self._closed_form
+            else min(room, TASK_SECONDS / self.cost)
+        )
+        return self.layout.n_rows <= min(settings.batch_size or most, ROWS_IN_MEMORY)
+
+    @cached_property
+    def starts(self) -> int:
+        """How many there are after the first."""
+        manifold = self._manifold
+        if self._settings.starts is not None:
+            return self._settings.starts - 1
+        seconds = (self._affordable_sample or self.layout.n_rows) * self.cost
         is_dear = not manifold.riemannian and seconds * FEWEST_STARTS > SEARCH_SECONDS
-        self.starts = int(np.clip(SAMPLE_SECONDS / 6 / seconds, FEWEST_STARTS, MOST_STARTS))
-        if manifold.costly_metric or (is_dear and layout.n_groups is None):
-            self.starts = DEAR_STARTS
-        if settings.starts is not None:
-            self.starts = settings.starts - 1
-        if settings.method == "adaptive" and self.sample and self.n_blocks > 1:
-            self.fits_one_task = False
+        if manifold.costly_metric or (is_dear and self.layout.n_groups is None):
+            return DEAR_STARTS
+        return int(np.clip(SAMPLE_SECONDS / 6 / seconds, FEWEST_STARTS, MOST_STARTS))
+
+    @cached_property
+    def condenses(self) -> bool:
+        layout, manifold, settings = self.layout, self._manifold, self._settings
         is_smooth = layout.n_groups is None and settings.statistic == "mean"
         is_large = min(layout.n_rows, settings.batch_size or layout.n_rows) >= CONDENSED_ROWS[0]
-        self.condenses = is_smooth and is_large and width <= MOST_COLUMNS and not closed_form
-        self.condenses &= not manifold.costly_metric
-        self._pass_blocks = self.batch_blocks
-        if self.condenses and not settings.batch_size and self.slices == 1:
-            self._pass_blocks = max(1, CONDENSED_ROWS[1] // layout.block_rows)
-        if self.condenses and manifold.model_curvature != 0:
-            self.sample = min(self.sample, CONDENSED_SAMPLE)
-        if closed_form and self.fits_one_task:  # a few passes cost less than a sample's rounds
-            self.sample = 0
+        is_narrow = manifold.coordinates.width <= MOST_COLUMNS and not manifold.costly_metric
+        return is_smooth and is_large and is_narrow and not self._closed_form
 
     @cached_property
     def _block_sizes(self) -> np.ndarray:
@@ -115,9 +148,10 @@ class Schedule:
 
     @cached_property
     def everything(self) -> Rows:
-        if self._pass_blocks == self.batch_blocks:
-            return self.batches(np.arange(self.n_blocks))
-        return _in_parts(np.arange(self.n_blocks), self._pass_blocks)
+        blocks = np.arange(self.n_blocks)
+        if self.condenses and not self._settings.batch_size and self.slices == 1:
+            return _in_parts(blocks, max(1, CONDENSED_ROWS[1] // self.layout.block_rows))
+        return self.batches(blocks)
 
     @cached_property
     def whole_blocks(self) -> Rows:

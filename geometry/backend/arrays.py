@@ -18,15 +18,15 @@ Array = Any
 
 _waiting: list[Callable[[Any], Any]] = []
 _importing = RLock()
+_SEQUENCES = list, tuple
 
 
 def on_host(*values: Any) -> bool:
     """Whether no array of JAX is among `values`, or within their lists and tuples."""
     for value in values:
-        if isinstance(value, list | tuple):
-            if not on_host(*value):
-                return False
-        elif type(value) is not np.ndarray and hasattr(value, "aval"):
+        if type(value) is np.ndarray:
+            continue
+        if not on_host(*value) if isinstance(value, _SEQUENCES) else hasattr(value, "aval"):
             return False
     return True
 

@@ -13,6 +13,7 @@ SMALL_SIDE, MANY = 8, 256
 THIN, NEWTON_STEPS = 1e-4, 9
 # Its singular values are never below 1, and a step squares their excess, so this one is the last.
 SETTLED = 1e-8
+_WRAPPED = np.array([1, 2, 0, 1])
 
 
 def cholesky(matrix: Array) -> Array:
@@ -50,9 +51,11 @@ def svd(matrix: Array, proper: bool = False) -> tuple[Array, Array, Array]:
 
 
 def _determinant(matrices: Array) -> Array:
+    if on_host(matrices):
+        return np.linalg.det(matrices)
     if matrices.shape[-1] == 3:
         return (xp.cross(matrices[..., 0], matrices[..., 1]) * matrices[..., 2]).sum(-1)
-    return (np if on_host(matrices) else jnp).linalg.det(matrices)
+    return jnp.linalg.det(matrices)
 
 
 def polar(matrix: Array, proper: bool = False) -> Array:
@@ -64,7 +67,7 @@ def polar(matrix: Array, proper: bool = False) -> Array:
     if len(matrix) == 2:
         return _planar(matrix, proper)
     if on_host(matrix):
-        is_many = len(matrix) == 3 and matrix[0, 0].size >= MANY
+        is_many = len(matrix) == 3 and matrix[0, 0].size >= MANY // 4
         return _by_newton(matrix, proper) if is_many else _polar(proper, matrix)
     return with_derivative(_polar, _polar_jvp, (0,))(proper, matrix)
 
@@ -80,11 +83,8 @@ def _planar(matrix: Array, proper: bool) -> Array:
 
 def cofactors(matrix: np.ndarray) -> np.ndarray:
     """Of 3×3 matrices: the inverse transpose, times the determinant."""
-    found = np.empty(matrix.shape, matrix.dtype)
-    for i, j in np.ndindex(3, 3):
-        found[i, j] = matrix[i - 2, j - 2] * matrix[i - 1, j - 1]
-        found[i, j] -= matrix[i - 2, j - 1] * matrix[i - 1, j - 2]
-    return found
+    wide = matrix[_WRAPPED[:, None], _WRAPPED]
+    return wide[:3, :3] * wide[1:, 1:] - wide[:3, 1:] * wide[1:, :3]
 
 
 def _by_newton(matrix: np.ndarray, proper: bool) -> np.ndarray:

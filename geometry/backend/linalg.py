@@ -53,8 +53,11 @@ def total(array: Array, axis: int = 0) -> Array:
 def dot(a: Array, b: Array) -> Array:
     if not on_host(a, b):
         return total(a * b)
-    is_long = len(a) > UNROLLED and a.strides[0] == a.itemsize and a.ndim == b.ndim
-    return np.vecdot(a.T, b.T).T if is_long else np.einsum("i...,i...->...", a, b)
+    if a.ndim != b.ndim or a.strides[0] != a.itemsize:
+        return np.einsum("i...,i...->...", a, b)
+    if len(a) > UNROLLED or a.ndim == 1:
+        return np.vecdot(a.T, b.T).T
+    return ((a * b).T @ np.ones(len(a), a.dtype)).T  # a loop for each short vector is slow
 
 
 def root(square: Array) -> Array:

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from georce.geometry.backend import linalg
 from georce.geometry.backend.arrays import Array, xp
 from georce.geometry.backend.linalg import Diagonal, Matrix
 from georce.geometry.backend.pytrees import pytree
 from georce.geometry.coordinates import Coordinates
+from georce.geometry.frechet import Expansion, FrechetFunction, RowBound
 from georce.geometry.manifold import Anchor, Manifold
 
 
@@ -46,11 +49,34 @@ class Euclidean(Manifold):
     def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
         return lambda step: step
 
+    def magnitude(self, center: Array) -> Array:
+        return linalg.norm(center)
+
+    def frechet_function(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
+        return _OfVectors(self, rows, weights)
+
     def log(self, anchor: Anchor, point: Array) -> Array:
         return self.chart(anchor, point)
 
     def exp(self, anchor: Anchor, step: Array) -> Array:
         return self.unchart(anchor, step)
+
+
+class _OfVectors(FrechetFunction):
+    def start(self) -> np.ndarray:
+        first = self.points[:, 0]
+        return first + (self.points - first[:, None]) @ self.weights
+
+    def at(self, center: np.ndarray) -> Expansion:
+        return _Flat(self, center)
+
+
+class _Flat(Expansion):
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors
+
+    def convexity(self, by_curvature: RowBound) -> float:
+        return 1
 
 
 def euclidean(shape: tuple[int, ...]) -> Manifold:

@@ -113,6 +113,7 @@ class _Complex(Expansion):
         self.distances = np.sqrt(np.einsum("ni,ni->n", self.logs, self.logs))
         self.rounding = float(self.weights @ (floors[:, 0] / values[:, 0]))
         self.V = self._sum(self.axes, self.axes * (self.weights[:, None] * self.logs)[:, :, None])
+        self.straight = np.eye(side, dtype=complex).ravel().view(float) / sqrt(side)
 
     def _matrix(self, vector: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(vector).view(complex).reshape(self.side, self.side)

@@ -56,7 +56,7 @@ class _Expansion(Expansion):
         self.rounding = float(self.weights @ (floors[:, 0] / values[:, 0]))
         axes = self.axes.reshape(-1, side)
         V = axes.T @ (axes * (self.weights[:, None] * self.logs).reshape(-1, 1))
-        self.V = (V + V.T).ravel() / 2
+        self.V, self.straight = (V + V.T).ravel() / 2, np.eye(side).ravel() / side**0.5
 
     @cached_property
     def _gains(self) -> tuple[np.ndarray, np.ndarray]:

@@ -191,6 +191,9 @@ class Sphere(Ellipsoid):
     def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
         return lambda step: tangent(anchor, step / self.radius)
 
+    def magnitude(self, center: Array) -> Array:
+        return self.radius + 0 * center[0]
+
     @property
     def is_flat_torus(self) -> bool:
         return self.dim == 1

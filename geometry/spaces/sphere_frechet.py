@@ -1,11 +1,19 @@
 """The Fréchet function on a sphere, where a pass is two products of the rows with a vector."""
 
 from functools import cached_property
+from math import cos, sin, sqrt
 
 import numpy as np
 
 from georce.geometry.backend import linalg
-from georce.geometry.frechet import NARROW, Expansion, FrechetFunction, Manifold, columns_of
+from georce.geometry.frechet import (
+    NARROW,
+    Expansion,
+    FrechetFunction,
+    Manifold,
+    RowBound,
+    columns_of,
+)
 from georce.geometry.spaces.sphere_coordinates import Ambient
 
 # An angle from its cosine errs by eps/sin. Below this squared sine it comes from the row itself.
@@ -56,20 +64,22 @@ class _Expansion(Expansion):
             across = self.vectors[:, near] * self.scales[near] - center[:, None] * cosines[near]
             squares[near] = np.einsum("ij,ij->j", across, across)
         self.cosines, self.sines = cosines, np.sqrt(squares + 1e-200)
-        self.angles = np.arctan2(self.sines, cosines)
-        self.distances = self.manifold.radius * self.angles
-        pulls = self.weights * self.distances / self.sines
-        exact = 0
+        angles = 2 * np.arctan(self.sines / (1 + cosines))  # twice as quick as arctan2
+        if len(near):
+            angles[near] = np.arctan2(self.sines[near], cosines[near])
+        self.distances, self.gains = self.manifold.radius * angles, angles / self.sines
+        pulls, exact = self.weights * self.gains, 0
         if len(near):
             exact, pulls[near] = across @ pulls[near], 0
         self.V = self._projected(self.vectors @ (pulls * self.scales) + exact)
+        self.V *= self.manifold.radius
 
     def _projected(self, vectors: np.ndarray) -> np.ndarray:
         return vectors - (vectors @ self.center)[..., None] * self.center
 
     @cached_property
     def _across(self) -> tuple[float, np.ndarray]:
-        across = self.angles * self.cosines / self.sines
+        across = self.gains * self.cosines
         along = self.weights * (1 - across) * np.square(self.scales / self.sines)
         return self.weights @ across, along
 
@@ -78,10 +88,14 @@ class _Expansion(Expansion):
         shares = vectors @ self.vectors * along
         return average * vectors + self._projected(shares @ self.vectors.T)
 
+    def convexity(self, by_curvature: RowBound) -> float:
+        """The average of x cot x itself, where no seam comes before the antipode."""
+        return super().convexity(by_curvature) if self.manifold.has_seam else self._across[0]
+
     def moved(self, vector: np.ndarray) -> np.ndarray:
-        length = np.sqrt(vector @ vector) + 1e-200
+        length = sqrt(vector @ vector) + 1e-200
         angle = length / self.manifold.radius
-        point = np.cos(angle) * self.center + np.sin(angle) / length * vector
+        point = cos(angle) * self.center + sin(angle) / length * vector
         return point / np.sqrt(point @ point)
 
     def in_frame(self, vector: np.ndarray) -> np.ndarray:

@@ -81,6 +81,13 @@ def is_smooth_within(manifold: Manifold, reach: Numbers, share: float = 1) -> Nu
     return reach < INSIDE * radius / 2
 
 
+def least_eigenvalue(manifold: Manifold, energy: Numbers, reach: Numbers) -> Numbers:
+    """Of the Hessian, where `is_smooth_within` holds. See `bounds`."""
+    assert manifold.curvature is not None
+    positive = max(manifold.curvature[1], 0)
+    return 1 - positive * energy / (3 - 3 * positive * reach**2 / pi**2) if positive else 1
+
+
 def bounds(goal: Goal, candidates: Candidates) -> Bounds:
     """By Hessian comparison: ½dist² has eigenvalues between x cot x and x coth x, x = √|K|·dist.
 
@@ -97,9 +104,7 @@ def bounds(goal: Goal, candidates: Candidates) -> Bounds:
         proved = candidates.certified | is_smooth_within(manifold, sums.reach, 0.5)
         return Bounds(proved, ones < 0, ones, ones)
     is_near, is_convex = is_smooth_within(manifold, sums.reach), sums.convexity > USEFUL_CONVEXITY
-    lower = ones
-    if positive:
-        lower = 1 - positive * sums.energy / (3 - 3 * positive * sums.reach**2 / pi**2)
+    lower = ones * least_eigenvalue(manifold, sums.energy, sums.reach)
     is_firm = (is_near | (candidates.certified & (not positive))) & (lower > USEFUL_BOUND)
     lower = xp.where(is_firm, lower, sums.convexity / 2)
     curved = negative * sums.energy if negative else 0 * ones
@@ -133,10 +138,9 @@ def estimate(goal: Goal, candidates: Candidates, known: Bounds | None = None) ->
         # Only a step along a geodesic keeps to the bounds. Any other must be checked.
         middle, half = (known.upper + known.lower) / 2, (known.upper - known.lower) / 2
         left = length(pull - middle[:, None] * candidates.step) + half * stride
-        is_bounded = known.useful & is_smooth_within(goal.manifold, sums.reach)
-        ahead = xp.where(
-            is_bounded, xp.fmin(ahead, xp.fmin(left, candidates.remainder) / softest), ahead
-        )
+        left = xp.where(is_smooth_within(goal.manifold, sums.reach), left, inf)
+        left = xp.fmin(left, candidates.remainder) / softest
+        ahead = xp.where(known.useful, xp.fmin(ahead, left), ahead)
 
     floor = xp.where(goal.objective.hold(sums) > sums.error, 0, sums.error / softest)
     unknown = xp.where(candidates.evaluated, candidates.resolution, inf)

@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 from georce.solver.descent import errors
+from georce.solver.newton import MOST_STEPS
 from georce.solver.phases import descent
 from georce.solver.problem import Problem
 from georce.solver.protocol import Round
 from georce.solver.queries.descend import Descended
-from georce.solver.queries.newton import MOST_STEPS, Newton
+from georce.solver.queries.newton import Newton
 from georce.solver.state import State
 
 

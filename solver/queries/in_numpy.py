@@ -30,7 +30,7 @@ class Rows:
     @np.errstate(all="ignore")
     def sums(self, centers: np.ndarray, groups: np.ndarray) -> Sums:
         if self._function is not None:
-            each = [sums_of(self._function, self._function.at(y), self._weight) for y in centers]
+            each = [sums_of(self._function.at(y), self._weight) for y in centers]
             sums = records.joined(each) if len(each) > 1 else each[0]
             if np.isfinite(sums.energy).all():  # otherwise the rows below tell which has failed
                 return sums
@@ -46,13 +46,10 @@ def function_of(manifold: Manifold, points: Points) -> FrechetFunction:
     return manifold.frechet_function(points.rows, points.weights / points.weights.sum())
 
 
-def sums_of(function: FrechetFunction, found: Expansion, weight: float) -> Sums:
+def sums_of(found: Expansion, weight: float) -> Sums:
     """At one centre, as if the weights added up to `weight`."""
-    distances, weights, share = found.distances, function.weights, rounding_error("float64")
-    squares = distances * distances
-    energy = weights @ squares
-    error = share * energy**0.5 + found.rounding
-    reach, bend = distances.max(), found.convexity(convexity)
+    energy, reach, bend = found.energy, found.reach, found.convexity(convexity)
+    error = rounding_error("float64") * energy**0.5 + found.rounding
     numbers = (
         weight * np.array([1, energy, energy, 1, error, 2 * error * energy**0.5, bend])[:, None]
     )

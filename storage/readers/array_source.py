@@ -33,7 +33,7 @@ class ArraySource(ScannedSource):
     ) -> None:
         super().__init__(reader.origin.name, convert.schema, reader.n_rows, block_rows)
         self._reader, self._convert = reader, convert
-        self.notes, self._is_in_memory = [*reader.notes, *convert.notes], not guarded
+        self.notes, self.in_memory = [*reader.notes, *convert.notes], not guarded
         self._checksums: dict[int, int] | None = {} if guarded else None
         self._labels = reader.groups
         if reader.groups is not None:

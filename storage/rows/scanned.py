@@ -31,7 +31,7 @@ class ScannedSource:
     url: str | None = None
     notes: Sequence[str] = ()
     extremes = Extremes()
-    _is_in_memory = False
+    in_memory = False
 
     def __init__(self, name: str, schema: Schema, n_rows: int, block_rows: int) -> None:
         self.name, self.schema = name, schema
@@ -71,7 +71,7 @@ class ScannedSource:
             for rows, ends in zip(blocks, ranges, strict=True):
                 self.extremes = self.extremes.including(*ends, len(masses))
                 masses.append(len(raw.points[rows]) if weights is None else _sum(weights[rows]))
-            if not self._is_in_memory:
+            if not self.in_memory:
                 sums.append(block_totals(raw.points, raw.weights, skipped, self.block_rows)[:, 1:])
             self._count(start, raw.labels, skipped)
             if progress:
@@ -114,14 +114,21 @@ class ScannedSource:
         self.group_labels = [self.group_labels[code] for code in kept.tolist()]
         self.group_sizes = self.group_sizes[kept]
 
-    def read(self, block: int) -> Rows:
+    def read(self, block: int, count: int = 1) -> Rows:
+        """Only a source in memory gives several blocks at once."""
         start = block * self.block_rows
         if not 0 <= start < self.n_rows:
             raise IndexError(f"{self.name} has no block {block}")
-        raw = self._fetch(start, start + self.block_rows)
+        raw, blocks = (
+            self._fetch(start, start + count * self.block_rows),
+            range(block, block + count),
+        )
         points, weights = raw.points, raw.weights
-        if block in self._skipped_bits:
-            skipped = np.unpackbits(self._skipped_bits[block], count=len(points)).view(bool)
+        if not self._skipped_bits.keys().isdisjoint(blocks):
+            skipped = np.zeros(len(points), bool)
+            for each in self._skipped_bits.keys() & blocks:
+                part = skipped[(each - block) * self.block_rows :][: self.block_rows]
+                part[:] = np.unpackbits(self._skipped_bits[each], count=len(part))
             points, weights = blank(points, weights, skipped)
         elif self.n_skipped and weights is None:
             weights = np.ones(len(points))
