@@ -3,9 +3,11 @@
 import importlib
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from PIL import Image
 from run_support import angles_from, unit
 from scipy.optimize import minimize
 
@@ -118,6 +120,8 @@ def test_the_vae_learns_once_and_its_geodesics_lead_to_the_mean(example, monkeyp
     vae = example("vae")
     monkeypatch.setenv("GEORCE_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(vae, "DRAWN_STEPS", 65)
+    narrow = {"encoder": ((4, 2), (8, 2), (8, 2)), "decoder": ((8, 2), (12, 1))}
+    monkeypatch.setattr(vae, "DIGITS", vae.DIGITS._replace(**narrow))
     trainings, journeys = record(monkeypatch, vae, "train"), record(monkeypatch, vae, "journey")
     vae.main(["--digits", "4", "--steps", "300", "--tol", "1e-2"])
     (((images, _), weights),) = trainings
@@ -148,3 +152,23 @@ def test_covariances_are_told_apart_better_on_the_manifold(example):
     scores = example("covariances").main()
     assert min(scores["nearest Fréchet mean"], scores["tangent features"]) > 0.9
     assert scores["nearest arithmetic mean"] < 0.7
+
+
+def test_the_vae_takes_a_folder_of_images_of_any_size_and_kind(example, tmp_path):
+    vae = example("vae")
+    wide = np.zeros((30, 90, 3), np.uint8)
+    wide[:, 20:70, 0] = 255
+    Image.fromarray(wide).save("a.png")
+    Image.new("L", (100, 120), 51).save("b.JPG")
+    Path("notes.txt").touch()
+    images = vae.load_folder(tmp_path)
+    assert images.reshape(2, -1, 3).mean(axis=1) == pytest.approx(np.array([[1, 0, 0], [0.2] * 3]))
+
+    weights = vae.initial_weights(vae.architecture_for(images), np.random.default_rng(0))
+    latents = jax.eval_shape(vae.encode, images, weights)
+    assert latents.shape == (2, 32)
+    assert jax.eval_shape(vae.decode, latents, weights).shape == images.shape
+
+    Path("c.png").write_text("no image")
+    with pytest.raises(SystemExit, match=r"c\.png is not a readable image"):
+        vae.load_folder(tmp_path)
