@@ -105,8 +105,11 @@ class FromEmbedding(Custom):
         first, second = self._along(x, u), self._along(x, v)
         return dot(first, first), dot(first, second), dot(second, second)
 
+    def jacobian(self, x: Array) -> Array:
+        return linalg.columns(lambda v: self._along(x, v), x)
+
     def metric(self, anchor: Anchor, x: Array, u: Array) -> Array:
-        jacobian = linalg.columns(lambda v: self._along(x, v), x)
+        jacobian = self.jacobian(x)
         return linalg.matmul(linalg.transpose(jacobian), jacobian)
 
     def laws(self, x: Array) -> dict[str, Array]:

@@ -12,6 +12,7 @@ from georce.geometry.backend import tiles
 from georce.geometry.backend.arrays import Array
 from georce.geometry.manifold import Manifold
 from georce.solver import points, records
+from georce.solver.geodesic import networks
 from georce.solver.geodesic.collocation import SLIPPED, Collocation, Diagnosis, Solved
 from georce.solver.geodesic.kernel import Limits
 from georce.solver.geodesic.mesh import PANEL, TILES, Mesh, Slots, tile_sizes
@@ -133,6 +134,10 @@ def _solve(
     manifold: Manifold, ends: Ends, mesh: Mesh, accuracy: np.ndarray, precision: str
 ) -> _Panels:
     """With an entry for each panel. Each curve goes into the smallest tiles that it fits."""
+    if networks.is_large(manifold):
+        solved = networks.solve(manifold, *ends, mesh, Limits(accuracy, TURNS), precision)
+        centers, owner = np.unique(ends.centers, axis=0, return_inverse=True)
+        return _Panels(solved, points.resolution(manifold, centers)[owner[mesh.curve]])
     solver, numbers = Collocation(precision, PANEL, False), PANEL.size * manifold.node_size
     count, is_whole = len(mesh.counts), mesh.counts.max() == 1
     # Whole curves get a program of their own if it compiles quickly, or if they are very many.

@@ -9,16 +9,17 @@ import numpy as np
 from georce.geometry.backend import device, tiles
 from georce.geometry.manifold import Manifold
 from georce.solver import algorithm1, records
+from georce.solver import points as point_maps
 from georce.solver.algorithm1 import Data, Loop, Plan
-from georce.solver.descent import errors
+from georce.solver.descent import errors, steps
 from georce.solver.descent.candidates import Candidates, Goal
 from georce.solver.descent.errors import Reading
 from georce.solver.descent.objectives import Objective
-from georce.solver.descent.sums import FEW_CENTERS
-from georce.solver.geodesic import refinement, search
+from georce.solver.descent.sums import FEW_CENTERS, Owners
+from georce.solver.geodesic import networks, refinement, search
 from georce.solver.geodesic.collocation import Collocation
 from georce.solver.geodesic.mesh import PANEL, tile_sizes
-from georce.solver.geodesic.refinement import Ends
+from georce.solver.geodesic.refinement import Ends, Geodesics
 from georce.solver.geodesic.terms import Tolerances
 from georce.solver.protocol import Points, Query
 from georce.solver.queries.pairing import KeptCurves, Pairs, weighted
@@ -58,6 +59,9 @@ class Descend(Query):
             task.search(self.searching)
         moving = errors.standing(task.goal, task.candidates).moving
         while moving.any() and len(task.readings) < self.steps:
+            if networks.is_large(manifold):
+                moving = task.advance_on_host(moving)
+                continue
             deferred, moving = task.advance(moving, self.steps - len(task.readings))
             if deferred.any():
                 moving |= task.advance_on_finer_meshes(deferred)
@@ -101,8 +105,31 @@ class _Task:
     def advance_on_finer_meshes(self, chosen: np.ndarray) -> np.ndarray:
         """One step, after refining the curves to the trial points. Says which are still moving."""
         before, trial = self.mesh, self.candidates.trial
-        curves, ends, tolerances = self._curves_to(trial, chosen)
-        start = before.take(curves)
+        curves, finer = self._refined(chosen)
+        self.mesh = before.put(curves, finer.mesh)
+        moving = self.advance(chosen, 0)[1]
+        refused = curves[(self.candidates.center != trial).any(axis=1)[self.owner[curves]]]
+        self.mesh = self.mesh.put(refused, before.take(refused))
+        return moving
+
+    def advance_on_host(self, chosen: np.ndarray) -> np.ndarray:
+        """The step of `algorithm1.iterate`, where curves cost too much for compiling it to pay."""
+        goal, old, (curves, found) = self.goal, self.candidates, self._refined(chosen)
+        owner, points = self.owner[curves], records.take(self.points, curves)
+        given = records.transposed(points), records.transposed(found.terms)
+        resolution = point_maps.resolution(self.manifold, old.trial)[owner]
+        sums = goal.objective.tally(self.manifold, Owners(owner, len(chosen)), *given, resolution)
+        new, accepted = steps.update(goal, records.take(old, chosen), records.take(sums, chosen))
+        self.candidates = records.put(old, chosen, new)
+        kept = np.isin(owner, np.flatnonzero(chosen)[accepted])
+        self.mesh = self.mesh.put(curves[kept], found.mesh.take(kept))
+        self.readings.append(np.array(errors.reading(goal, self.candidates)))
+        return chosen & errors.standing(goal, self.candidates, checked=True).moving
+
+    def _refined(self, chosen: np.ndarray) -> tuple[np.ndarray, Geodesics]:
+        """The curves of some candidates, and those curves solved for their trial points."""
+        curves, ends, tolerances = self._curves_to(self.candidates.trial, chosen)
+        start = self.mesh.take(curves)
         if self.manifold.closed_form:  # its own geodesics are the best start
             start = start._replace(u=np.full_like(start.u, np.nan))
         finer = refinement.refine(self.manifold, ends, tolerances, start)
@@ -110,11 +137,7 @@ class _Task:
             finer = finer.put(
                 lost, search.find(self.manifold, records.take(ends, lost), tolerances)
             )
-        self.mesh = before.put(curves, finer.mesh)
-        moving = self.advance(chosen, 0)[1]
-        refused = curves[(self.candidates.center != trial).any(axis=1)[self.owner[curves]]]
-        self.mesh = self.mesh.put(refused, before.take(refused))
-        return moving
+        return curves, finer
 
     def advance(self, moving: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
         """Up to `most` steps. Says which candidates wait for finer meshes, and which still move."""
@@ -129,7 +152,7 @@ class _Task:
         seats = min(FEW_CENTERS, tile)
 
         deferred, waiting, moving = np.zeros_like(moving), np.flatnonzero(moving), moving.copy()
-        table, steps = np.array([errors.reading(self.goal, self.candidates)] * max(most, 1)), 0
+        table, most_taken = np.array([errors.reading(self.goal, self.candidates)] * max(most, 1)), 0
         while len(waiting):
             count = np.searchsorted(np.cumsum(sizes[waiting[:seats]]), room, "right")
             some, waiting = waiting[:count], waiting[count:]
@@ -138,8 +161,8 @@ class _Task:
             if loop.steps:
                 taken = np.minimum(np.arange(len(table)), loop.steps - 1)
                 table[:, :, some] = np.stack(loop.readings, axis=1)[taken, :, :count]
-            steps = max(steps, int(loop.steps))
-        self.readings += list(table[:steps])
+            most_taken = max(most_taken, int(loop.steps))
+        self.readings += list(table[:most_taken])
         return deferred, moving
 
     def _launch(self, plan: Plan, some: np.ndarray, seats: int, room: int, most: int) -> Loop:

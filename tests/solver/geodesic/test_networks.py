@@ -1,0 +1,56 @@
+"""A large embedding's curves, which are solved on the host, against a flat space in disguise."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import georce
+from georce.solver.geodesic import gauss_newton, networks
+from georce.solver.geodesic.mesh import PANEL
+
+ISOMETRY = np.linalg.qr(np.random.default_rng(0).normal(size=(600, 2)))[0]
+
+
+def flattened(x, xp=np):
+    """A shear of the plane, so the straight lines of its image are wavy in x."""
+    return xp.stack([x[..., 0], x[..., 1] + xp.sin(4 * x[..., 0])], axis=-1)
+
+
+def test_the_mean_of_wavy_geodesics_is_within_its_error_estimate(monkeypatch):
+    panels, banded = [], gauss_newton._banded
+
+    def counting(grams, width):
+        panels.append(len(width))
+        return banded(grams, width)
+
+    monkeypatch.setattr(gauss_newton, "_banded", counting)
+    monkeypatch.setattr(networks, "LARGE", 0)
+    space = georce.manifold("custom", embedding=lambda x: ISOMETRY @ flattened(x, jnp))
+    rows = np.array([[-1.0, 0.3], [0.2, -0.8], [1.3, 0.5]])
+    result, flat = georce.frechet_mean(rows, space, [1, 2, 3]), flattened(rows)
+    mean = np.average(flat, axis=0, weights=[1, 2, 3])
+
+    assert result.status == "converged" and max(panels) > 1
+    assert np.linalg.norm(flattened(result.mean) - mean) <= result.error_estimate
+    squares = ((flat - mean) ** 2).sum(axis=1)
+    assert result.variance == pytest.approx(np.average(squares, weights=[1, 2, 3]), rel=1e-6)
+
+
+def test_the_gauss_newton_step_is_exact_for_its_own_quadratic(monkeypatch):
+    """Any other matrix would only slow the iteration, which no answer would show."""
+    rng, width = np.random.default_rng(0), np.array([0.5, 0.2, 0.3])
+    both = rng.normal(size=(3, PANEL.size, 5, 4))
+    grams, weights = both.mT @ both, (width[:, None] * PANEL.weights)[..., None]
+    each = iter(grams)
+    monkeypatch.setattr(gauss_newton, "_grams", lambda *_: next(each))
+    curve = networks._Curve(None, width, None, None, None, "float64")
+    u = rng.normal(size=(3, PANEL.size, 2))
+    u -= (weights * u).sum(axis=(0, 1))
+    # `_grams` takes J̇ in the panel's own time.
+    x = curve.integrate(u, PANEL) / width[:, None, None]
+    pulls = 2 * np.einsum("pqij,pqj->pqi", grams, np.concatenate([u, x], axis=2))
+    r = pulls[..., :2] + curve.integrate(pulls[..., 2:] / width[:, None, None], PANEL, True)
+
+    plane = type("Plane", (), {"dim": 2})
+    step = gauss_newton.GaussNewton(plane, width, x, u, None).step(r)
+    assert step == pytest.approx(-u, abs=1e-6)
