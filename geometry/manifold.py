@@ -89,6 +89,11 @@ class Manifold:
         return False
 
     @property
+    def seam_distance(self) -> float:
+        """How near that wall can be."""
+        return self.injectivity_radius
+
+    @property
     def is_flat_torus(self) -> bool:
         """Whether it is a product of equal circles, one along each axis of the frame."""
         return False

@@ -162,7 +162,9 @@ def test_the_vae_takes_a_folder_of_images_of_any_size_and_kind(example, tmp_path
     Image.new("L", (100, 120), 51).save("b.JPG")
     Path("notes.txt").touch()
     images = vae.load_folder(tmp_path)
-    assert images.reshape(2, -1, 3).mean(axis=1) == pytest.approx(np.array([[1, 0, 0], [0.2] * 3]))
+    assert images.reshape(2, -1, 3).mean(axis=1) == pytest.approx(
+        np.array([[1, 0, 0], [0.2] * 3]), abs=1e-4
+    )  # float32 sums
 
     weights = vae.initial_weights(vae.architecture_for(images), np.random.default_rng(0))
     latents = jax.eval_shape(vae.encode, images, weights)

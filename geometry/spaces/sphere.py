@@ -67,6 +67,11 @@ class Ellipsoid(Manifold):
         return True
 
     @property
+    def seam_distance(self) -> float:
+        """Geodesics of an oblate spheroid first meet again after π times its short axis."""
+        return self.injectivity_radius if self.axes is None else 0.9 * pi * min(self.axes)
+
+    @property
     def reference(self) -> Coordinates:
         return Stereographic((self.dim,))
 
@@ -149,7 +154,6 @@ class Ellipsoid(Manifold):
         return unit(super().chord(anchor, point, t))
 
     def route_floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
-        # Geodesics of an oblate spheroid first meet again after π times its short axis.
         return xp.full_like(point[0], 0.9 * pi * min(self.axes or [1]))
 
 

@@ -110,6 +110,18 @@ class _Curvature:
 
     preconditioner: GaussNewton | None = None
     pairs: list[lbfgs.Pair] = field(default_factory=list)
+    last: tuple[np.ndarray, np.ndarray] | None = None  # a move of its end, and the change of u
+
+    def shift(self, move: np.ndarray) -> np.ndarray:
+        """The change of u for a move of the end. Along the last move, it is known exactly."""
+        assert self.preconditioner is not None
+        if self.last is None:
+            return self.preconditioner.shift(move)
+        before, change = self.last
+        share = linalg.ratio(
+            move @ self.preconditioner.W @ before, before @ self.preconditioner.W @ before, 0
+        )
+        return share * change + self.preconditioner.shift(move - share * before)
 
 
 @dataclass(frozen=True)
@@ -157,15 +169,15 @@ class _Curve:
             # By the metric: along latents that the network ignores, a short way is long in x.
             kept = shared.preconditioner
             if kept is not None and move @ kept.W @ move <= LONGEST_SHIFT**2 * kept.energy:
-                preconditioner, pairs = kept, shared.pairs
-                u = u + preconditioner.shift(move)
-                u += chord - self.average(u)
-            else:
-                wave = np.cos(np.pi * (mesh.begin[:, None] + self.width[:, None] * PANEL.times))
-                aside = np.linalg.norm(chord) * linalg.generic_direction(len(chord))
-                u = chord + np.pi * BENDS[0][0] * (wave - self.average(wave))[..., None] * aside
-                preconditioner, pairs = self.preconditioner(u), []
-            return self.relax(preconditioner, pairs, self.evaluate(u), limits)
+                moved = u + shared.shift(move)
+                moved += chord - self.average(moved)
+                solved = self.relax(kept, shared.pairs, self.evaluate(moved), limits)
+                shared.last = move, solved.u.swapaxes(1, 2) - u
+                return solved
+            wave = np.cos(np.pi * (mesh.begin[:, None] + self.width[:, None] * PANEL.times))
+            aside = np.linalg.norm(chord) * linalg.generic_direction(len(chord))
+            u = chord + np.pi * BENDS[0][0] * (wave - self.average(wave))[..., None] * aside
+            return self.relax(self.preconditioner(u), [], self.evaluate(u), limits)
         except np.linalg.LinAlgError:  # the curve has met a point without a metric
             return self.lost(u)
 

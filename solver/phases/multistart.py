@@ -81,7 +81,7 @@ def has_neighbours(problem: Problem, leaders: Candidates) -> np.ndarray:
     if not manifold.has_seam or problem.median:
         return np.zeros(len(leaders.group), bool)
     reach = max(HOPS) * _jump(problem, leaders)
-    near_seam = leaders.sums.reach + reach > manifold.injectivity_radius
+    near_seam = leaders.sums.reach + reach > manifold.seam_distance
     matters = (reach > errors.target(goal, leaders)) & ~errors.bounds(goal, leaders).proved
     return near_seam & matters & leaders.evaluated & ~leaders.hopped & (leaders.shortfall == 0)
 
