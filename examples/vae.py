@@ -1,6 +1,6 @@
 """The mean of images on the manifold that a variational autoencoder has learned.
 
-    python examples/vae.py [--folder IMAGES] [--picture vae.png]
+    python examples/vae.py [--folder IMAGES] [--wind] [--picture vae.png]
 
 The decoder embeds a latent space in the space of images, so the length of a latent curve is how
 much its picture changes on the way. The networks are those of the GEORCE-FM paper: for MNIST, of
@@ -244,8 +244,11 @@ def draw_sheet(axes: Axes, cells: np.ndarray, title: str, labels: list[str], uni
 def draw(images: np.ndarray, journeys: dict[str, Journey], principal: np.ndarray) -> Figure:
     """Above, each image and its geodesic to the mean. Below, the means and principal geodesics."""
     figure = Figure(figsize=(9.2, 6.6), layout="constrained")
-    above, (left, right) = figure.subplots(2, 2, height_ratios=(10, 3.6))
-    for axes, (title, (result, frames, lengths)) in zip(above, journeys.items(), strict=True):
+    above = [*journeys, "means"][:2]
+    panels = figure.subplot_mosaic([above, ["principal", "means"]], height_ratios=(10, 3.6))
+    left, right = panels["principal"], panels["means"]
+    for title, (result, frames, lengths) in journeys.items():
+        axes = panels[title]
         count, steps, _ = frames.shape
         cells = np.concatenate([images[:count, None], frames], axis=1)
         heading = f"{title} ({result.status.replace('_', ' ')})"
@@ -258,7 +261,7 @@ def draw(images: np.ndarray, journeys: dict[str, Journey], principal: np.ndarray
     draw_sheet(left, principal, "Principal geodesics, without wind", shares, "of the variance")
     left.set_xticks(range(0, len(SCORES), 2), [f"{s:+.0f}σ" if s else "mean" for s in SCORES[::2]])
     means = np.stack([each.frames[0, -1] for each in journeys.values()])
-    draw_sheet(right, means[None], "The means", [""], "")
+    draw_sheet(right, means[None], "The mean" + "s" * (len(means) > 1), [""], "")
     right.set_xticks(range(len(means)), [title.lower() for title in journeys])
     return figure
 
@@ -269,6 +272,7 @@ def main(arguments: list[str] | None = None) -> None:
     add("--folder", type=Path, help="a folder of images, such as CelebA's; by default MNIST")
     add("--most-images", type=int, default=MOST_IMAGES, help="how many of them to train on")
     add("--images", "--digits", type=int, default=DRAWN_IMAGES, help="how many to average")
+    add("--wind", action="store_true", help="also average in the paper's wind, which is slower")
     add("--tol", type=float, default=1e-3)
     add("--steps", type=int, default=TRAINING_STEPS, help="steps of training")
     add("--picture", default="vae.png")
@@ -281,7 +285,7 @@ def main(arguments: list[str] | None = None) -> None:
     weights = trained_weights(images, options.steps)
     latents = np.asarray(encode(images[: options.images], weights), float)
     journeys = {}
-    for title, wind in WINDS.items():
+    for title, wind in list(WINDS.items())[: 1 + options.wind]:
         journeys[title] = journey(latents, weights, options.tol, **wind)
         result = journeys[title].result
         print(f"{title}: {result.status} in {result.rounds} rounds. {result.reason}")
@@ -293,4 +297,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except georce.GeorceError as error:
+        raise SystemExit(str(error)) from None

@@ -125,26 +125,24 @@ def test_the_vae_learns_once_and_its_geodesics_lead_to_the_mean(example, monkeyp
     trainings, journeys = record(monkeypatch, vae, "train"), record(monkeypatch, vae, "journey")
     vae.main(["--digits", "4", "--steps", "300", "--tol", "1e-2"])
     (((images, _), weights),) = trainings
-    ((latents, *_), calm), (_, windy) = journeys
+    (((latents, *_), (result, frames, lengths)),) = journeys
 
     assert vae.trained_weights(images, 300).keys() == weights.keys() and len(trainings) == 1
     redrawn = vae.decode(vae.encode(images, weights), weights)
     assert np.mean((redrawn - images) ** 2) < 0.7 * images.var(axis=0).mean()
 
-    for result, frames, lengths in (calm, windy):
-        assert result.status == "converged"
-        assert frames[:, 0] == pytest.approx(np.asarray(redrawn[:4]), abs=1e-4)
-        assert frames[:, -1] - vae.decode(result.mean, weights) == pytest.approx(0, abs=1e-4)
-        assert np.mean(lengths**2) == pytest.approx(result.variance, rel=0.02)
-    assert np.linalg.norm(calm.result.mean - windy.result.mean) > 0.01
+    assert result.status == "converged"
+    assert frames[:, 0] == pytest.approx(np.asarray(redrawn[:4]), abs=1e-4)
+    assert frames[:, -1] - vae.decode(result.mean, weights) == pytest.approx(0, abs=1e-4)
+    assert np.mean(lengths**2) == pytest.approx(result.variance, rel=0.02)
 
     def length(frames):
         return np.linalg.norm(np.diff(frames, axis=1), axis=2).sum(axis=1)
 
     times = np.linspace(0, 1, 65)[:, None]
-    straight = vae.decode(latents[:, None] * (1 - times) + calm.result.mean * times, weights)
-    assert calm.lengths == pytest.approx(length(calm.frames), rel=0.01)
-    assert length(calm.frames).sum() < length(straight).sum()
+    straight = vae.decode(latents[:, None] * (1 - times) + result.mean * times, weights)
+    assert lengths == pytest.approx(length(frames), rel=0.01)
+    assert length(frames).sum() < length(straight).sum()
     assert imread("vae.png").std() > 0.05
 
 

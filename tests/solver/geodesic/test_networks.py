@@ -54,3 +54,23 @@ def test_the_gauss_newton_step_is_exact_for_its_own_quadratic(monkeypatch):
     plane = type("Plane", (), {"dim": 2})
     step = gauss_newton.GaussNewton(plane, width, x, u, None).step(r)
     assert step == pytest.approx(-u, abs=1e-6)
+
+
+def test_wavy_travel_times_in_a_wind(monkeypatch):
+    """The wind is constant in the flat image, where a travel time solves a quadratic."""
+    monkeypatch.setattr(networks, "LARGE", 0)
+    wind = np.array([0.3, -0.4])
+
+    def field(x):
+        return jnp.array([wind[0], wind[1] - 4 * jnp.cos(4 * x[0]) * wind[0]])
+
+    space = georce.manifold(
+        "custom",
+        embedding=lambda x: ISOMETRY @ flattened(x, jnp),
+        wind={"field": field, "speed": 1},
+    )
+    ends = np.array([[-1.0, 0.3], [1.3, 0.5]])
+    ways = flattened(ends[::-1]) - flattened(ends)
+    tails, spare = ways @ wind, 1 - wind @ wind
+    times = (np.sqrt(tails**2 + spare * (ways**2).sum(axis=1)) - tails) / spare
+    assert georce.distance(space, ends, ends[::-1]) == pytest.approx(times, rel=1e-6)
