@@ -18,6 +18,14 @@ os.environ.pop("MLFLOW_TRACKING_URI", None)
 os.environ.pop("RAY_ADDRESS", None)
 os.environ.setdefault("GEORCE_CACHE_DIR", str(Path(tempfile.gettempdir()) / "georce-tests"))
 
+
+def pytest_configure():
+    """Most of the suite's time is compiling, and its processes need many of the same programs."""
+    from georce.workers import compile_cache
+
+    compile_cache.install()
+
+
 # These files take the longest. Started last, each would leave the other process idle.
 LONGEST = (
     "test_laws.py",

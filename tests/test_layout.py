@@ -21,7 +21,7 @@ from georce.pipeline.jobs import bundle
 ROOT = Path(__file__).parents[1]
 
 BELOW_PHASES = """geometry* solver solver.geodesic solver.descent solver.algorithm? solver.queries
-    solver.proofs solver.schedule solver.problem solver.state"""
+    solver.newton solver.proofs solver.schedule solver.problem solver.state"""
 
 # Each part of georce, with what it may import beside itself and `errors`. A part is a folder
 # without its subfolders, or a module that joins a folder's subfolders and so has its own row.
@@ -42,7 +42,10 @@ MAY_IMPORT = {
     "solver.differentiable": "geometry* solver solver.geodesic solver.descent",
     "solver.algorithm1": "geometry* solver solver.geodesic solver.descent",
     "solver.algorithm2": "geometry* solver solver.geodesic solver.descent",
-    "solver.queries": "geometry* solver solver.geodesic solver.descent solver.algorithm?",
+    "solver.newton": "geometry* solver.geodesic solver.descent",
+    "solver.blockwise": "geometry* solver.descent",
+    "solver.queries": """geometry* solver solver.geodesic solver.descent solver.algorithm?
+        solver.newton""",
     "solver.proofs": "geometry* solver solver.geodesic solver.queries",
     "solver.schedule": "geometry* solver solver.geodesic solver.queries",
     "solver.problem": """geometry* solver solver.geodesic solver.descent solver.queries
@@ -51,6 +54,7 @@ MAY_IMPORT = {
     "solver.phases": BELOW_PHASES,
     "solver.results": f"{BELOW_PHASES} solver.phases",
     "solver.driver": f"{BELOW_PHASES} solver.phases solver.results",
+    "solver.direct": f"{BELOW_PHASES} solver.results solver.blockwise",
     "solver.clustering": f"{BELOW_PHASES} solver.results solver.driver",
     "solver.checkpoint": f"{BELOW_PHASES} solver.phases solver.clustering",
     # Data, with no mathematics

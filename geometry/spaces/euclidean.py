@@ -9,7 +9,7 @@ from georce.geometry.backend.arrays import Array, xp
 from georce.geometry.backend.linalg import Diagonal, Matrix
 from georce.geometry.backend.pytrees import pytree
 from georce.geometry.coordinates import Coordinates
-from georce.geometry.frechet import Expansion, FrechetFunction, RowBound
+from georce.geometry.frechet import Expansion, FrechetFunction
 from georce.geometry.manifold import Anchor, Manifold
 
 
@@ -63,10 +63,6 @@ class Euclidean(Manifold):
 
 
 class _OfVectors(FrechetFunction):
-    def start(self) -> np.ndarray:
-        first = self.points[:, 0]
-        return first + (self.points - first[:, None]) @ self.weights
-
     def at(self, center: np.ndarray) -> Expansion:
         return _Flat(self, center)
 
@@ -74,9 +70,6 @@ class _OfVectors(FrechetFunction):
 class _Flat(Expansion):
     def times(self, vectors: np.ndarray) -> np.ndarray:
         return vectors
-
-    def convexity(self, by_curvature: RowBound) -> float:
-        return 1
 
 
 def euclidean(shape: tuple[int, ...]) -> Manifold:

@@ -57,13 +57,14 @@ def due(problem: Problem, state: State) -> np.ndarray:
 
 
 def plan(problem: Problem, state: State) -> Round:
-    probed, sample, ways, width = _stencil(problem, state)
+    probed, sample, ways, width = _stencil(problem, state, due(problem, state))
     noise = errors.NEWTON_GAIN if sample else np.clip(3 * problem.settings.tol, NOISE, WIDE)
     return plan_differences(problem, state, sample, probed, ways, width, noise)
 
 
 def absorb(problem: Problem, state: State, answer: Any) -> State:
-    (probed, sample, ways, width), chosen = _stencil(problem, state), due(problem, state)
+    chosen = due(problem, state)
+    probed, sample, ways, width = _stencil(problem, state, chosen)
     responses, failed_row = differences(answer, width)
     probes = np.stack([ways, np.nan_to_num(responses)])
     probes = probes if state.probes is None else np.concatenate([state.probes, probes], axis=2)
@@ -122,9 +123,11 @@ def _has_sample(problem: Problem) -> bool:
     return bool(problem.schedule.sample) and not problem.schedule.fits_one_task
 
 
-def _stencil(problem: Problem, state: State) -> tuple[Candidates, int, np.ndarray, np.ndarray]:
+def _stencil(
+    problem: Problem, state: State, chosen: np.ndarray
+) -> tuple[Candidates, int, np.ndarray, np.ndarray]:
     """Who is being measured, on which sample, in which directions, and over what half-widths."""
-    probed = records.take(state.candidates, due(problem, state))
+    probed = records.take(state.candidates, chosen)
     is_trusted = state.sample or not (softness(problem, probed) < TOO_SOFT).any()
     sample = problem.schedule.sample if _has_sample(problem) and is_trusted else 0
     inexact = problem.settings.precision == "float32" or probed.shortfall.any()

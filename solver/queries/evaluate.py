@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import Literal
 
 import numpy as np
 
@@ -34,27 +35,30 @@ class Evaluate(Query):
     sampling: bool = False  # whether the scatter between the blocks is wanted
     condensed: bool = False  # whether boxes may stand in for their rows
 
-    def form(self, manifold: Manifold) -> Form:
-        tolerances = self.tolerances
+    def _method(self, manifold: Manifold) -> Literal["numpy", "boxes", "compiled"]:
         is_quicker = manifold.is_quicker_in_numpy and self.n_groups is None
         is_quicker = is_quicker and not isinstance(self.objective, Median)
-        suits = tolerances.closed_form and (tolerances.small or (is_quicker and device.is_cpu()))
-        if suits:
-            is_large = self.block_rows * manifold.coordinates.width >= CACHED_NUMBERS
-            return "apart" if self.sampling or is_large else "joined"
-        return "joined" if self.condensed and device.is_cpu() else "padded"
+        tolerances = self.tolerances
+        if tolerances.closed_form and (tolerances.small or (is_quicker and device.is_cpu())):
+            return "numpy"
+        return "boxes" if self.condensed and device.is_cpu() else "compiled"
+
+    def form(self, manifold: Manifold) -> Form:
+        if (method := self._method(manifold)) == "compiled":
+            return "padded"
+        is_large = self.block_rows * manifold.coordinates.width >= CACHED_NUMBERS
+        return "apart" if method == "numpy" and (self.sampling or is_large) else "joined"
 
     def answer(self, manifold: Manifold, points: Points) -> Evaluation:
-        if (form := self.form(manifold)) != "padded" and self.tolerances.closed_form:
-            block = in_numpy.Rows(manifold, self.objective, self.tolerances, weighted(points))
-            sums = block.sums(self.centers, self.groups)
-            return Evaluation(sums, Scatter.of(sums.V, sums.weight) if self.sampling else None)
-        if form == "joined":
-            each = [
-                self._condensed(manifold, weighted(points), center[None]) for center in self.centers
-            ]
+        if (method := self._method(manifold)) == "compiled":
+            return self._exact(manifold, points)
+        points = weighted(points)
+        if method == "boxes":
+            each = [self._condensed(manifold, points, center[None]) for center in self.centers]
             return Evaluation(records.joined(each))
-        return self._exact(manifold, points)
+        block = in_numpy.Rows(manifold, self.objective, self.tolerances, points)
+        sums = block.sums(self.centers, self.groups)
+        return Evaluation(sums, Scatter.of(sums.V, sums.weight) if self.sampling else None)
 
     @np.errstate(all="ignore")
     def _condensed(self, manifold: Manifold, points: Points, center: np.ndarray) -> Sums:

@@ -1,4 +1,4 @@
-"""Quotients, products and matrix spaces run from a store: stopped and resumed, and on Ray, to the same bits."""
+"""Quotients, products and matrix spaces give the same bits when resumed, and on Ray."""
 
 import numpy as np
 import pytest
