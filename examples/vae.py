@@ -10,6 +10,7 @@ which `mlxtend` has 5,000 digits, and for CelebA, which serves any folder of ima
 import argparse
 import hashlib
 import os
+from itertools import product
 from math import prod
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -71,6 +72,17 @@ def dense(x: jax.Array, weights: Weights, name: str) -> jax.Array:
     return x.reshape(len(x), -1) @ weights[f"{name}_matrix"] + weights[f"{name}_bias"]
 
 
+def transposed_convolution(x: jax.Array, kernel: jax.Array, stride: int) -> jax.Array:
+    """`jax.lax.conv_transpose` with SAME padding, as one matrix product: twice as fast on a CPU."""
+    count, side, overlap = len(x), stride * x.shape[1], KERNEL - stride
+    patches, total = jnp.einsum("nhwi,abio->nhawbo", x, kernel[::-1, ::-1]), jnp.zeros((), x.dtype)
+    for a, b in product(range(0, KERNEL, stride), repeat=2):
+        part = patches[:, :, a : a + stride, :, b : b + stride].reshape(count, side, side, -1)
+        total += jnp.pad(part, ((0, 0), (a, overlap - a), (b, overlap - b), (0, 0)))
+    kept = slice(overlap // 2, overlap // 2 + side)
+    return total[:, kept, kept]
+
+
 def decode(z: jax.Array, weights: Weights) -> jax.Array:
     """The pixels of latent points, in rows. GELU is smooth, where ReLU's kinks limit accuracy."""
     design = DIGITS if "decoder_in_matrix" in weights else PHOTOS
@@ -78,7 +90,7 @@ def decode(z: jax.Array, weights: Weights) -> jax.Array:
     x = (jax.nn.gelu(dense(x, weights, "decoder_in")) if design.dense else x)[:, None, None]
     for layer, (_, stride) in enumerate(design.decoder):
         kernel = jnp.asarray(weights[f"decoder_{layer}"], x.dtype)
-        x = jax.lax.conv_transpose(jax.nn.gelu(x) if layer else x, kernel, (stride,) * 2, "SAME")
+        x = transposed_convolution(jax.nn.gelu(x) if layer else x, kernel, stride)
     x = dense(jax.nn.gelu(x), weights, "decoder_out") if design.dense else x
     return x.reshape(*z.shape[:-1], -1)
 
@@ -220,8 +232,10 @@ def journey(latents: np.ndarray, weights: Weights, tol: float, **wind: object) -
 def principal_frames(result: georce.Result, weights: Weights, tol: float) -> np.ndarray:
     """The images along each principal geodesic, shaped (components, scores, pixels)."""
     deviations = np.sqrt(result.pga["variances"])[:, None] * result.pga["components"]
-    tangents = SCORES[:, None] * deviations[:, None]
-    points = georce.exp(latent_space(weights), result.mean, tangents, tol=10 * tol)
+    space, tangents = latent_space(weights), SCORES[[0, -1], None, None] * deviations
+    ends = georce.exp(space, result.mean, tangents, tol=10 * tol)
+    back, ahead = georce.geodesic(space, result.mean, ends, len(SCORES) // 2 + 1, tol=10 * tol)
+    points = np.concatenate([back[:, :0:-1], ahead], axis=1)
     return np.asarray(jax.jit(decode)(points, weights))
 
 
@@ -290,7 +304,10 @@ def main(arguments: list[str] | None = None) -> None:
         result = journeys[title].result
         print(f"{title}: {result.status} in {result.rounds} rounds. {result.reason}")
         print(f"  mean      {np.array2string(result.mean, precision=3, suppress_small=True)}")
-        print(f"  variance  {result.variance:.4f}\n  error     {result.error_estimate:.1e}")
+        print(
+            f"  variance  {result.variance:.4f}\n  error     {result.error_estimate:.1e}",
+            flush=True,
+        )
     principal = principal_frames(journeys["No wind"].result, weights, options.tol)
     draw(images, journeys, principal).savefig(options.picture, dpi=100)
     print(f"Drew {options.picture}")

@@ -172,3 +172,12 @@ def test_the_vae_takes_a_folder_of_images_of_any_size_and_kind(example, tmp_path
     Path("c.png").write_text("no image")
     with pytest.raises(SystemExit, match=r"c\.png is not a readable image"):
         vae.load_folder(tmp_path)
+
+
+@pytest.mark.parametrize("stride", [1, 2, 4])
+def test_the_vaes_transposed_convolution_is_jaxs(example, stride):
+    rng = np.random.default_rng(0)
+    x, kernel = rng.normal(size=(2, 3, 3, 5)), rng.normal(size=(4, 4, 5, 2))
+    found = jax.jit(example("vae").transposed_convolution, static_argnums=2)(x, kernel, stride)
+    expected = jax.lax.conv_transpose(x, kernel, (stride, stride), "SAME")
+    np.testing.assert_allclose(found, expected, atol=1e-5)

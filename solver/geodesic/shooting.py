@@ -74,10 +74,11 @@ def _integrate(shared: tuple[Manifold, Array], center: Array, step: Array) -> Ar
 
     def rate(state: Array) -> Array:
         x, u = state
-        (force, _), along = jax.linearize(jax.grad(half_energy, (0, 1)), x, u)
-        mass = linalg.columns(lambda v: along(jnp.zeros_like(x), v)[1], u)
-        push = force - along(u, jnp.zeros_like(u))[1]
-        acceleration = linalg.matvec(linalg.inverse(with_ridge(mass)), push)
+        (force, _), (_, turning) = jax.jvp(
+            lambda at: jax.grad(half_energy, (0, 1))(at, u), (x,), (u,)
+        )
+        mass = manifold.metric(anchor, x, u if manifold.from_mean else -u)
+        acceleration = linalg.matvec(linalg.inverse(with_ridge(mass)), force - turning)
         return jnp.stack([u, jnp.where(linalg.dot(u, u) == 0, 0, acceleration)])
 
     def advance(_: Array, state: Array) -> Array:
