@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+import georce
 from benchmarks import algorithm1, datasets, methods, timing
 from benchmarks.accuracy import time_georce, true_error
 from benchmarks.cases import Case, Records
@@ -73,7 +74,7 @@ def cases(quick: bool) -> dict[str, Case]:
     found = {}
     for name in COVARIANCES:
         files = (datasets.COVARIANCES[name],) if name in datasets.COVARIANCES else ()
-        found[name] = Case(partial(_covariances, name, "georce", "pyRiemann"), files=files)
+        found[name] = Case(partial(_covariances, name, "pyRiemann"), files=files)
     found["cold"] = Case(_cold_scripts, files=found["eeg"].files)
     found |= {name: Case(partial(_directions, name)) for name in SPHERES}
     for name in PAPER:
@@ -86,20 +87,23 @@ def cases(quick: bool) -> dict[str, Case]:
     return {name: found[name] for name in QUICK} if quick else found
 
 
-def _covariances(name: str, *compared: str) -> Iterator[Run]:
+def _covariances(name: str, peer: str) -> Iterator[Run]:
     if name in datasets.COVARIANCES:
         points = datasets.covariances(name)
         task = problem(f"covariances-{points.shape[1]}")
     else:
         task = problem(name)
         points = task.draw(COVARIANCES[name].rows)
-    return (methods.measure(method, task, points) for method in compared)
+    if peer in methods.INSTALLED_APART:
+        yield methods.measure(peer, task, points)
+    else:
+        yield from methods.duel(peer, task, points)
 
 
 def _directions(name: str) -> Iterator[Run]:
     task = problem(name.partition(".")[0])
     points = task.draw(SPHERES[name].rows)
-    return (methods.measure(method, task, points) for method in ("georce", "NumPy loop"))
+    yield from methods.duel("NumPy loop", task, points)
 
 
 def _cold_scripts() -> Iterator[Run]:
@@ -120,6 +124,11 @@ def _paper(name: str) -> Iterator[Run]:
         points = np.load(datasets.path(datasets.paper_file(name, rows))).astype(float)
         mean, ours = time_georce(task, points, geodesics="georce")
         theirs = _algorithm1(task, points)
+        if ours["seconds"] + theirs["seconds"] < timing.ENOUGH_SECONDS / timing.REPEATS:
+            ours["seconds"], theirs["seconds"] = timing.in_turns(
+                partial(georce.frechet_mean, points, task.space, geodesics="georce"),
+                partial(algorithm1.solve, task.metric, points, CAP_SECONDS),
+            )
         yield ours | {"method": "georce", "error": true_error(task, points, mean)}
         yield theirs
 

@@ -1,6 +1,7 @@
 """Warm timings and peak memory. It needs no JAX, so that a peer's environment can import it."""
 
 import resource
+import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -17,6 +18,8 @@ REPEATS, ENOUGH_SECONDS = 5, 4
 # Short calls are repeated for this long, so that no one interruption reaches half of them.
 LEAST_SECONDS = 0.2
 TOO_LONG_TO_REPEAT = 60
+# A shared machine changes its speed within seconds, and a turn is far shorter.
+TURN_SECONDS = 0.05
 COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
 
 
@@ -64,6 +67,21 @@ def warm(call: Callable[[], Answer], repeats: int = REPEATS) -> tuple[Answer, Ru
         "slowest_seconds": runs[-1]["seconds"],
         "memory": peak_memory(),
     }
+
+
+def in_turns(*calls: Callable[[], Any]) -> list[float]:
+    """The median seconds of warm calls that take turns, so that all meet the same machine."""
+    times: list[list[float]] = [[] for _ in calls]
+    began, turns = time.perf_counter(), 0
+    while turns < REPEATS or time.perf_counter() - began < ENOUGH_SECONDS:
+        for call, own in zip(calls, times, strict=True):
+            end = (now := time.perf_counter()) + TURN_SECONDS
+            while now < end:
+                call()
+                own.append(time.perf_counter() - now)
+                now = time.perf_counter()
+        turns += 1
+    return list(map(statistics.median, times))
 
 
 def peak_memory(process: int | str = "self") -> int:
