@@ -10,7 +10,6 @@ from georce.geometry.frechet import (
     NARROW,
     Expansion,
     FrechetFunction,
-    Manifold,
     RowBound,
     columns_of,
 )
@@ -23,21 +22,29 @@ NEAR_A_POLE = 1e-3
 class OnSphere(FrechetFunction):
     """Ambient rows are used as they lie: each has a scale that makes it a unit vector."""
 
-    def __init__(self, manifold: Manifold, rows: np.ndarray, weights: np.ndarray) -> None:
-        super().__init__(manifold, rows, weights)
-        is_ambient = isinstance(manifold.coordinates, Ambient)
-        self.vectors = columns_of(rows) if is_ambient else self.points
-        self.scales = 1 / linalg.norm(self.vectors)
+    @cached_property
+    def vectors(self) -> np.ndarray:
+        is_ambient = isinstance(self.manifold.coordinates, Ambient)
+        return columns_of(self.rows) if is_ambient else self.points
+
+    @cached_property
+    def scales(self) -> np.ndarray:
+        return 1 / linalg.norm(self.vectors)
 
     def start(self) -> np.ndarray:
         """The extrinsic mean. For rotations, Markley's: the top eigenvector of Σ w q qᵀ."""
+        is_plain = self.manifold.coordinates == Ambient(self.rows.shape[1:])
+        if is_plain and not self.manifold.is_projective:  # near enough to unit length
+            return self._direction(self.weights @ self.rows)
         weighted = self.weights * self.scales
         if self.manifold.is_projective and len(self.vectors) <= NARROW:
             scatter = self.vectors * (weighted * self.scales) @ self.vectors.T
             return np.linalg.eigh(scatter)[1][:, -1]
         if self.manifold.is_projective:
             weighted = np.copysign(weighted, self.vectors[:, weighted.argmax()] @ self.vectors)
-        total = self.vectors @ weighted
+        return self._direction(self.vectors @ weighted)
+
+    def _direction(self, total: np.ndarray) -> np.ndarray:
         length = np.sqrt(total @ total)
         return total / length if length > NEAR_A_POLE else self.vectors[:, 0] * self.scales[0]
 
@@ -85,6 +92,9 @@ class _Expansion(Expansion):
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         average, along = self._across
+        if vectors.ndim > 1 and len(self.vectors) <= NARROW:  # BLAS is slow on such thin matrices
+            scatter = np.vecdot((self.vectors * along)[:, None], self.vectors)
+            return average * vectors + self._projected(vectors @ scatter)
         shares = vectors @ self.vectors * along
         return average * vectors + self._projected(shares @ self.vectors.T)
 
