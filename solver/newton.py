@@ -58,8 +58,7 @@ def minimise(
         # A step that no bound can vouch for is of no use once the centre itself is near enough.
         is_bounded = found.has_exact_hessian and _third_derivative(found, found.pull) < inf
         if is_bounded or (error := _error(here, target)) is None:
-            wanted = max((BLIND_HEADROOM * target + found.rounding) / 2, FORCING * found.pull)
-            here = _stepped(center, found, wanted, share)
+            here = _stepped(center, found, (BLIND_HEADROOM * target + found.rounding) / 2, share)
             is_last = has_slowed or np.isnan(here.drift) or len(readings) + 1 >= most
             error = _error(here, inf if is_last else target)
         stride = sqrt(here.step @ here.step)
@@ -103,13 +102,15 @@ def start_of(function: FrechetFunction) -> np.ndarray:
     return center if np.isfinite(center).all() else function.points[:, 0]
 
 
-def _stepped(center: np.ndarray, found: Expansion, wanted: float, share: float) -> Iterate:
+def _stepped(center: np.ndarray, found: Expansion, enough: float, share: float) -> Iterate:
     """With `share` of Newton's step. The drift is NaN where the Hessian is not definite."""
-    step, residual = _conjugate_gradients(found, wanted)
-    if found.straight is not None:  # along it, the pull is the exact step to the mean
-        step = step + ((found.V - step) @ found.straight) * found.straight
-    stride = sqrt(step @ step)
-    cut = share * min(1, LONGEST_STEP * sqrt(found.energy) / (stride + 1e-300))
+    # Along a straight direction the pull is the exact step, and the Hessian does not change.
+    straight = 0 if found.straight is None else (found.V @ found.straight) * found.straight
+    step, residual = _conjugate_gradients(found, found.V - straight, enough)
+    if found.straight is not None:
+        step = step - (step @ found.straight) * found.straight
+    stride, step = sqrt(step @ step), step + straight
+    cut = share * min(1, LONGEST_STEP * sqrt(found.energy / (step @ step + 1e-300)))
     rate = _third_derivative(found, stride)
     if residual == inf or cut < 1 or rate == inf or not found.has_exact_hessian:
         return Iterate(center, found, cut * step, inf, 0 if residual < inf else np.nan)
@@ -130,13 +131,16 @@ def _third_derivative(found: Expansion, stride: float) -> float:
     return found.sharpness if found.reach + 4 * stride < manifold.injectivity_radius else inf
 
 
-def _conjugate_gradients(found: Expansion, wanted: float) -> tuple[np.ndarray, float]:
+def _conjugate_gradients(
+    found: Expansion, V: np.ndarray, enough: float
+) -> tuple[np.ndarray, float]:
     """H⁻¹V and its residual. If H is not positive definite, V and infinity."""
-    step, residual, direction, square = 0 * found.V, found.V, found.V, found.pull**2
+    step, residual, direction, square = 0 * V, V, V, float(V @ V)
+    wanted = max(enough, FORCING * sqrt(square))
     for _ in range(2 * MOST_STEPS * bool(square)):
         product = found.times(direction)
         if not (bend := float(direction @ product)) > errors.FLAT * float(direction @ direction):
-            return found.V, inf
+            return V, inf
         step, residual = step + square / bend * direction, residual - square / bend * product
         before, square = square, float(residual @ residual)
         if square <= wanted**2:

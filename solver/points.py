@@ -11,16 +11,17 @@ from georce.geometry.frechet import columns_of
 from georce.geometry.manifold import Manifold
 from georce.solver.records import Numbers
 
-# NumPy takes about this many times as long as compiled code, which first costs about this long.
-NUMPY_FACTOR, COMPILING_SECONDS = 3, 1.0
+# NumPy takes about this many times as long as compiled code. It gets work of up to this long:
+# compiling takes some seconds, but only once, and later calls gain from it.
+NUMPY_FACTOR, NUMPY_SECONDS = 3, 0.5
 # A point is rounded a few times on its way from a row and back.
 RESOLUTION = 4 * float(np.finfo(float).eps)
 
 
 def suits_numpy(manifold: Manifold, count: int) -> bool:
-    """Whether NumPy is done with this many logarithms before JAX could have compiled them."""
+    """Whether this many logarithms are too few to repay compiling."""
     seconds = NUMPY_FACTOR * count * manifold.log_seconds
-    return not manifold.needs_jax and seconds < COMPILING_SECONDS
+    return not manifold.needs_jax and seconds < NUMPY_SECONDS
 
 
 def _run(function: Callable[..., Any], manifold: Manifold, *arrays: Numbers) -> Numbers:
