@@ -13,6 +13,7 @@ from georce.geometry.backend import linalg
 from georce.solver import points, records
 from georce.solver.descent import errors, steps
 from georce.solver.descent.candidates import LARGEST_HESSIAN, ROUGHEST, Candidates, Curvature
+from georce.solver.geodesic.terms import SAFETY
 from georce.solver.problem import Problem
 from georce.solver.protocol import Round
 from georce.solver.queries.descend import Descended
@@ -50,6 +51,8 @@ def due(problem: Problem, state: State) -> np.ndarray:
         wanted &= not state.sample
         stale |= curvature.drift > STALE * goal.objective.clearance(candidates.sums)
     elif not state.sample:
+        if problem.manifold.costly_metric:  # its small sample cannot tell nearer points apart
+            stale &= curvature.drift > SAFETY * problem.schedule.doubt * candidates.spread
         stale |= (share < TOO_SOFT) & curvature.sampled
     is_smooth = ~errors.coincide(candidates) & np.isinf(goal.objective.hold(candidates.sums))
     wanted &= candidates.evaluated & is_smooth & ~errors.swamped(goal, candidates)
@@ -119,8 +122,12 @@ def differences(answer: Any, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def _has_sample(problem: Problem) -> bool:
-    """Kept curves measure this very minimum, where a sample's wide differences may span several."""
-    return bool(problem.schedule.sample) and not problem.schedule.fits_one_task
+    """Kept curves measure this very minimum, where a sample's wide differences may span several.
+
+    For a network, that would take several times as long as all the rest.
+    """
+    schedule = problem.schedule
+    return bool(schedule.sample) and (not schedule.fits_one_task or problem.manifold.costly_metric)
 
 
 def _stencil(
