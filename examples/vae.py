@@ -61,7 +61,7 @@ WINDS = {
 }
 DRAWN_IMAGES, DRAWN_STEPS = 10, 9
 # Principal geodesics are drawn at these multiples of their standard deviations.
-COMPONENTS, SCORES = 3, np.linspace(-2, 2, 9)
+COMPONENTS, SCORES = 3, np.linspace(-2, 2, 5)
 
 
 def architecture_for(images: np.ndarray) -> Architecture:
@@ -232,10 +232,8 @@ def journey(latents: np.ndarray, weights: Weights, tol: float, **wind: object) -
 def principal_frames(result: georce.Result, weights: Weights, tol: float) -> np.ndarray:
     """The images along each principal geodesic, shaped (components, scores, pixels)."""
     deviations = np.sqrt(result.pga["variances"])[:, None] * result.pga["components"]
-    space, tangents = latent_space(weights), SCORES[[0, -1], None, None] * deviations
-    ends = georce.exp(space, result.mean, tangents, tol=10 * tol)
-    back, ahead = georce.geodesic(space, result.mean, ends, len(SCORES) // 2 + 1, tol=10 * tol)
-    points = np.concatenate([back[:, :0:-1], ahead], axis=1)
+    tangents = SCORES[:, None] * deviations[:, None]
+    points = georce.exp(latent_space(weights), result.mean, tangents, tol=10 * tol)
     return np.asarray(jax.jit(decode)(points, weights))
 
 
@@ -273,7 +271,7 @@ def draw(images: np.ndarray, journeys: dict[str, Journey], principal: np.ndarray
 
     shares = [f"{share:.0%}" for share in journeys["No wind"].result.pga["explained"]]
     draw_sheet(left, principal, "Principal geodesics, without wind", shares, "of the variance")
-    left.set_xticks(range(0, len(SCORES), 2), [f"{s:+.0f}σ" if s else "mean" for s in SCORES[::2]])
+    left.set_xticks(range(len(SCORES)), [f"{s:+.0f}σ" if s else "mean" for s in SCORES])
     means = np.stack([each.frames[0, -1] for each in journeys.values()])
     draw_sheet(right, means[None], "The mean" + "s" * (len(means) > 1), [""], "")
     right.set_xticks(range(len(means)), [title.lower() for title in journeys])
