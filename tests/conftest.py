@@ -36,7 +36,7 @@ LONGEST = (
 )
 
 
-# Each takes from 15 seconds to minutes, and together they are half of the suite's time. They run
+# Each takes from ten seconds to minutes, and together they are half of the suite's time. They run
 # in `make test-slow`, which keeps `make test` within a quarter of an hour on two cores.
 SLOW = (
     "test_a_job_survives_a_stop_and_a_lost_node_",
@@ -51,7 +51,6 @@ SLOW = (
     "test_a_relu_decoder_reports_",
     "test_curves_that_cannot_stay_in_the_chart_",
     "test_georce_finds_the_planted_mean[windy-",
-    "test_georce_finds_the_planted_mean[wind-sphere]",
     "test_georce_finds_the_planted_mean[fisher_dirichlet]",
     "test_georce_finds_the_planted_distances[",
     "test_far_distributions_are_as_far_",
@@ -66,11 +65,22 @@ SLOW = (
     "test_a_row_that_has_no_curve_is_named",
     "test_a_detour_that_only_polishes_",
     "test_a_candidate_that_needs_finer_meshes_",
+    "test_the_mean_is_the_lowest_point_of_the_grid",
+    "test_batches_without_any_weight[True-georce]",
+    "test_float32_under_jit_vmap_and_grad",
+    "test_covariances_with_equal_points_and_repeated_eigenvalues",
+    "test_a_mean_may_rest_on_condensed_passes[0.0001]",
+    "test_sorted_rows[0.3]",
+    "test_weighted_places[date line-georce]",
+    "test_rounded_quaternions_of_either_sign_near_a_half_turn[georce]",
+    "test_high_dimensional_spheres[767-5000-auto]",
+    "test_two_ray_workers_give_the_same_bits",
+    "test_ui_refuses_a_port_that_is_taken",
 )
 
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.name.startswith(SLOW):
+        if item.name.startswith(SLOW) or "wind-sphere" in item.name:
             item.add_marker("slow")
     items.sort(key=lambda item: (item.path.name not in LONGEST, item.path.parent.name != "solver"))

@@ -23,7 +23,7 @@ WIND = {"wind": {"field": "paper", "speed": 1.5}}
 @pytest.fixture
 def compiled(monkeypatch):
     """Closed forms go to the device, as large ones do, and any on a GPU."""
-    monkeypatch.setattr(Evaluate, "form", lambda *_: "padded")
+    monkeypatch.setattr(Evaluate, "_method", lambda *_: "compiled")
 
 
 def cap(count, spread=0.25):

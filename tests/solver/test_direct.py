@@ -7,6 +7,7 @@ import pytest
 from run_support import unit
 from scipy.linalg import sqrtm
 from scipy.optimize import minimize_scalar
+from use_cases import CLOSED_FORMS
 
 import georce
 from georce.solver import direct, newton
@@ -123,3 +124,14 @@ def test_memory_does_not_grow_with_the_rows(name, shape):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
+
+
+@pytest.mark.parametrize("key", CLOSED_FORMS)
+def test_blocks_of_repeated_rows_have_the_mean_of_the_rows(key):
+    space, draw = CLOSED_FORMS[key]
+    rows = draw(50, 0.5)
+    few = georce.frechet_mean(rows, space, tol=1e-10, batch_size=64)  # by the driver
+    many = georce.frechet_mean(rows.repeat(340, axis=0), space)
+    assert many.status == "converged" and many.minimum == "proved"
+    assert georce.distance(space, few.mean, many.mean) <= many.error_estimate + few.error_estimate
+    assert many.variance == pytest.approx(few.variance, rel=1e-6)

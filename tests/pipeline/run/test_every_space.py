@@ -36,7 +36,7 @@ def bits(result):
     return [(each.mean.tobytes(), each.variance, each.status) for each in result.groups]
 
 
-@pytest.mark.parametrize("statistic", ["mean", "median"])
+@pytest.mark.parametrize("statistic", ["mean", pytest.param("median", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("key", KEYS)
 def test_a_stop_within_a_round_changes_no_bit(tmp_path, key, statistic):
     config, arrays = configure(tmp_path, key)
