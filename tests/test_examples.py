@@ -120,8 +120,6 @@ def test_the_vae_learns_once_and_its_geodesics_lead_to_the_mean(example, monkeyp
     vae = example("vae")
     monkeypatch.setenv("GEORCE_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(vae, "DRAWN_STEPS", 65)
-    narrow = {"encoder": ((4, 2), (8, 2), (8, 2)), "decoder": ((8, 2), (12, 1))}
-    monkeypatch.setattr(vae, "DIGITS", vae.DIGITS._replace(**narrow))
     trainings, journeys = record(monkeypatch, vae, "train"), record(monkeypatch, vae, "journey")
     vae.main(["--digits", "4", "--steps", "300", "--tol", "1e-2"])
     (((images, _), weights),) = trainings
