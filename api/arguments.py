@@ -28,8 +28,8 @@ def _named(name: str) -> Space:
 
 def refuse_unknown(options: dict[str, Any], *models: type[BaseModel]) -> None:
     for key in options:
-        known = [each for model in models for each in model.model_fields]
-        if key not in known:
+        if not any(key in model.model_fields for model in models):
+            known = [each for model in models for each in model.model_fields]
             raise InputError(f"Unknown option {key!r}. {suggest(key, known)}")
 
 
