@@ -32,8 +32,8 @@ from georce.solver.state import State
 
 Arrays = Mapping[str, np.ndarray]
 
-# The format: each tag, and the stored names of its record's parts, in order. The code's own names
-# may change freely. A change here needs a new format version, and a migration from this one.
+# The format: each tag, and the fields of its record. They are stored and read by name, so their
+# order is free. Any other change needs a new format version, and a migration from this one.
 FORMAT: dict[str, tuple[type, str]] = {
     "state": (
         State,
@@ -87,15 +87,15 @@ def encode(path: str, value: Any) -> dict[str, np.ndarray]:
     if tag is None:
         return {} if value is None else {path: np.asarray(value)}
     arrays = {f"{path}/": np.array(tag)}
-    for name, part in zip(FORMAT[tag][1].split(), _parts(value), strict=True):
-        arrays |= encode(f"{path}/{name}", part)
+    for name in FORMAT[tag][1].split():
+        arrays |= encode(f"{path}/{name}", getattr(value, name))
     return arrays
 
 
 def decode(path: str, arrays: Arrays) -> Any:
     if (tag := arrays.get(f"{path}/")) is not None:
         kind, names = FORMAT[tag.item()]
-        return kind(*(decode(f"{path}/{name}", arrays) for name in names.split()))
+        return kind(**{name: decode(f"{path}/{name}", arrays) for name in names.split()})
     array = arrays.get(path)
     return array.item() if array is not None and not array.ndim else array
 

@@ -1,5 +1,6 @@
 """Every position of a run survives its stored form, and a plan's digest tells plans apart."""
 
+from collections import namedtuple
 from dataclasses import fields, is_dataclass
 
 import numpy as np
@@ -17,7 +18,18 @@ ROWS = unit(np.random.default_rng(0).normal(0.7, 1, (20_000, 3)))
 
 def test_the_format_names_every_part_of_every_record():
     for kind, names in codec.FORMAT.values():
-        assert len(names.split()) == len(fields(kind) if is_dataclass(kind) else kind._fields)
+        own = [each.name for each in fields(kind)] if is_dataclass(kind) else kind._fields
+        assert sorted(names.split()) == sorted(own)
+
+
+def test_a_record_whose_fields_have_changed_places_reads_as_it_was_written(monkeypatch):
+    kind, names = codec.FORMAT["readings"]
+    values = {name: float(place) for place, name in enumerate(names.split())}
+    arrays = codec.encode("state", kind(**values))
+    reordered = namedtuple("Reordered", names.split()[::-1])
+    monkeypatch.setitem(codec.FORMAT, "readings", (reordered, names))
+    assert codec.decode("state", arrays)._asdict() == values
+    assert codec.encode("state", reordered(**values)) == arrays
 
 
 @pytest.mark.parametrize(
