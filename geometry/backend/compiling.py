@@ -1,5 +1,6 @@
 """How XLA is asked to compile for the CPU. Other back ends keep their defaults."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any, Literal
@@ -60,4 +61,10 @@ def _known() -> set[str]:
 
     if accepts(OPTIMISED):
         return set(OPTIMISED)
-    return {key for key, value in OPTIMISED.items() if accepts({key: value})}
+    known = {key for key, value in OPTIMISED.items() if accepts({key: value})}
+    warnings.warn(
+        f"JAX {jax.__version__} lacks the compiler options {sorted(OPTIMISED.keys() - known)}, so "
+        "georce may run several times slower. constraints.txt names a version that has them.",
+        stacklevel=1,
+    )
+    return known

@@ -7,11 +7,11 @@ compile. A call that may not be inlined has the effect of a barrier, at the cost
 from collections.abc import Callable
 from functools import cache, lru_cache, partial
 from importlib import import_module
-from operator import is_
 from typing import Any
 
 from georce.geometry.backend import compiling
 from georce.geometry.backend.arrays import jax, jax_core
+from georce.geometry.backend.rewriting import substituted
 
 
 def launch(
@@ -29,7 +29,7 @@ def _nested(function: Callable[..., Any]) -> Any:
         traced, shapes = jax.make_jaxpr(partial(function, static), return_shape=True)(*arguments)
         results = jax.lax.platform_dependent(
             *jax.tree.leaves(arguments),
-            cpu=jax_core.jaxpr_as_fun(_fenced(traced)),
+            cpu=jax_core.jaxpr_as_fun(substituted(traced, _fenced)),
             default=jax_core.jaxpr_as_fun(traced),
         )
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -37,30 +37,10 @@ def _nested(function: Callable[..., Any]) -> Any:
     return jax.jit(nested, static_argnums=0)
 
 
-def _fenced(value: Any) -> Any:
-    """A program, or any parameter of its steps, with calls in place of its barriers."""
-    if isinstance(value, jax_core.ClosedJaxpr):
-        inner = _fenced(value.jaxpr)
-        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
-    if isinstance(value, jax_core.Jaxpr):
-        steps = [_fenced_step(step) for step in value.eqns]
-        return value if all(map(is_, steps, value.eqns)) else value.replace(eqns=steps)
-    return tuple(map(_fenced, value)) if type(value) is tuple and _has_programs(value) else value
-
-
-def _has_programs(values: tuple) -> bool:
-    return any(isinstance(each, jax_core.ClosedJaxpr) for each in values)
-
-
-def _fenced_step(step: Any) -> Any:
-    if step.primitive.name == "optimization_barrier":
-        fence = _fence(tuple(each.aval for each in step.invars))
-        return step.replace(
-            primitive=jax_core.primitives.closed_call_p, params={"call_jaxpr": fence}
-        )
-    params = {key: _fenced(value) for key, value in step.params.items()}
-    unchanged = all(map(is_, params.values(), step.params.values()))
-    return step if unchanged else step.replace(params=params)
+def _fenced(step: Any) -> Any:
+    """The call that takes the place of a barrier."""
+    is_barrier = step.primitive.name == "optimization_barrier"
+    return _fence(tuple(each.aval for each in step.invars)) if is_barrier else None
 
 
 @lru_cache(1024)

@@ -23,33 +23,41 @@ FOLDS = 8
 def vectorised(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, under `jax.jit`."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = jax_core.jaxpr_as_fun(_rewritten(traced))(*jax.tree.leaves(arguments))
+    results = jax_core.jaxpr_as_fun(substituted(traced, _vector_form))(*jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _rewritten(value: Any) -> Any:
-    """A program, or any parameter of its steps. JAX's caches know an unchanged one."""
+def substituted(value: Any, substitute: Callable[[Any], Any]) -> Any:
+    """A traced program in which each step, at any depth, calls the program `substitute(step)`.
+
+    A step for which that is None stays. So does a program without any other, since JAX's caches
+    know it by its identity. `value` may also be any other parameter of a step.
+    """
+
+    def replaced(step: Any) -> Any:
+        if (program := substitute(step)) is not None:
+            call = jax_core.primitives.closed_call_p
+            return step.replace(primitive=call, params={"call_jaxpr": program})
+        params = {key: substituted(each, substitute) for key, each in step.params.items()}
+        unchanged = all(map(is_, params.values(), step.params.values()))
+        return step if unchanged else step.replace(params=params)
+
+    # In this order: from JAX 0.12 on the two classes are one, whose `jaxpr` is itself.
     if isinstance(value, jax_core.Jaxpr):
-        steps = [_rewritten_step(step) for step in value.eqns]
+        steps = list(map(replaced, value.eqns))
         return value if all(map(is_, steps, value.eqns)) else value.replace(eqns=steps)
     if isinstance(value, jax_core.ClosedJaxpr):
-        inner = _rewritten(value.jaxpr)
+        inner = substituted(value.jaxpr, substitute)
         return value if inner is value.jaxpr else value.replace(jaxpr=inner)
     if type(value) is tuple and value and isinstance(value[0], jax_core.ClosedJaxpr):
-        return tuple(map(_rewritten, value))  # the branches of a `cond`
+        return tuple(substituted(branch, substitute) for branch in value)  # of a `cond`
     return value
 
 
-def _rewritten_step(step: Any) -> Any:
+def _vector_form(step: Any) -> Any:
     inputs = tuple(each.aval for each in step.invars)
-    if rule := _rule(step.primitive.name, step.params, inputs):
-        return step.replace(
-            primitive=jax_core.primitives.closed_call_p,
-            params={"call_jaxpr": _traced(*rule, inputs)},
-        )
-    params = {key: _rewritten(value) for key, value in step.params.items()}
-    unchanged = all(map(is_, params.values(), step.params.values()))
-    return step if unchanged else step.replace(params=params)
+    rule = _rule(step.primitive.name, step.params, inputs)
+    return _traced(*rule, inputs) if rule else None
 
 
 def _rule(name: str, params: Any, inputs: Any) -> tuple[Callable[..., Array], Hashable] | None:
