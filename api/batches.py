@@ -1,6 +1,7 @@
 """Means of many sets at once, as a function that JAX can compile, map and differentiate."""
 
 from copy import copy
+from dataclasses import replace
 from math import prod
 from typing import Any, NamedTuple
 
@@ -8,11 +9,15 @@ import numpy as np
 
 from georce.arguments import as_space, pick
 from georce.errors import InputError
-from georce.geometry.backend.arrays import Array, jax, jnp, on_host
+from georce.geometry.backend.arrays import Array, jax, jnp
+from georce.geometry.complex_parts import as_complex
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.solver.differentiable.means import means
 from georce.solver.settings import Settings
+from georce.storage.batches import Batch, read_batch
+from georce.storage.expectation import expectation_of
+from georce.storage.source import Expectation
 
 # Gauss nodes on each curve. With fixed shapes there is no second try, so they are twice a panel's.
 NODES = 16
@@ -48,7 +53,7 @@ def batch_mean(
     space, tol = as_space(space), pick(Settings, {"tol": tol}).tol
     if isinstance(nodes, bool) or not isinstance(nodes, int) or not 2 <= nodes <= MOST_NODES:
         raise InputError(f"nodes must be a whole number from 2 to {MOST_NODES}, not {nodes!r}.")
-    points = _numbers(points, "points", may_be_complex=space.takes_complex)
+    points = _numbers(points, "points", expectation_of(space))
     shape = space.point_shape(points.shape[1:]) if points.ndim > 1 else ()
     if jnp.iscomplexobj(points):  # Hermitian matrices, or planar landmarks as x + iy
         points = jnp.stack([points.real, points.imag], axis=-1)
@@ -59,14 +64,17 @@ def batch_mean(
         )
     sets = points.shape[: -len(shape)]
     is_even = weights is None
-    weights = _spread(jnp.asarray(1 / sets[-1]) if is_even else _numbers(weights, "weights"), sets)
-    geometry = _afresh(space).bind(shape, points.dtype.name)
+    weights = _spread(
+        jnp.asarray(1 / sets[-1]) if is_even else _numbers(weights, "weights", Expectation()), sets
+    )
+    space = _afresh(space)
+    geometry = space.bind(shape, points.dtype.name)
     rows = points.reshape(prod(sets[:-1]), sets[-1], prod(shape))
     weights = weights.reshape(rows.shape[:2])
     if not any(
         isinstance(each, jax.core.Tracer) for each in jax.tree.leaves((geometry, rows, weights))
     ):
-        _check(geometry, np.asarray(rows), np.asarray(weights), sets)
+        _check(geometry, space, np.asarray(rows), np.asarray(weights), sets)
     if len(rows):
         found = means(
             geometry,
@@ -90,13 +98,16 @@ def _afresh(space: Space) -> Space:
     return fresh
 
 
-def _numbers(values: Any, name: str, may_be_complex: bool = False) -> Array:
+def _numbers(values: Any, name: str, expect: Expectation) -> Array:
+    """JAX's own arrays and tracers as they are, and all else as the other functions read it."""
+    if not any(isinstance(each, jax.Array) for each in jax.tree.leaves(values)):
+        batch = read_batch(values, name, expect)
+        values = as_complex(batch.values) if batch.is_complex else batch.values
     try:
-        is_list = isinstance(values, list | tuple) and on_host(values)  # JAX reads those slowly
-        array = jnp.asarray(np.asarray(values) if is_list else values)
+        array = jnp.asarray(values)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from None
-    if jnp.iscomplexobj(array) and not may_be_complex:
+    if jnp.iscomplexobj(array) and not expect.takes_complex:
         raise InputError(f"{name} must be real, but has the type {array.dtype}.")
     is_float = jnp.issubdtype(array.dtype, jnp.inexact)
     return array.astype(jnp.promote_types(array.dtype, "float32") if is_float else float)
@@ -122,21 +133,17 @@ def _shares(weights: Array) -> Array:
 
 
 def _check(
-    geometry: Manifold, rows: np.ndarray, weights: np.ndarray, sets: tuple[int, ...]
+    geometry: Manifold, space: Space, rows: np.ndarray, weights: np.ndarray, sets: tuple[int, ...]
 ) -> None:
     """What is a mistake and no accident is refused, where the values can be seen."""
-
-    def index(place: Any) -> list[int]:
-        return list(map(int, np.unravel_index(place, sets)))
-
+    rows, weights = rows.reshape(-1, rows.shape[2]), weights.ravel()
     if (weights < 0).any():
-        raise InputError(f"The weight at index {index((weights < 0).argmax())} is negative.")
-    rows, counts = rows.reshape(-1, rows.shape[2]), weights.ravel() > 0
-    if not np.isfinite(rows).all():
-        counts &= np.isfinite(rows).all(axis=1)
-    places = np.flatnonzero(counts)
-    for mask, reason in (
-        geometry.faults(rows if counts.all() else rows[places]) if len(places) else ()
-    ):
-        if mask.any():
-            raise InputError(f"The point at index {index(places[mask.argmax()])} {reason}.")
+        index = list(map(int, np.unravel_index((weights < 0).argmax(), sets)))
+        raise InputError(f"The weight at index {index} is negative.")
+    counts = (weights > 0) & np.isfinite(rows).all(axis=1)
+    # The geometry is bound already, in the precision of the points.
+    expect = replace(
+        expectation_of(space), check=lambda points: geometry.faults(points.reshape(len(points), -1))
+    )
+    shape = geometry.coordinates.shape
+    Batch("points", rows.reshape(*sets, *shape)).rows(shape, expect, counts)

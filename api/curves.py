@@ -15,6 +15,7 @@ import numpy as np
 from georce.arguments import as_space, pick
 from georce.errors import GeorceError, InputError
 from georce.geometry.complex_parts import as_complex, as_parts
+from georce.geometry.coordinates import refuse
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.solver import points
@@ -74,9 +75,7 @@ def log(
     centers = points.decode(pairs.geometry, pairs.a)
     found = logarithms.find(pairs.geometry, centers, pairs.b, _tolerances(pairs, tol, geodesics))
     _require(pairs, centers, found, found.within(tol))
-    for mask, reason in pairs.geometry.coordinates.log_faults(pairs.a, pairs.b):
-        if mask.any():
-            raise InputError(f"Pair {mask.argmax()} of a and b {reason}.")
+    refuse(pairs.geometry.coordinates.log_faults(pairs.a, pairs.b), "Pair {} of a and b".format)
     steps = shooting.velocities(pairs.geometry, centers, found.V)
     return pairs.shaped(points.to_tangent(pairs.geometry, pairs.a, steps))
 
@@ -107,7 +106,7 @@ def geodesic(
     pairs = _pairs(space, a, b, "b")
     counted = isinstance(times, int | np.integer)
     when = np.linspace(0, 1, max(times, 0)) if counted else _times(times)
-    if when.ndim != 1 or not len(when) or when.min() < 0 or when.max() > 1:
+    if when.ndim != 1 or not len(when) or not 0 <= when.min() <= when.max() <= 1:
         raise InputError("times must be a positive count, or a list of values from 0 to 1.")
     geometry, tolerances = pairs.geometry, _tolerances(pairs, tol, geodesics)
     centers = points.decode(geometry, pairs.a)
@@ -146,8 +145,9 @@ def _times(times: Any) -> np.ndarray:
 def _pairs(space: Space | str, a: Any, other: Any, name: str) -> Pairs:
     space = as_space(space)
     expect, read = expectation_of(space), read_tangents if name == "v" else read_batch
-    first, second = read_batch(a, "a", expect), read(other, name, expect)
-    a, other = first.values, matched(first, second, ("a", name))
+    first = read_batch(a, "a", expect)
+    second = matched(first, read(other, name, expect))
+    a, other = first.values, second.values
     if space.name == "spd" and (first.is_complex or second.is_complex):
         a, other = (
             values if batch.is_complex else as_parts(values + 0j)
@@ -167,10 +167,8 @@ def _pairs(space: Space | str, a: Any, other: Any, name: str) -> Pairs:
         raise InputError(
             f"a has shape {a.shape} and {name} {other.shape}, which do not match."
         ) from None
-    for label, values in [("a", a)] + [("b", other)] * (name == "b"):
-        for mask, reason in space.check(values.reshape(-1, *shape)):
-            if mask.any():
-                raise InputError(f"Point {mask.argmax()} of {label} {reason}.")
+    first._replace(values=a).rows(shape, expect)
+    second._replace(values=other).rows(shape, Expectation() if name == "v" else expect)
     a, other = (
         np.broadcast_to(each, batch + shape).reshape(-1, prod(shape)) for each in (a, other)
     )

@@ -18,11 +18,13 @@ from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.means import frechet_mean, solve
 from georce.pipeline.result import MINIMA, STATUSES, Group, Result
-from georce.point_sets import not_found, point_set, squared_distances
+from georce.point_sets import PointSet, not_found, point_set, squared_distances
 from georce.solver import points
 from georce.solver.geodesic import pairwise, shooting, tangents
 from georce.solver.problem import uses_closed_form
 from georce.solver.settings import Extras, Settings
+from georce.storage.batches import read_batch
+from georce.storage.expectation import expectation_of
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions
 from georce.storage.source import Expectation
@@ -61,9 +63,6 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             X = as_parts(X)  # scikit-learn takes no complex numbers
         options = {"allow_nd": True, "ensure_all_finite": False, "dtype": [np.float64, np.float32]}
         array = validate_data(self, X, reset=reset, **options)
-        if not np.isfinite(array).all():
-            place = np.argwhere(~np.isfinite(array))[0].tolist()
-            raise InputError(f"X has a value that is NaN or infinite, at index {place}.")
         return X if hasattr(self, "feature_names_in_") and hasattr(X, "columns") else array
 
     def _solve(self, X: Any, weights: Any, **options: Any) -> Result:
@@ -88,9 +87,13 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def _settings(self) -> Settings:
         return pick(Settings, {"tol": self.tol})
 
+    def _points(self, X: Any) -> PointSet:
+        space = as_space(self.space)
+        return point_set(space, read_batch(X, "X", expectation_of(space)))
+
     def _rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        geometry, rows = point_set(as_space(self.space), self._validated(X, reset=False), "X")
+        geometry, rows = self._points(self._validated(X, reset=False))
         if geometry.coordinates.shape != self._point_shape:
             raise InputError(
                 f"The points of X have shape {geometry.coordinates.shape}, but "
@@ -196,7 +199,7 @@ class NearestMean(ClassifierMixin, _Estimator):
         weights = _weights(sample_weight, len(X))
         self.classes_ = np.unique(y if weights is None else y[weights > 0])
         space = as_space(self.space)
-        geometry, rows = point_set(space, X, "X")
+        geometry, rows = self._points(X)
         checked, results = rows.reshape(len(rows), *geometry.coordinates.shape), []
         for label in self.classes_:
             own = None if weights is None else weights[y == label]

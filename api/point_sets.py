@@ -12,10 +12,8 @@ from georce.geometry.registry import Space
 from georce.solver.geodesic import pairwise
 from georce.solver.problem import uses_closed_form
 from georce.solver.settings import Settings
-from georce.storage.batches import matched, read_batch
+from georce.storage.batches import Batch, matched, read_batch
 from georce.storage.expectation import expectation_of
-from georce.storage.opening import open_data
-from georce.storage.options import ReadOptions
 
 
 class PointSet(NamedTuple):
@@ -23,15 +21,13 @@ class PointSet(NamedTuple):
     rows: np.ndarray  # (n, width)
 
 
-def point_set(space: Space, values: Any, name: str) -> PointSet:
-    """`values`, read and checked as `frechet_mean` reads and checks its points."""
-    try:
-        source = open_data(values, ReadOptions(), expectation_of(space))
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-    blocks = [source.read(block).points for block in range(len(source.block_weights))]
-    rows = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
-    return PointSet(space.bind(source.point_shape), np.asarray(rows, float))
+def point_set(space: Space, batch: Batch) -> PointSet:
+    """The checked points of an argument that has one in each row."""
+    shape = batch.values.shape
+    if len(shape) < 2:
+        raise InputError(f"{batch.name} must have a point in each row, but has shape {shape}.")
+    geometry = space.bind(shape[1:])
+    return PointSet(geometry, np.asarray(batch.rows(shape[1:], expectation_of(space)), float))
 
 
 def pairwise_distances(
@@ -45,29 +41,19 @@ def pairwise_distances(
     """
     space, settings = as_space(space), pick(Settings, {"tol": tol, "geodesics": geodesics})
     first, others = read_batch(a, "a", expectation_of(space)), None
-    geometry, rows = _checked(space, first.values, "a")
+    geometry, rows = point_set(space, first)
     if b is not None:
-        values = matched(first, read_batch(b, "b", expectation_of(space)), ("a", "b"))
-        if values.shape[1:] != first.values.shape[1:]:
+        second = matched(first, read_batch(b, "b", expectation_of(space)))
+        if second.values.shape[1:] != first.values.shape[1:]:
             raise InputError(
                 f"The points of a have shape {first.values.shape[1:]} and those of b "
-                f"{values.shape[1:]}, which do not match. Each has a point in each row."
+                f"{second.values.shape[1:]}, which do not match. Each has a point in each row."
             )
-        others = _checked(space, values, "b").rows
+        others = point_set(space, second).rows
     if hasattr(geometry, "forward"):
         geometry = replace(geometry, forward=True)  # type: ignore[call-arg]
     squares = squared_distances(geometry, rows, others, settings, ("a", "a" if b is None else "b"))
     return np.sqrt(squares, out=squares)
-
-
-def _checked(space: Space, values: np.ndarray, name: str) -> PointSet:
-    if values.ndim < 2:
-        raise InputError(f"{name} must have a point in each row, but has shape {values.shape}.")
-    for mask, reason in space.check(values):
-        if mask.any():
-            raise InputError(f"Point {mask.argmax()} of {name} {reason}.")
-    geometry = space.bind(values.shape[1:])
-    return PointSet(geometry, np.asarray(values, float).reshape(-1, geometry.coordinates.width))
 
 
 def squared_distances(

@@ -27,7 +27,7 @@ from georce.pipeline.run.run_folder import RunFolder
 from georce.solver.driver import Solver
 from georce.solver.protocol import Layout
 from georce.solver.schedule import BATCH_ROWS
-from georce.storage import run_lock
+from georce.storage import locks
 from georce.storage.generate import generate
 from georce.storage.source import Source
 from georce.workers import devices, launch
@@ -118,7 +118,7 @@ def simulate(
             simulated_pool(world, workers, stack),
             stack.enter_context(TemporaryDirectory()),
         )
-        lock = run_lock.acquire(folder, print)
+        lock = locks.acquire(folder, print)
         stack.callback(lock.release)
         notes = journal.Journal(RunFolder(folder), lock, solver, config, print)
         marks = []

@@ -24,7 +24,7 @@ import pyarrow as pa
 import zarr
 from pyarrow import csv, parquet
 
-from georce.storage.ingest import ingest
+from georce.storage.ingesting.ingest import ingest
 from georce.storage.options import ReadOptions
 
 ROWS_AT_ONCE = 2**20

@@ -1,16 +1,25 @@
 """How the user writes a point, and which rows are off the manifold."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import prod
 
 import numpy as np
 
+from georce.errors import InputError
 from georce.geometry.backend.arrays import Array, jax
 
 Faults = list[tuple[np.ndarray, str]]
 
 # A point may miss its manifold by this share of the manifold's scale: three printed decimals.
 ROUNDING = 2e-3
+
+
+def refuse(faults: Faults, subject: Callable[[int], str]) -> None:
+    """Raise for the first fault, if there is one. `subject` names the row that has it."""
+    if found := [(int(mask.argmax()), reason) for mask, reason in faults if mask.any()]:
+        row, reason = min(found)
+        raise InputError(f"{subject(row)} {reason}.")
 
 
 @dataclass(frozen=True)

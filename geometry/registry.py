@@ -1,6 +1,6 @@
 """The manifolds by name, and the `Space` that waits for data to learn its dimension."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from math import prod
@@ -23,6 +23,7 @@ from georce.geometry.spaces import (
     fisher_gamma,
     grassmann,
     hyperbolic,
+    misreadings,
     paraboloid,
     pose,
     projective,
@@ -43,7 +44,25 @@ SPD_METRICS = (
     "bures_wasserstein",
     "log_cholesky",
 )
-ROLES = {"latlon": ("latitude", "longitude"), "xyzw": tuple("xyzw"), "wxyz": tuple("wxyz")}
+# The coordinates that are known by their columns' names, for some coords and manifolds.
+ROLES = {
+    "latlon": ("latitude", "longitude"),
+    "xyzw": tuple("xyzw"),
+    "wxyz": tuple("wxyz"),
+    "fisher_gaussian": ("location", "scale"),
+    "fisher_cauchy": ("location", "scale"),
+    "fisher_frechet": ("scale", "shape"),
+    "fisher_pareto": ("shape", "scale"),
+    "fisher_gamma": ("shape", "rate"),
+}
+# Others whose order matters, for the note on what was taken for what.
+MEANINGS = {
+    "upper": ("xx", "xy", "xz", "yy", "yz", "zz"),
+    "lower": ("xx", "xy", "yy", "xz", "yz", "zz"),
+    "hyperboloid": ("time",),
+    "polar": ("distance", "angle"),
+    "torus": ("tube angle", "ring angle"),
+}
 ON_SPHERE = ("ambient", "latlon", "stereographic")
 ANGLES = ("radians", "degrees")
 # What turns each parameter's value into its plain form. Any other is a positive number.
@@ -148,7 +167,11 @@ class Space:
         self.coords: str | None = given.get("coords", next(iter(entry.coords), None))
         if self.coords is not None:
             checks.choose("coords", self.coords, entry.coords)
-        self.roles = None if name == "pose" else ROLES.get(self.coords or "")
+        self.roles = ROLES.get(self.coords or name)
+        self.meanings = self.roles or MEANINGS.get(self.coords or "", MEANINGS.get(name, ()))
+        if name == "pose" and self.roles:
+            self.meanings = (*"xyz", *(f"q{part}" for part in self.roles))
+            self.roles = None
         self.factors: tuple[Factor, ...] = ()
         self.direction = checks.choose(
             "direction", given.get("direction", "forward"), ("forward", "backward")
@@ -169,6 +192,7 @@ class Space:
         # For the readers. A planar landmark may be written x + iy.
         self.takes_complex = name == "shape" or (name, self.coords) == ("spd", "matrix")
         self.symmetry: str = self._parameters.get("symmetry") or ""
+        self.may_hide_misreading = misreadings.may_hide(self)
         if "wind" in given:
             self._load_wind(given["wind"])
 
@@ -234,6 +258,14 @@ class Space:
         geometry = self.bind(points.shape[1:])
         rows = points.reshape(len(points), prod(points.shape[1:]))
         return geometry.faults(rows) if len(rows) else []
+
+    def misreading(self, rows: np.ndarray, names: Sequence[str]) -> str | None:
+        """How finite `rows` (n, width) with these column names seem to be meant instead."""
+        return misreadings.explain(self, rows, names)
+
+    def parameter(self, key: str) -> Any:
+        """The value of one of the manifold's parameters; None if it is not set."""
+        return self._parameters.get(key)
 
     def identity(self) -> dict[str, Any]:
         """Everything that defines the space, as JSON. Code appears as a digest."""

@@ -23,22 +23,29 @@ def matrix_side(shape: tuple[int, ...], what: str, side: int | None = None) -> i
     found = side or isqrt(prod(shape))
     if shape not in {(found, found), (found * found,)}:
         n = side or "n"
+        advice = "Choose the columns, or check the manifold and its coords."
+        if not side and _is_triangle(shape):
+            advice = "For one triangle of it, set the coords to upper or lower."
         raise InputError(
             f"A point of {what} is a matrix of shape {n}×{n}, or its {n}² entries in a row, "
-            f"but each has shape {shape}. Choose the columns, or check the manifold and its coords."
+            f"but each has shape {shape}. {advice}"
         )
     return found
 
 
+def _is_triangle(shape: tuple[int, ...]) -> bool:
+    side = isqrt(2 * prod(shape))
+    return shape == (side * (side + 1) // 2,)
+
+
 def triangle_side(shape: tuple[int, ...], what: str) -> int:
     """n, for points that are the n(n + 1)/2 entries of a triangle."""
-    side = isqrt(2 * prod(shape))
-    if shape != (side * (side + 1) // 2,):
+    if not _is_triangle(shape):
         raise InputError(
             f"A triangle of a point of {what} has n(n + 1)/2 columns, such as 3, 6 or 10, "
             f"but each row has shape {shape}. Choose the columns, or check the coords."
         )
-    return side
+    return isqrt(2 * shape[0])
 
 
 def rectangle(shape: tuple[int, ...], what: str, key: str, given: int | None) -> tuple[int, int]:

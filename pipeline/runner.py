@@ -26,7 +26,7 @@ from georce.pipeline.tracking.messages import Record, RunStatus
 from georce.pipeline.tracking.tracker import Tracker
 from georce.solver.clustering.driver import solver_for
 from georce.storage import patience
-from georce.storage.run_lock import RunLock
+from georce.storage.locks import Lock
 from georce.storage.store.per_point import PerPointStore
 from georce.workers import devices, launch, machine
 from georce.workers.batch import WorkerSpec, layout_of
@@ -101,7 +101,7 @@ class _Run:
         self,
         config: Config,
         folder: RunFolder,
-        lock: RunLock,
+        lock: Lock,
         tracker: Tracker,
         listener: Listener,
         interrupts: Interrupts,
@@ -125,7 +125,7 @@ class _Run:
     def run(self) -> Result:
         with ExitStack() as workers:
             try:
-                if self.solver.plan(self.journal.position.state) is not None:
+                if self.solver.plan(self.journal.position.state) is not None or self._lost_rows():
                     self._solve(workers)
                 else:
                     self._begin(mlflow_status=None)
@@ -176,6 +176,15 @@ class _Run:
             pool.rehearse(lambda: likely_passes(solver))
         self.journal.start_clock()
         coordinate(solver, pool, self.journal.position, self._observe)
+        if self._lost_rows():
+            self.listener.stage(f"Writing {run_folder.POINTS} again, since some of it was lost")
+            state: Any = self.journal.position.state
+            coordinate(solver, pool, Position(solver.rewind_to_rows(state)), self._observe)
+
+    def _lost_rows(self) -> bool:
+        """Whether a finished solver's per-point output, of an earlier start, is not all there."""
+        points = self._per_point_store() if self.journal.restored else None
+        return bool(points and points.first_missing())
 
     def _per_point_store(self) -> PerPointStore | None:
         source, url = self.source, self.folder.path(run_folder.POINTS)
@@ -194,7 +203,7 @@ class _Run:
             self.folder.write_manifest(self.manifest)
         self.folder.write(run_folder.CONFIG, self.config.to_yaml())
         self.has_begun = True
-        if self.source.n_skipped and not self.folder.has(run_folder.SKIPPED):
+        if self.source.n_skipped:
             self.folder.write_skipped(self.source.skipped())
         self.journal.save()
         record = updates.at_start(self.config, self.source, self.folder)

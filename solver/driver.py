@@ -92,6 +92,10 @@ class Solver:
             )
         return _next(self.problem, replace(state, probes=None, settled=False))
 
+    def rewind_to_rows(self, state: State) -> State:
+        """A finished `state`, before the pass that gives each row's output."""
+        return replace(state, phase="statistics", moments=None)
+
     @_quietly
     def plan(self, state: State) -> Round | None:
         """The next round, or None when the run is over."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from georce.errors import InputError
 from georce.geometry.complex_parts import as_parts
+from georce.geometry.coordinates import refuse
 from georce.geometry.manifold import Manifold
 from georce.solver import points
 from georce.solver.descent.candidates import Candidates, Goal
@@ -80,9 +81,7 @@ class Problem:
                 f"but it has shape {rows.shape}."
             )
         rows = rows.reshape(-1, width)
-        for mask, reason in self.manifold.faults(rows):
-            if mask.any():
-                raise InputError(f"solver.init {reason}.")
+        refuse(self.manifold.faults(rows), lambda _: "solver.init")
         return points.decode(self.manifold, np.broadcast_to(rows, (self.n_groups, width)))
 
     def goal(self, survey: bool = False) -> Goal:

@@ -1,17 +1,12 @@
 """What the readers must know of a manifold: the names of its coordinates, and their unit."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from georce.storage.source import Expectation
 
-# The entries of a 3×3 tensor, as diffusion imaging names them. Its tools disagree on the order.
-_TRIANGLES = {
-    "upper": ("xx", "xy", "xz", "yy", "yz", "zz"),
-    "lower": ("xx", "xy", "yy", "xz", "yz", "zz"),
-}
 # The two spellings of the aerospace convention. In other sequences, yaw may be about any axis.
 _ATTITUDES = {"xyz": ("roll", "pitch", "yaw"), "ZYX": ("yaw", "pitch", "roll")}
 
@@ -22,15 +17,24 @@ class Described(Protocol):
     name: str
     coords: str | None
     roles: tuple[str, ...] | None
+    meanings: tuple[str, ...]
+    takes_complex: bool
+    symmetry: str
+    may_hide_misreading: bool
+
+    @property
+    def factors(self) -> Sequence[Any]: ...
 
     def check(self, points: np.ndarray) -> list[tuple[np.ndarray, str]]: ...
 
-    def identity(self) -> Mapping[str, Any]: ...
+    def misreading(self, rows: np.ndarray, names: Sequence[str]) -> str | None: ...
+
+    def parameter(self, key: str) -> Any: ...
 
 
 def expectation_of(space: Described) -> Expectation:
     """What `space` asks of its points."""
-    coords, roles = space.coords, space.roles
+    coords, roles, meanings = space.coords, space.roles, space.meanings
     unit, sequence, other_unit = None, "", ""
     if coords == "latlon":
         unit = "degrees"
@@ -40,14 +44,23 @@ def expectation_of(space: Described) -> Expectation:
     elif coords == "rotvec":
         unit = "radians"
     elif coords == "euler":
-        identity = space.identity()
-        unit, sequence = "degrees" if identity.get("degrees") else "radians", identity["sequence"]
+        unit = "degrees" if space.parameter("degrees") else "radians"
+        sequence = space.parameter("sequence") or ""
         other_unit = f"set manifold.degrees to {'false' if unit == 'degrees' else 'true'}"
-        roles = roles or _ATTITUDES.get(sequence)
-    elif space.name == "spd":
-        roles = roles or _TRIANGLES.get(coords or "")
-    takes_complex = getattr(space, "takes_complex", False)
-    symmetry = getattr(space, "symmetry", "")
+        roles = _ATTITUDES.get(sequence)
+        meanings = tuple(f"angle about {axis}" for axis in sequence)
     return Expectation(
-        space.check, roles, space.name, coords, unit, other_unit, sequence, takes_complex, symmetry
+        check=space.check,
+        roles=roles,
+        manifold=space.name,
+        coords=coords,
+        angle_unit=unit,
+        other_unit=other_unit,
+        sequence=sequence,
+        takes_complex=space.takes_complex,
+        symmetry=space.symmetry,
+        meanings=meanings,
+        factors=tuple((each.columns, expectation_of(each.space)) for each in space.factors),
+        misreading=space.misreading,
+        may_hide_misreading=space.may_hide_misreading,
     )

@@ -1,6 +1,7 @@
 """Files by local path or URL. Local paths never load fsspec, and no message holds a credential."""
 
 import errno
+import hashlib
 import os
 import re
 import shutil
@@ -104,6 +105,16 @@ def listdir(url: str) -> list[str]:
     return []
 
 
+def sizes(url: str) -> dict[str, int]:
+    """The size of each file in a folder; none if it is not there."""
+    with explained("list", url), suppress(FileNotFoundError):
+        if not is_remote(url):
+            return {entry.name: entry.stat().st_size for entry in local_path(url).iterdir()}
+        system, path = filesystem(url)
+        return {basename(entry["name"]): entry["size"] for entry in system.ls(path, detail=True)}
+    return {}
+
+
 def makedirs(url: str) -> None:
     """Make a folder and its parents. Object stores have no folders, and no bucket is made."""
     with explained("create", url):
@@ -172,6 +183,44 @@ def write_atomic(url: str, data: bytes) -> None:
         finally:
             draft.unlink(missing_ok=True)
         flush(path.parent)
+
+
+def version_of(url: str) -> str | None:
+    """What tells a small file from its other versions, for `write_if`; None if it is absent."""
+    with suppress(FileNotFoundError), explained("read", url):
+        if not remote.is_s3(url):
+            return hashlib.sha256(read_bytes(url)).hexdigest()
+        system, path = filesystem(url)
+        return str(system.info(path)["ETag"])
+    return None
+
+
+def write_if(url: str, data: bytes, version: str | None) -> bool:
+    """Write a file if it is still that `version`, or still absent. Tells whether it holds `data`.
+
+    Where the store has conditional writes, as S3 has, the test and the write are one step.
+    """
+    is_refused = False
+    with explained("write", url):
+        system, path = filesystem(url)
+        try:
+            if version is None:
+                system.pipe_file(path, data, mode="create")
+                return True
+            if remote.is_s3(url):
+                system.pipe_file(path, data, IfMatch=version)
+                return True
+        except OSError as error:
+            # s3fs gives EINVAL for a condition that fails, and ENOSYS for one that is unknown.
+            is_refused = isinstance(error, FileExistsError) or error.errno == errno.EINVAL
+            if not is_refused and error.errno != errno.ENOSYS:
+                raise
+    if not is_refused and version_of(url) == version:
+        write_atomic(url, data)
+        return True
+    with suppress(FileNotFoundError):
+        return read_bytes(url) == data  # a retry may have met its own first attempt
+    return False
 
 
 def flush(path: Path) -> None:

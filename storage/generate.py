@@ -14,9 +14,8 @@ from georce.storage.limits import check_width, rows_per_read
 from georce.storage.readers.arrays import stored_dtype
 from georce.storage.rows.raw import Origin, Progress, RawRows, Schema
 from georce.storage.source import Source
-from georce.storage.store.reading import StoreSource
-from georce.storage.store.staging import holds
-from georce.storage.store.writing import StoreSpec, in_rows, write_store
+from georce.storage.store.staging import Draft
+from georce.storage.store.writing import StoreSpec, in_rows, make_store, write_store
 
 Draw = Callable[[np.random.Generator, int], np.ndarray]
 NAME = "the generated data"
@@ -44,11 +43,13 @@ def generate(
     to = files.absolute(str(to))
     description = json.loads(files.redact(json.dumps({**description, "seed": seed}, default=str)))
     recipe = hashlib.sha256(json.dumps([n_rows, description], sort_keys=True).encode()).hexdigest()
-    if not holds(to, recipe, overwrite):
+
+    def write(draft: Draft) -> None:
         reader = _RandomReader(n_rows, draw, seed)
-        spec = StoreSpec(to, NAME, reader.schema, recipe, overwrite, description=description)
-        write_store(spec, [reader], progress=in_rows(progress, [n_rows]))
-    return StoreSource(to)
+        spec = StoreSpec(NAME, reader.schema, recipe, description=description)
+        write_store(draft, spec, [reader], progress=in_rows(progress, [n_rows]))
+
+    return make_store(to, recipe, overwrite, write)
 
 
 class _RandomReader:

@@ -39,7 +39,13 @@ def check_width(point_shape: tuple[int, ...], name: str) -> None:
     if width == 0:
         raise InputError(f"{name} holds no coordinates. Give one point in each row.")
     if width > MAX_WIDTH:
+        advice = "Each row must be one point: transpose the data if its rows are coordinates."
+        if len(point_shape) > 1:
+            advice = (
+                f"Each point has shape {point_shape}, and the largest square matrix is 256×256. "
+                "Keep fewer of its rows and columns."
+            )
         raise InputError(
             f"{name} has {width:,} coordinates in each point, and the limit is {MAX_WIDTH:,}. "
-            "Each row must be one point: transpose the data if its rows are coordinates."
+            + advice
         )

@@ -31,6 +31,9 @@ from georce.storage.readers.objects import (
     library,
     named_arrays,
 )
+from georce.storage.redaction import printable
+from georce.storage.rows.arrangement import arrangement_of
+from georce.storage.rows.columns import spells_roles
 from georce.storage.rows.conversion import conversion_for
 from georce.storage.rows.doubts import doubts
 from georce.storage.rows.raw import Progress
@@ -56,7 +59,7 @@ def open_path(
     folder `cache`, which is used again while the files and the options stay the same.
     A store that had `n_rows` rows before others were appended is opened as it was then.
     """
-    from georce.storage.ingest import ingest_inputs, recipe_of, with_doubts
+    from georce.storage.ingesting.ingest import ingest_inputs, recipe_of, with_doubts
     from georce.storage.readers.inputs import find_inputs
     from georce.storage.store.manifest import is_store
     from georce.storage.store.reading import FilteredStore, StoreSource
@@ -72,41 +75,37 @@ def open_path(
             source = scan(reader, options, expect, in_place=True, progress=progress)
             source.url = first.url
             return source
-        store = StoreSource(first.url, n_rows=n_rows)
+        store = StoreSource(first.url, n_rows=n_rows, pinned=True)
         store.choose_columns(options, expect.roles)
-        _require_no_conversion(store, options, expect)
+        _read_as_it_is(store, options, expect)
     else:
         stem = re.sub(r"[^\w-]+", "_", files.basename(inputs.paths[0]).partition(".")[0])
         name = f"{stem[:40].strip('_') or 'data'}-{recipe_of(inputs, options, expect)[:16]}.zarr"
-        # One cached store serves every manifold, so it keeps the rows that this one would skip.
+        # The store serves any parameters of the manifold, so it keeps the rows that these refuse.
         at_ingest = replace(expect, check=None) if skip else expect
         store = ingest_inputs(inputs, files.join(str(cache), name), options, at_ingest, progress)
     if expect.check is not None and skip:
-        kept = FilteredStore(store, expect.check, progress)
+        kept = FilteredStore(store, expect, progress)
         kept.notes = [*kept.notes, *doubts(kept, kept.extremes, options, expect)]
         return kept
     if expect.check is not None and not store.checked:
-        store.try_first_block(expect.check)
+        store.try_first_block(expect)
     return with_doubts(store, options, expect)
 
 
-def _require_no_conversion(store: "StoreSource", options: ReadOptions, expect: Expectation) -> None:
+def _read_as_it_is(store: "StoreSource", options: ReadOptions, expect: Expectation) -> None:
     """A store is read as it is, so what it holds must be what the options and the manifold ask."""
-    held, schema = store.manifest.schema, store.schema
-    if len(held.units) > 1:
-        units = dict(zip(held.columns or (), held.units, strict=True))
-        schema = replace(schema, units=tuple(units[name] for name in schema.columns or ()))
-    convert = conversion_for(schema, options, expect)
-    applied = store.manifest.description.get("options", {}).get("missing", ())
+    said = store.manifest.description
+    is_chosen = options.columns is not None or "columns" in said.get("options", {})
+    if arrangement := arrangement_of(store.schema, expect, is_chosen):
+        store.arrange(arrangement)
+    chosen = options.model_copy(update={"columns": store.columns}) if is_chosen else options
+    convert = conversion_for(store.schema, chosen, expect)
+    applied = said.get("options", {}).get("missing", ())
     if not set(convert.codes) <= set(applied):
         raise InputError(
             f"A store is read as it is, and {store.name} was made without these values of "
             "data.missing. Ingest the data again with them."
-        )
-    if convert.order is not None:
-        raise InputError(
-            f"A store is read as it is, and the columns of {store.name} are not arranged as a "
-            f"{expect.manifold}. Ingest the data again with --manifold {expect.manifold}."
         )
     if convert.scales is not None:
         other = f"{expect.other_unit.capitalize()}, or ingest" if expect.other_unit else "Ingest"
@@ -114,7 +113,14 @@ def _require_no_conversion(store: "StoreSource", options: ReadOptions, expect: E
             f"A store is read as it is, and the angles in {store.name} are not in "
             f"{expect.angle_unit}. {other} the data again with --manifold and --coords."
         )
-    store.notes = list(dict.fromkeys([*store.notes, *warnings_in(convert.notes)]))
+    notes = [*store.notes, *convert.notes]
+    is_named = expect.roles and spells_roles(store.schema.names, expect.roles)
+    if expect.coords and not (is_named or expect.agrees_with(said.get("convention", ""))):
+        notes.append(
+            f"{WARNING}{store.name} was made of rows in {said['convention']}, but they are read in "
+            f"{expect.convention}. Give the coords that it was made with."
+        )
+    store.notes = list(dict.fromkeys(notes))
 
 
 def open_data(
@@ -136,7 +142,7 @@ def warn_caller(notes: Sequence[str]) -> None:
         frame, level = inspect.currentframe(), 1
         while frame and frame.f_globals.get("__name__", "").startswith("georce."):
             frame, level = frame.f_back, level + 1
-        warnings.warn(note.removeprefix(WARNING), stacklevel=level)
+        warnings.warn(printable(note.removeprefix(WARNING)), stacklevel=level)
 
 
 def _open_data(
@@ -200,7 +206,7 @@ def scan(
     block_rows = rows_per_block(reader.schema.width, most)
     skip = options.on_invalid == "skip"
     convert = conversion_for(reader.schema, options, expect)
-    source = ArraySource(reader, convert, expect.check, skip, block_rows, in_place, progress)
+    source = ArraySource(reader, convert, expect, skip, block_rows, in_place, progress)
     source.notes = [*source.notes, *doubts(source, source.extremes, options, expect)]
     return source
 

@@ -68,7 +68,7 @@ class Patience:
         notify: Callable[[str], None] = _logger.warning,
         is_vouched: bool = False,
     ) -> None:
-        self._seconds, self._notify, self._is_vouched = seconds, notify, is_vouched
+        self._seconds, self.notify, self._is_vouched = seconds, notify, is_vouched
         self._changed = threading.Condition()
         self._answered: set[str] = set()
         self._given_up: set[str] = set()  # clearing up after an outage must not wait for it again
@@ -133,7 +133,7 @@ class Patience:
             is_due = now - self._told_at.get(host, -NOTICE_SECONDS) >= NOTICE_SECONDS
             if is_known and is_due and waited >= QUIET_SECONDS:
                 self._told_at[host] = now
-                self._notify(
+                self.notify(
                     f"Waiting for {host} ({trouble.cause}), for up to {limit - waited:.0f} s more."
                 )
             self._changed.wait(min(pause * random.uniform(0.5, 1), limit - waited))
@@ -147,7 +147,7 @@ class Patience:
             if any(other == host for other, _ in self._failing.values()):
                 self._changed.notify_all()  # they need not sit out their pauses
             elif self._told_at.pop(host, None) is not None:
-                self._notify(f"{host} answers again.")
+                self.notify(f"{host} answers again.")
 
 
 _current = Patience()

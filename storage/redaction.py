@@ -1,4 +1,4 @@
-"""Takes the credentials out of the URLs in a text."""
+"""Makes a text safe to show: without the credentials of its URLs, or control codes."""
 
 import re
 
@@ -16,3 +16,13 @@ _SECRET_PARAMETER = re.compile(
 def redact(text: str) -> str:
     """`text` without the user names, passwords, tokens and signatures of the URLs in it."""
     return _SECRET_PARAMETER.sub(r"\1***", _USER.sub("", text))
+
+
+def printable(text: str) -> str:
+    """A name or label from a file may hold line breaks or a terminal's control codes."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+def shown(text: str) -> str:
+    """Lines for a terminal or a log."""
+    return "\n".join(map(printable, redact(text).split("\n")))

@@ -114,6 +114,10 @@ class Stream(io.RawIOBase):
                 file.close()
 
 
+def is_s3(url: str) -> bool:
+    return url.startswith(("s3://", "s3a://"))
+
+
 def is_web(url: str) -> bool:
     return url.startswith(("http://", "https://"))
 
@@ -140,14 +144,14 @@ def _open_system(url: str, silence: float) -> tuple[Any, str]:
     """The file system, with nothing remembered, that drops a request after `silence` seconds."""
     import fsspec
 
-    is_s3 = url.startswith(("s3://", "s3a://"))
+    on_s3 = is_s3(url)
     try:
-        options = _s3_options(silence) if is_s3 else _web_options(silence) if is_web(url) else {}
+        options = _s3_options(silence) if on_s3 else _web_options(silence) if is_web(url) else {}
         system, path = fsspec.core.url_to_fs(url, **options)
     except (ImportError, ValueError) as error:
-        remedy = " Run: pip install s3fs." if is_s3 else ""
+        remedy = " Run: pip install s3fs." if on_s3 else ""
         raise InputError(redact(f"Cannot open {url}: {error}.{remedy}")) from None
-    if is_s3:
+    if on_s3:
         system.retries = 1  # its own retries would hide a stall for minutes
     system.invalidate_cache()
     return system, path

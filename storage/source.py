@@ -35,6 +35,37 @@ class Expectation:
     sequence: str = ""  # of Euler angles
     takes_complex: bool = False  # if so, a complex point gains a last axis: real, imaginary
     symmetry: str = ""  # of a crystal
+    meanings: tuple[str, ...] = ()  # of the columns in words, or of the first, if order matters
+    factors: tuple[tuple[int | None, "Expectation"], ...] = ()  # of a product, with their widths
+    # Given rows (n, width) and the names of their columns, says how they seem to be meant instead.
+    misreading: Callable[[np.ndarray, Sequence[str]], str | None] | None = None
+    may_hide_misreading: bool = False  # whether such rows can pass the check
+
+    @property
+    def convention(self) -> str:
+        """What the numbers of a row are, in words that stores keep; empty if that is unknown."""
+        if self.factors:
+            return " × ".join(part.convention or part.manifold for _, part in self.factors)
+        if self.sequence:
+            return f"Euler angles {self.sequence} in {self.angle_unit}"
+        if self.coords or self.manifold in ("", "euclidean", "custom"):
+            return self.coords or ""
+        return f"{self.manifold} coordinates"
+
+    def agrees_with(self, convention: str) -> bool:
+        """Whether rows in that convention may be these rows."""
+        return self.convention == convention or not (self.convention and convention)
+
+    def parts(self, width: int) -> list[tuple[slice, "Expectation"]]:
+        """The columns of each factor, of `width` in all. Any other manifold is its only factor."""
+        rest, start, found = width - sum(count or 0 for count, _ in self.factors), 0, []
+        for count, part in self.factors:
+            span = slice(start, start := start + (count or max(rest, 0)))
+            found += [
+                (slice(span.start + inner.start, span.start + inner.stop), each)
+                for inner, each in part.parts(span.stop - span.start)
+            ]
+        return found if self.factors and start == width else [(slice(0, width), self)]
 
 
 class Rows(NamedTuple):

@@ -4,9 +4,11 @@ Import the fixture into a test module: `from s3_server import s3  # noqa: F401`.
 """
 
 import logging
+import os
 import uuid
 from contextlib import contextmanager
 
+import flaky_server
 import pytest
 
 ACCESS_KEY = "AKIALOOPBACKONLY0000"
@@ -45,6 +47,24 @@ def serve_s3():
     finally:
         s3fs.S3FileSystem.clear_instance_cache()
         server.stop()
+
+
+@contextmanager
+def slow_s3(delay):
+    """Within `serve_s3`: every request first waits this many seconds."""
+    import s3fs
+
+    with (
+        flaky_server.serve(upstream=os.environ["AWS_ENDPOINT_URL"], delay=delay) as proxy,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        for name in ("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"):
+            patch.setenv(name, proxy.url)
+        s3fs.S3FileSystem.clear_instance_cache()
+        try:
+            yield
+        finally:
+            s3fs.S3FileSystem.clear_instance_cache()
 
 
 @pytest.fixture(scope="module")

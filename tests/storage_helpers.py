@@ -1,10 +1,11 @@
 """What the storage tests share."""
 
-from types import SimpleNamespace
+from dataclasses import replace
 
 import numpy as np
 
 from georce.errors import InputError
+from georce.geometry.registry import manifold
 from georce.storage.expectation import expectation_of
 from georce.storage.source import Expectation, Rows
 
@@ -21,12 +22,9 @@ ON_EARTH = Expectation(check_latlon, LATLON)
 
 
 def expecting(name, **parameters):
-    """What a manifold asks of its points, less its own check, which would load JAX."""
-    coords = parameters.get("coords", {"flat_torus": "radians"}.get(name))
-    roles = {"latlon": LATLON, "xyzw": tuple("xyzw"), "wxyz": tuple("wxyz")}.get(coords)
-    check = check_latlon if coords == "latlon" else None
-    space = SimpleNamespace(name=name, coords=coords, roles=roles, check=check)
-    return expectation_of(SimpleNamespace(**vars(space), identity=lambda: parameters))
+    """What a manifold asks of its points, with at most a simple check."""
+    expect = expectation_of(manifold(name, **parameters))
+    return replace(expect, check=check_latlon if expect.coords == "latlon" else None)
 
 
 def everything(source):

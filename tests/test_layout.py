@@ -65,12 +65,11 @@ MAY_IMPORT = {
     "storage.readers.text": "storage storage.rows storage.readers",
     "storage.readers.formats": "storage storage.rows storage.readers storage.readers.text",
     "storage.generate": "storage storage.rows storage.store storage.readers",
-    "storage.ingest": "storage storage.rows storage.store storage.readers*",
-    "storage.appending": "storage storage.rows storage.store storage.readers storage.ingest",
-    "storage.opening": "storage storage.rows storage.store storage.readers storage.ingest",
+    "storage.ingesting": "storage storage.rows storage.store storage.readers*",
+    "storage.opening": "storage storage.rows storage.store storage.readers storage.ingesting",
     "storage.batches": "storage storage.rows storage.readers storage.opening",
     # Batches, here or on Ray
-    "workers": "geometry* solver* storage storage.store",
+    "workers": "geometry* solver* storage storage.rows storage.store",
     "workers.ray": "solver* storage workers",
     "workers.launch": "workers workers.ray",
     # Runs

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from georce.errors import InputError
 from georce.geometry.registry import Space
 from georce.solver import records
 from georce.solver.clustering.cells import Labels
@@ -16,7 +15,9 @@ from georce.solver.protocol import Batch, Form, Layout, Points, Query, Selection
 from georce.solver.queries.moments import Moments, PerPoint
 from georce.solver.queries.pairing import padded, weighted
 from georce.solver.queries.seeds import thin
-from georce.storage.source import Rows, Source
+from georce.storage.expectation import expectation_of
+from georce.storage.rows.validation import require_valid_block
+from georce.storage.source import Source
 
 if TYPE_CHECKING:
     from georce.storage.store.per_point import PerPointStore
@@ -98,25 +99,13 @@ class BatchWorker:
         block, part = divmod(unit, slices)
         rows, first = self._source.read(block), block * self._source.block_rows
         if not self._source.checked and block not in self._checked:
-            self._check(rows, first)
+            require_valid_block(self._source, block, rows.points, expectation_of(self._spec.space))
             self._checked.add(block)
         count = len(rows.points)
         weights = np.ones(count) if rows.weights is None else rows.weights / self._mean_weight
         points = Points(rows.points, weights, rows.groups, np.arange(first, first + count))
         size = ceil(self._source.block_rows / slices)
         return records.take(points, slice(part * size, (part + 1) * size))
-
-    def _check(self, rows: Rows, first: int) -> None:
-        present = np.flatnonzero(~np.isnan(rows.points[:, 0]))
-        points = rows.points[present].reshape(-1, *self._source.point_shape)
-        faults = [
-            (present[mask.argmax()], why)
-            for mask, why in self._spec.space.check(points)
-            if mask.any()
-        ]
-        if faults:
-            row, reason = min(faults)
-            raise InputError(f"{self._source.locate(first + int(row))}: the point {reason}.")
 
     def _write(self, batch: Batch, found: PerPoint) -> None:
         """Skipped rows stay NaN, and in cluster −1."""

@@ -1,7 +1,8 @@
 """Orientations of a crystal: rotations q, where q·s is the same point for each symmetry s.
 
 The group acts freely, so this is a manifold with the curvature of the rotations. The main axis is
-z and a two-fold axis is x, as in SciPy's `Rotation.create_group`.
+z and a two-fold axis is x, as in SciPy's `Rotation.create_group`. Two groups have other settings:
+211 and 121 have their only axis along x and y, and 312 has a two-fold axis along y.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +24,7 @@ from georce.geometry.spaces.rotation_coordinates import product, written_as
 from georce.geometry.spaces.sphere_coordinates import Ambient
 from georce.geometry.spaces.sphere_frechet import OnSphere
 
-X, Z, DIAGONAL = (1, 0, 0), (0, 0, 1), (3**-0.5,) * 3
+X, Y, Z, DIAGONAL = (1, 0, 0), (0, 1, 0), (0, 0, 1), (3**-0.5,) * 3
 # The generators of each proper point group: an axis, and how many turns about it make a whole one.
 GENERATORS: dict[str, tuple[tuple[tuple[float, ...], int], ...]] = {
     "1": ((Z, 1),),
@@ -37,8 +38,12 @@ GENERATORS: dict[str, tuple[tuple[tuple[float, ...], int], ...]] = {
     "622": ((Z, 6), (X, 2)),
     "23": ((Z, 2), (DIAGONAL, 3)),
     "432": ((Z, 4), (DIAGONAL, 3)),
+    "211": ((X, 2),),
+    "121": ((Y, 2),),
+    "312": ((Z, 3), (Y, 2)),
 }
-# The Laue class of each, by which diffraction software names it.
+FULL_SYMBOLS = {"112": "2", "321": "32"}
+# The Laue class of each of the first eleven, by which diffraction software names it.
 LAUE = ("-1", "2/m", "mmm", "4/m", "4/mmm", "-3", "-3m", "6/m", "6/mmm", "m-3", "m-3m")
 # A start is found from the most central of this many rows, as judged on this many.
 SEEDS, JUDGES = 8, 256
@@ -50,7 +55,7 @@ CONJUGATE = (1, -1, -1, -1)
 
 def symbol_of(key: str, value: Any) -> str | None:
     """The proper group of a symbol or a Laue class; None for no symmetry."""
-    symbol = dict(zip(LAUE, GENERATORS, strict=True)).get(str(value), str(value))
+    symbol = (dict(zip(LAUE, GENERATORS, strict=False)) | FULL_SYMBOLS).get(str(value), str(value))
     if symbol not in GENERATORS:
         raise InputError(
             f"manifold.{key} cannot be {value!r}. It is a proper point group, one of "

@@ -32,6 +32,11 @@ DEPENDENT = 1e-6
 # Below this argument the functions at the end use their series, whose derivatives exist at 0.
 SERIES = 1e-3
 
+FROM_PROJECTORS = (
+    "A point is an n×p basis, with p < n. For projectors P of rank p, as geomstats holds them, "
+    "give numpy.linalg.eigh(P)[1][..., -p:]."
+)
+
 
 def _whitener(basis: Array) -> Array:
     return linalg.whitener(matmul(transpose(basis), basis))
@@ -196,6 +201,8 @@ def _sinc_of_root(square: Array) -> Array:
 
 
 def grassmann(shape: tuple[int, ...], rank: int | None = None) -> Manifold:
+    if len(shape) == 2 and shape[0] == shape[1]:
+        raise InputError(f"Each point is a square matrix, of shape {shape}. {FROM_PROJECTORS}")
     n, p = shapes.rectangle(shape, "the Grassmannian is an n×p basis", "rank", rank)
     if p >= n:
         raise InputError(

@@ -79,7 +79,7 @@ class Entries(Coordinates):
         side = self.side
         matrices = np.array(linalg.stacked(self._square(rows.T)), float, order="C")
         # On a unit diagonal the tests do not depend on the units of any channel.
-        diagonal = np.einsum("nii->ni", matrices)
+        diagonal = np.einsum("nii->ni", matrices).copy()
         scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
         matrices *= scales[:, :, None]
         matrices *= scales[:, None, :]
@@ -89,13 +89,23 @@ class Entries(Coordinates):
         matrices -= side * np.finfo(rows.dtype).eps * np.eye(side)
         try:
             np.linalg.cholesky(matrices)
-            singular = np.zeros(len(rows), bool)
+            least = np.ones(len(rows))
         except np.linalg.LinAlgError:
-            singular = np.linalg.eigvalsh(matrices)[:, 0] <= 0
+            least = np.linalg.eigvalsh(matrices)[:, 0]
+        singular = least <= 0
+        # Rounding cannot explain these, so a triangle may well have been read in the wrong order.
+        is_far = (least < -side * ROUNDING) | (diagonal.min(axis=1) <= 0)
+        misread = singular & is_far & (self.part != "matrix")
         return [
+            (
+                misread,
+                f"is not positive definite. Check the order of its entries: they are read as the "
+                f"{self.part} triangle with its diagonal, row by row. If that is right, raise its "
+                "eigenvalues above 0",
+            ),
             (lopsided, "is not a symmetric matrix. If that is noise, use (A + Aᵀ)/2"),
             (
-                singular & ~lopsided,
+                singular & ~lopsided & ~misread,
                 "is singular or not positive definite. Regularise it, for example by adding "
                 "a small multiple of the identity, or drop a redundant channel",
             ),

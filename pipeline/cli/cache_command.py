@@ -26,13 +26,14 @@ def cache(
 ) -> None:
     """List the stores that runs have ingested files into, or clear them.
 
-    A later run or resume ingests its file again. Do not clear a store that a run is reading.
+    A later run or resume ingests its file again. A run that is reading a cleared store stops.
     """
-    from georce.pipeline.report.summary import counted, printable
+    from georce.pipeline.report.summary import counted
     from georce.pipeline.run import cached_stores
     from georce.pipeline.run.memory import in_words
     from georce.pipeline.run.run_folder import RunFolder
     from georce.storage import files
+    from georce.storage.redaction import printable
 
     folder, now = cached_stores.cache_at(place), datetime.now().timestamp()
     stores = cached_stores.stores_in(folder)

@@ -227,7 +227,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _fail(message: str, code: int) -> NoReturn:
-    from georce.storage.files import redact
+    from georce.storage.redaction import shown
 
-    print(redact(message), file=sys.stderr)
+    print(shown(message), file=sys.stderr)
     sys.exit(code)

@@ -51,37 +51,38 @@ def ingest(
 
     from georce.pipeline.cli.display import Display
     from georce.pipeline.config import absolute, load_config
-    from georce.storage import appending
-    from georce.storage import ingest as storing
+    from georce.storage import patience
     from georce.storage.expectation import expectation_of
+    from georce.storage.ingesting import appending
+    from georce.storage.ingesting import ingest as storing
     from georce.storage.source import Expectation
 
     given = flags.for_input(manifold, coords, columns, weights, group_by)
     overrides = flags.overrides(given | {"data.path": sources}, assignments)
-    base = appending.store_at(absolute(to)) if append else None
-    kept = base.manifest.description.get("manifold") if base else None
+    held = appending.store_at(absolute(to)).manifest.description if append else {}
+    kept = held.get("manifold")
     is_given = any(key.startswith("manifold") for key in overrides)
     default = kept if isinstance(kept, dict) and _is_built_in(kept) else None
     config = load_config(None if is_given else {"manifold": default or "euclidean"}, overrides)
-    expect, section = Expectation(), None
+    expect, made_for, section = Expectation(), None, None
     if is_given or default:
         from georce.geometry import registry
 
         expect = expectation_of(registry.manifold(**config.manifold))
+        made_for = expectation_of(registry.manifold(**default)) if default else None
         section = config.manifold if _is_built_in(config.manifold) else None
-    paths, options = config.data.paths, config.data.options
-    with Display() as display:
+    given_to = config.data.paths, absolute(to), config.data.options, expect
+    with Display() as display, patience.lasting(config.cluster.storage_wait_seconds, display.warn):
         display.stage("Ingesting")
-        if base:
-            source = appending.append(paths, base, options, expect, display.reading)
+        if not append:
+            source = storing.ingest(*given_to, display.reading, overwrite, section)
+            lines = _description(source, to)
         else:
-            source = storing.ingest(
-                paths, absolute(to), options, expect, display.reading, overwrite, section
-            )
-    if base:
-        added = source.n_rows - base.n_rows
-        print(f"Added {added:,} row{'s' * (added != 1)}.")
-    _describe(source, to, base.n_skipped if base else 0)
+            before, source = appending.append(*given_to, display.reading, made_for)
+            added = source.n_rows - source.n_skipped - (before.n_rows - before.n_skipped)
+            lines = [f"Added {added:,} row{'s' * (added != 1)}."]
+            lines += _description(source, to, before.n_skipped)
+    _print(lines)
 
 
 def _is_built_in(section: Any) -> bool:
@@ -128,7 +129,7 @@ def generate(
             display.reading,
             overwrite,
         )
-    _describe(source, to)
+    _print(_description(source, to))
 
 
 def _count(text: str) -> int:
@@ -141,10 +142,8 @@ def _count(text: str) -> int:
     return int(number)
 
 
-def _describe(source: "Source", to: str, skipped_before: int = 0) -> None:
+def _description(source: "Source", to: str, skipped_before: int = 0) -> list[str]:
     from itertools import islice
-
-    from georce.storage.files import redact
 
     shape = "×".join(str(size) for size in source.point_shape)
     lines = [f"{to} holds {source.n_rows - source.n_skipped:,} points of {shape} coordinates."]
@@ -161,4 +160,10 @@ def _describe(source: "Source", to: str, skipped_before: int = 0) -> None:
                 source.skipped(), skipped_before, skipped_before + SKIPPED_SHOWN
             )
         ]
-    print(redact("\n".join(lines)))
+    return lines
+
+
+def _print(lines: list[str]) -> None:
+    from georce.storage.redaction import printable, redact
+
+    print(*(printable(redact(line)) for line in lines), sep="\n")

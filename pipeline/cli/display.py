@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Column
 
 from georce.pipeline.run.listener import Listener
-from georce.storage.files import redact
+from georce.storage.redaction import shown
 
 if TYPE_CHECKING:
     from georce.solver.protocol import Progress
@@ -73,7 +73,7 @@ class Display(Listener):
 
     def stage(self, text: str) -> None:
         self._print(text, "dim")
-        self._show(redact(text).partition(": ")[0])
+        self._show(shown(text).partition(": ")[0])
 
     def reading(self, done: int, total: int | None) -> None:
         self._show(self._step, done, total)
@@ -115,7 +115,7 @@ class Display(Listener):
 
     def _print(self, text: str, style: str | None = None) -> None:
         self._printed_at = time.monotonic()
-        self._console.print(redact(text), style=style, markup=False, emoji=False, highlight=False)
+        self._console.print(shown(text), style=style, markup=False, emoji=False, highlight=False)
 
 
 def _round_line(progress: Progress) -> str:

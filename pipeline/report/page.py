@@ -16,7 +16,7 @@ from georce.pipeline.report.convergence_plot import convergence_figure
 from georce.pipeline.report.picture import LETTERS, data_figure, group_colours
 from georce.pipeline.report.portraits import portrait
 from georce.pipeline.report.scene import COMPONENTS, FARTHEST, Scene
-from georce.pipeline.report.summary import counted, printable
+from georce.pipeline.report.summary import counted
 from georce.pipeline.result import Result
 from georce.pipeline.run import run_folder
 from georce.pipeline.run.identity import identity_of
@@ -25,6 +25,7 @@ from georce.pipeline.run.listener import Listener
 from georce.pipeline.run.run_folder import RunFolder
 from georce.solver import points
 from georce.storage.files import redact
+from georce.storage.redaction import printable
 
 TEMPLATE = "template.html"
 # The first groups are on show and the next are folded away. More would make a browser crawl.

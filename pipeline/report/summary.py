@@ -16,6 +16,7 @@ from rich.text import Text
 from georce.pipeline.report import figures
 from georce.pipeline.result import MINIMA, STATUSES, Group, Result
 from georce.pipeline.run import run_folder
+from georce.storage.redaction import printable
 
 if TYPE_CHECKING:
     from georce.geometry.registry import Entry
@@ -226,8 +227,3 @@ def counted(count: int, noun: str) -> str:
 
 def _sentence(text: str) -> str:
     return printable(text[:1].upper() + text[1:].rstrip(".") + ".")
-
-
-def printable(text: str) -> str:
-    """A label from a file may hold line breaks or a terminal's control codes."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)

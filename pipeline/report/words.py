@@ -10,10 +10,11 @@ import numpy as np
 
 from georce.geometry.complex_parts import as_parts
 from georce.pipeline.config import Config
-from georce.pipeline.report.summary import counted, minimum_in_words, printable
+from georce.pipeline.report.summary import counted, minimum_in_words
 from georce.pipeline.result import STATUSES, Group, Result
 from georce.pipeline.run import run_folder
 from georce.pipeline.run.inputs import data_name
+from georce.storage.redaction import printable
 
 EARTH_RADIUS_KM = 6371.0088  # the mean radius
 # Beyond these sizes numbers are better read from result.json or groups.parquet.

@@ -1,6 +1,7 @@
 """Finds the stores that runs have ingested files into. Nothing else in a folder is ever listed."""
 
 import re
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,10 +10,10 @@ from georce.errors import GeorceError, InputError
 from georce.pipeline.config import absolute
 from georce.pipeline.run.inputs import CACHE_FOLDER
 from georce.pipeline.run.run_folder import RunFolder
-from georce.storage import files
+from georce.storage import files, locks
+from georce.storage.store import versions
 from georce.storage.store.chunks import METADATA, group_metadata
 from georce.storage.store.manifest import KIND, is_store, read_manifest
-from georce.storage.store.staging import is_abandoned
 
 # A file's stem and the digest of its recipe. A store that the user named is not a cached one.
 _NAME = r"[\w-]+-[0-9a-f]{16}\.zarr"
@@ -48,8 +49,9 @@ def stores_in(cache: str) -> list[CachedStore]:
     found = []
     for name in files.listdir(cache):
         url = files.join(cache, name)
-        if re.fullmatch(rf"\.{_NAME}\.partial-\w+", name) and not files.is_remote(url):
-            found += [CachedStore(url, *_usage(url), None, "")] if is_abandoned(Path(url)) else []
+        if (draft := re.fullmatch(rf"\.({_NAME})\.partial-\w+", name)) and not files.is_remote(url):
+            with suppress(GeorceError), versions.locked(files.join(cache, draft[1]), wait=False):
+                found.append(CachedStore(url, *_usage(url), None, ""))
         elif re.fullmatch(_NAME, name) and (store := _describe(url)):
             found.append(store)
     return sorted(found, key=lambda store: store.written)
@@ -57,17 +59,21 @@ def stores_in(cache: str) -> list[CachedStore]:
 
 def remove(store: CachedStore) -> None:
     """What an interruption leaves is never taken for a whole store."""
-    if files.is_remote(store.url):
-        files.write_atomic(files.join(store.url, METADATA), group_metadata(KIND, complete=False))
-        for name in set(files.listdir(store.url)) - {METADATA}:
-            files.remove(files.join(store.url, name))
+    path = Path(store.url)
+    if path.name.startswith("."):  # a draft that no writer holds
         files.remove(store.url)
         return
-    path = Path(store.url)
-    if not path.name.startswith("."):
-        with files.explained("remove", store.url):
-            path = path.rename(path.with_name(f".{path.name}.partial-removed"))
-    files.remove(str(path))
+    with versions.locked(store.url, wait=False):
+        if not files.is_remote(store.url):
+            with files.explained("remove", store.url):
+                path = path.rename(path.with_name(f".{path.name}.partial-removed"))
+            files.remove(str(path))
+            return
+        files.write_atomic(files.join(store.url, METADATA), group_metadata(KIND, complete=False))
+        for name in set(files.listdir(store.url)) - {METADATA, locks.LEASE_FOLDER}:
+            files.remove(files.join(store.url, name))
+        files.remove(files.join(store.url, METADATA))
+    files.remove(files.join(store.url, locks.LEASE_FOLDER))
 
 
 def _describe(url: str) -> CachedStore | None:

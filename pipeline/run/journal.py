@@ -16,7 +16,7 @@ from georce.solver.clustering.driver import AnySolver
 from georce.solver.driver import Solver
 from georce.solver.protocol import Progress
 from georce.storage.checkpoints import Checkpoint, Checkpoints
-from georce.storage.run_lock import RunLock
+from georce.storage.locks import Lock
 from georce.workers.tree import Part
 
 # Where the store is slow or the state large, checkpoints are spaced to take this share of the time,
@@ -31,7 +31,7 @@ class Journal:
     def __init__(
         self,
         folder: RunFolder,
-        lock: RunLock,
+        lock: Lock,
         solver: AnySolver,
         config: Config,
         notify: Callable[[str], None],

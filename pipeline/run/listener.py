@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from typing import TYPE_CHECKING
 
-from georce.storage.files import redact
+from georce.storage.redaction import shown
 
 if TYPE_CHECKING:
     from georce.solver.protocol import Progress
@@ -18,7 +18,7 @@ class Listener:
 
     def stage(self, text: str) -> None:
         """A step of unknown length has begun."""
-        logger.info(redact(text))
+        logger.info(shown(text))
 
     def reading(self, done: int, total: int | None) -> None:
         """Part of the input has been stored."""
@@ -32,4 +32,4 @@ class Listener:
 
     def warn(self, text: str) -> None:
         """Something went wrong or changed, which the user should know."""
-        logger.warning(redact(text))
+        logger.warning(shown(text))

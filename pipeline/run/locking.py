@@ -9,7 +9,7 @@ from georce.errors import InputError
 from georce.pipeline.config import absolute
 from georce.pipeline.run.listener import Listener
 from georce.pipeline.run.run_folder import RunFolder
-from georce.storage import files, run_lock
+from georce.storage import files, locks
 
 DEFAULT_PARENT = "runs"
 
@@ -22,14 +22,17 @@ def default_folder(name: str, may_continue: bool) -> str:
 
 
 @contextmanager
-def lock_folder(
-    folder: RunFolder, may_continue: bool, listener: Listener
-) -> Iterator[run_lock.RunLock]:
+def lock_folder(folder: RunFolder, may_continue: bool, listener: Listener) -> Iterator[locks.Lock]:
     """Create and lock the folder. Local folders that stay empty are removed again."""
     _require_room_for_run(folder, may_continue)  # before the lock, which would touch the folder
     created = _create(folder)
     try:
-        lock = run_lock.acquire(folder.url, listener.warn)
+        try:
+            lock = locks.acquire(folder.url, listener.warn)
+        except locks.BusyError as busy:
+            raise InputError(
+                f"{busy.fact} Wait for that run or stop it, or choose another folder with --out."
+            ) from None
         try:
             _require_room_for_run(folder, may_continue)
             yield lock
@@ -63,8 +66,9 @@ def _create(folder: RunFolder) -> list[Path]:
     try:
         missing = [each for each in (path, *path.parents) if not each.exists()]
         path.mkdir(parents=True, exist_ok=True)
-    except (FileExistsError, NotADirectoryError, PermissionError) as error:
-        cause = error.strerror if isinstance(error, PermissionError) else "a file is in the way"
+    except OSError as error:
+        is_blocked = isinstance(error, FileExistsError | NotADirectoryError)
+        cause = "a file is in the way" if is_blocked else error.strerror
         raise InputError(
             f"Cannot make the run folder {folder.shown}: {cause}. Choose another with --out."
         ) from None

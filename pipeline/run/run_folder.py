@@ -4,7 +4,9 @@ import csv
 import io
 import json
 import shlex
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, Self, TextIO
@@ -140,7 +142,9 @@ class RunFolder:
     def read_history(self) -> History:
         if not self.has(HISTORY):
             return []
-        return [parse_row(row) for row in csv.DictReader(io.StringIO(self.read(HISTORY).decode()))]
+        with self._rewritten_if_damaged(HISTORY):
+            text = io.StringIO(self.read(HISTORY).decode())
+            return [parse_row(row) for row in csv.DictReader(text)]
 
     def write_skipped(self, records: Iterable[Skipped]) -> None:
         """By way of a file, since the skipped rows may be too many to hold in memory."""
@@ -169,8 +173,22 @@ class RunFolder:
         if not self.has(RESULT):
             advice = "Finish it with `georce resume`." if self.holds_run() else "Check the path."
             raise InputError(f"{self} holds no finished run. {advice}")
-        groups = _groups_from_parquet(self.read(GROUPS)) if self.has(GROUPS) else None
-        return Result.from_json(self.read(RESULT), str(self), groups)
+        content = self.read(RESULT)
+        result = Result.from_json(content, str(self))
+        if not json.loads(content)["n_groups"]:
+            return result
+        with self._rewritten_if_damaged(GROUPS):
+            return replace(result, groups=_groups_from_parquet(self.read(GROUPS)))
+
+    @contextmanager
+    def _rewritten_if_damaged(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError, KeyError, TypeError, csv.Error):
+            raise InputError(
+                f"{name} in {self.shown} is missing or damaged. `{self.command('resume')}` "
+                "writes it again."
+            ) from None
 
 
 def _write_csv(text: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

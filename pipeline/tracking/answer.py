@@ -11,6 +11,7 @@ import numpy as np
 
 from georce.pipeline.report import figures, summary
 from georce.pipeline.result import Result
+from georce.storage.redaction import printable
 
 MEAN_TABLE, GROUPS_TABLE = "mean.csv", "groups.csv"
 
@@ -99,5 +100,5 @@ def _csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def _escaped(text: str) -> str:
     """Names from the data are text, and never a link, an image or HTML."""
-    text = " ".join(summary.printable(text).split())
+    text = " ".join(printable(text).split())
     return re.sub(r"[&<>\[\]\\`*_~|]", lambda mark: f"&#{ord(mark[0])};", text)

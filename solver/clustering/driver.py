@@ -14,6 +14,7 @@ import numpy as np
 
 from georce.errors import InputError
 from georce.geometry.complex_parts import as_parts
+from georce.geometry.coordinates import refuse
 from georce.geometry.manifold import Manifold
 from georce.solver import points
 from georce.solver.clustering import lloyd, seeding
@@ -95,6 +96,10 @@ class Clustering:
         if state.phase == "seed":
             return state
         return self._after_pass(replace(state, means=None, sites=None, fingerprint=None))
+
+    def rewind_to_rows(self, state: ClusterState) -> ClusterState:
+        """A finished `state`, before the pass that gives each row's output."""
+        return self._ending(state)
 
     @_quietly
     def plan(self, state: ClusterState) -> Round | None:
@@ -319,7 +324,5 @@ def _initial(manifold: Manifold, settings: Settings) -> np.ndarray:
     if rows.shape[:1] != (count,) or rows[0].size != width or not np.isfinite(rows).all():
         raise InputError(f"{wanted}, but it has shape {rows.shape}.")
     rows = rows.reshape(len(rows), width)
-    for mask, reason in manifold.faults(rows):
-        if mask.any():
-            raise InputError(f"Point {mask.argmax()} of solver.init {reason}.")
+    refuse(manifold.faults(rows), "Point {} of solver.init".format)
     return rows

@@ -11,7 +11,7 @@ from georce.storage.rows.labels import Labels, factorise
 from georce.storage.rows.raw import Progress, RawRows
 from georce.storage.rows.scanned import ScannedSource
 from georce.storage.rows.validation import CACHED_VALUES
-from georce.storage.source import Check
+from georce.storage.source import Expectation
 
 
 class ArraySource(ScannedSource):
@@ -25,7 +25,7 @@ class ArraySource(ScannedSource):
         self,
         reader: ArrayReader,
         convert: Conversion,
-        check: Check | None,
+        expect: Expectation,
         skip: bool,
         block_rows: int,
         guarded: bool = False,
@@ -43,7 +43,7 @@ class ArraySource(ScannedSource):
             self.group_sizes = np.bincount(self._labels.codes)
             reader.groups = None  # the codes are smaller to keep and to send
         at_once = 1 if guarded else max(1, CACHED_VALUES // (block_rows * self.schema.width))
-        self._scan(check, skip, at_once, progress)
+        self._scan(expect, skip, at_once, progress)
 
     def _fetch(self, start: int, stop: int) -> RawRows:
         raw = self._convert(self._reader.read(start, stop))

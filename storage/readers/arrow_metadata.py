@@ -1,6 +1,7 @@
 """What an Arrow schema says beyond names and types: units, and which columns hold places."""
 
 import json
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -9,6 +10,9 @@ import pyarrow as pa
 
 from georce.storage.rows.columns import POINTS
 from georce.storage.rows.units import axis_of, bare
+
+# In well-known text; or by its code, for Web Mercator and the UTM zones.
+_PROJECTED = re.compile(r'PROJ(?:CR|C)S\["([^"]+)"|^EPSG:(?:3857|32[67]\d\d)$')
 
 
 class Leaf(NamedTuple):
@@ -40,10 +44,27 @@ def _leaves(field: pa.Field, prefix: str, geo: dict[str, Any] | None) -> Iterato
         unit = bare((metadata.get(b"units") or metadata.get(b"unit", b"")).decode(errors="replace"))
         yield Leaf(name, field.type, unit, axis_of(unit))
     else:
-        crs = geo["crs"] if isinstance(geo.get("crs"), dict) else {}
-        projection = crs.get("name", "a projection") if crs.get("type") == "ProjectedCRS" else ""
         clue = {"x": "longitude", "y": "latitude"}.get(field.name) if prefix else POINTS
-        yield Leaf(name, field.type, "", clue, projection)
+        yield Leaf(name, field.type, "", clue, _not_in_degrees(geo.get("crs")))
+
+
+def _not_in_degrees(crs: Any) -> str:
+    """The name of a reference system whose places are not degrees, given as PROJJSON or text."""
+    if isinstance(crs, str):
+        if crs.lstrip().startswith("{"):
+            return _not_in_degrees(_json(crs.encode()))
+        found = _PROJECTED.search(crs)
+        return (found[1] or found[0]) if found else ""
+    if not isinstance(crs, dict):
+        return ""
+    # A compound system has the horizontal one first. A bound one adds a shift of datum to it.
+    if inner := crs.get("source_crs") or next(iter(crs.get("components") or ()), None):
+        return _not_in_degrees(inner)
+    axes = crs.get("coordinate_system", {}).get("axis") or [{}]
+    unit = axes[0].get("unit", "degree")
+    unit = unit.get("name", "") if isinstance(unit, dict) else unit
+    is_flat = str(crs.get("type")).endswith(("ProjectedCRS", "EngineeringCRS"))
+    return crs.get("name", "a projection") if is_flat or "degree" not in unit.lower() else ""
 
 
 def _geoarrow(field: pa.Field) -> dict[str, Any] | None:

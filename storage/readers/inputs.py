@@ -1,6 +1,7 @@
 """Which files the user's paths, globs and folders stand for."""
 
 import glob
+import hashlib
 import os
 import re
 import stat
@@ -8,15 +9,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
+from functools import cached_property
 from typing import Any
 from urllib.parse import unquote
 
 from georce.errors import InputError
-from georce.storage import files
+from georce.storage import files, remote
 from georce.storage.readers.table_folders import kind_of_table, refusal, table_around
 from georce.storage.rows.columns import listing
 from georce.storage.source import WARNING
-from georce.storage.store.swapping import restore
+from georce.storage.store.versions import restore
 
 _ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 # A folder stands for its files of the first of these kinds that it has.
@@ -41,13 +43,18 @@ class InputFile:
 
     url: str
     size: int
-    stamp: str  # changes whenever the content may have
+    stamp: str  # changes whenever the content may have; empty for a Zarr folder
     is_zarr: bool = False
     partition: dict[str, str] = field(default_factory=dict)  # from folders named key=value
 
     @property
     def name(self) -> str:
         return files.redact(self.url)
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """All folders named key=value above the file, which are part of its content."""
+        return tuple(part for part in self.name.partition("?")[0].split("/")[:-1] if "=" in part)
 
 
 @dataclass(frozen=True)
@@ -61,6 +68,27 @@ class Inputs:
     @property
     def name(self) -> str:
         return files.redact(listing(self.paths))
+
+    @cached_property
+    def stamps(self) -> dict[str, str]:
+        """What tells each file from a later version of itself. A Zarr folder must be listed."""
+        return {file.name: file.stamp or _stamp_of_folder(file.url) for file in self.files}
+
+    def require_unchanged(self) -> None:
+        """Refuse files that are no longer as they were when their stamps were taken."""
+        if find_inputs(self.paths).stamps != self.stamps:
+            raise InputError(
+                f"{self.name} changed while it was being read. Try again once it is complete."
+            )
+
+
+def _stamp_of_folder(url: str) -> str:
+    if remote.is_web(url):  # a web server lists nothing
+        return _THIS_PROCESS
+    with files.explained("reach", url):
+        held = sorted(_walk(url).items())
+        stamps = [(path, _describe(files.join(url, path), facts).stamp) for path, facts in held]
+    return hashlib.sha256(repr(stamps).encode()).hexdigest()
 
 
 def find_inputs(paths: Sequence[str]) -> Inputs:
@@ -84,11 +112,12 @@ def find_inputs(paths: Sequence[str]) -> Inputs:
             named_files += [path] * (found[0].url == path and not path.startswith("http"))
     if len(named_files) > 1:
         inputs.notes.extend(_on_stale_files(named_files))
-    seen = set()
+    seen: dict[tuple[str, tuple[str, ...]], InputFile] = {}
     for file in inputs.files:
-        if file.url in seen:
-            raise InputError(f"{file.name} is named twice, and would count twice. Name it once.")
-        seen.add(file.url)
+        place = file.url if files.is_remote(file.url) else os.path.realpath(file.url)
+        if (first := seen.setdefault((place, file.keys), file)) is not file:
+            how = "named twice" if first.url == file.url else f"the same file as {first.name}"
+            raise InputError(f"{file.name} is {how}, and would count twice. Name it once.")
     return inputs
 
 

@@ -1,10 +1,12 @@
-"""Which of a table's columns make a pose or a set of landmarks, and in what order."""
+"""Which of a table's columns make a pose, a matrix or a set of landmarks, and in what order."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from georce.errors import InputError
-from georce.storage.rows.columns import listing, role_of
+from georce.storage.rows.columns import REORDERED, in_role_order, listing, plain, role_of
 from georce.storage.rows.raw import Schema
 from georce.storage.source import Expectation
 
@@ -13,6 +15,10 @@ AXES = ("x", "y", "z")
 STAMPED = {"xyzw": 8, "wxyz": 8, "matrix": 13}
 # Beside a velocity or a bias, the position is the vector whose name starts with one of these.
 POSITIONS = ("", "p", "t", "pos", "position", "trans", "translation")
+# A matrix's entry: a stem, and then its row and column, as in Dxy, r23 or cov_10_11.
+_ENTRY = re.compile(
+    r"(.*?)(?:([xyz])_?([xyz])|(?<!\d)(\d)(\d)|(\d+)[_,.]\s?(\d+))((?:[ _]\D.*)?\]?)"
+)
 
 
 class Arrangement(NamedTuple):
@@ -30,16 +36,16 @@ class Arrangement(NamedTuple):
 
 def arrangement_of(schema: Schema, expect: Expectation, is_chosen: bool) -> Arrangement | None:
     """None if the columns stay as they are. Those that the user has chosen are all kept."""
-    if len(schema.point_shape) != 1 or expect.manifold not in ("pose", "shape"):
+    kinds = ("pose", "shape", "spd", "product")
+    if len(schema.point_shape) != 1 or expect.manifold not in kinds:
         return None
-    names = schema.columns if len(schema.columns or ()) == schema.width else None
-    names = names or tuple(map(str, range(schema.width)))
+    names = schema.names
     if expect.manifold == "shape":
         landmarks = _landmarks(names)
         order = [position for landmark in landmarks for position in landmark]
         shape: tuple[int, ...] = (len(landmarks), len(landmarks[0])) if landmarks else ()
     else:
-        order = _pose(names, expect.coords or "")
+        order = _factors(names, expect) if expect.factors else _order(names, expect)
         shape = (len(order),)
     is_same = order == list(range(schema.width)) and shape == schema.point_shape
     if not order or is_same or (is_chosen and len(order) < len(names)):
@@ -49,8 +55,54 @@ def arrangement_of(schema: Schema, expect: Expectation, is_chosen: bool) -> Arra
         notes.append(f"Columns that are no part of the {expect.manifold}: {listing(unused)}.")
     if order != sorted(order):
         shown = listing([names[position] for position in order])
-        notes.append(f"By their names, the columns are read in the order {shown}.")
+        notes.append(f"{REORDERED} {shown}.")
     return Arrangement(order, shape, notes)
+
+
+def _order(names: tuple[str, ...], expect: Expectation) -> list[int]:
+    if expect.manifold == "pose":
+        return _pose(names, expect.coords or "")
+    if expect.coords in ("upper", "lower"):
+        return _triangle(names, expect.coords)
+    # The order of a rotation's coordinates changes no distance, so `names` only warns of it.
+    roles = None if expect.coords in ("xyzw", "wxyz") else expect.roles
+    return in_role_order(roles, names, list(range(len(names))), "the data")
+
+
+def _factors(names: tuple[str, ...], expect: Expectation) -> list[int]:
+    """Each factor of a product keeps its columns, in the order that their names give them."""
+    order = list(range(len(names)))
+    for span, part in expect.parts(len(names)):
+        if len(inner := _order(names[span], part)) == len(names[span]):
+            order[span] = [span.start + position for position in inner]
+    return order
+
+
+def matrix_entries(names: Sequence[str]) -> dict[tuple[int, int], int]:
+    """The position of each entry (row, column), from 0, of the one matrix that the names spell."""
+    families: dict[tuple[str, str], list[tuple[int, int, int]]] = {}
+    for position, name in enumerate(names):
+        if not name.isdecimal() and (found := _ENTRY.fullmatch(plain(name))):
+            stem, *indices, tail = found.groups()
+            row, column = (int(at) if at.isdecimal() else "xyz".index(at) for at in indices if at)
+            families.setdefault((stem, tail), []).append((row, column, position))
+    matrices = [family for family in families.values() if len(family) > 2]
+    if len(matrices) != 1:
+        return {}
+    first = min(min(row, column) for row, column, _ in matrices[0])
+    entries = {(row - first, column - first): at for row, column, at in matrices[0]}
+    return entries if len(entries) == len(matrices[0]) else {}
+
+
+def _triangle(names: tuple[str, ...], coords: str) -> list[int]:
+    """Either triangle of a symmetric matrix, or all of it, serves as the one that is wanted."""
+    entries = matrix_entries(names)
+    side = 1 + max(map(max, entries), default=-1)
+    entries = {(j, i): at for (i, j), at in entries.items()} | entries
+    if len(entries) != side**2:
+        return []
+    is_wanted = (lambda i, j: i <= j) if coords == "upper" else (lambda i, j: i >= j)
+    return [entries[place] for place in sorted(entries) if is_wanted(*place)]
 
 
 def _families(names: tuple[str, ...], roles: tuple[str, ...]) -> dict[str, dict[str, int]]:
@@ -90,14 +142,36 @@ def _landmarks(names: tuple[str, ...]) -> list[list[int]]:
 
 
 def _pose(names: tuple[str, ...], coords: str) -> list[int]:
-    families = _families(names, (*AXES, "w")) if coords != "matrix" else {}
-    quaternions = [family for family in families.values() if len(family) == 4]
-    vectors = {stem: family for stem, family in families.items() if family.keys() == set(AXES)}
+    if order := _transform(names) if coords == "matrix" else _position_and_turn(names, coords):
+        return order
+    is_named = coords != "matrix" and any(len(each) == 4 for each in _parts_of(names).values())
+    return list(range(1, len(names))) if len(names) == STAMPED[coords] and not is_named else []
+
+
+def _parts_of(names: tuple[str, ...]) -> dict[str, dict[str, int]]:
+    return _families(names, (*AXES, "w"))
+
+
+def _position(names: tuple[str, ...]) -> list[int]:
+    vectors = {stem: at for stem, at in _parts_of(names).items() if at.keys() == set(AXES)}
     if len(vectors) > 1:
         vectors = {stem: at for stem, at in vectors.items() if stem.split(" ")[0] in POSITIONS}
-    if len(quaternions) == len(vectors) == 1:
-        (position,) = vectors.values()
-        return [position[axis] for axis in AXES] + [quaternions[0][axis] for axis in coords]
-    if len(names) == STAMPED[coords] and not quaternions:
-        return list(range(1, len(names)))
-    return []
+    return [at[axis] for at in vectors.values() for axis in AXES] if len(vectors) == 1 else []
+
+
+def _position_and_turn(names: tuple[str, ...], coords: str) -> list[int]:
+    turns = [[at[part] for part in coords] for at in _parts_of(names).values() if len(at) == 4]
+    # Numbered parts keep the order in which they stand, of which `names` may warn.
+    numbered = [at for at, name in enumerate(names) if re.fullmatch(r"q(uat)?_?[0-4]", plain(name))]
+    turns, position = turns or [numbered] * (len(numbered) == 4), _position(names)
+    return position + turns[0] if position and len(turns) == 1 else []
+
+
+def _transform(names: tuple[str, ...]) -> list[int]:
+    """[R | t] row by row, from the entries of all of it, or those of R and a position."""
+    entries = matrix_entries(names)
+    if len(entries) == 9:
+        others = tuple("" if at in entries.values() else name for at, name in enumerate(names))
+        entries |= {(row, 3): at for row, at in enumerate(_position(others))}
+    is_whole = (len(entries), max(entries, default=None)) in ((12, (2, 3)), (16, (3, 3)))
+    return [entries[place] for place in sorted(entries)] if is_whole else []

@@ -14,12 +14,17 @@ from georce.storage.source import WARNING
 
 # A message lists no more names than this.
 SHOWN_NAMES = 20
+# Starts the note of columns that are not read in the order in which they stand.
+REORDERED = "By their names, the columns are read in the order"
 
 _SPELLINGS = {
     "latitude": {"lat", "lats", "latitude", "latitudes", "latitud", "latitudine", "breite",
-                 "breitengrad"},
+                 "breitengrad", "широта", "纬度", "緯度", "위도"},
     "longitude": {"lon", "lons", "lng", "long", "longitude", "longitudes", "longitud",
-                  "longitudine", "länge", "laenge", "längengrad"},
+                  "longitudine", "länge", "laenge", "längengrad", "долгота", "经度", "經度", "経度",
+                  "경도"},
+    "location": {"location", "loc", "mean", "mu", "μ"},
+    "scale": {"scale", "sigma", "σ", "std", "sd", "stddev", "stdev"},
 }  # fmt: skip
 _ROW_INDEX = re.compile(r"unnamed: 0|__index_level_\d+__")
 
@@ -138,7 +143,7 @@ def select(
     if len(chosen) == 1 and (held := clue(chosen[0])) in (POINTS, POINTS_WITH_HEIGHT):
         axes = (1, 0) if roles == GLOBE else (0, 1) if held == POINTS else (0, 1, 2)
         return Selection(chosen, weights, group_by, notes, axes)
-    ordered = _in_role_order(roles, names, chosen, file)
+    ordered = in_role_order(roles, names, chosen, file)
     if roles == GLOBE and len(chosen) == 2 and not any(role_of(names[at], roles) for at in chosen):
         shown_order = _by_clues(chosen, clue) or globe_axes({at: names[at] for at in chosen})
         ordered = shown_order or ordered
@@ -146,7 +151,7 @@ def select(
             notes += _on_map_axes([names[at] for at in chosen], options.columns is not None, file)
     if roles and ordered != chosen:
         shown = listing([names[position] for position in ordered])
-        notes.append(f"By their names, the columns are read in the order {shown}.")
+        notes.append(f"{REORDERED} {shown}.")
     return Selection(ordered, weights, group_by, notes)
 
 
@@ -266,7 +271,7 @@ def _on_map_axes(names: list[str], is_asked: bool, file: str) -> list[str]:
     )
 
 
-def _in_role_order(
+def in_role_order(
     roles: tuple[str, ...] | None, names: Sequence[str], chosen: list[int], file: str
 ) -> list[int]:
     """Move each column that spells a role to that role's place. The others keep their order."""

@@ -12,9 +12,13 @@ import numpy as np
 from georce.storage.options import ReadOptions
 from georce.storage.rows.arrangement import arrangement_of
 from georce.storage.rows.columns import listing
+from georce.storage.rows.names import on_names
 from georce.storage.rows.raw import Defect, RawRows, Schema
 from georce.storage.rows.units import DEGREES, LENGTHS, angle_unit, unit_in_name
 from georce.storage.source import WARNING, Expectation
+
+# Starts the note of angles that are not in the unit in which they are written.
+CONVERTED = "Converted to"
 
 
 @dataclass(frozen=True)
@@ -73,10 +77,17 @@ def _sorted_codes(codes: tuple[float, ...]) -> np.ndarray:
 
 
 def conversion_for(schema: Schema, options: ReadOptions, expect: Expectation) -> Conversion:
-    """The conversion of rows with this schema to the unit that the manifold takes."""
-    if arranged := arrangement_of(schema, expect, options.columns is not None):
-        rest = conversion_for(arranged.of(schema), options, expect)
-        return replace(rest, notes=arranged.notes + rest.notes, order=arranged.order)
+    """The conversion of rows with this schema to the order and the unit that the manifold takes."""
+    is_chosen, notes, order = options.columns is not None, [], None
+    if arranged := arrangement_of(schema, expect, is_chosen):
+        schema, notes, order = arranged.of(schema), arranged.notes, arranged.order
+    if schema.columns and len(schema.columns) == schema.width:
+        notes += on_names(schema.columns, expect, is_chosen)
+    in_unit = _to_unit(schema, options, expect)
+    return replace(in_unit, notes=notes + in_unit.notes, order=order) if notes or order else in_unit
+
+
+def _to_unit(schema: Schema, options: ReadOptions, expect: Expectation) -> Conversion:
     codes = [code for code in options.missing or () if not isinstance(code, str)]
     if not schema.units and not (schema.columns and expect.angle_unit):
         return Conversion(schema, [], codes)
@@ -103,7 +114,7 @@ def conversion_for(schema: Schema, options: ReadOptions, expect: Expectation) ->
     ]
     other = "radians" if expect.angle_unit == "degrees" else "degrees"
     advice = f" For a mean in {other}, {expect.other_unit}." if expect.other_unit else ""
-    notes.append(f"Converted to {expect.angle_unit}: {listing(changed)}.{advice}")
+    notes.append(f"{CONVERTED} {expect.angle_unit}: {listing(changed)}.{advice}")
     return Conversion(
         replace(schema, units=(expect.angle_unit,) * len(names)), notes, codes, scales
     )

@@ -36,6 +36,12 @@ class Schema:
     def width(self) -> int:
         return math.prod(self.point_shape)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """For each coordinate, what `data.columns` would call it."""
+        is_named = self.columns and len(self.columns) == self.width
+        return self.columns if self.columns and is_named else tuple(map(str, range(self.width)))
+
     def coordinate(self, position: int) -> str:
         """The name of one coordinate."""
         if self.columns is None:
@@ -43,6 +49,14 @@ class Schema:
         if len(self.columns) == self.width:
             return self.columns[position]
         return f"{self.columns[0]}[{position}]"
+
+
+class Heading(NamedTuple):
+    """The header of a text file, which parts of the same data set may lack."""
+
+    file: str
+    names: tuple[str, ...]
+    units: tuple[str, ...]
 
 
 class Origin(NamedTuple):

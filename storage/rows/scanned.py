@@ -21,7 +21,7 @@ from georce.storage.rows.validation import (
     require_mass,
     value_range,
 )
-from georce.storage.source import Check, Rows, Skipped
+from georce.storage.source import Expectation, Rows, Skipped
 
 
 class ScannedSource:
@@ -49,9 +49,9 @@ class ScannedSource:
         raise NotImplementedError
 
     def _scan(
-        self, check: Check | None, skip: bool, blocks_at_once: int, progress: Progress | None
+        self, expect: Expectation, skip: bool, blocks_at_once: int, progress: Progress | None
     ) -> None:
-        self._check, self._step = check, self.block_rows * blocks_at_once
+        self._expect, self._step = expect, self.block_rows * blocks_at_once
         masses: list[float] = []
         sums = []
         for start in range(0, self.n_rows, self._step):
@@ -60,7 +60,7 @@ class ScannedSource:
             blocks = [slice(first, first + self.block_rows) for first in starts]
             ranges = [value_range(raw.points[rows]) for rows in blocks]
             is_finite = all(map(math.isfinite, chain.from_iterable(ranges)))
-            faults = find_faults(raw, self.schema, check, is_finite)
+            faults = find_faults(raw, self.schema, expect, is_finite)
             skipped, weights = None, raw.weights
             if faults:
                 if not skip:
@@ -145,7 +145,7 @@ class ScannedSource:
         steps = {block * self.block_rows // self._step for block in self._skipped_bits}
         for step in sorted(steps):
             raw = self._fetch(step * self._step, (step + 1) * self._step)
-            if faults := find_faults(raw, self.schema, self._check):
+            if faults := find_faults(raw, self.schema, self._expect):
                 yield faults
 
     def _digest(self, content: bytes) -> str:
@@ -158,7 +158,7 @@ class ScannedSource:
 
     def __getstate__(self) -> dict[str, Any]:
         # Workers need no check, and a user's own may not pickle.
-        return {**self.__dict__, "_check": None}
+        return {**self.__dict__, "_expect": Expectation()}
 
 
 def _sum(weights: np.ndarray) -> float:

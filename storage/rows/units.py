@@ -2,7 +2,10 @@
 
 import math
 import re
+from collections.abc import Sequence
 from functools import lru_cache
+
+from georce.errors import InputError
 
 # The size of each unit of angle, in degrees.
 DEGREES = {
@@ -48,6 +51,18 @@ def angle_unit(text: str) -> str | None:
     """The key of `DEGREES` that a unit spells."""
     text = bare(text).lower().replace("_", " ")
     return next((unit for unit, form in _SPELLINGS.items() if re.fullmatch(form, text)), None)
+
+
+def require_same_units(first: tuple[str, Sequence[str]], other: tuple[str, Sequence[str]]) -> None:
+    """Refuse two named inputs that state other units: one for each column, or one for them all."""
+    width = max(len(first[1]), len(other[1]))
+    spread = ([*units] * (width if len(units) == 1 else 1) for _, units in (first, other))
+    for ours, theirs in zip(*spread, strict=False):
+        if ours and theirs and (angle_unit(ours) or ours) != (angle_unit(theirs) or theirs):
+            raise InputError(
+                f"{other[0]} has a column in {theirs} that {first[0]} has in {ours}. "
+                "Convert one of them."
+            )
 
 
 def is_unit(text: str) -> bool:

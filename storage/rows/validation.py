@@ -1,13 +1,13 @@
 """Finding invalid rows, saying what is wrong with them, and summing the rest."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from georce.errors import InputError
-from georce.storage.rows.raw import Defect, NoRowsError, RawRows, Schema
-from georce.storage.source import Check, Skipped
+from georce.storage.rows.raw import Defect, NoRowsError, Origin, RawRows, Schema
+from georce.storage.source import Expectation, Skipped, Source
 
 # A message shows this many coordinates of a point, and characters of a value.
 SHOWN_COORDINATES = 9
@@ -16,6 +16,8 @@ SHOWN_CHARACTERS = 200
 CACHED_VALUES = 2**16
 # Up to here the start of a reduction costs more than its work, and argmin starts faster than min.
 FEW_VALUES = 2**10
+# Starts the reason of a row whose numbers are sound, but which the manifold refuses.
+OFF_MANIFOLD = "the point "
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Faults:
     schema: Schema
     mask: np.ndarray
     refusals: list[tuple[np.ndarray, str]]  # the manifold's, over all of the rows
+    expect: Expectation
 
     def records(self) -> Iterator[Skipped]:
         """One record for each invalid row, in order."""
@@ -33,23 +36,33 @@ class Faults:
             column, value, reason, _ = self._defect(row)
             yield Skipped(self.raw.origin.name, self.raw.line(row), column, value, reason)
 
-    def error(self, place: str = "") -> InputError:
-        """The error for the first invalid row."""
+    def error(
+        self, locate: Callable[[int], str] | None = None, may_skip: bool = True
+    ) -> InputError:
+        """The error for the first invalid row. `locate` names its place, if the origin cannot."""
         row = int(self.mask.argmax())
         column, value, reason, remedy = self._defect(row)
-        place = place or self.raw.origin.place(self.raw.line(row))
+        place = locate(row) if locate else self.raw.origin.place(self.raw.line(row))
         if column:
             place += f", {'columns' if ', ' in column else 'column'} {column}"
-        advice = "Correct the row, or set on_invalid to skip to leave such rows out."
+        advice = "Correct the row, or set on_invalid to skip to leave such rows out." * may_skip
+        if reason.startswith(OFF_MANIFOLD) and (cause := self._misreading()):
+            reason, advice = reason.partition(". ")[0], cause  # any other advice would hide it
         cause = f"{place}, value {value!r}: {reason.rstrip('.')}."
         return InputError(" ".join(filter(None, [cause, remedy, advice])))
+
+    def _misreading(self) -> str | None:
+        points, explain = self.raw.points, self.expect.misreading
+        if explain is None or len(self.schema.point_shape) > 1:
+            return None
+        return explain(points[np.isfinite(points).all(axis=1)], self.schema.names)
 
     def _defect(self, row: int) -> Defect:
         raw, schema = self.raw, self.schema
         point = raw.points[row]
         for refused, reason in self.refusals:
             if refused[row]:
-                return Defect(_listed(schema.columns or ()), _listed(point), f"the point {reason}")
+                return Defect(_listed(schema.columns or ()), _listed(point), OFF_MANIFOLD + reason)
         if raw.defect and (defect := raw.defect(row)):
             return defect._replace(value=defect.value[:SHOWN_CHARACTERS])
         finite = np.isfinite(point)
@@ -87,10 +100,10 @@ def value_range(points: np.ndarray, skipped: np.ndarray | None = None) -> tuple[
 
 
 def find_faults(
-    raw: RawRows, schema: Schema, check: Check | None, known_finite: bool = False
+    raw: RawRows, schema: Schema, expect: Expectation, known_finite: bool = False
 ) -> Faults | None:
-    """The rows that are not finite, have a bad weight or fail `check`; None if there are none."""
-    points, weights = raw.points, raw.weights
+    """The rows that are not finite, have a bad weight or are off the manifold; None if none is."""
+    points, weights, check = raw.points, raw.weights, expect.check
     mask = np.zeros(len(points), bool)
     if not known_finite and not (finite := np.isfinite(points)).all():
         mask = ~finite.all(axis=1)
@@ -105,7 +118,17 @@ def find_faults(
                 among_all[sound] = refused
                 refusals.append((among_all, reason))
                 mask |= among_all
-    return Faults(raw, schema, mask, refusals) if n_unsound or refusals else None
+    return Faults(raw, schema, mask, refusals, expect) if n_unsound or refusals else None
+
+
+def require_valid_block(
+    source: Source, block: int, points: np.ndarray, expect: Expectation
+) -> None:
+    """Check a block of a store, which may have been made for another manifold or for none."""
+    rows = np.flatnonzero(~np.isnan(points[:, 0]))
+    schema = Schema(source.point_shape, columns=tuple(source.columns or ()) or None)
+    if faults := find_faults(RawRows(Origin(""), rows, points[rows]), schema, expect):
+        raise faults.error(lambda row: source.locate(block * source.block_rows + int(rows[row])))
 
 
 def blank(

@@ -7,7 +7,7 @@ faster than through the library, and makes a missing chunk an error instead of a
 import json
 import math
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -22,13 +22,18 @@ FORMAT_VERSION = 1
 METADATA = "zarr.json"
 TEXT = "string"
 _WORD = struct.Struct("<I")
+CHECKSUM_BYTES = _WORD.size
 
 
-class OtherChunkError(GeorceError):
+class DamageError(GeorceError):
+    """A file of a store is missing, or is not what it should be."""
+
+
+class OtherChunkError(DamageError):
     """A chunk is sound, but is not the one that was asked for."""
 
 
-class _CorruptError(GeorceError):
+class _CorruptError(DamageError):
     """A chunk's bytes do not match its checksum."""
 
 
@@ -54,9 +59,9 @@ def group_attributes(url: str, kind: str) -> dict[str, Any] | None:
     return attributes
 
 
-def damage(url: str, what: str) -> GeorceError:
+def damage(url: str, what: str) -> DamageError:
     """The error for a file of a store that cannot be trusted."""
-    return GeorceError(
+    return DamageError(
         f"{files.redact(url)} {what}. Restore the store from a copy, or delete it and make it "
         "again from the same input; a run can then be resumed."
     )
@@ -70,12 +75,16 @@ class ChunkedArray:
     dtype: str
     chunk_rows: int
     row_shape: tuple[int, ...] = ()
+    # For xarray: what the first axis counts, and the others. Several of those get a number each.
+    axes: tuple[str, str] = ("row", "coordinate")
 
     def metadata(self, n_rows: int) -> tuple[str, bytes]:
         """Where the array's description goes, and its content."""
         is_text = self.dtype == TEXT
         layout = {"name": "bytes", "configuration": {"endian": "little"}}
         grid = {"chunk_shape": [self.chunk_rows, *self.row_shape]}
+        (first, other), rank = self.axes, len(self.row_shape)
+        others = [other] if rank == 1 else [f"{other}_{axis}" for axis in range(rank)]
         document = {
             "zarr_format": 3,
             "node_type": "array",
@@ -89,6 +98,7 @@ class ChunkedArray:
                 {"name": "crc32c"},
             ],
             "attributes": {},
+            "dimension_names": [first, *others],
         }
         return files.join(self.url, METADATA), json.dumps(document).encode()
 
@@ -133,14 +143,15 @@ class ChunkedArray:
         values = content.view(self._stored)
         return values.reshape(self.chunk_rows, -1) if self.row_shape else values
 
-    def read_text(self, chunk: int) -> Iterator[str]:
+    def read_text(self, chunk: int) -> list[str]:
         """The items of a chunk of text, row by row."""
         content = self._content(chunk, None).tobytes()
-        end = 4
+        items, end = [], 4
         while end < len(content):
             start = end + 4
             end = start + _WORD.unpack_from(content, end)[0]
-            yield content[start:end].decode()
+            items.append(content[start:end].decode())
+        return items
 
     def write_all(self, rows: np.ndarray | Sequence[str]) -> None:
         """Write a whole array, with its description."""

@@ -17,8 +17,9 @@ from georce.storage.store.chunks import TEXT, ChunkedArray, damage, group_attrib
 KIND = "georce-points"
 # Skipped rows are listed this many to a chunk, which bounds the memory that listing takes.
 SKIPPED_PER_CHUNK = 1_024
-# The fields of a row of the array `block_index`.
-POINTS_CHECKSUM, WEIGHTS_CHECKSUM, GROUPS_CHECKSUM, FIRST_LINE = range(4)
+# The fields of a row of the array `block_index`: the checksums of three arrays' chunks, and a line.
+CHECKSUMS = {"points": 0, "weights": 1, "groups": 2}
+FIRST_LINE = 3
 # The first line of a block whose rows do not follow on; the array `lines` then has each.
 IRREGULAR = -1
 
@@ -48,6 +49,11 @@ class Manifest:
         """The least and the greatest value, if the release that wrote the store looked for them."""
         found = self.description.get("extremes")
         return Extremes(*found) if found else None
+
+    def starts_with(self, other: "Manifest") -> bool:
+        """Whether this store holds the rows of `other`, or has grown from one that did."""
+        earlier = (state["fingerprint"] for state in self.description.get("earlier", ()))
+        return other.fingerprint in (self.fingerprint, *earlier)
 
     def before_appends(self, n_rows: int | None) -> "Manifest | None":
         """The manifest as it was when the store had this many rows, if it has grown since."""
@@ -86,6 +92,11 @@ def is_store(url: str) -> bool:
     return group_attributes(url, KIND) is not None
 
 
+# The names of all arrays that a store may have.
+ARRAYS = {"points", "weights", "groups", "lines", "skipped"}
+ARRAYS |= {"block_totals", "block_index", "group_labels", "group_sizes"}
+
+
 class StoreArrays:
     """The arrays of a store. Those of one chunk are sized by the count that they are given."""
 
@@ -95,22 +106,23 @@ class StoreArrays:
         self.weights = self._array("weights", "float64", block_rows)
         self.groups = self._array("groups", "int32", block_rows)
         self.lines = self._array("lines", "int64", block_rows)
-        self.skipped = self._array("skipped", TEXT, SKIPPED_PER_CHUNK, (len(Skipped._fields),))
+        fields = (len(Skipped._fields),)
+        self.skipped = self._array("skipped", TEXT, SKIPPED_PER_CHUNK, fields, ("record", "field"))
 
-    def block_totals(self, n_blocks: int) -> ChunkedArray:
-        return self._array("block_totals", "float64", n_blocks, (1 + self.width,))
+    def block_totals(self, count: int) -> ChunkedArray:
+        return self._array("block_totals", "float64", count, (1 + self.width,), ("block", "total"))
 
-    def block_index(self, n_blocks: int) -> ChunkedArray:
-        return self._array("block_index", "int64", n_blocks, (FIRST_LINE + 1,))
+    def block_index(self, count: int) -> ChunkedArray:
+        return self._array("block_index", "int64", count, (FIRST_LINE + 1,), ("block", "entry"))
 
-    def group_labels(self, n_groups: int) -> ChunkedArray:
-        return self._array("group_labels", TEXT, n_groups)
+    def group_labels(self, count: int) -> ChunkedArray:
+        return self._array("group_labels", TEXT, count, (), ("group", ""))
 
-    def group_sizes(self, n_groups: int) -> ChunkedArray:
-        return self._array("group_sizes", "int64", n_groups)
+    def group_sizes(self, count: int) -> ChunkedArray:
+        return self._array("group_sizes", "int64", count, (), ("group", ""))
 
-    def _array(self, name: str, dtype: str, rows: int, shape: tuple[int, ...] = ()) -> ChunkedArray:
-        return ChunkedArray(files.join(self.url, name), dtype, rows, shape)
+    def _array(self, name: str, *layout: Any) -> ChunkedArray:
+        return ChunkedArray(files.join(self.url, name), *layout)
 
 
 def fingerprint(

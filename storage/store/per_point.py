@@ -1,12 +1,20 @@
 """points.zarr: each point's distance, logarithm and cluster, written by the workers."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from georce.errors import GeorceError, InputError
 from georce.storage import files
-from georce.storage.store.chunks import METADATA, ChunkedArray, group_attributes, group_metadata
+from georce.storage.store.chunks import (
+    CHECKSUM_BYTES,
+    METADATA,
+    ChunkedArray,
+    DamageError,
+    group_attributes,
+    group_metadata,
+)
 
 KIND = "georce-per-point"
 OF_A_MEAN = ("distance", "log")
@@ -35,7 +43,9 @@ class PerPointStore:
         store = cls(
             files.absolute(url), int(n_rows), int(block_rows), (*map(int, point_shape),), names
         )
-        found = group_attributes(store.url, KIND)
+        found = None
+        with suppress(DamageError):
+            found = group_attributes(store.url, KIND)
         if found is None:
             files.write_atomic(files.join(store.url, METADATA), store._metadata(complete=False))
         elif found.get("layout") != store._layout:
@@ -54,18 +64,26 @@ class PerPointStore:
             shaped = np.reshape(rows, (count, *array.row_shape))
             files.write_atomic(array.chunk_url(block), array.encode(shaped))
 
+    def first_missing(self) -> str | None:
+        """The first chunk that is absent or cut short, if there is one."""
+        for array in self._arrays:
+            sizes = files.sizes(array.url)
+            for block in range(-(-self.n_rows // self.block_rows)):
+                url = array.chunk_url(block)
+                if sizes.get(files.basename(url), 0) < array.chunk_bytes + CHECKSUM_BYTES:
+                    return files.redact(url)
+        return None
+
     def finish(self) -> None:
         """Mark the store complete, once every block is there."""
+        if missing := self.first_missing():
+            raise GeorceError(
+                f"{missing} was not written. The run folder must be on storage that every worker "
+                "shares."
+            )
         for array in self._arrays:
-            present = set(files.listdir(array.url))
-            for block in range(-(-self.n_rows // self.block_rows)):
-                if files.basename(array.chunk_url(block)) not in present:
-                    raise GeorceError(
-                        f"{files.redact(array.chunk_url(block))} was not written. The run folder "
-                        "must be on storage that every worker shares."
-                    )
             # A worker that was killed while writing leaves its draft behind.
-            for name in present:
+            for name in files.listdir(array.url):
                 if name.endswith(".tmp"):
                     files.remove(files.join(array.url, name))
         files.write_atomic(files.join(self.url, METADATA), self._metadata(complete=True))

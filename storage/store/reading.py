@@ -1,6 +1,8 @@
 """Reading a point store, block by block, with every chunk verified."""
 
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -10,38 +12,58 @@ import numpy as np
 from georce.errors import GeorceError, InputError
 from georce.storage import files
 from georce.storage.options import ReadOptions
+from georce.storage.rows.arrangement import Arrangement
 from georce.storage.rows.columns import numbered, plain, select
 from georce.storage.rows.labels import Labels
 from georce.storage.rows.raw import Origin, Progress, RawRows
 from georce.storage.rows.scanned import ScannedSource
-from georce.storage.rows.validation import block_totals, find_faults
-from georce.storage.source import GROWN, Check, Rows, Skipped
-from georce.storage.store import manifest
-from georce.storage.store.chunks import ChunkedArray, OtherChunkError, damage
+from georce.storage.rows.validation import block_totals, require_valid_block
+from georce.storage.source import GROWN, Expectation, Rows, Skipped
+from georce.storage.store import manifest, versions
+from georce.storage.store.chunks import ChunkedArray, DamageError, OtherChunkError, damage
 from georce.storage.store.read_ahead import ReadAhead
 
 
 class StoreSource:
     """The `Source` of a store. Opening it reads the totals, and none of the points."""
 
-    def __init__(self, url: str, checked: bool = False, n_rows: int | None = None) -> None:
-        """If the store had `n_rows` rows before an append, it is opened as it was then."""
+    def __init__(
+        self, url: str, checked: bool = False, n_rows: int | None = None, pinned: bool = False
+    ) -> None:
+        """If the store had `n_rows` rows before an append, it is opened as it was then.
+
+        With `pinned`, writers keep this version for as long as this object lives.
+        """
         url = files.absolute(url)
         self.url: str | None = url
-        self.name = files.redact(url)
-        found = manifest.read_manifest(url)
-        if found is None:
-            raise GeorceError(
-                f"The store {self.name} is unfinished: it is still being written, or the command "
-                "that wrote it was interrupted. Run that command again."
-            )
-        self.manifest, self.schema, self.checked = found, found.schema, checked
+        self.name, self.checked = files.redact(url), checked
+        failed = None
+        while True:  # until no writer has landed between the manifest and the tables
+            if (found := versions.current(url)) is None:
+                raise GeorceError(
+                    f"The store {self.name} is unfinished: it is still being written, or the "
+                    "command that wrote it was interrupted. Run that command again."
+                )
+            with versions.pin(url, found) if pinned else ExitStack() as pin:
+                try:
+                    self._open(url, found, n_rows)
+                except DamageError:
+                    if found == failed == versions.current(url):
+                        raise
+                    failed = found
+                else:
+                    if found == versions.current(url):
+                        weakref.finalize(self, pin.pop_all().close)
+                        return
+
+    def _open(self, url: str, found: manifest.Manifest, n_rows: int | None) -> None:
+        self.manifest, self.schema = found, found.schema
         self.n_rows, self.n_skipped = found.n_rows, found.n_skipped
         self.block_rows, self.point_shape = found.block_rows, found.schema.point_shape
         self.columns: Sequence[str] | None = found.schema.columns
         self.notes: Sequence[str] = found.notes
-        folder = files.join(url, found.folder) if found.folder else url
-        self.arrays = arrays = manifest.StoreArrays(folder, found.schema, found.block_rows)
+        self.version = versions.Version(url, found)
+        arrays = self.version.arrays
         self._order: list[int] | None = None
         self.index = arrays.block_index(found.n_blocks).read(0)
         totals = arrays.block_totals(found.n_blocks).read(0)
@@ -49,43 +71,41 @@ class StoreSource:
         self.group_labels: Sequence[str] | None = None
         self.group_sizes: np.ndarray | None = None
         if found.n_groups:
-            self.group_labels = list(arrays.group_labels(found.n_groups).read_text(0))
+            self.group_labels = arrays.group_labels(found.n_groups).read_text(0)
             self.group_sizes = arrays.group_sizes(found.n_groups).read(0)
         if found.fingerprint != manifest.fingerprint(
             found.schema, found.n_rows, found.n_skipped, self.index, self.group_labels
         ):
             raise damage(url, "does not hold what its attributes describe")
-        held = [(arrays.points, manifest.POINTS_CHECKSUM)]
-        held += [(arrays.weights, manifest.WEIGHTS_CHECKSUM)] * (self.schema.weights is not None)
-        held += [(arrays.groups, manifest.GROUPS_CHECKSUM)] * (self.schema.group_by is not None)
+        held = ["points"]
+        held += ["weights"] * (self.schema.weights is not None)
+        held += ["groups"] * (self.schema.group_by is not None)
         if earlier := found.before_appends(n_rows):
             self._go_back_to(earlier, held)
-        self._fetches = [
-            partial(_chunk, array, self.index, field, self.n_rows) for array, field in held
-        ]
-        block_bytes = sum(array.chunk_bytes for array, _ in held)
+        self._fetches = [partial(_fetch, self.version, self.index, self.n_rows, a) for a in held]
+        block_bytes = sum(getattr(arrays, name).chunk_bytes for name in held)
         self._ahead = ReadAhead(self._fetches, block_bytes) if files.is_remote(url) else None
+        self._listed: tuple[int, np.ndarray] | None = None
 
-    def _go_back_to(self, earlier: manifest.Manifest, held: list[tuple[ChunkedArray, int]]) -> None:
+    def _go_back_to(self, earlier: manifest.Manifest, held: list[str]) -> None:
         """Leave out the appended rows. Only the block that they began in is described anew."""
         last = earlier.n_blocks - 1
         count = earlier.n_rows - last * self.block_rows
+        fetch = partial(_fetch, self.version, self.index, self.n_rows)
         if self.group_labels is not None and self.group_sizes is not None:
             sizes = self.group_sizes.copy()
             for block in range(last, len(self.index)):
                 rows = slice(count if block == last else 0, self.n_rows - block * self.block_rows)
-                points, groups = (
-                    _chunk(array, self.index, field, self.n_rows, block)[rows]
-                    for array, field in (held[0], held[-1])
-                )
+                points, groups = fetch("points", block)[rows], fetch("groups", block)[rows]
                 np.subtract.at(sizes, groups[np.isfinite(points[:, 0])], 1)
             self.group_labels = self.group_labels[: earlier.n_groups]
             self.group_sizes = sizes[: earlier.n_groups]
-        tail = {field: array.read(last, self.index[last, field])[:count] for array, field in held}
+        tail = {name: fetch(name, last)[:count] for name in held}
         self.index = self.index[: last + 1].copy()
-        for array, field in held:
-            self.index[last, field] = array.checksum(tail[field])
-        points, weights = tail[manifest.POINTS_CHECKSUM], tail.get(manifest.WEIGHTS_CHECKSUM)
+        for name, rows_kept in tail.items():
+            array = getattr(self.version.arrays, name)
+            self.index[last, manifest.CHECKSUMS[name]] = array.checksum(rows_kept)
+        points, weights = tail["points"], tail.get("weights")
         (totals,) = block_totals(points, weights, np.isnan(points[:, 0]), self.block_rows)
         self.block_weights = np.append(self.block_weights[:last], totals[0])
         self.block_sums = np.vstack([self.block_sums[:last], totals[1:]])
@@ -124,12 +144,16 @@ class StoreSource:
             wanted = tuple(names)  # their order was the user's choice
         chosen = select(names, ReadOptions(columns=wanted), roles, self.name)
         if chosen.coordinates != list(range(schema.width)):
-            self._order = chosen.coordinates
-            self.point_shape = (len(self._order),)
-            self.columns = columns = tuple(names[position] for position in self._order)
-            self.schema = replace(schema, point_shape=self.point_shape, columns=columns)
-            self.block_sums = self.block_sums[:, self._order]
-            self.notes = [*self.notes, *chosen.notes]
+            self.schema = replace(schema, columns=tuple(names))
+            self.arrange(Arrangement(chosen.coordinates, (len(chosen.coordinates),), chosen.notes))
+
+    def arrange(self, arrangement: Arrangement) -> None:
+        """Read some of the present coordinates, in another order or shape."""
+        order, self.point_shape, notes = arrangement
+        self.schema = arrangement.of(self.schema)
+        self.columns, self.block_sums = self.schema.columns, self.block_sums[:, order]
+        self._order = order if self._order is None else [self._order[at] for at in order]
+        self.notes = [*self.notes, *notes]
 
     def expect(self, blocks: Iterable[int]) -> None:
         """These blocks will be read next, so a remote store may fetch them ahead."""
@@ -150,13 +174,18 @@ class StoreSource:
             groups = chunks[-1][:count]
         return Rows(points if self._order is None else points[:, self._order], weights, groups)
 
+    def lines(self, block: int) -> np.ndarray:
+        """The input line of each row of a block."""
+        if (first := self.index[block, manifest.FIRST_LINE]) != manifest.IRREGULAR:
+            return np.arange(first, first + self.block_rows)
+        return self.version.read(lambda arrays: arrays.lines.read(block))
+
     def source_line(self, row: int) -> tuple[Origin, int]:
         """The file that a row came from, and its line there."""
         block, offset = divmod(row, self.block_rows)
-        first = int(self.index[block, manifest.FIRST_LINE])
-        line = first + offset
-        if first == manifest.IRREGULAR:
-            line = int(self.arrays.lines.read(block)[offset])
+        if (listed := self._listed) is None or listed[0] != block:
+            listed = self._listed = block, self.lines(block)
+        line = int(listed[1][offset])
         for name, is_text, count in self.manifest.origins:
             if row < count:
                 return Origin(name, is_text), line
@@ -173,37 +202,44 @@ class StoreSource:
 
     def skipped(self) -> Iterator[Skipped]:
         for chunk, start in enumerate(range(0, self.n_skipped, manifest.SKIPPED_PER_CHUNK)):
-            items = self.arrays.skipped.read_text(chunk)
+            items = iter(self.version.read(partial(_skipped_items, chunk)))
             records = zip(*[items] * len(Skipped._fields), strict=True)
             for file, line, *rest in islice(records, self.n_skipped - start):
                 yield Skipped(file, int(line), *rest)
 
-    def try_first_block(self, check: Check) -> None:
+    def try_first_block(self, expect: Expectation) -> None:
         """Raise at once what the workers would raise later: most often, the wrong manifold."""
-        points = self.read(0).points
-        rows = np.flatnonzero(np.isfinite(points[:, 0]))
-        raw = RawRows(Origin(self.name), rows, points[rows])
-        if faults := find_faults(raw, self.schema, check):
-            raise faults.error(self.locate(int(rows[faults.mask.argmax()])))
+        require_valid_block(self, 0, self.read(0).points, expect)
 
 
-def _chunk(
-    array: ChunkedArray, index: np.ndarray, field: int, n_rows: int, block: int
+def _skipped_items(chunk: int, arrays: manifest.StoreArrays) -> list[str]:
+    return arrays.skipped.read_text(chunk)
+
+
+def _fetch(
+    version: versions.Version, index: np.ndarray, n_rows: int, name: str, block: int
 ) -> np.ndarray:
-    try:
-        return array.read(block, index[block, field])
-    except OtherChunkError:
-        # An append fills up the last chunk, which must then still start with the same rows.
-        rows = array.read(block)[: n_rows - block * array.chunk_rows]
-        if array.checksum(rows) != index[block, field]:
-            raise
-        return rows
+    """A block's chunk of the array `name`, checked against the index."""
+    checksum = index[block, manifest.CHECKSUMS[name]]
+
+    def chunk_in(arrays: manifest.StoreArrays) -> np.ndarray:
+        array: ChunkedArray = getattr(arrays, name)
+        try:
+            return array.read(block, checksum)
+        except OtherChunkError:
+            # An append fills up the last chunk, which must then still start with the same rows.
+            rows = array.read(block)[: n_rows - block * array.chunk_rows]
+            if array.checksum(rows) != checksum:
+                raise
+            return rows
+
+    return version.read(chunk_in, is_checked=True)
 
 
 class FilteredStore(ScannedSource):
     """A store without the rows that are off the manifold. Finding them takes one scan."""
 
-    def __init__(self, store: StoreSource, check: Check, progress: Progress | None) -> None:
+    def __init__(self, store: StoreSource, expect: Expectation, progress: Progress | None) -> None:
         super().__init__(store.name, store.schema, store.n_rows, store.block_rows)
         self._store, self.url, self.notes = store, store.url, store.notes
         if store.group_labels is not None and store.group_sizes is not None:
@@ -211,7 +247,7 @@ class FilteredStore(ScannedSource):
             # The scan takes out again the rows skipped at ingest, which are all in group 0.
             self.group_sizes[0] += store.n_skipped
         self.expect(range(store.manifest.n_blocks))
-        self._scan(check, True, 1, progress)
+        self._scan(expect, True, 1, progress)
 
     def expect(self, blocks: Iterable[int]) -> None:
         self._store.expect(blocks)

@@ -1,6 +1,12 @@
-"""Putting a new store in place so that an interruption harms nothing that was there."""
+"""Putting a new version of a store in place, so that an interruption harms nothing.
 
-import os
+The writer holds the store's lock throughout. It writes a draft where no reader looks, and one
+step makes that the store. That step is refused if the store has changed since the lock was
+taken, so a writer that has lost its lease cannot undo the work of its successor.
+"""
+
+import re
+import shutil
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -9,25 +15,31 @@ from dataclasses import replace
 from pathlib import Path
 
 from georce.errors import GeorceError, InputError
-from georce.storage import files
-from georce.storage.store.chunks import METADATA, group_metadata
-from georce.storage.store.manifest import KIND, Manifest, is_store, read_manifest
-from georce.storage.store.swapping import OWN, require_same, swap
+from georce.storage import files, locks, patience
+from georce.storage.store import versions
+from georce.storage.store.chunks import METADATA, group_attributes, group_metadata
+from georce.storage.store.manifest import ARRAYS, KIND, Manifest, is_store
+from georce.storage.store.swapping import share, swap
 
 # Flushes wait on the disk, which serves many at once in little more than the time of one.
 FLUSH_THREADS = 16
 
+_SUBGROUP = re.compile(r"version-[0-9a-f]{8}")
+
 
 def holds(url: str, recipe: str, overwrite: bool) -> bool:
     """Whether `url` is already the store that `recipe` makes. Refuses a place that is taken."""
-    if not is_store(url):
-        if files.exists(url) and not (files.is_folder(url) and not files.listdir(url)):
+    if (found := versions.current(url)) is None:
+        # In this order, since a writer makes a place a store before it puts more there.
+        is_taken = files.exists(url) and (
+            not files.is_folder(url) or set(files.listdir(url)) - {locks.LEASE_FOLDER}
+        )
+        if is_taken and not is_store(url):
             raise InputError(
                 f"{files.redact(url)} exists and is not a georce store, so it is never "
                 "overwritten. Choose another place."
             )
-        return False
-    if overwrite or (found := read_manifest(url)) is None:
+    if overwrite or found is None:
         return False
     if found.recipe != recipe:
         raise InputError(
@@ -37,127 +49,152 @@ def holds(url: str, recipe: str, overwrite: bool) -> bool:
     return True
 
 
-class LocalDraft:
-    """A hidden folder beside the store, renamed into its place when it is on the disk."""
+def is_own(name: str) -> bool:
+    """Whether an entry of a store's folder is part of the store. Any other is the user's."""
+    return name in (*ARRAYS, METADATA, locks.LEASE_FOLDER) or bool(_SUBGROUP.fullmatch(name))
 
-    def __init__(self, url: str) -> None:
-        import fcntl
 
-        self._target = target = files.local_path(url).resolve()
-        self._prefix = f".{target.name}.partial-"
-        self._path = target.with_name(self._prefix + uuid.uuid4().hex[:8])
-        self.url = str(self._path)
-        with files.explained("create", url):
-            self._path.mkdir(parents=True)
-            # The lock ends with the process, which tells a live draft from an abandoned one.
-            self._lock = os.open(self._path, os.O_RDONLY)
-            with suppress(OSError):
-                fcntl.flock(self._lock, fcntl.LOCK_EX)
-            for other in target.parent.iterdir():
-                if other.name.startswith(self._prefix) and is_abandoned(other):
-                    files.remove(str(other))
+class Draft:
+    """The next version of the store at `store`. After `begin`, its arrays go to `url`."""
 
-    def begin(self) -> None:
+    url = ""
+
+    def __init__(self, store: str, lock: locks.Lock) -> None:
+        self.store, self._lock = store, lock
+        self._manifest_url = files.join(store, METADATA)
+        self._found = files.version_of(self._manifest_url)
+
+    def begin(self, recipe: str) -> None:
+        raise NotImplementedError
+
+    def publish(self, manifest: Manifest) -> None:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        raise NotImplementedError
+
+    def require_still_ours(self) -> None:
+        self._lock.verify()
+        if files.version_of(self._manifest_url) != self._found:
+            raise self._overtaken()
+
+    def _overtaken(self) -> GeorceError:
+        return GeorceError(
+            f"Another command has changed {files.redact(self.store)} meanwhile, so these rows "
+            "were not written. Give this command again."
+        )
+
+    def _tell_of_readers(self, place: str) -> None:
+        patience.current().notify(
+            f"The earlier version of the store is still being read, so it stays in "
+            f"{files.redact(place)} until a later write finds it unused."
+        )
+
+
+class _LocalDraft(Draft):
+    """A hidden folder beside the store, which trades places with it when it is on the disk."""
+
+    def begin(self, recipe: str) -> None:
+        self._target = files.local_path(self.store).resolve()
+        for leftover in versions.hidden_beside(self._target):
+            self._clear(leftover)
+        self.url = str(self._hidden())
+        files.makedirs(self.url)
         files.write_bytes(files.join(self.url, METADATA), group_metadata(KIND, complete=False))
 
-    def _finish(self, manifest: Manifest) -> None:
-        with ThreadPoolExecutor(FLUSH_THREADS) as pool:
-            list(pool.map(files.flush, self._path.rglob("*")))
-        files.write_atomic(files.join(self.url, METADATA), manifest.encode())
+    def publish(self, manifest: Manifest) -> None:
+        path = Path(self.url)
+        if not is_store(self.url):  # where locks do not span machines, a rival has cleared it
+            raise self._overtaken()
+        with files.explained("write", self.store):
+            with ThreadPoolExecutor(FLUSH_THREADS) as pool:
+                list(pool.map(files.flush, path.rglob("*")))
+            if self._target.exists():
+                self._carry_over(path)
+            files.write_atomic(files.join(self.url, METADATA), manifest.encode())
+            self.require_still_ours()
+            swap(path, self._target)
 
-    def publish_over(self, manifest: Manifest, base: Manifest) -> None:
-        """Take the place of the store that this one has grown from."""
-        with files.explained("write", str(self._target)):
-            self._finish(manifest)
-            swap(self._path, self._target, base)
+    def _carry_over(self, path: Path) -> None:
+        """Give the draft the files that the user keeps in the store."""
 
-    def publish(self, manifest: Manifest, overwrite: bool) -> None:
-        target = str(self._target)
-        with files.explained("write", target):
-            self._finish(manifest)
-            # Another process may have made the same store in the meantime.
-            if holds(target, manifest.recipe, overwrite):
-                return
-            # Named apart from the drafts, so that nothing clears it away after a crash here.
-            former = self._path.with_name(self._path.name.replace(".partial-", ".replaced-"))
-            try:
-                if overwrite or (is_store(target) and read_manifest(target) is None):
-                    with suppress(FileNotFoundError):
-                        self._target.rename(former)
-                self._path.rename(self._target)
-            except OSError:
-                if not holds(target, manifest.recipe, overwrite):
-                    raise
-            finally:
-                if former.exists() and not self._target.exists():
-                    former.rename(self._target)
-            files.flush(self._target.parent)
-            files.remove(str(former))
+        def own(folder: str, names: list[str]) -> list[str]:
+            return list(filter(is_own, names)) if folder == str(self._target) else []
+
+        shutil.copytree(str(self._target), path, True, own, share, dirs_exist_ok=True)
 
     def close(self) -> None:
-        os.close(self._lock)
-        files.remove(self.url)
+        if self.url and not self._clear(Path(self.url)):
+            self._tell_of_readers(self.url)
+
+    def _hidden(self) -> Path:
+        return self._target.with_name(f".{self._target.name}.partial-{uuid.uuid4().hex[:8]}")
+
+    def _clear(self, path: Path) -> bool:
+        """Remove a folder unless it is pinned. Renamed first, it is never published in part."""
+        if versions.is_pinned(path):
+            return False
+        with suppress(OSError, GeorceError):
+            files.remove(str(path.rename(self._hidden())))
+        return True
 
 
-def is_abandoned(draft: Path) -> bool:
-    """Whether the process that was writing a local draft is gone."""
-    import fcntl
-
-    with suppress(OSError):
-        descriptor = os.open(draft, os.O_RDONLY)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            # An empty draft may be so new that its writer has not locked it yet.
-            return any(draft.iterdir())
-        finally:
-            os.close(descriptor)
-    return False
-
-
-class RemoteDraft:
+class _RemoteDraft(Draft):
     """An object store cannot rename, so the arrays go where they will stay.
 
-    They replace a finished store from a new subgroup: the one write of the manifest switches.
+    The first version lies at the top, and each later one in a new subgroup. The one write of the
+    manifest switches.
     """
 
-    def __init__(self, url: str) -> None:
-        self._target = url
-        self._folder = f"version-{uuid.uuid4().hex[:8]}" if read_manifest(url) else ""
-        self.url = files.join(url, self._folder) if self._folder else url
+    _folder, _may_be_published = "", False
 
-    def begin(self) -> None:
-        kind = f"{KIND}-arrays" if self._folder else KIND
-        files.write_atomic(files.join(self.url, METADATA), group_metadata(kind, complete=False))
+    def begin(self, recipe: str) -> None:
+        if self._found is None:
+            files.makedirs(self.store)
+            unfinished = group_metadata(KIND, complete=False, recipe=recipe)
+            if not files.write_if(self._manifest_url, unfinished, None):
+                raise self._overtaken()
+            self._found = files.version_of(self._manifest_url)
+        # The top is safe only if any writer that is still at work there writes the same chunks.
+        top = group_attributes(self.store, KIND) or {}
+        if top.get("complete") or top.get("recipe") != recipe:
+            self._folder = f"version-{uuid.uuid4().hex[:8]}"
+        self.url = files.join(self.store, self._folder) if self._folder else self.store
+        # As groups, these draw no warning from other readers of Zarr.
+        for name, kind in ((self._folder, "arrays"), (locks.LEASE_FOLDER, "leases")):
+            if name:
+                marker = group_metadata(f"{KIND}-{kind}")
+                files.write_atomic(files.join(self.store, name, METADATA), marker)
 
-    def publish_over(self, manifest: Manifest, base: Manifest) -> None:
-        """Take the place of the store that this one has grown from."""
-        require_same(self._target, base)
+    def publish(self, manifest: Manifest) -> None:
+        # Listed while the lease is known to be ours, so that none of these is a successor's.
+        names = files.listdir(self.store)
+        self.require_still_ours()
+        self._may_be_published = True  # a request that seems to fail may still arrive
         content = replace(manifest, folder=self._folder).encode()
-        files.write_atomic(files.join(self._target, METADATA), content)
-        for name in set(files.listdir(self._target)) - {METADATA, self._folder}:
-            if OWN.fullmatch(name):
-                files.remove(files.join(self._target, name))
-
-    def publish(self, manifest: Manifest, overwrite: bool) -> None:
-        content = replace(manifest, folder=self._folder).encode()
-        files.write_atomic(files.join(self._target, METADATA), content)
-        if self._folder:
-            for name in set(files.listdir(self._target)) - {METADATA, self._folder}:
-                files.remove(files.join(self._target, name))
+        if not files.write_if(self._manifest_url, content, self._found):
+            raise self._overtaken()
+        with suppress(GeorceError):  # the next writer clears what is left
+            pinned = versions.pinned_folders(self.store) - {self._folder}
+            for name in names:
+                folder = "" if name in ARRAYS else name if _SUBGROUP.fullmatch(name) else None
+                if folder not in (None, self._folder, *pinned):
+                    files.remove(files.join(self.store, name))
+            for folder in pinned:
+                self._tell_of_readers(files.join(self.store, folder))
 
     def close(self) -> None:
-        # A first draft stays, marked unfinished: another writer may be filling the same place.
-        if self._folder and getattr(read_manifest(self._target), "folder", "") != self._folder:
+        if self._folder and not self._may_be_published:
             files.remove(self.url)
 
 
 @contextmanager
-def draft_of(url: str) -> Iterator[LocalDraft | RemoteDraft]:
-    """A place to write the store that `url` will be. What is not published is cleared away."""
-    draft = RemoteDraft(url) if files.is_remote(url) else LocalDraft(url)
-    try:
-        draft.begin()
-        yield draft
-    finally:
-        with suppress(GeorceError):
-            draft.close()
+def draft_of(url: str) -> Iterator[Draft]:
+    """Wait to be the only writer of a store. What is not published is cleared away."""
+    with versions.locked(url) as lock:
+        draft = (_RemoteDraft if files.is_remote(url) else _LocalDraft)(url, lock)
+        try:
+            yield draft
+        finally:
+            with suppress(GeorceError):
+                draft.close()

@@ -23,10 +23,10 @@ from georce.storage.rows.validation import (
     require_mass,
     value_range,
 )
-from georce.storage.source import Check, Skipped
+from georce.storage.source import Expectation, Skipped
 from georce.storage.store import manifest
 from georce.storage.store.reading import StoreSource
-from georce.storage.store.staging import draft_of
+from georce.storage.store.staging import Draft, draft_of, holds
 from georce.storage.store.swapping import share
 
 # Beyond this the disk sets the pace, and each thread holds rows in memory.
@@ -39,11 +39,9 @@ TASKS_PER_THREAD = 2
 class StoreSpec:
     """What store to write."""
 
-    url: str
     name: str  # of the input, for messages
     schema: Schema
     recipe: str
-    overwrite: bool = False
     skip: bool = False
     description: dict[str, Any] = field(default_factory=dict)
 
@@ -61,10 +59,23 @@ class _Part(NamedTuple):
         return _Part._make(None if array is None else array[rows] for array in self)
 
 
+def make_store(
+    url: str, recipe: str, overwrite: bool, write: Callable[[Draft], None]
+) -> StoreSource:
+    """The store of `recipe`, which `write` makes unless it is there, or another writer makes it."""
+    if holds(url, recipe, overwrite):  # before the lock, which would touch the place
+        return StoreSource(url)
+    with draft_of(url) as draft:
+        if is_new := not holds(url, recipe, overwrite):
+            write(draft)
+        return StoreSource(url, checked=is_new)
+
+
 def write_store(
+    draft: Draft,
     spec: StoreSpec,
     readers: Sequence[Reader],
-    check: Check | None = None,
+    expect: Expectation = Expectation(),  # noqa: B008 (it is frozen)
     progress: Callable[[int, int, float | None], None] | None = None,
     before_publishing: Callable[[], None] | None = None,
     base: StoreSource | None = None,
@@ -87,10 +98,10 @@ def write_store(
     def parse(task: Callable[[], RawRows]) -> tuple[RawRows, Faults | None]:
         raw = task()
         raw.points = raw.points.astype(spec.schema.dtype, copy=False)
-        return raw, find_faults(raw, spec.schema, check)
+        return raw, find_faults(raw, spec.schema, expect)
 
-    # The pool is left first, so that no thread writes into a draft that is being cleared.
-    with draft_of(spec.url) as draft, ThreadPoolExecutor(threads) as pool:
+    draft.begin(spec.recipe)
+    with ThreadPoolExecutor(threads) as pool:
         writer = _BlockWriter(draft.url, spec, base.block_rows if base else None)
         if base:
             writer.start_from(base, pool)
@@ -111,12 +122,9 @@ def write_store(
         if base:
             origins, notes = [*base.manifest.origins, *origins], [*base.manifest.notes, *notes]
         finished = writer.finish(origins, notes)
-        if before_publishing:
-            before_publishing()
-        if base:
-            draft.publish_over(finished, base.manifest)
-        else:
-            draft.publish(finished, spec.overwrite)
+    if before_publishing:
+        before_publishing()
+    draft.publish(finished)
 
 
 def in_rows(progress: Progress | None, sizes: Sequence[int]) -> Callable[..., None] | None:
@@ -166,7 +174,7 @@ class _BlockWriter:
         """Take over a store: its full blocks as they are, and its last rows as an open block."""
         self.n_rows, self.extremes = base.n_rows, base.manifest.extremes
         self.n_blocks, count = divmod(base.n_rows, self.block_rows)
-        ours, theirs = self.arrays, base.arrays
+        ours, theirs = self.arrays, base.version.arrays
         pairs = [
             (theirs.points, ours.points),
             (theirs.weights, ours.weights),
@@ -186,11 +194,7 @@ class _BlockWriter:
         list(pool.map(lambda urls: share(*urls), chunks))
         if count:
             points, weights, groups = base.read(self.n_blocks)
-            first = base.index[-1, manifest.FIRST_LINE]
-            is_listed = first == manifest.IRREGULAR
-            lines = (
-                theirs.lines.read(self.n_blocks)[:count] if is_listed else first + np.arange(count)
-            )
+            lines = base.lines(self.n_blocks)[:count]
             weights = None if self.schema.weights is None else weights
             self.open_block = [_Part(points, weights, groups, lines, np.isnan(points[:, 0]))]
         if base.group_labels is not None and base.group_sizes is not None:

@@ -35,7 +35,7 @@ from georce.pipeline.journal import Journal
 from georce.pipeline.result import OPTIONAL_DETAILS, Group, plain
 from georce.solver import trails
 from georce.solver.settings import Settings
-from georce.storage.ingest import ingest
+from georce.storage.ingesting.ingest import ingest
 from georce.storage.options import ReadOptions
 from georce.storage.source import Expectation
 

@@ -2,6 +2,7 @@
 
 import errno
 import functools
+import gc
 import http.server
 import io
 import os
@@ -123,9 +124,10 @@ def test_a_remote_store_survives_an_interrupted_replacement(read, bucket):
     files.remove(f"{bucket}/points/c.1.0")
     with pytest.raises(GeorceError, match="is missing"):
         read(bucket).read(1)
+    gc.collect()  # the error's traceback holds a reader, which holds its version
     generate(bucket, 5, draw, 1, {}, overwrite=True)
     assert len(everything(read(bucket)).points) == 5
-    assert len(files.listdir(bucket)) == 2
+    assert [name[:8] for name in files.listdir(bucket)] == [".leases", "version-", "zarr.jso"]
 
 
 def test_remote_zarr_input_and_per_point_output(read, bucket):

@@ -104,8 +104,8 @@ def test_a_single_point_keeps_its_names(point):
 )
 def test_what_is_masked_is_missing(data):
     assert [row.line for row in opened(data, on_invalid="skip").skipped()] == [1]
-    with pytest.raises(InputError, match=r"masked or not finite, at index \[1, 1\]"):
-        read_batch(data, "a", GLOBE)
+    with pytest.raises(InputError, match=r"Point 1 of a, column (1|b|lon), .*(missing|not a n)"):
+        read_batch(data, "a", GLOBE).rows((2,), GLOBE)
 
 
 @pytest.mark.parametrize(
@@ -205,7 +205,7 @@ def test_distance_and_exp_read_their_arguments_as_a_mean_does():
     moved = georce.exp(globe, FRAME, {"east": 0, "north": np.radians(1)})
     np.testing.assert_allclose(moved, PLACES + np.array([1, 0]))
     assert not georce.distance("euclidean", FRAME, FRAME[["lat", "lon"]]).any()
-    with pytest.raises(InputError, match="a is in m and b in km"):
+    with pytest.raises(InputError, match="b has a column in km that a has in m"):
         georce.distance("euclidean", PLACES * u.m, PLACES * u.km)
     with pytest.raises(InputError, match="v is in deg"):
         georce.exp(globe, FRAME, [1, 0] * u.deg)

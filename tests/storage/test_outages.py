@@ -18,8 +18,8 @@ from s3_server import s3  # noqa: F401
 from storage_helpers import everything
 
 from georce.errors import GeorceError, InputError
-from georce.storage import files, patience, run_lock
-from georce.storage.ingest import ingest
+from georce.storage import files, locks, patience
+from georce.storage.ingesting.ingest import ingest
 from georce.storage.options import ReadOptions
 from georce.storage.store import read_ahead
 from georce.storage.store.reading import StoreSource
@@ -163,7 +163,7 @@ def test_an_address_that_never_answered_is_not_waited_for(remote, read):
 def test_a_lease_whose_answer_was_lost_is_ours(remote):
     lose_one = first(1, "drop", ".leases/1")
     remote.server.fault = lambda method, path: lose_one(method, path) if method == "PUT" else None
-    lock = run_lock.acquire(f"{remote.root}/run", print)
+    lock = locks.acquire(f"{remote.root}/run", print)
     assert remote.server.requests.count(("PUT", f"{remote.root[4:]}/run/.leases/1")) >= 2
     lock.verify()
     lock.release()

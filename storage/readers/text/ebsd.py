@@ -20,15 +20,24 @@ from georce.storage.rows.raw import Defect, RawRows, Schema
 from georce.storage.source import WARNING, Expectation
 
 ANG_COLUMNS = ("phi1", "phi", "phi2", "x", "y", "iq", "ci", "phase", "signal", "fit")
-# The proper point group of each of EDAX's symmetry codes, and of Oxford's Laue groups from 1.
-EDAX_CODES = {"1": "1", "2": "2", "20": "2", "22": "222", "4": "4", "42": "422", "3": "3",
+# The proper point group of each of EDAX's symmetry codes, and of Oxford's Laue groups from 1, in
+# the file's own axes. EDAX puts x along the lattice vector a, and Oxford along the reciprocal a*.
+# So quartz, whose two-fold axes are along a and b, has one along x in an .ang and y in a .ctf.
+# MTEX's readers of these files have the same frames.
+EDAX_CODES = {"1": "1", "2": "2", "20": "121", "22": "222", "4": "4", "42": "422", "3": "3",
               "32": "32", "6": "6", "62": "622", "23": "23", "43": "432"}  # fmt: skip
-LAUE_GROUPS = ("1", "2", "222", "4", "422", "3", "32", "6", "622", "23", "432")
+LAUE_GROUPS = ("1", "121", "222", "4", "422", "3", "312", "6", "622", "23", "432")
+# The monoclinic group whose axis is a, b or c: the one opposite the angle that is not 90°.
+MONOCLINIC = ("211", "121", "2")
+# The space groups of the class -31m, whose two-fold axes are along a* and not along a.
+ACROSS_A = (149, 151, 153, 157, 159, 162, 163)
+# In these lattices a and a* are the same direction.
+RECTANGULAR = ("222", "4", "422", "23", "432", "211")
 # EDAX writes 4π, or in older versions 8π, for the angles of a pixel that was not indexed.
 UNINDEXED_RADIANS = 12.5
 
 _ANG_KEY = re.compile(rb"(?i)#\s*(TEM_PIXperUM|x-star|MaterialName|Symmetry|GRID:)\s")
-_PHASE = re.compile(rb"[\d.,]+;[\d.,]+;[\d.,]+\t[\d.,;]+\t[^\t]*\t(\d+)")
+_PHASE = re.compile(rb"[\d.,]+;[\d.,]+;[\d.,]+\t([\d.,;]+)\t[^\t]*\t(\d+)(?:\t(\d+))?")
 
 
 class Layout(NamedTuple):
@@ -46,8 +55,8 @@ def layout_of(lines: list[bytes], name: str) -> Layout | None:
     for number, line in enumerate(lines, 1):
         names = tuple(line.decode(errors="replace").lower().split())
         if names[:1] == ("phase",) and "euler3" in names and b"," not in line and b";" not in line:
-            groups = [int(found[1]) for each in lines[:number] if (found := _PHASE.match(each))]
-            known = [dict(enumerate(LAUE_GROUPS, 1)).get(group, "") for group in groups]
+            phases = filter(None, map(_PHASE.match, lines[:number]))
+            known = [_oxford_group(*phase.groups(b"0")) for phase in phases]
             return Layout(names, ("euler1", "euler2", "euler3"), "phase", number, known)
     rows = [line.split() for line in lines if re.match(rb"\s*-?\d", line)]
     is_named = re.search(r"(?i)\.ang(\.\w+)?$", name)
@@ -55,9 +64,29 @@ def layout_of(lines: list[bytes], name: str) -> Layout | None:
         return None
     if not (is_named or any(map(_ANG_KEY.match, lines))):
         return None
-    codes = re.findall(rb"(?im)^#\s*Symmetry\s+(\w+)", b"\n".join(lines))
-    known = [EDAX_CODES.get(code.decode(), "") for code in codes]
+    header = b"\n".join(lines)
+    codes = re.findall(rb"(?im)^#\s*Symmetry\s+(\w+)", header)
+    cells = re.findall(rb"(?im)^#\s*LatticeConstants(.*)", header)
+    known = [
+        _in_its_setting(EDAX_CODES.get(code.decode(), ""), cell.split()[3:])
+        for code, cell in zip(codes, cells + [b""] * len(codes), strict=False)
+    ]
     return Layout(ANG_COLUMNS[: len(rows[0])], ANG_COLUMNS[:3], "ci", 0, known)
+
+
+def _oxford_group(angles: bytes, laue: bytes, space_group: bytes) -> str:
+    group = dict(enumerate(LAUE_GROUPS, 1)).get(int(laue), "")
+    if group == "312" and int(space_group) in ACROSS_A:
+        return "32"
+    return _in_its_setting(group, angles.split(b";"))
+
+
+def _in_its_setting(group: str, angles: list[bytes]) -> str:
+    """A monoclinic group has its axis where the cell's angles α, β and γ put it, if they tell."""
+    oblique = [
+        at for at, angle in enumerate(angles[:3]) if not re.fullmatch(rb"90([.,]0*)?", angle)
+    ]
+    return MONOCLINIC[oblique[0]] if group in MONOCLINIC and len(oblique) == 1 else group
 
 
 class EbsdReader:
@@ -84,6 +113,8 @@ class EbsdReader:
             weights=table.schema.weights and str(options.weights),
             group_by=table.schema.group_by and str(options.group_by),
         )
+        is_oblique = any(group not in RECTANGULAR for group in layout.symmetries)
+        self.crystal_frame = ("a*" if self._is_ctf else "a") if is_oblique else None
         unit = "degrees" if self._is_ctf else "radians"
         self.notes = [f"{file.name} is read as an EBSD map, of Bunge angles in {unit}."]
         self.notes += _on_phases(file.name, layout.symmetries, options, expect.symmetry)

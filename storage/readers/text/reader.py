@@ -21,7 +21,7 @@ from georce.storage.readers.text.parser import ChunkParser, TextChunk
 from georce.storage.readers.text.records import split
 from georce.storage.rows.axes import GLOBE
 from georce.storage.rows.columns import numbered, select
-from georce.storage.rows.raw import Origin, RawRows, Schema
+from georce.storage.rows.raw import Heading, Origin, RawRows, Schema
 from georce.storage.source import WARNING, Expectation
 
 # The layout is worked out from this many lines with numbers, or fewer if they are long.
@@ -35,7 +35,13 @@ _TOTAL = re.compile(rb'(?i)[\s,;"]*((?:grand )?totals?|sum|summe|gesamt|average)
 class TextReader:
     """The `Reader` of CSV, TSV and space-separated text."""
 
-    def __init__(self, file: InputFile, options: ReadOptions, expect: Expectation) -> None:
+    def __init__(
+        self,
+        file: InputFile,
+        options: ReadOptions,
+        expect: Expectation,
+        heading: Heading | None = None,
+    ) -> None:
         self._file, self._options = file, options
         self.origin = Origin(file.name, is_text=True)
         self.notes: list[str] = []
@@ -46,9 +52,13 @@ class TextReader:
             options = self._with_other_delimiter(options)
         dialect = find_dialect(self._sample(), options, expect, decoder, file.name)
         self._skipped_lines = options.skip_rows + dialect.first_data_line
-        names = numbered(dialect.count)
+        names, self.heading = numbered(dialect.count), None
         if dialect.header is not None:
             names = [trimmed(decoder.shown(name)) for name in dialect.header]
+            self.heading = Heading(file.name, tuple(names), dialect.units)
+        elif heading and len(heading.names) == dialect.count:
+            names, dialect = list(heading.names), replace(dialect, units=heading.units)
+            self.notes.append(f"Files without a header are read by that of {heading.file}.")
         keys = {key: value for key, value in file.partition.items() if key not in names}
         text_columns = dialect.text_columns()
         unfit = {*text_columns, *range(len(names), len(names) + len(keys))}

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -18,16 +18,16 @@ from georce.storage.readers.text.decoding import Decoder
 from georce.storage.readers.text.lines import lines_of
 from georce.storage.rows.labels import factorise
 from georce.storage.rows.raw import Defect, NoRowsError, Origin, RawRows, Schema
-from georce.storage.source import WARNING
+from georce.storage.source import WARNING, Expectation
 
-_START = re.compile(rb"(?i)\s*LM3?\s*=\s*(\d{1,9})\s*")
+_START = re.compile(rb"(?i)\s*LM3?\s*=\s*(\d{1,9})(?:\s+(.*?))?\s*")
 _KEY = re.compile(rb"\s*([A-Za-z]\w*)\s*=(.*)")
 LABELS = ("id", "image", "comment")
 # The notes rest on this many specimens.
 SAMPLE = 1000
 
 
-def is_tps(lines: list[bytes]) -> bool:
+def is_tps(lines: Iterable[bytes]) -> bool:
     """Whether the first line that is not blank or a comment starts a specimen."""
     filled = (line for line in lines if line.strip() and not line.startswith(b"#"))
     return bool(_START.fullmatch(next(filled, b"")))
@@ -44,7 +44,7 @@ class Specimen:
 class TpsReader:
     """A specimen is a row, numbered by its first line. Its SCALE= is applied."""
 
-    def __init__(self, file: InputFile, options: ReadOptions) -> None:
+    def __init__(self, file: InputFile, options: ReadOptions, expect: Expectation) -> None:
         self._file, self._options, self.origin = file, options, Origin(file.name, is_text=True)
         self.notes: list[str] = []
         self._decoder = Decoder(file.name, options.encoding, self.notes)
@@ -64,6 +64,11 @@ class TpsReader:
         check_width(self.schema.point_shape, file.name)
         if any(each.keys.keys() & {"curves", "outlines"} for each in sample):
             self.notes.append(f"The curves and outlines in {file.name} are not read.")
+        if expect.manifold != "shape" and len({"scale" in each.keys for each in digitised}) > 1:
+            self.notes.append(
+                f"{WARNING}only some specimens of {file.name} have a SCALE, so the others stay in "
+                "pixels. Give each its SCALE, or use the manifold shape, which ignores size."
+            )
         landmarks = (fields for each in sample for fields in each.landmarks)
         if options.missing is None and any({*map(_number, each)} == {-1} for each in landmarks):
             self.notes.append(
@@ -78,7 +83,9 @@ class TpsReader:
             if b"=" in line and (start := _START.fullmatch(line)):
                 if specimen:
                     yield specimen
-                specimen = Specimen(number, int(start[1]))
+                # Some programs put the specimen's name after the count.
+                keys = {"id": start[2]} if start[2] else {}
+                specimen = Specimen(number, int(start[1]), keys=keys)
             elif specimen is None or line.startswith(b"#"):
                 continue
             elif b"=" in line and (key := _KEY.fullmatch(line)):

@@ -22,7 +22,9 @@ def test_stores_are_listed_and_cleared_and_a_resume_ingests_again(command):
     shutil.copytree(store, CACHE / f".{store.name}.partial-0000")  # of an ingest that was killed
     (CACHE / f"notes-{16 * '0'}.zarr").mkdir()
     with draft_of(str(CACHE / f"busy-{16 * '0'}.zarr")) as draft:
+        draft.begin("")
         kept = {"mine.zarr", f"notes-{16 * '0'}.zarr", Path(draft.url).name}
+        kept.add(f".busy-{16 * '0'}.zarr.lock")
         listing = command("cache").stdout
         assert "300 rows" in listing and "places.csv" in listing and "2 stores" in listing
         assert command("cache", "runs/places").stdout == command("cache", CACHE).stdout == listing

@@ -37,7 +37,7 @@ from georce.pipeline.run.interrupts import Interrupted
 from georce.pipeline.run.run_folder import RunFolder
 from georce.solver.schedule import Schedule
 from georce.storage import files
-from georce.storage.ingest import ingest
+from georce.storage.ingesting.ingest import ingest
 from georce.storage.limits import STORE_BLOCK_ROWS
 from georce.storage.options import ReadOptions
 

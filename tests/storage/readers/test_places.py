@@ -10,7 +10,7 @@ from pyarrow import parquet
 from storage_helpers import everything, expecting, labels_of
 
 from georce.errors import InputError
-from georce.storage.ingest import ingest
+from georce.storage.ingesting.ingest import ingest
 from georce.storage.options import ReadOptions
 from georce.storage.source import warnings_in
 

@@ -8,9 +8,10 @@ import zarr
 from storage_helpers import everything, expecting
 
 from georce.errors import InputError
-from georce.storage import ingest as storing
+from georce.storage.ingesting import ingest as storing
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions
+from georce.storage.readers.inputs import find_inputs
 from georce.storage.source import warnings_in
 
 DEGREES = expecting("flat_torus", coords="degrees")
@@ -113,7 +114,7 @@ def test_euler_angles_name_their_own_key(read):
     euler = expecting("rotation", coords="euler", sequence="ZXZ", degrees=False)
     source = read(b"# phi1 PHI phi2\n0.50 0.60 0.70\n0.55 0.65 0.60\n", euler)
     assert (source.columns, source.notes) == (("phi1", "PHI", "phi2"), [])
-    assert "set manifold.degrees to true" in read(b"10 20 170\n", euler).notes[0]
+    assert "set manifold.degrees to true" in read(b"10 20 170\n", euler).notes[-1]
 
 
 @pytest.mark.parametrize(
@@ -140,12 +141,18 @@ def test_a_store_refuses_a_conversion_that_it_was_made_without(read, tmp_path):
     assert "units" not in json.loads((ready / "zarr.json").read_text())["attributes"]["schema"]
 
 
-def test_a_store_from_the_first_reading_is_made_again(tmp_path, monkeypatch):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_store_from_an_earlier_reading_is_made_again(tmp_path, version):
     (tmp_path / "a.csv").write_text("lat_rad,lon_rad\n0.5,1\n")
     arguments = [str(tmp_path / "a.csv")], tmp_path / "store", ReadOptions()
-    with monkeypatch.context() as patch:
-        patch.setattr(storing, "recipe_of", storing._first_recipe_of)
-        patch.setattr(storing, "_Converted", lambda reader, *_: reader)
-        assert storing.ingest(*arguments, GLOBE).read(0).points.tolist() == [[0.5, 1]]
+    assert storing.ingest(*arguments).read(0).points.tolist() == [[0.5, 1]]
+    document = json.loads((tmp_path / "store/zarr.json").read_text())
+    said = document["attributes"]["description"]
+    del said["reading"], said["convention"], said["marks"]
+    if version == 1:
+        del said["stamps"]
+        recipe = storing._first_recipe_of(find_inputs(arguments[0]), ReadOptions(), GLOBE)
+        document["attributes"]["recipe"] = recipe
+    (tmp_path / "store/zarr.json").write_text(json.dumps(document))
     points = storing.ingest(*arguments, GLOBE).read(0).points
     np.testing.assert_allclose(points, np.degrees([[0.5, 1]]))

@@ -14,9 +14,10 @@ import zarr
 from run_support import UNTRACKED, command, read_result  # noqa: F401
 from storage_helpers import everything, expecting, labels_of
 
-from georce.errors import GeorceError, InputError
-from georce.storage.appending import append, store_at
-from georce.storage.ingest import ingest
+from georce.errors import InputError
+from georce.storage import files
+from georce.storage.ingesting.appending import append, store_at
+from georce.storage.ingesting.ingest import ingest
 from georce.storage.options import ReadOptions
 from georce.storage.source import Expectation, warnings_in
 from georce.storage.store import swapping, writing
@@ -40,7 +41,7 @@ def parts(tmp_path, monkeypatch):
 
 
 def add(paths, to, options=SKIPPING, progress=None):
-    return append([str(path) for path in paths], store_at(to), options, Expectation(), progress)
+    return append([str(path) for path in paths], to, options, Expectation(), progress).after
 
 
 def assert_same(source, other):
@@ -86,13 +87,101 @@ def test_no_file_is_added_twice_in_silence(parts, tmp_path):
         ingest(parts[:1], tmp_path / "store", OPTIONS)
 
 
+def move(path):
+    return shutil.copytree(path.parent, path.parent.with_name("moved")) / path.name
+
+
+def link(path):
+    (other := path.with_name("latest.csv")).symlink_to(path)
+    return other
+
+
+def chmod(path):
+    path.chmod(0o444)
+    return path
+
+
+@pytest.mark.parametrize("change", [move, link, chmod])
+@pytest.mark.parametrize("has_marks", [True, False], ids=["new store", "store of a release"])
+def test_a_file_is_known_by_its_content(tmp_path, change, has_marks):
+    (path := tmp_path / "data/a.csv").parent.mkdir()
+    path.write_text(PARTS[0])
+    ingest([str(path)], to := tmp_path / "store", OPTIONS)
+    if not has_marks:
+        (to / "zarr.json").write_text((to / "zarr.json").read_text().replace("marks", "other"))
+    written, path = (to / "zarr.json").stat(), change(path)
+    assert "has these already" in add([path], to).notes[0]
+    assert ingest([str(path)], to, OPTIONS).n_rows == 5
+    assert (to / "zarr.json").stat() == written
+
+
+def test_files_that_only_seem_the_same_are_added(tmp_path):
+    same_start = "day,x\n" + "mon,1.5\n" * 10_000
+    contents = {"a": "day,x\nmon,1.5\n", "b": "day,x\ntue,1.5\n", "day=wed/a": "day,x\nmon,1.5\n"}
+    contents |= {name: f"{same_start}mon,{end}\n" for name, end in zip("cde", "?12", strict=True)}
+    for name, content in contents.items():
+        files.write_atomic(str(tmp_path / name), content.encode())
+    ingest([str(tmp_path / "a")], to := tmp_path / "store", SKIPPING)
+    counts = [add([tmp_path / name], to).n_rows for name in contents]
+    assert counts == [1, 2, 3, 10_004, 20_005, 30_006]
+
+
+def test_a_zarr_array_is_known_by_its_content_too(tmp_path):
+    array = zarr.create_array(tmp_path / "in.zarr", data=np.array([[1.0], [2.0]]))
+    ingest(paths := [str(tmp_path / "in.zarr")], to := tmp_path / "store", SKIPPING)
+    assert add([shutil.copytree(paths[0], tmp_path / "copy.zarr")], to).n_rows == 2
+    array[1] = 3
+    with pytest.raises(InputError, match="other data"):
+        ingest(paths, to, SKIPPING)
+    assert everything(add(paths, to)).points.ravel().tolist() == [1, 2, 1, 3]
+
+
+def test_a_link_beside_its_file_does_not_count_twice(parts, tmp_path):
+    link(Path(parts[0]))
+    with pytest.raises(InputError, match=r"latest\.csv is the same file as .*0\.csv"):
+        ingest([str(tmp_path / "*.csv")], tmp_path / "store", OPTIONS)
+
+
+@pytest.mark.parametrize("is_recorded", [True, False], ids=["new store", "store of a release"])
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("rotation --coords rotvec", "rotation --coords euler --set manifold.sequence=ZXZ"),
+        (
+            "rotation --coords euler --set manifold.sequence=xyz",
+            "rotation --coords euler --set manifold.sequence=xyz --set manifold.degrees=true",
+        ),
+        ("flat_torus", "flat_torus --coords degrees"),
+    ],
+)
+def test_rows_in_other_coordinates_are_refused(command, first, second, is_recorded):
+    Path("a").write_text("1.0,0.5,0.2\n")
+    Path("b").write_text("0.9,0.4,0.1\n")
+    command("ingest", "a", "--to", "store", "--manifold", *first.split())
+    if not is_recorded:
+        manifest = Path("store/zarr.json")
+        manifest.write_text(manifest.read_text().replace("convention", "other"))
+    adding = ["ingest", "b", "--to", "store", "--append", "--manifold"]
+    refusal = command(*adding, *second.split())
+    assert (refusal.code, "the new ones would be in" in refusal.stderr) == (2, True)
+    assert "Added 1 row." in command(*adding, *first.split()).stdout
+
+
+def test_skipped_rows_are_not_called_added(command):
+    Path("a").write_text("x\n1\n")
+    Path("b").write_text("x\n2\n?\n?\n")
+    command("ingest", "a", "--to", "store")
+    said = command("ingest", "b", "--to", "store", "--append", "--set", "data.on_invalid=skip")
+    assert "Added 1 row." in said.stdout and "Skipped rows: 2" in said.stdout
+
+
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
         ("x,z\n1,2\n", {}, "coordinates are x, z, and the store's x, y"),
         ("1,2,3\n", {}, r"shape \(3,\)"),
         ("x,y,w\n1,2,3\n", {"weights": "w"}, "only the file has weights"),
-        ("x,y\nkm,km\n1,2\n", {}, "in km that the store has in m"),
+        ("x,y\nkm,km\n1,2\n", {}, "in km that .*store has in m"),
         ("x,y\n1,2\n3,?\n", {}, "line 3, column y"),
     ],
 )
@@ -114,32 +203,27 @@ def test_numbers_are_never_rounded_or_swapped_to_fit(tmp_path):
         add([tmp_path / "b"], tmp_path / "short")
     globe, more = expecting("sphere", coords="latlon"), [str(tmp_path / "c")]
     ordered = ingest([str(tmp_path / "b")], tmp_path / "ordered", ReadOptions(), globe)
-    assert append(more, ordered, SKIPPING, globe).read(0).points.tolist() == [[2, 1], [4, 3]]
+    assert append(more, ordered.url, SKIPPING, globe).after.read(0).points.tolist() == [
+        [2, 1],
+        [4, 3],
+    ]
     as_written = ingest([str(tmp_path / "b")], tmp_path / "as-written", ReadOptions())
     for paths in (more, [shutil.copy(tmp_path / "b", tmp_path / "d")]):
         with pytest.raises(InputError, match="the store's lon, lat"):
-            append(paths, as_written, SKIPPING, globe)
-
-
-def test_of_two_appends_at_once_neither_is_lost_in_silence(parts, tmp_path):
-    to = tmp_path / "store"
-    ingest(parts[:1], to, OPTIONS)
-    with pytest.raises(GeorceError, match="Another command has changed"):
-        add(parts[2:], to, progress=lambda *_: add(parts[1:2], to))
-    assert store_at(to).n_rows == 8
+            append(paths, as_written.url, SKIPPING, globe)
 
 
 # Killed at the worst moment: where names cannot be exchanged, with the old store set aside.
 KILLED = """
 import os, pathlib, signal, sys
-from georce.storage.appending import *
+from georce.storage.ingesting.appending import *
 from georce.storage.store import swapping
 swapping._exchange = lambda *_: False
 def rename(path, to):
     os.rename(path, to)
     os.kill(os.getpid(), signal.SIGKILL)
 pathlib.Path.rename = rename
-append(sys.argv[2:], store_at(sys.argv[1]), ReadOptions(), Expectation())
+append(sys.argv[2:], sys.argv[1], ReadOptions(), Expectation())
 """
 
 

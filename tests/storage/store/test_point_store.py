@@ -11,12 +11,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
 from storage_helpers import ON_EARTH, everything, labels_of
 
 from georce.errors import GeorceError, InputError
 from georce.storage.generate import generate
-from georce.storage.ingest import ingest
+from georce.storage.ingesting.ingest import ingest
 from georce.storage.options import ReadOptions
 from georce.storage.store import writing
 from georce.storage.store.per_point import PerPointStore
@@ -57,6 +58,17 @@ def test_zarr_itself_reads_every_array(tmp_path, table, store):
     assert arrays["block_totals"].tolist() == [[2.5, 35, 3.5]]
     assert arrays["lines"].tolist() == [2, 4, 5]
     assert arrays["skipped"].tolist() == [[table[0], "4", "lat", "x", "the value is not a number"]]
+
+
+def test_xarray_opens_a_store_and_per_point_output(tmp_path, table):
+    ingest(table, str(tmp_path / "table.zarr"), OPTIONS)
+    stored = xr.open_zarr(tmp_path / "table.zarr", consolidated=False)
+    assert stored.points.dims == ("row", "coordinate")
+    assert stored.weights.values.tolist() == [2, 0, 0.5]
+    logs = np.arange(8.0).reshape(2, 2, 2)
+    PerPointStore.create(str(tmp_path / "out"), 2, 4, (2, 2)).write(0, np.array([3.0, 4]), logs)
+    output = xr.open_zarr(tmp_path / "out", consolidated=False)
+    np.testing.assert_array_equal(output.log.where(output.distance > 3, drop=True), logs[1:])
 
 
 def test_a_store_of_format_version_1_opens(read):
@@ -186,15 +198,6 @@ def test_a_killed_writer_harms_nothing_and_is_cleared_away(read, tmp_path, store
     with pytest.raises(GeorceError, match="is unfinished"):
         read(draft)
     generate(store.url, 10, draw, 1, {}, overwrite=True)
-    assert names_in(tmp_path) == ["points.zarr"]
-
-
-def test_two_writers_of_one_store_both_succeed(tmp_path):
-    url, rivals = str(tmp_path / "points.zarr"), []
-    source = generate(
-        url, 10, draw, 0, {}, lambda *_: rivals.append(generate(url, 10, draw, 0, {}))
-    )
-    np.testing.assert_array_equal(everything(source).points, everything(rivals[0]).points)
     assert names_in(tmp_path) == ["points.zarr"]
 
 

@@ -31,7 +31,7 @@ def read(content, **options):
             find_inputs([file.name]).files[0], ReadOptions(**options), Expectation()
         )
         parts = [task() for task in reader.tasks()]
-    faults = filter(None, (find_faults(raw, reader.schema, None) for raw in parts))
+    faults = filter(None, (find_faults(raw, reader.schema, Expectation()) for raw in parts))
     return (
         np.concatenate([raw.points for raw in parts]),
         [raw.labels.names[code] for raw in parts for code in raw.labels.codes],

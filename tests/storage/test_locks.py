@@ -9,12 +9,12 @@ import pytest
 from s3_server import s3  # noqa: F401
 
 from georce import GeorceError, InputError
-from georce.storage import run_lock
+from georce.storage import locks
 
 HOLD = """
 import sys
-from georce.storage import run_lock
-lock = run_lock.acquire(sys.argv[1], print)
+from georce.storage import locks
+lock = locks.acquire(sys.argv[1], print)
 print("held", flush=True)
 sys.stdin.read()
 """
@@ -28,7 +28,7 @@ def folder(request, tmp_path):
 
 
 def acquire(folder):
-    return run_lock.acquire(folder, [].append)
+    return locks.acquire(folder, [].append)
 
 
 def test_a_live_holder_is_named_and_a_killed_one_blocks_nobody(folder):
@@ -48,7 +48,7 @@ def test_a_live_holder_is_named_and_a_killed_one_blocks_nobody(folder):
 def test_a_released_lock_is_taken_without_waiting(folder):
     acquire(folder).release()
     waits = []
-    run_lock.acquire(folder, waits.append).release()
+    locks.acquire(folder, waits.append).release()
     assert not waits
 
 
@@ -62,9 +62,9 @@ def test_one_of_several_contenders_wins(folder):
 
 
 def test_a_silent_holder_loses_its_lease_and_may_write_no_more(s3, monkeypatch):  # noqa: F811
-    monkeypatch.setattr(run_lock, "LEASE_SECONDS", 0.2)
+    monkeypatch.setattr(locks, "LEASE_SECONDS", 0.2)
     with monkeypatch.context() as patch:
-        patch.setattr(run_lock._Lease, "_beat", lambda self: None)
+        patch.setattr(locks._Lease, "_beat", lambda self: None)
         silent = acquire(f"{s3}/silent")
     successor = acquire(f"{s3}/silent")
     with pytest.raises(GeorceError, match="took over"):
@@ -87,7 +87,7 @@ def test_a_file_system_without_locks_gets_a_lease(tmp_path, monkeypatch):
 
 def test_a_holder_notices_that_its_folder_was_replaced(tmp_path):
     first = acquire(str(tmp_path))
-    (tmp_path / run_lock.LOCK_FILE).unlink()
+    (tmp_path / locks.LOCK_FILE).unlink()
     second = acquire(str(tmp_path))
     with pytest.raises(GeorceError, match="removed or replaced"):
         first.verify()

@@ -1,0 +1,1 @@
+"""From files to a point store: making one, and adding to it."""

@@ -1,0 +1,205 @@
+"""The files of one data set: a reader for each, all giving rows that mean the same."""
+
+from collections.abc import Callable, Container, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from georce.errors import InputError
+from georce.storage.options import ReadOptions
+from georce.storage.readers.formats import open_reader
+from georce.storage.readers.inputs import InputFile, Inputs
+from georce.storage.rows.columns import REORDERED, listing, plain, select, spells_roles
+from georce.storage.rows.conversion import CONVERTED, conversion_for
+from georce.storage.rows.raw import Heading, NoRowsError, RawRows, Reader, Schema
+from georce.storage.rows.units import require_same_units, unit_in_name
+from georce.storage.source import WARNING, Expectation
+
+# Each part is compared with this many kinds of earlier ones. A data set seldom has three.
+MOST_MODELS = 8
+
+
+class Part:
+    """The `Reader` of one file, whose rows are in the manifold's order and unit."""
+
+    def __init__(
+        self, file: InputFile, reader: Reader, options: ReadOptions, expect: Expectation
+    ) -> None:
+        self.file, self.reader = file, reader
+        self._convert = conversion_for(reader.schema, options, expect)
+        self.origin, self.schema, self.notes = reader.origin, self._convert.schema, reader.notes
+        self.notes += self._convert.notes
+
+    def tasks(self) -> Iterator[Callable[[], RawRows]]:
+        return (partial(self._run, task) for task in self.reader.tasks())
+
+    def _run(self, task: Callable[[], RawRows]) -> RawRows:
+        return self._convert(task())
+
+
+class Model(NamedTuple):
+    """The rows that a part must agree with: those of another file, or of a store."""
+
+    name: str
+    schema: Schema
+    notes: Sequence[str]
+    is_store: bool = False
+
+
+def open_parts(
+    inputs: Inputs,
+    options: ReadOptions,
+    expect: Expectation,
+    store: Model | None = None,
+    only: Container[str] | None = None,
+) -> list[Part]:
+    """A part for each file that has rows, or `only` for those with these names.
+
+    They agree with each other, and with `store`.
+    """
+    readers, heading, notes = _open_readers(inputs, options, expect, only)
+    parts, models = list[Part](), [store] if store else []
+    for file, reader in readers:
+        part = Part(file, reader, options, expect)
+        if models:
+            ours, theirs = names_of(models[0].schema), names_of(part.schema)
+            if ours != theirs and sorted(ours) == sorted(theirs):
+                in_order = options.model_copy(update={"columns": models[0].schema.columns})
+                part = Part(file, open_reader(file, in_order, expect, heading), in_order, expect)
+        model = Model(file.name, part.schema, part.notes)
+        for other in models:
+            _require_agreement(other, model, options, expect)
+        # One model of each kind is enough, however many files there are, and so is one warning.
+        if all(_kind(each) != _kind(model) for each in models):
+            for other in models:
+                part.notes += _on_silence(other, model, options)
+                part.notes += _on_silence(model, other, options)
+            models = [*models, model][:MOST_MODELS]
+        parts.append(part)
+    _require_one_crystal_frame(parts)
+    parts[0].notes += notes
+    return parts
+
+
+def _open_readers(
+    inputs: Inputs, options: ReadOptions, expect: Expectation, only: Container[str] | None
+) -> tuple[list[tuple[InputFile, Reader]], Heading | None, list[str]]:
+    """Text without a header gets that of the first file with one, as if `split` had cut them."""
+    readers, heading, notes = list[tuple[InputFile, Reader]](), None, list(inputs.notes)
+    for file in inputs.files:
+        is_wanted = only is None or file.name in only
+        if not is_wanted and file is not inputs.files[0]:
+            continue
+        try:
+            reader = open_reader(file, options, expect, heading)
+        except NoRowsError:
+            if len(inputs.files) == 1:
+                raise
+            notes.append(f"{file.name} has no rows.")
+            continue
+        except InputError:
+            if is_wanted:
+                raise
+            continue  # it was opened only for its header
+        if heading is None and (heading := getattr(reader, "heading", None)):
+            readers = [(each, open_reader(each, options, expect, heading)) for each, _ in readers]
+        readers += [(file, reader)] * is_wanted
+    if not readers:
+        raise NoRowsError(inputs.name)
+    return readers, heading, notes
+
+
+def names_of(schema: Schema) -> list[str]:
+    """The names of the coordinates; none if they only have positions."""
+    names = [plain(name) for name in schema.columns or ()]
+    return [] if all(name.isdecimal() for name in names) else names
+
+
+def _require_agreement(model: Model, new: Model, options: ReadOptions, expect: Expectation) -> None:
+    if difference := _difference(model, new.schema, options, expect):
+        raise InputError(f"{new.name} does not match {model.name}: {difference}.")
+    if expect.angle_unit is None:
+        require_same_units((model.name, model.schema.units), (new.name, new.schema.units))
+
+
+def _difference(model: Model, new: Schema, options: ReadOptions, expect: Expectation) -> str | None:
+    held, whose = model.schema, "the store's" if model.is_store else "the other's"
+    ours, theirs = names_of(held), names_of(new)
+    if model.is_store:  # it may have been made for no manifold, so its order may be any
+        is_alike = all(_is_in_role_order(names, expect.roles) for names in (ours, theirs))
+    else:
+        is_alike = options.columns is not None or expect.roles is not None
+    if ours and theirs and ours != theirs and not is_alike:
+        return (
+            f"its coordinates are {listing(new.columns or ())}, and {whose} "
+            f"{listing(held.columns or ())}. Choose the same ones with --columns, or rename them"
+        )
+    if new.point_shape != held.point_shape:
+        return (
+            f"its points have shape {new.point_shape}, and {whose} {held.point_shape}. "
+            "Choose the same columns with --columns"
+        )
+    for noun, one, other in (
+        ("weights", held.weights, new.weights),
+        ("groups", held.group_by, new.group_by),
+    ):
+        if (one is None) != (other is None):
+            return f"only {'the file' if one is None else 'the store'} has {noun}"
+    if model.is_store and new.dtype > held.dtype:
+        return (
+            f"its numbers are {new.dtype}, and the store's {held.dtype} would round them. "
+            "Ingest all the files together, with --overwrite"
+        )
+    return None
+
+
+def _is_in_role_order(names: list[str], roles: tuple[str, ...] | None) -> bool:
+    """In the same role, lat is the same column as latitude."""
+    if not roles or len(names) != len(roles) or not spells_roles(names, roles):
+        return False
+    return select(names, ReadOptions(), roles, "").coordinates == list(range(len(names)))
+
+
+def _decisions(model: Model) -> set[str]:
+    """Whether the names changed the order of the columns, and whether units changed the values."""
+    starts = (REORDERED, CONVERTED)
+    return {start for start in starts if any(note.startswith(start) for note in model.notes)}
+
+
+def _kind(model: Model) -> tuple[Schema, set[str]]:
+    return model.schema, _decisions(model)
+
+
+def _on_silence(telling: Model, silent: Model, options: ReadOptions) -> list[str]:
+    """Warnings where one part says how it is meant, and another may be meant so without saying."""
+    notes, decisions = [], _decisions(telling) - _decisions(silent)
+    if REORDERED in decisions and not names_of(silent.schema) and options.columns is None:
+        notes.append(
+            f"{WARNING}the columns of {telling.name} are put in order by their names, but "
+            f"{silent.name} has none, so it is read as {listing(telling.schema.columns or ())}. "
+            "If that is not its order, save it with names."
+        )
+    names = silent.schema.columns or ()
+    if CONVERTED in decisions and not silent.schema.units and not any(map(unit_in_name, names)):
+        notes.append(
+            f"{WARNING}the angles of {telling.name} are converted from the unit that it states, "
+            f"but {silent.name} states none, so it is read in {telling.schema.units[0]}. If it is "
+            "in another unit, save it with that."
+        )
+    for option in ("weights", "group_by"):
+        ours, theirs = (plain(getattr(each.schema, option) or "0") for each in (telling, silent))
+        if ours < theirs and not ours.isdecimal() and str(getattr(options, option)).isdecimal():
+            notes.append(
+                f"{WARNING}by its position, {option} is the column {ours} of {telling.name} but "
+                f"{theirs} of {silent.name}. If they differ in meaning, give a name instead."
+            )
+    return notes
+
+
+def _require_one_crystal_frame(parts: list[Part]) -> None:
+    frames = {getattr(part.reader, "crystal_frame", None): part.file.name for part in parts}
+    if len(frames := {frame: name for frame, name in frames.items() if frame}) > 1:
+        (first, one), (second, other) = frames.items()
+        raise InputError(
+            f"{one} puts the crystal's x axis along {first}, and {other} along {second}, so the "
+            "same grain has other angles in each. Find the mean of each kind of map by itself."
+        )
