@@ -8,33 +8,44 @@ those of a released version must never change. `expected.json` records where eac
 what that release made of it, and `public.json` lists the release's public names.
 """
 
-import inspect
-import json
 import runpy
 import shutil
-import subprocess
 import sys
-from collections.abc import Callable
-from contextlib import chdir, suppress
-from dataclasses import fields
+from contextlib import chdir
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple, get_args
-from unittest.mock import patch
 
 import fsspec
 import numpy as np
-import typer
+from freezing import (
+    ALGORITHM_1,
+    ALGORITHM_2,
+    DECODER,
+    GROUPED,
+    MANY,
+    MEDIAN,
+    PLACES,
+    RING,
+    SAMPLED,
+    SLICED,
+    SPD,
+    STATISTICS,
+    STORED,
+    TIGHTER,
+    TORUS,
+    TOWNS,
+    WIND,
+    Sample,
+    freeze,
+    has_rivals,
+    public_surface,
+    require_release,
+    write_json,
+)
 
-import georce
-from georce.geometry.registry import ENTRIES, SPD_METRICS
-from georce.means import PrincipalGeodesics
 from georce.pipeline import cli
-from georce.pipeline.config import Config
 from georce.pipeline.journal import Journal
-from georce.pipeline.result import OPTIONAL_DETAILS, Group, plain
 from georce.solver import trails
-from georce.solver.settings import Settings
 from georce.storage.ingest import ingest
 from georce.storage.options import ReadOptions
 from georce.storage.source import Expectation
@@ -42,42 +53,6 @@ from georce.storage.source import Expectation
 RELEASE = "4d6e384"
 V1 = Path(__file__).resolve().parent / "v1"
 HOME = V1 / "runs"
-
-GLOBE = {"manifold": {"name": "sphere", "coords": "latlon"}}
-PLACES = GLOBE | {"data.path": "places.csv"}
-RING = GLOBE | {"data.path": "ring.csv"}
-MANY = GLOBE | {"data.path": "many.npy"}
-TOWNS = GLOBE | {
-    "data": {"path": "towns.csv", "columns": "lat,lon", "weights": "people", "on_invalid": "skip"}
-}
-GROUPED = TOWNS | {"data.group_by": "country"}
-STORED = GLOBE | {"data.path": "towns.zarr"}
-TORUS = TOWNS | {"manifold": {"name": "flat_torus"}}  # as radians, they cover it
-WIND = {
-    "data.path": "windy.csv",
-    "manifold": {"name": "euclidean", "wind": {"field": "paper", "speed": 1.5}},
-}
-DECODER = {
-    "data.path": "windy.csv",
-    "manifold": {"name": "custom", "embedding": "decoder.py:decode", "weights": "decoder.npz"},
-}
-SPD = {"data.path": "covariances.npy", "manifold": {"name": "spd"}}
-SLICED = {"solver.batch_size": 16}
-MEDIAN = {"solver.statistic": "median"}
-SAMPLED = {"solver.tol": 1e-2}
-STATISTICS = {"output": {"pga": True, "confidence": 0.95, "per_point": True}}
-ALGORITHM_1 = PLACES | {"solver": {"method": "paper", "nodes": 20, "tol": 1e-4}}
-ALGORITHM_2 = ALGORITHM_1 | {"solver.batch_size": 8, "solver.tol": 1e-2}
-TIGHTER = {"solver.tol": 1e-9}
-
-
-class Sample(NamedTuple):
-    """A run, and the first position at which it is stopped. With no `stop` it finishes."""
-
-    keys: dict
-    stop: Callable | None = None
-    refine: dict | None = None  # what the finished run is then resumed with
-    reopen: dict | None = None  # the run finishes, and is stopped in a resume with these keys
 
 
 def at(phase, batches=0, rounds=0, holds=lambda state: True):
@@ -87,10 +62,6 @@ def at(phase, batches=0, rounds=0, holds=lambda state: True):
         and position.state.phase_rounds >= rounds
         and holds(position.state)
     )
-
-
-def has_rivals(state):
-    return len(state.candidates) > len(set(state.candidates.group))
 
 
 def is_late_on_its_trail(state):
@@ -163,10 +134,6 @@ def decode(z, weights):
 '''
 
 
-class Stopped(BaseException):
-    pass
-
-
 def write_inputs(folder):
     def table(name, header, rows):
         lines = [header, *(",".join(map(str, row)) for row in rows)]
@@ -197,125 +164,14 @@ def write_inputs(folder):
     ingest(["memory://towns.csv"], str(folder / "towns.zarr"), options, Expectation())
 
 
-def run_until(stop, action):
-    record, start_clock = Journal.record, Journal.start_clock
-
-    def check(journal):
-        if stop(journal.position):
-            raise Stopped
-
-    def recorded(journal, position):
-        record(journal, position)
-        check(journal)
-
-    def started(journal):
-        if hasattr(journal, "_due"):  # the second call, just before the first round
-            check(journal)
-        start_clock(journal)
-
-    with patch.multiple(Journal, record=recorded, start_clock=started), suppress(Stopped):
-        action()
-        raise SystemExit("The run finished before it came to its stop.")
-
-
-def make(sample, folder):
-    config = folder.with_suffix(".yaml")
-    config.write_text("tracking: {enabled: false}")
-    keys = sample.keys | {"output.dir": folder}
-    if sample.stop is None or sample.reopen:
-        georce.run(config, keys)
-    if sample.reopen:
-        run_until(sample.stop, lambda: georce.resume(folder, sample.reopen))
-    elif sample.stop:
-        run_until(sample.stop, lambda: georce.run(config, keys))
-    for saved in (folder / "config.yaml", *folder.glob("skipped.csv")):
-        saved.write_text(saved.read_text().replace(str(folder.parent), ".."))
-    for older in sorted((folder / "checkpoints").iterdir())[:-1]:
-        older.unlink()
-
-
-def describe(sample, folder):
-    """Where the run in `folder` stands, and what becomes of it."""
-    with np.load(max((folder / "checkpoints").iterdir())) as checkpoint:
-        record = {
-            "phase": checkpoint["state/phase"].item(),
-            "rounds": checkpoint["state/rounds"].item(),
-            "batches_done": json.loads(checkpoint["header"].tobytes())["batches_done"],
-        }
-    record["answer"] = answer(georce.resume(folder))
-    if sample.refine:
-        record |= {"refine": sample.refine, "refined": answer(georce.resume(folder, sample.refine))}
-    return record
-
-
-def answer(result):
-    means = [
-        {name: getattr(each, name) for name in ("status", "mean", "variance", "error_estimate")}
-        | {"label": getattr(each, "label", None)}
-        for each in result.groups or [result]
-    ]
-    return plain({"status": result.status, "means": means} | dict(result.details))
-
-
-def public_surface():
-    """All that v1/program.py must use."""
-    callables = [getattr(georce, name) for name in georce.__all__]
-    callables += [PrincipalGeodesics.at, PrincipalGeodesics.sample]
-    arguments = {
-        name
-        for function in filter(inspect.isfunction, callables)
-        for name, parameter in inspect.signature(function).parameters.items()
-        if parameter.kind != parameter.VAR_KEYWORD and name != "self"
-    }
-    attributes = {
-        each.name for kind in (georce.Result, Group, PrincipalGeodesics) for each in fields(kind)
-    }
-    root = typer.main.get_command(cli.app)
-    options = [each for command in (root, *root.commands.values()) for each in command.params]
-    sections = [field.annotation for field in Config.model_fields.values()]
-    keys = {key for section in sections for key in getattr(section, "model_fields", ())}
-    keys |= {key for entry in ENTRIES for key in entry.defaults}
-    keys |= {*Config.model_fields, "name", "coords", "wind", "field", "speed", "direction"}
-    choices = {choice for entry in ENTRIES for choice in (entry.name, *entry.coords)}
-    for field in Settings.model_fields.values():
-        choices |= {each for each in get_args(field.annotation) if isinstance(each, str)}
-    surface = {
-        "names": {*georce.__all__, "__version__"},
-        "arguments": arguments,
-        "attributes": attributes | {*OPTIONAL_DETAILS, "at", "sample", "to_json", "from_json"},
-        "commands": root.commands,
-        "flags": {flag for each in options for flag in each.opts if flag.startswith("-")},
-        "keys": keys,
-        "choices": choices | {*SPD_METRICS, "forward", "backward", "wgs84"},
-    }
-    return {kind: sorted(names) for kind, names in surface.items()}
-
-
-def write_json(path, document):
-    lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in document.items())
-    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-
-
 def main(names):
-    source = Path(georce.__file__).parent
-    commit = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=source, text=True)
-    if not commit.startswith(RELEASE):
-        raise SystemExit(f"Install georce from commit {RELEASE}, not {commit[:7]}.")
-    write_json(V1 / "public.json", public_surface())
-    index = HOME / "expected.json"
-    expected = json.loads(index.read_text()) if index.exists() else {}
+    require_release(RELEASE)
+    write_json(V1 / "public.json", public_surface(cli.app))
     if not (HOME / "towns.csv").exists():
         write_inputs(HOME)
     with TemporaryDirectory() as scratch, chdir(shutil.copytree(HOME, Path(scratch, "runs"))):
         np.save("many.npy", runpy.run_path(V1 / "inputs.py")["many_places"]())
-        for name in (name for name in names or SAMPLES if name not in expected):
-            print(name, flush=True)
-            folder = Path(name).absolute()
-            if not folder.exists():
-                make(SAMPLES[name], folder)
-                shutil.copytree(folder, HOME / name, ignore=shutil.ignore_patterns(".*"))
-            expected[name] = describe(SAMPLES[name], folder)
-            write_json(index, expected)
+        freeze(SAMPLES, names, HOME, Journal)
 
 
 if __name__ == "__main__":
