@@ -75,8 +75,9 @@ def run_until(stop, action, journal_class):
             raise Stopped
 
     def recorded(journal, position):
-        record(journal, position)
+        steps = record(journal, position)
         check(journal)
+        return steps
 
     def started(journal):
         if hasattr(journal, "_due"):  # the second call, just before the first round

@@ -1,0 +1,57 @@
+data:
+  columns: [lat, lon]
+  weights: people
+  group_by: null
+  on_invalid: skip
+  missing: null
+  delimiter: null
+  decimal: null
+  thousands: null
+  encoding: null
+  header: null
+  skip_rows: 0
+  comment: null
+  total_row: null
+  array: null
+  absent_chunks: error
+  path: ../islands.csv
+  cache: null
+manifold:
+  name: sphere
+  coords: latlon
+solver:
+  method: auto
+  geodesics: auto
+  statistic: mean
+  clusters: 3
+  tol: 1.0e-06
+  seed: 0
+  init: null
+  starts: null
+  batch_size: null
+  sub_iters: null
+  nodes: null
+  max_rounds: 200
+  precision: float64
+cluster:
+  executor: auto
+  address: null
+  workers: null
+  gpus_per_worker: auto
+  gpu_memory_fraction: null
+  wait_seconds: null
+  stall_seconds: 60
+  storage_wait_seconds: 300.0
+  retries: 4
+  send_credentials: true
+tracking:
+  enabled: false
+  uri: null
+  experiment: georce
+output:
+  per_point: true
+  pga: true
+  confidence: 0.95
+  dir: ../clusters-labels-answered
+  report: false
+  checkpoint_seconds: 10.0
