@@ -1,4 +1,4 @@
-"""A program that uses all that release 0.1.0 made public still runs, unchanged."""
+"""A program that uses all that a release made public still runs, unchanged."""
 
 import ast
 import hashlib
@@ -8,30 +8,42 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from run_support import TIMEOUT_SECONDS
 
-V1 = Path(__file__).parent / "v1"
-PROGRAM = V1 / "program.py"
-# make_runs.py read these from the release itself.
-PUBLIC = json.loads((V1 / "public.json").read_text())
-DIGEST = "5673c921005002d5"
+HERE = Path(__file__).parent
+# Oldest first. Each program uses what its release added to those before it.
+DIGESTS = {"v1": "5673c921005002d5", "v2": "9a6157841e5b176a"}
+
+pytestmark = pytest.mark.parametrize("version", DIGESTS)
 
 
-def test_the_program_runs(tmp_path):
+def parsed(version):
+    return ast.parse((HERE / version / "program.py").read_text())
+
+
+def public(version):
+    """The makers read these from the release itself."""
+    return json.loads((HERE / version / "public.json").read_text())
+
+
+def test_the_program_runs(version, tmp_path):
+    program = HERE / version / "program.py"
     done = subprocess.run(
-        [sys.executable, PROGRAM, tmp_path], capture_output=True, text=True, timeout=TIMEOUT_SECONDS
+        [sys.executable, program, tmp_path], capture_output=True, text=True, timeout=TIMEOUT_SECONDS
     )
     assert (done.returncode, done.stdout) == (0, "All is as it was.\n"), done.stderr
 
 
-def test_the_program_is_unchanged():
+def test_the_program_is_unchanged(version):
     """Its layout and comments may follow the formatter. If anything else must, users are hurt."""
-    code = ast.unparse(ast.parse(PROGRAM.read_text()))
-    assert hashlib.sha256(re.sub(r"""[\s()'"]""", "", code).encode()).hexdigest()[:16] == DIGEST
+    code = ast.unparse(parsed(version))
+    digest = hashlib.sha256(re.sub(r"""[\s()'"]""", "", code).encode()).hexdigest()
+    assert digest[:16] == DIGESTS[version]
 
 
-def test_the_program_uses_everything_that_was_public():
-    nodes = list(ast.walk(ast.parse(PROGRAM.read_text())))
+def test_the_program_uses_everything_that_was_public(version):
+    nodes = list(ast.walk(parsed(version)))
     texts = {each.value for each in nodes if isinstance(each, ast.Constant)}
     words = {word for text in texts if isinstance(text, str) for word in text.split()}
     attributes = [each for each in nodes if isinstance(each, ast.Attribute)]
@@ -45,5 +57,7 @@ def test_the_program_uses_everything_that_was_public():
         "keys": keywords | texts,
         "choices": texts,
     }
-    missing = {kind: set(names) - used[kind] for kind, names in PUBLIC.items()}
+    for earlier in list(DIGESTS)[: list(DIGESTS).index(version)]:
+        used = {kind: used[kind] | set(names) for kind, names in public(earlier).items()}
+    missing = {kind: set(names) - used[kind] for kind, names in public(version).items()}
     assert missing == {kind: set() for kind in used}
