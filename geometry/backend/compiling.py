@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import cache
+from importlib.metadata import version
 from typing import Any, Literal
 
 from georce.geometry.backend.arrays import jax
@@ -30,6 +31,9 @@ OPTIONS = {
     "scattering": OPTIMISED | {"xla_cpu_use_fusion_emitters": True},
 }
 Profile = Literal["optimised", "hasty", "scattering"]
+
+# From JAX 0.11 on, XLA has only its newer code generator, and so no option to choose one.
+RETIRED = {"xla_cpu_use_fusion_emitters"}
 
 
 @cache
@@ -62,9 +66,10 @@ def _known() -> set[str]:
     if accepts(OPTIMISED):
         return set(OPTIMISED)
     known = {key for key, value in OPTIMISED.items() if accepts({key: value})}
-    warnings.warn(
-        f"JAX {jax.__version__} lacks the compiler options {sorted(OPTIMISED.keys() - known)}, so "
-        "georce may run several times slower. constraints.txt names a version that has them.",
-        stacklevel=1,
-    )
+    if lacking := sorted(OPTIMISED.keys() - known - RETIRED):
+        warnings.warn(
+            f"JAX {version('jax')} lacks the compiler options {lacking}, so georce may run "
+            "several times slower. constraints.txt names a version that has them.",
+            stacklevel=1,
+        )
     return known
