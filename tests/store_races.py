@@ -64,7 +64,9 @@ def files_in(url):
 def race(url, folder, seed, seconds):
     """One race, whose kills come within `seconds`. Gives counts of what happened."""
     chance, context = random.Random(seed), multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["store_races", "dask.threaded", "s3fs"])
+    context.set_forkserver_preload(
+        [append.__module__, open_path.__module__, "dask.threaded", "s3fs"]
+    )
     verbs = {n: "overwrite" if chance.random() < OVERWRITING else "append" for n in range(1, 7)}
     plans = [[(n, verbs[n]) for n in (first, first + 1)] for first in (1, 3, 5)]
     plans = plans[: chance.choice([2, 3])]

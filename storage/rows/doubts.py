@@ -105,7 +105,7 @@ def _on_skipped(source: Source) -> list[str]:
     return [
         f"{WARNING}{count / source.n_rows:.0%} of the rows are skipped as off the manifold, so the "
         f"others may be read wrongly too. In the first, {refused[0].partition('. ')[0]}. Check the "
-        "columns and the coords; with data.on_invalid set to error, the message may tell more."
+        "columns and the coords. To see the likely cause, set data.on_invalid to error."
     ]
 
 

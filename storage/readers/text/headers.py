@@ -51,7 +51,7 @@ class HeaderDetector:
                 if not above and (forced or self._counts_columns(record, name)):
                     return record
                 break
-            if above and len(above[-1].fields) == self.count > 1 and self._has_only_units(record):
+            if above and len(above[-1].fields) == self.count and self._has_only_units(record):
                 continue
             if self._fits(record.fields) and self._is_names(record.fields, bool(forced)):
                 above.append(record)

@@ -2,6 +2,7 @@
 # ruff: noqa: F811
 
 import csv
+import errno
 import io
 import json
 import subprocess
@@ -225,6 +226,26 @@ def test_ingest_makes_a_store_that_brings_its_weights(command):
     assert command(*ingest[:-2], "--overwrite").code == 0
     off_sphere = command(*ingest, "--overwrite", "--manifold", "sphere")
     assert (off_sphere.code, "line 2" in off_sphere.stderr) == (2, True)
+
+
+@pytest.mark.parametrize("more", [[], ["--columns", "nope"], ["--set", "data.on_invalid=skip"]])
+def test_no_control_code_of_a_file_reaches_the_terminal(command, more):
+    Path(name := "a\x1b[2J.csv").write_text("x,\x1b[7my\n1.5,2.5\n3.5,\x1b]0;\n")
+    run = ["run", "--data", name, "--manifold", "euclidean", *UNTRACKED]
+    for outcome in (command("ingest", name, "--to", "store", *more), command(*run, *more)):
+        said = outcome.stdout + outcome.stderr
+        assert "\x1b" not in said and "\\x1b[7my" in said
+
+
+def test_a_folder_that_cannot_be_written_is_explained(command, monkeypatch):
+    def read_only(*_, **__):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    write_places()
+    monkeypatch.setattr(Path, "mkdir", read_only)
+    outcome = command("run", *PLACES, *UNTRACKED, "--out", "out")
+    assert outcome.code == 2
+    assert "Read-only file system. Choose another with --out" in outcome.stderr
 
 
 def test_generate_is_seeded_and_takes_parameters(command):

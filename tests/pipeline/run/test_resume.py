@@ -3,6 +3,7 @@
 
 import errno
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -287,6 +288,40 @@ def test_a_finished_run_takes_more_rounds_a_tighter_tolerance_and_more_output(co
     assert_is_sphere_mean(tight["mean"], points, tol=1e-11)
     with_pga = georce.resume("out", {"output.pga": True})
     assert (with_pga.mean.tolist(), with_pga.pga is None) == (tight["mean"], False)
+
+
+LOSSES = {
+    "points.zarr": shutil.rmtree,
+    "points.zarr/distance/c.0": lambda path: os.truncate(path, 10),
+    "points.zarr/zarr.json": lambda path: os.truncate(path, 10),
+    "groups.parquet": lambda path: os.truncate(path, 100),
+    "history.csv": lambda path: path.write_text("round\nx\n"),
+    "skipped.csv": lambda path: os.truncate(path, 10),
+    "result.json": Path.unlink,
+}
+
+
+@pytest.mark.parametrize("kind", [["--clusters", "2"], ["--group-by", "country"]])
+def test_a_finished_run_remakes_what_is_lost(command, kind):
+    def outputs():
+        arrays = {name: array[:] for name, array in zarr.open_group("out/points.zarr").arrays()}
+        held = [Path("out", name).read_bytes() for name in ("groups.parquet", "skipped.csv")]
+        return arrays, held, read_result("out")["status"], RunFolder("out").read_history()[:1]
+
+    write_places()
+    Path("places.csv").write_text(Path("places.csv").read_text() + "NA,?,1,1\n")
+    settings = ["output.per_point=true", "output.report=false", "data.on_invalid=skip"]
+    assert command(*RUN, *kind, *(f"--set={each}" for each in settings)).code == 0
+    before = outputs()
+    for name, lose in LOSSES.items():
+        lose(Path("out", name))
+        assert command("resume", "out").code == 0
+        np.testing.assert_equal(outputs(), before)
+    for lose in (LOSSES["groups.parquet"], Path.unlink):
+        lose(Path("out/groups.parquet"))
+        refusal = command("report", "out")
+        assert (refusal.code, "`georce resume out` writes it again" in refusal.stderr) == (2, True)
+        assert command("resume", "out").code == 0
 
 
 def test_a_finished_run_and_its_data_may_move(command):

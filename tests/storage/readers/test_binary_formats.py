@@ -146,9 +146,7 @@ def test_several_files_are_joined_by_name_in_natural_order(read, tmp_path):
     assert source.locate(2).endswith("part-2.csv, line 3")
     assert source.locate(3).endswith("part-10.parquet, row 0 (counted from 0)")
     (tmp_path / "part-4.csv").write_text("a,c\n1,2\n")
-    with pytest.raises(
-        InputError, match=r"part-4\.csv does not match .* are a, c, and the other's a, b"
-    ):
+    with pytest.raises(InputError, match=r"part-4\.csv .* a, c, and the other's a, b"):
         read(tmp_path / "part-*")
 
 

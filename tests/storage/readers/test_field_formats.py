@@ -180,5 +180,5 @@ def test_hermitian_matrices_go_from_zarr_to_a_complex_mean(tmp_path):
 
     middle = georce.geodesic("spd", np.eye(3), matrices[0], [0.5])[0]
     np.testing.assert_allclose(middle @ middle, matrices[0], atol=1e-12)
-    with pytest.raises(georce.InputError, match="Point 0 of b, .* is not a Hermitian"):
+    with pytest.raises(georce.InputError, match=r"Point 0 of b, .* is not a Hermitian"):
         georce.distance("spd", mean, mean + 1j * np.ones((3, 3)))

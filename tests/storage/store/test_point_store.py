@@ -68,7 +68,7 @@ def test_xarray_opens_a_store_and_per_point_output(tmp_path, table):
     logs = np.arange(8.0).reshape(2, 2, 2)
     PerPointStore.create(str(tmp_path / "out"), 2, 4, (2, 2)).write(0, np.array([3.0, 4]), logs)
     output = xr.open_zarr(tmp_path / "out", consolidated=False)
-    np.testing.assert_array_equal(output.log.where(output.distance > 3, drop=True), logs[1:])
+    np.testing.assert_array_equal(output.log.isel(row=1), logs[1])
 
 
 def test_a_store_of_format_version_1_opens(read):

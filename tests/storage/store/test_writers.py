@@ -155,7 +155,7 @@ def test_a_reader_without_a_pin_outlasts_appends_and_never_mixes_versions(url):
         assert described(pickle.loads(sent)) == before
     replace_with("b", url)
     for ask in (values, lambda old: old.locate(1), lambda old: list(old.skipped())):
-        with pytest.raises(GeorceError, match="replaced the rows .* is sound"):
+        with pytest.raises(GeorceError, match=r"replaced the rows .* is sound"):
             ask(pickle.loads(sent))
     files.remove(url)
     with pytest.raises(GeorceError, match="was removed"):
