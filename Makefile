@@ -2,12 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := geometry solver storage workers pipeline
 
-.PHONY: install demo test test-slow sweep lint types bench bench-quick
+.PHONY: install demo test sweep lint types bench bench-quick
 
 install: .venv/installed
 
 # uv installs in seconds what takes pip minutes. Without one on PATH, it is put into .venv.
 UV := $(or $(shell command -v uv),$(BIN)/uv)
+# uv is always told which Python to use, and must not fetch another.
+export UV_PYTHON_DOWNLOADS := never
 
 # uv leaves bytecode to the first import, so Python must be free to keep it: a run has many processes.
 unexport PYTHONDONTWRITEBYTECODE
@@ -31,11 +33,10 @@ bench: install
 bench-quick: install
 	$(BIN)/python -m benchmarks --quick $(if $(DATA),--data "$(DATA)")
 
+# Each process takes a run of neighbouring tests, which share fixtures and compiled code. The one
+# that finishes first takes over half of what the other has left.
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m "not slow"
-
-test-slow: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m slow
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 sweep: install
 	cd tests && OMP_NUM_THREADS=1 ../$(BIN)/python -m sweep

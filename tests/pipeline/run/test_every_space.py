@@ -36,7 +36,7 @@ def bits(result):
     return [(each.mean.tobytes(), each.variance, each.status) for each in result.groups]
 
 
-@pytest.mark.parametrize("statistic", ["mean", pytest.param("median", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("statistic", ["mean", "median"])
 @pytest.mark.parametrize("key", KEYS)
 def test_a_stop_within_a_round_changes_no_bit(tmp_path, key, statistic):
     config, arrays = configure(tmp_path, key)
@@ -53,7 +53,6 @@ def test_a_stop_within_a_round_changes_no_bit(tmp_path, key, statistic):
     assert georce.distance(space, whole.groups[1].mean, alone.mean) < 2e-6 * alone.variance**0.5
 
 
-@pytest.mark.slow
 def test_ray_gives_the_same_bits(tmp_path, monkeypatch):
     with RayCluster(1) as cluster:
         for name, value in cluster.client_variables.items():
