@@ -90,7 +90,7 @@ def simulated_pool(world: World, workers: int, stack: ExitStack) -> RayPool:
     def actors(placement: object, count: int) -> list[Worker]:
         return [Worker(SimulatedActor(world), had_room=True) for _ in range(count)]
 
-    stack.enter_context(patch("georce.workers.ray.pool.ray", Mock(put=bytes)))
+    stack.enter_context(patch("georce.workers.ray.sharing.INLINE_BYTES", np.inf))
     inbox = SimpleNamespace(SimpleQueue=lambda: world, Empty=queue.Empty)
     stack.enter_context(
         patch.multiple(supervisor, ray=Mock(), time=world, queue=inbox, launch=actors)

@@ -22,6 +22,7 @@ from georce.solver.protocol import Batch
 from georce.storage import patience
 from georce.workers import devices, tree
 from georce.workers.environment import without_secrets
+from georce.workers.ray.sharing import fetch
 
 if TYPE_CHECKING:
     from georce.workers.batch import BatchWorker
@@ -79,7 +80,7 @@ class Actor:
     def import_libraries(self) -> None:
         import_module("georce.workers.batch")
 
-    def start(self, spec: bytes, version: str, storage_wait_seconds: float) -> Failure | None:
+    def start(self, spec: Any, version: str, storage_wait_seconds: float) -> Failure | None:
         # The coordinator hears of a wait through the heartbeat.
         patience.adopt(patience.Patience(storage_wait_seconds, lambda text: None, is_vouched=True))
         if config := sys.modules.get("fsspec.config"):  # it reads its variables on import
@@ -95,7 +96,7 @@ class Actor:
             return Failure.of(error)
         return None
 
-    def open_worker(self, spec: bytes) -> "BatchWorker":
+    def open_worker(self, spec: Any) -> "BatchWorker":
         platform = os.environ["JAX_PLATFORMS"]
         devices.start_jax(platform)
         if platform != "cpu":
@@ -105,7 +106,7 @@ class Actor:
         from georce.workers.batch import BatchWorker
 
         try:
-            opened = pickle.loads(spec)
+            opened = fetch(spec)
             self._announce = partial(announce_batches, opened.source)
             return BatchWorker(opened)
         except ModuleNotFoundError as error:
@@ -124,13 +125,12 @@ class Actor:
     ) -> Reply:
         """The batches from position `first` of a round.
 
-        `request` holds the pickled request or a reference to it, and is opened once a round.
+        `request` is from `share`, in a list so that Ray leaves it to be fetched once a round.
         """
         began, parts, failure = time.perf_counter(), tree.Parts(), None
         try:
             if round_ != self._round:
-                (packed,) = request
-                self._request = pickle.loads(packed if type(packed) is bytes else ray.get(packed))
+                self._request = fetch(*request)
                 self._round = round_
             if self._announce:
                 self._announce(self._request, [*batches, upcoming or ()])

@@ -40,19 +40,37 @@ class Cluster:
     """The cluster that this process has joined."""
 
     address: str
-    is_private: bool
+    folder: Path | None = None  # of a private Ray
+
+    @property
+    def is_private(self) -> bool:
+        return self.folder is not None
 
     @property
     def name(self) -> str:
         return "this machine" if self.is_private else f"the cluster at {self.address}"
 
-    def has_head(self) -> bool:
-        return _unreachable(self.address) is None
+    def fault(self) -> str | None:
+        """What is wrong, if the head or this process's own node has stopped."""
+        import ray
 
-    def require_head(self) -> None:
-        """Raise if the head is gone: any call to Ray would then block, and end the process."""
-        if not self.has_head():
-            raise GeorceError(f"The head of Ray on {self.name} is gone. Resume the run.")
+        if _unreachable(self.address):
+            return "its head no longer answers"
+        own = ray.get_runtime_context().get_node_id()
+        for node in ray.nodes():
+            if node["NodeID"] == own and not node["Alive"]:
+                reason = (node.get("DeathReasonMessage") or "no reason given").splitlines()[0]
+                return f"the coordinator's node has stopped ({reason.rstrip('. ')})"
+        return None
+
+    def require_running(self) -> None:
+        """Raise if there is a fault: a call to Ray could then block, and end the process."""
+        if fault := self.fault():
+            raise GeorceError(
+                f"Ray on {self.name} is gone: {fault}. One of Ray's own processes (its head, a "
+                "node or a node's agent) crashed or was killed, perhaps for lack of memory. "
+                "Resume the run."
+            )
 
 
 _joined: Cluster | None = None  # None also while the link is the calling program's
@@ -81,7 +99,7 @@ def connect(target: Head | str | None, wait_seconds: float | None = None) -> Clu
             _check_address(address)
         on_loopback = _host(address) in ("127.0.0.1", "localhost", "::1")
         with _token_of(head), compat.quiet_init(on_loopback):
-            _joined = Cluster(_join(address), is_private=head is not None)
+            _joined = Cluster(_join(address), head.folder if head else None)
         return _joined
 
 
@@ -106,7 +124,7 @@ def _callers_cluster(address: str | None) -> Cluster:
             f"This process has joined the Ray cluster at {actual}, so it cannot join {address}. "
             "Leave cluster.address out, or call ray.shutdown() first."
         )
-    return Cluster(actual, is_private=False)
+    return Cluster(actual)
 
 
 def _await_start(address: str, seconds: float) -> None:

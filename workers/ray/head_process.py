@@ -17,8 +17,12 @@ import psutil
 # Bounds how long Ray outlives a coordinator whose pipe stays open. Each look lists the processes.
 WATCH_SECONDS = 1
 
-# Only requests and sums pass through it, and Ray puts on disk what does not fit. It refuses a
-# store of over 2 GiB on a Mac, and a large one that does not fit in /dev/shm.
+# Calls and answers up to this size bypass the object store, for the reason in `sharing.py`. It is
+# half of the largest message that Ray sends.
+MESSAGE_BYTES = 256 * 2**20
+
+# Ray puts on disk what does not fit. It refuses a store of over 2 GiB on a Mac, and a large one
+# that does not fit in /dev/shm.
 OBJECT_STORE_BYTES = 256 * 2**20
 
 # Nobody reads this Ray's metrics or events, and on one machine there is no load to balance.
@@ -31,6 +35,8 @@ SETTINGS = {
     "memory_monitor_refresh_ms": 1000,
     # Ray's default of 15 would starve the workers whenever anything else runs on the machine.
     "worker_niceness": 0,
+    "max_direct_call_object_size": MESSAGE_BYTES,
+    "task_rpc_inlined_bytes_limit": MESSAGE_BYTES,
 }
 
 

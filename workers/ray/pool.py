@@ -6,19 +6,14 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
 
-import cloudpickle
-import ray
-
 from georce.errors import GeorceError
 from georce.solver.protocol import Batch, Round
 from georce.workers.options import ClusterOptions
 from georce.workers.ray.schedule import NOTHING, QUEUE_DEPTH, Schedule
+from georce.workers.ray.sharing import share
 from georce.workers.ray.supervisor import Supervisor
 from georce.workers.ray.worker import Done, Lost, Task, Worker
 from georce.workers.tree import Part
-
-# A larger request goes to each node once, through the object store, instead of with every call.
-INLINE_REQUEST_BYTES = 32 * 2**10
 
 # An idle worker copies a task that has taken this many times the slowest so far, and at least
 # this share of `stall_seconds`. The first answer counts, so a slow worker need not be killed.
@@ -29,7 +24,7 @@ OVERDUE_STALL_SHARE = 1 / 6
 @dataclass(frozen=True)
 class _Round:
     number: int
-    request: Any  # pickled, or a reference to that
+    request: Any  # from `share`
     batches: Sequence[Batch]
     schedule: Schedule
     rehearsed: set[Worker] = field(default_factory=set)
@@ -75,8 +70,7 @@ class RayPool:
         self._supervisor.close()
 
     def _round(self, request: Any, batches: Sequence[Batch], start: int) -> _Round:
-        packed = cloudpickle.dumps(request)
-        shared = packed if len(packed) <= INLINE_REQUEST_BYTES else ray.put(packed)
+        shared = share(request, self._supervisor.cluster)
         return _Round(next(self._numbers), shared, batches, Schedule(start, len(batches)))
 
     def _hand_out(self, current: _Round) -> None:

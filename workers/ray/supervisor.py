@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any
 
-import cloudpickle
 import ray
 
 import georce
@@ -16,6 +15,7 @@ from georce.storage.patience import NOTICE_SECONDS
 from georce.workers.options import ClusterOptions
 from georce.workers.ray.actor import Failure, Heartbeat
 from georce.workers.ray.placement import Placement
+from georce.workers.ray.sharing import share
 from georce.workers.ray.worker import Done, Lost, Task, Worker, cause_of_death, launch
 
 # The longest wait for an answer before the workers are checked: well under the least stall_seconds.
@@ -58,7 +58,7 @@ class Supervisor:
         self.workers: list[Worker] = []
         self._started: list[Worker] = []
         self._placement, self._options, self._notify = placement, options, notify
-        self._spec = ray.put(cloudpickle.dumps(spec))
+        self._spec = share(spec, placement.cluster)
         self._inbox: queue.SimpleQueue[tuple[Worker, Task | str, Future[Any], Any]]
         self._inbox = queue.SimpleQueue()
         self._stall_limit = options.stall_seconds
@@ -72,7 +72,7 @@ class Supervisor:
         self._dismissed: list[Lost] = []
         self._told_of_shortage = False
         self._told_of_wait: float | None = None  # when to say it again
-        self.description = placement.describe(self._size)
+        self.cluster, self.description = placement.cluster, placement.describe(self._size)
         self._adopt(launched)
         self._start_workers()
 
@@ -116,7 +116,7 @@ class Supervisor:
 
     def close(self) -> None:
         workers, self.workers, self._started = self.workers, [], []
-        if workers and ray.is_initialized() and self._placement.cluster.has_head():
+        if workers and ray.is_initialized() and not self.cluster.fault():
             for worker in workers:
                 ray.kill(worker.handle)
 
@@ -258,13 +258,13 @@ class Supervisor:
         return None
 
     def _lose(self, worker: Worker, reason: str) -> Lost:
-        self._placement.cluster.require_head()
+        self.cluster.require_running()
         self._remove(worker)
         if not worker.is_started:
             self._failed_starts += 1
             if self._failed_starts > self._options.retries * self._size:
                 raise GeorceError(
-                    f"Workers on {self._placement.cluster.name} keep failing to start; the last "
+                    f"Workers on {self.cluster.name} keep failing to start; the last "
                     f"{reason}. Check that every node has georce, and memory to spare."
                 )
         self._notify(f"Replacing {worker.name}, which {reason}.")
@@ -277,8 +277,8 @@ class Supervisor:
     def _check_cluster(self) -> None:
         """Use nodes that have joined, and give up when there has been no worker for too long."""
         self._next_cluster_check = time.monotonic() + CLUSTER_CHECK_SECONDS
-        cluster = self._placement.cluster
-        cluster.require_head()
+        cluster = self.cluster
+        cluster.require_running()
         if self._may_move and not self._former and (better := self._placement.with_more_gpus()):
             self._move(better)
         placed = sum(worker.is_placed for worker in self._incoming())

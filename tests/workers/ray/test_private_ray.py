@@ -26,8 +26,10 @@ def traces():
 
 signal.signal(signal.SIGTERM, lambda *details: None)
 before, options = traces(), ClusterOptions(executor="ray", workers=1)
-spec = SimpleNamespace(source=SimpleNamespace(block_weights=[1]))
-for _ in range(2):
+# Ray would keep values of this size in its object store, and end this process on losing them.
+large = {"offset": bytearray(10**6), "width": 10**5}
+spec = SimpleNamespace(source=SimpleNamespace(block_weights=[1]), ballast=large)
+for _ in range(3):
     launch.warm_up(options)
     from georce.workers.ray import connection
     with connection._process_state_restored():  # only the test needs Ray this early
@@ -36,6 +38,8 @@ for _ in range(2):
     worker.Actor = ScriptedActor
     pool = launch.open_pool(spec, options, 0, print)
     (part,) = answers(pool, {"read": ["HOME"]}, [(0,)])
+    unread = answers(pool, large, [(7,)] * 20)
+    assert next(unread)["value"].tolist() == [7] * 10**5
     seen = [traces() == before, part["variables"][0], str(private_ray._head.folder)]
     print(json.dumps(seen), flush=True)
     input()
@@ -64,20 +68,26 @@ def test_it_stays_on_loopback_leaves_no_trace_and_ends_with_its_owner(tmp_path):
     ):
         try:
             owner = psutil.Process(program.pid)
-            first, first_folder = inspect(program, owner, tmp_path)
-            next(process for process in first if process.name() == "raylet").kill()
-            wait_for(lambda: not any(map(is_alive, first)), "Ray to end with its node")
-            print(file=program.stdin, flush=True)
-            assert "Ray on this machine is gone" in program.stdout.readline()
-            second, second_folder = inspect(program, owner, tmp_path)
-            assert not first_folder.exists()
+            # A node that is terminated tells the head, and so the owner. One that is killed cannot.
+            for end in (psutil.Process.terminate, psutil.Process.kill):
+                processes, folder = inspect(program, owner, tmp_path)
+                end(next(process for process in processes if process.name() == "raylet"))
+                wait_for_end(processes, "its node")
+                assert not folder.exists()
+                print(file=program.stdin, flush=True)
+                assert "Ray on this machine is gone" in program.stdout.readline()
 
+            processes, folder = inspect(program, owner, tmp_path)
             program.send_signal(signal.SIGKILL)
-            wait_for(lambda: not any(map(is_alive, second)), "Ray to end with its owner")
-            assert not second_folder.exists()
+            wait_for_end(processes, "its owner")
+            assert not folder.exists()
             assert not (tmp_path / ".ray").exists()
         finally:
             kill_tree(program.pid)
+
+
+def wait_for_end(processes, cause):
+    wait_for(lambda: not any(map(is_alive, processes)), f"Ray to end with {cause}")
 
 
 def inspect(program, owner, home):

@@ -1,6 +1,8 @@
 """Whole runs on the private Ray: any number of workers, and any kill, give the same bits."""
 
 import json
+import re
+import shlex
 import signal
 import subprocess
 from contextlib import contextmanager
@@ -90,4 +92,21 @@ def test_killing_the_coordinator_and_then_an_actor_changes_nothing(home, undistu
         actor.kill()
         result, log = finish(run)
     assert "Resuming" in log and f"Replacing the worker with pid {actor.pid}" in log
+    assert result == undisturbed
+
+
+def test_a_run_whose_ray_loses_its_agents_says_why_and_how_to_go_on(home, undisturbed):
+    options = ["--workers", "1", "--set", "cluster.executor=ray"]
+    with georce(home, "run", "run.yaml", "--out", "no agents", *options) as run:
+        freeze_workers(run, home / "no agents", 1)
+        (agent,) = actors_under(run.pid, "RuntimeEnvAgent")
+        agent.kill()
+        _, log = run.communicate(timeout=PATIENCE)
+    assert run.returncode == 1
+    assert re.search(r"^Error: Ray on this machine is gone: .*agent", log, re.M), log
+
+    (advice,) = re.findall(r"To continue from its checkpoint: georce (.*)", log)
+    with georce(home, *shlex.split(advice)) as run:
+        result, log = finish(run)
+    assert "Resuming" in log
     assert result == undisturbed
