@@ -11,13 +11,8 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from georce.workers.versions import is_older
-
 # Some thousands of kernels. The least recently used go first.
 MAX_BYTES = 2**30
-
-# From this release on, nobody has checked how JAX opens its store, and its own is used.
-UNCHECKED_FROM = (0, 11)
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
@@ -73,15 +68,14 @@ class CompileCache:
 def install() -> None:
     """Make JAX keep all that it compiles in the cache, if there is a safe folder for it."""
     import jax
+    from jax._src import compilation_cache
 
     if (folder := _prepare_folder()) is None:
         return
-    if is_older(jax.__version__, UNCHECKED_FROM):
-        from jax._src import compilation_cache
-
-        cache = CompileCache(folder)
-        # JAX has no public way to bring one's own store.
-        vars(compilation_cache)["get_file_cache"] = lambda path: (cache, path)
+    cache = CompileCache(folder)
+    # JAX has no public way to bring one's own store. Every release that pyproject.toml admits
+    # opens it through this function, and `make test-newest` tries the latest.
+    vars(compilation_cache)["get_file_cache"] = lambda path: (cache, path)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     # A run compiles dozens of small functions, and together they are most of its start.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

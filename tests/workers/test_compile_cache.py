@@ -3,7 +3,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from georce.workers.compile_cache import CompileCache
+from georce.workers.compile_cache import MAX_BYTES, CompileCache
 
 PROGRAM = """
 import warnings
@@ -18,9 +18,9 @@ print(int(value), sum(name.endswith("cache_hits") for name in events))
 """
 
 
-def value_and_hits(folder, program=PROGRAM):
+def value_and_hits(folder):
     variables = {**os.environ, "GEORCE_CACHE_DIR": str(folder)}
-    done = subprocess.run([sys.executable, "-c", program], env=variables, capture_output=True)
+    done = subprocess.run([sys.executable, "-c", PROGRAM], env=variables, capture_output=True)
     assert done.stderr == b""
     return done.stdout.decode().strip()
 
@@ -35,10 +35,13 @@ def test_a_quick_compile_is_kept_and_a_torn_entry_heals(tmp_path):
     assert value_and_hits(tmp_path) == "41 0"
 
 
-def test_an_unchecked_jax_keeps_its_own_store(tmp_path):
-    later = "import jax; jax.__version__ = '0.99.0'" + PROGRAM
-    assert value_and_hits(tmp_path, later) == "41 0"
-    assert list(tmp_path.glob("*/jit_*-cache"))
+def test_a_process_that_compiles_brings_the_cache_within_its_size(tmp_path):
+    assert value_and_hits(tmp_path) == "41 0"
+    (entry,) = tmp_path.glob("*/*")
+    oversized = entry.rename(entry.with_name("oversized"))
+    os.truncate(oversized, MAX_BYTES + 1)  # sparse, so it takes no room
+    assert value_and_hits(tmp_path) == "41 0"
+    assert list(tmp_path.glob("*/*")) == [entry]
 
 
 def test_a_folder_that_cannot_be_made_is_harmless(tmp_path):

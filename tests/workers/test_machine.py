@@ -8,7 +8,7 @@ import pytest
 from run_support import command  # noqa: F401
 
 from georce.workers import devices, machine
-from georce.workers.versions import is_older
+from georce.workers.ray import compat
 
 MIB = 2**20
 
@@ -81,10 +81,7 @@ def test_xla_knows_the_flags_for_gpus():
     subprocess.run([sys.executable, "-c", program], env=variables, check=True)
 
 
-def test_versions_compare_as_numbers():
-    assert [is_older(each, (0, 11)) for each in ("0.9.2", "0.10.2", "0.11.0.dev1", "1.0")] == [
-        True,
-        True,
-        False,
-        False,
-    ]
+def test_versions_compare_as_numbers(monkeypatch):
+    monkeypatch.setattr(compat, "UNCHECKED_FROM", (2, 62))
+    versions = ("2.9.2", "2.61.0rc1", "2.62.0.dev1", "2.100.0", "3.0")
+    assert list(map(compat.is_checked, versions)) == [True, True, False, False, False]

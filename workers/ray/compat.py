@@ -5,16 +5,21 @@ functions, so that callers can set its variables first.
 """
 
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
 from georce.workers.environment import temporary_variables
-from georce.workers.versions import is_older
 
 # From this release on, nobody has checked that a head can do without the services skipped here.
 UNCHECKED_FROM = (2, 62)
+
+
+def is_checked(version: str) -> bool:
+    """Whether a `version` of Ray, such as "2.61.0rc1", comes before `UNCHECKED_FROM`."""
+    return tuple(map(int, re.findall(r"\d+", version)[:2])) < UNCHECKED_FROM
 
 
 def forget_token() -> None:
@@ -45,7 +50,7 @@ def quiet_init(on_loopback: bool) -> Iterator[None]:
 
 def skip_unused_services() -> None:
     """Have the head that this process starts leave out what a private Ray does not use."""
-    if not is_older(import_module("ray").__version__, UNCHECKED_FROM):
+    if not is_checked(import_module("ray").__version__):
         return
     from ray._private import utils
     from ray._private.node import Node
