@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := geometry solver storage workers pipeline
 
-.PHONY: install demo test sweep lint types bench bench-quick
+.PHONY: install demo test test-newest sweep lint types bench bench-quick
 
 install: .venv/installed
 
@@ -33,10 +33,30 @@ bench: install
 bench-quick: install
 	$(BIN)/python -m benchmarks --quick $(if $(DATA),--data "$(DATA)")
 
-# Each process takes a run of neighbouring tests, which share fixtures and compiled code. The one
-# that finishes first takes over half of what the other has left.
+# A process takes one file at a time, so that its tests share their fixtures. Left to itself, xdist
+# would put last the files with the fewest tests, which are the longest.
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+# What a new user gets: the wheel, with the latest libraries, on the newest Python that it admits.
+NEWEST := build/newest
+NEWEST_TESTS := test_installation.py geometry/backend/test_compiling.py workers/test_compile_cache.py
+NEWEST_PYTHON ?= $(NEWEST)/python/bin/python
+
+test-newest: install $(filter $(NEWEST)/%,$(NEWEST_PYTHON))
+	"$(UV)" venv --quiet --clear --python "$(NEWEST_PYTHON)" $(NEWEST)/venv
+	"$(UV)" build --quiet --clear --python $(NEWEST)/venv --out-dir $(NEWEST)/dist
+	"$(UV)" pip install --quiet --upgrade --python $(NEWEST)/venv $(NEWEST)/dist/*.whl pytest
+	"$(UV)" pip freeze --quiet --python $(NEWEST)/venv > $(NEWEST)/versions.txt
+	cd $(NEWEST) && venv/bin/pytest $(addprefix ../../tests/,$(NEWEST_TESTS))
+
+$(NEWEST)/python/bin/python: pyproject.toml
+	@command -v micromamba >/dev/null || { echo "make test-newest needs micromamba on PATH, or a" \
+		"Python of your own: make test-newest NEWEST_PYTHON=/path/to/python" >&2; exit 1; }
+	rm -rf $(NEWEST)/python
+	micromamba create --quiet --yes --prefix "$(CURDIR)/$(NEWEST)/python" --override-channels \
+		--channel conda-forge "python$$(sed -n 's/^requires-python = "\(.*\)".*/\1/p' $<)"
+	touch $@
 
 sweep: install
 	cd tests && OMP_NUM_THREADS=1 ../$(BIN)/python -m sweep
