@@ -9,7 +9,7 @@ import numpy as np
 
 from georce.arguments import as_space, pick
 from georce.errors import InputError
-from georce.geometry.backend.arrays import Array, jax, jnp
+from georce.geometry.backend.arrays import Array, jax, jnp, on_host
 from georce.geometry.complex_parts import as_complex
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
@@ -17,7 +17,6 @@ from georce.solver.differentiable.means import means
 from georce.solver.settings import Settings
 from georce.storage.batches import Batch, read_batch
 from georce.storage.expectation import expectation_of
-from georce.storage.source import Expectation
 
 # Gauss nodes on each curve. With fixed shapes there is no second try, so they are twice a panel's.
 NODES = 16
@@ -53,7 +52,7 @@ def batch_mean(
     space, tol = as_space(space), pick(Settings, {"tol": tol}).tol
     if isinstance(nodes, bool) or not isinstance(nodes, int) or not 2 <= nodes <= MOST_NODES:
         raise InputError(f"nodes must be a whole number from 2 to {MOST_NODES}, not {nodes!r}.")
-    points = _numbers(points, "points", expectation_of(space))
+    points = _numbers(_by_their_labels(points, space), "points", space.takes_complex)
     shape = space.point_shape(points.shape[1:]) if points.ndim > 1 else ()
     if jnp.iscomplexobj(points):  # Hermitian matrices, or planar landmarks as x + iy
         points = jnp.stack([points.real, points.imag], axis=-1)
@@ -64,9 +63,7 @@ def batch_mean(
         )
     sets = points.shape[: -len(shape)]
     is_even = weights is None
-    weights = _spread(
-        jnp.asarray(1 / sets[-1]) if is_even else _numbers(weights, "weights", Expectation()), sets
-    )
+    weights = _spread(jnp.asarray(1 / sets[-1]) if is_even else _numbers(weights, "weights"), sets)
     space = _afresh(space)
     geometry = space.bind(shape, points.dtype.name)
     rows = points.reshape(prod(sets[:-1]), sets[-1], prod(shape))
@@ -98,16 +95,21 @@ def _afresh(space: Space) -> Space:
     return fresh
 
 
-def _numbers(values: Any, name: str, expect: Expectation) -> Array:
-    """JAX's own arrays and tracers as they are, and all else as the other functions read it."""
-    if not any(isinstance(each, jax.Array) for each in jax.tree.leaves(values)):
-        batch = read_batch(values, name, expect)
-        values = as_complex(batch.values) if batch.is_complex else batch.values
+def _by_their_labels(points: Any, space: Space) -> Any:
+    """What has names, units or a mask is read as the other functions read it."""
+    if type(points) in (np.ndarray, list, tuple) or isinstance(points, jax.Array):
+        return points
+    batch = read_batch(points, "points", expectation_of(space))
+    return as_complex(batch.values) if batch.is_complex else batch.values
+
+
+def _numbers(values: Any, name: str, may_be_complex: bool = False) -> Array:
     try:
-        array = jnp.asarray(values)
+        is_list = isinstance(values, list | tuple) and on_host(values)  # JAX reads those slowly
+        array = jnp.asarray(np.asarray(values) if is_list else values)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from None
-    if jnp.iscomplexobj(array) and not expect.takes_complex:
+    if jnp.iscomplexobj(array) and not may_be_complex:
         raise InputError(f"{name} must be real, but has the type {array.dtype}.")
     is_float = jnp.issubdtype(array.dtype, jnp.inexact)
     return array.astype(jnp.promote_types(array.dtype, "float32") if is_float else float)

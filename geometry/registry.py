@@ -44,24 +44,24 @@ SPD_METRICS = (
     "bures_wasserstein",
     "log_cholesky",
 )
-# The coordinates that are known by their columns' names, for some coords and manifolds.
+# The coordinates that are known by their columns' names.
 ROLES = {
     "latlon": ("latitude", "longitude"),
     "xyzw": tuple("xyzw"),
     "wxyz": tuple("wxyz"),
-    "fisher_gaussian": ("location", "scale"),
-    "fisher_cauchy": ("location", "scale"),
-    "fisher_frechet": ("scale", "shape"),
-    "fisher_pareto": ("shape", "scale"),
-    "fisher_gamma": ("shape", "rate"),
 }
-# Others whose order matters, for the note on what was taken for what.
+# Others whose order matters, by their coords or their manifold.
 MEANINGS = {
     "upper": ("xx", "xy", "xz", "yy", "yz", "zz"),
     "lower": ("xx", "xy", "yy", "xz", "yz", "zz"),
     "hyperboloid": ("time",),
     "polar": ("distance", "angle"),
     "torus": ("tube angle", "ring angle"),
+    "fisher_gaussian": ("location", "scale"),
+    "fisher_cauchy": ("location", "scale"),
+    "fisher_frechet": ("scale", "shape"),
+    "fisher_pareto": ("shape", "scale"),
+    "fisher_gamma": ("shape", "rate"),
 }
 ON_SPHERE = ("ambient", "latlon", "stereographic")
 ANGLES = ("radians", "degrees")
@@ -167,7 +167,7 @@ class Space:
         self.coords: str | None = given.get("coords", next(iter(entry.coords), None))
         if self.coords is not None:
             checks.choose("coords", self.coords, entry.coords)
-        self.roles = ROLES.get(self.coords or name)
+        self.roles = ROLES.get(self.coords or "")
         self.meanings = self.roles or MEANINGS.get(self.coords or "", MEANINGS.get(name, ()))
         if name == "pose" and self.roles:
             self.meanings = (*"xyz", *(f"q{part}" for part in self.roles))

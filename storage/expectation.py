@@ -49,6 +49,7 @@ def expectation_of(space: Described) -> Expectation:
         other_unit = f"set manifold.degrees to {'false' if unit == 'degrees' else 'true'}"
         roles = _ATTITUDES.get(sequence)
         meanings = tuple(f"angle about {axis}" for axis in sequence)
+    curvature = space.parameter("curvature")
     return Expectation(
         check=space.check,
         roles=roles,
@@ -59,6 +60,7 @@ def expectation_of(space: Described) -> Expectation:
         sequence=sequence,
         takes_complex=space.takes_complex,
         symmetry=space.symmetry,
+        curvature=curvature if coords == "poincare" and curvature != -1 else None,
         meanings=meanings,
         factors=tuple((each.columns, expectation_of(each.space)) for each in space.factors),
         misreading=space.misreading,

@@ -17,7 +17,7 @@ from georce.storage.redaction import redact as redact
 
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(::|://)")
 # The metadata files that make a folder a Zarr array or group.
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
+ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 
 
 def is_remote(url: str) -> bool:
@@ -89,7 +89,7 @@ def is_folder(url: str) -> bool:
         if not is_remote(url):
             return local_path(url).is_dir()
         if remote.is_web(url):  # any page may look like a listing, so only a Zarr folder counts
-            return any(remote.holds_json(join(url, mark)) for mark in _ZARR_MARKS)
+            return any(remote.holds_json(join(url, mark)) for mark in ZARR_MARKS)
         system, path = filesystem(url)
         return bool(system.isdir(path))
 

@@ -97,9 +97,9 @@ class _KernelLock:
             if self._is_in_place():
                 break
             os.close(self._descriptor)  # the last holder removed this file as we opened it
-        with suppress(
-            OSError
-        ):  # only the wording of `BusyError` needs it, so a full disk may refuse
+        with suppress(OSError):  # only its owner may; other accounts must be able to open it too
+            os.fchmod(self._descriptor, 0o666)
+        with suppress(OSError):  # only a message needs it, so a full disk may refuse
             os.ftruncate(self._descriptor, 0)
             os.write(self._descriptor, json.dumps(_this_process()).encode())
 

@@ -33,9 +33,9 @@ from georce.storage.readers.objects import (
 )
 from georce.storage.redaction import printable
 from georce.storage.rows.arrangement import arrangement_of
-from georce.storage.rows.columns import spells_roles
 from georce.storage.rows.conversion import conversion_for
 from georce.storage.rows.doubts import doubts
+from georce.storage.rows.names import BY_NAMES, stated_order
 from georce.storage.rows.raw import Progress
 from georce.storage.source import WARNING, Expectation, Source, warnings_in
 
@@ -113,8 +113,8 @@ def _read_as_it_is(store: "StoreSource", options: ReadOptions, expect: Expectati
             f"A store is read as it is, and the angles in {store.name} are not in "
             f"{expect.angle_unit}. {other} the data again with --manifold and --coords."
         )
-    notes = [*store.notes, *convert.notes]
-    is_named = expect.roles and spells_roles(store.schema.names, expect.roles)
+    notes = [*(note for note in store.notes if not note.startswith(BY_NAMES)), *convert.notes]
+    is_named = stated_order(store.schema.names, expect)
     if expect.coords and not (is_named or expect.agrees_with(said.get("convention", ""))):
         notes.append(
             f"{WARNING}{store.name} was made of rows in {said['convention']}, but they are read in "

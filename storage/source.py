@@ -35,6 +35,7 @@ class Expectation:
     sequence: str = ""  # of Euler angles
     takes_complex: bool = False  # if so, a complex point gains a last axis: real, imaginary
     symmetry: str = ""  # of a crystal
+    curvature: float | None = None  # of a Poincaré ball other than the unit one
     meanings: tuple[str, ...] = ()  # of the columns in words, or of the first, if order matters
     factors: tuple[tuple[int | None, "Expectation"], ...] = ()  # of a product, with their widths
     # Given rows (n, width) and the names of their columns, says how they seem to be meant instead.
@@ -49,7 +50,7 @@ class Expectation:
         if self.sequence:
             return f"Euler angles {self.sequence} in {self.angle_unit}"
         if self.coords or self.manifold in ("", "euclidean", "custom"):
-            return self.coords or ""
+            return (self.coords or "") + f" at curvature {self.curvature}" * bool(self.curvature)
         return f"{self.manifold} coordinates"
 
     def agrees_with(self, convention: str) -> bool:

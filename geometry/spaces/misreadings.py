@@ -109,19 +109,36 @@ def _stray_column(holds: np.ndarray, names: Sequence[str], what: str) -> Misread
 
 
 def _identifier(rows: np.ndarray, names: Sequence[str]) -> Misreading | None:
-    is_whole = (rows == rows.round()).all(axis=0)
-    is_key = is_whole & (np.diff(np.sort(rows, axis=0), axis=0) > 0).all(axis=0)
-    what = "it alone holds whole numbers, and another in each row"
-    return _stray_column(is_key[None], names, what) if is_whole.sum() == 1 else None
+    """A sample takes rows at even steps, so a column that numbers them rises evenly too."""
+    rises = np.diff(rows, axis=0)
+    usual = np.median(rises, axis=0)
+    is_even = ((rises == usual).mean(axis=0) >= 3 / 4) & (usual > 0)
+    counts = is_even & (rows == rows.round()).all(axis=0)
+    return _stray_column(counts[None], names, "it counts up from row to row")
 
 
 def _directions(space: Space, rows: np.ndarray, names: Sequence[str]) -> Misreading | None:
     if off_unit_length(rows).mean() < 1 / 2:
         return None
-    others = _sums_of_the_others(rows**2)
-    is_unit = np.abs(others - 1) <= 2 * ROUNDING
-    found = _stray_column(is_unit, names, "without it the rows have unit length")
+    found = _stray_column(_is_unit_without(rows), names, "without it the rows have unit length")
     return found or _identifier(rows, names)
+
+
+def _is_unit_without(rows: np.ndarray) -> np.ndarray:
+    """For each entry, whether the rest of its row has unit length, and not merely by chance."""
+    others, variation = _sums_of_the_others(rows**2), (rows**2).std(axis=0)
+    is_law = AGREEMENT * others.std(axis=0) <= _sums_of_the_others(variation[None])[0]
+    return (np.abs(others - 1) <= 2 * ROUNDING) & is_law
+
+
+def _quaternions(space: Space, rows: np.ndarray, names: Sequence[str]) -> Misreading | None:
+    (found,) = np.nonzero(_is_unit_without(rows).mean(axis=0) >= NEARLY_ALL)
+    if len(found) != 1 or off_unit_length(rows).mean() < 1 / 2:
+        return None
+    return Misreading(
+        f"The rows look like a unit axis and an angle, in column {names[found[0]]}, and not like "
+        "quaternions. Convert them with scipy.spatial.transform.Rotation.from_rotvec(axis * angle)."
+    )
 
 
 def _shares(space: Space, rows: np.ndarray, names: Sequence[str]) -> Misreading | None:
@@ -148,11 +165,19 @@ def _sums_of_the_others(values: np.ndarray) -> np.ndarray:
 
 
 def _pose(space: Space, rows: np.ndarray, names: Sequence[str]) -> Misreading | None:
-    first, last = (1 - off_unit_length(part).mean() for part in (rows[:, :4], rows[:, 3:]))
-    if last < NEARLY_ALL <= first:
+    shares = [1 - off_unit_length(rows[:, first : first + 4]).mean() for first in range(4)]
+    if shares[3] >= NEARLY_ALL:
+        return None
+    if shares[0] >= NEARLY_ALL:
         cause = "The rows seem to have their quaternion first, but a pose has its position first."
         return Misreading(cause, [4, 5, 6, 0, 1, 2, 3])
-    return None
+    if (found := _quaternions(space, rows[:, 3:], names[3:])) or max(shares) < NEARLY_ALL:
+        return found
+    turn = ",".join(names[(first := int(np.argmax(shares))) : first + 4])
+    return Misreading(
+        f"The rows seem to have their quaternion in the columns {turn}. In data.columns, name the "
+        "three of the position and then these."
+    )
 
 
 def _transform(space: Space, rows: np.ndarray, names: Sequence[str]) -> Misreading | None:
@@ -241,6 +266,8 @@ _DETECTORS: dict[tuple[str, str | None], Detector] = {
     ("sphere", "ambient"): _directions,
     ("projective", None): _directions,
     ("simplex", None): _shares,
+    ("rotation", "xyzw"): _quaternions,
+    ("rotation", "wxyz"): _quaternions,
     ("pose", "xyzw"): _pose,
     ("pose", "wxyz"): _pose,
     ("pose", "matrix"): _transform,

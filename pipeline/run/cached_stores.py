@@ -49,8 +49,8 @@ def stores_in(cache: str) -> list[CachedStore]:
     found = []
     for name in files.listdir(cache):
         url = files.join(cache, name)
-        if (draft := re.fullmatch(rf"\.({_NAME})\.partial-\w+", name)) and not files.is_remote(url):
-            with suppress(GeorceError), versions.locked(files.join(cache, draft[1]), wait=False):
+        if re.fullmatch(_NAME, owner := versions.owner_of(name) or "") and not files.is_remote(url):
+            with suppress(GeorceError), versions.locked(files.join(cache, owner), wait=False):
                 found.append(CachedStore(url, *_usage(url), None, ""))
         elif re.fullmatch(_NAME, name) and (store := _describe(url)):
             found.append(store)
@@ -66,7 +66,7 @@ def remove(store: CachedStore) -> None:
     with versions.locked(store.url, wait=False):
         if not files.is_remote(store.url):
             with files.explained("remove", store.url):
-                path = path.rename(path.with_name(f".{path.name}.partial-removed"))
+                path = path.rename(versions.hidden_path(path))
             files.remove(str(path))
             return
         files.write_atomic(files.join(store.url, METADATA), group_metadata(KIND, complete=False))

@@ -39,7 +39,7 @@ def require_same(before: dict[str, Any], now: dict[str, Any], folder: str) -> No
     # A solver key that a later release adds is not a change.
     keys = [key for key in old | new if key in old or not key.startswith("solver.")]
     changed = [key for key in keys if old.get(key) != new.get(key)]
-    if not changed:
+    if not set(changed) - {"data.columns"}:  # the same numbers may have come to be named
         return
     lines = "".join(f"\n  {_describe(key, old.get(key), new.get(key))}" for key in changed)
     raise InputError(
@@ -51,7 +51,10 @@ def require_same(before: dict[str, Any], now: dict[str, Any], folder: str) -> No
 
 def _describe(key: str, old: Any, new: Any) -> str:
     if key == "data.fingerprint":
-        return "the data: its points, weights or groups are not the same"
+        return (
+            "the data: its points, weights or groups are not the same (if the files are, an "
+            "earlier version of georce read them otherwise)"
+        )
     if _is_digest(old) and _is_digest(new):
         return f"{key}: the contents are not the same (digest {old[:8]}, now {new[:8]})"
     return f"{key} was {json.dumps(old):.80}, and is now {json.dumps(new):.80}"

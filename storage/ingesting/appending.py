@@ -6,7 +6,7 @@ from georce.errors import InputError
 from georce.storage import files
 from georce.storage.ingesting.held_files import mark_of, marks_in, places_of
 from georce.storage.ingesting.ingest import digest, recipe_of, with_doubts
-from georce.storage.ingesting.parts import Model, Part, open_parts
+from georce.storage.ingesting.parts import Part, Reference, open_parts, statements_of
 from georce.storage.options import ReadOptions
 from georce.storage.readers.inputs import Inputs, find_inputs
 from georce.storage.rows.columns import listing
@@ -68,7 +68,8 @@ def append(
         counts = {"n_rows": held.n_rows, "n_skipped": held.n_skipped, "n_groups": held.n_groups}
         description = said | {
             "convention": convention or expect.convention,
-            "stamps": said.get("stamps", {}) | inputs.stamps,
+            "statements": statements_of(parts) | said.get("statements", {}),
+            "stamps": said.get("stamps", {}) | _stamps(inputs, options, held),
             "marks": [*marks_in(base), *(mark_of(part.file) for part in parts)],
             "earlier": [*said.get("earlier", ()), counts | {"fingerprint": held.fingerprint}],
         }
@@ -105,6 +106,14 @@ def _require_same_coordinates(
         )
 
 
+def _stamps(inputs: Inputs, options: ReadOptions, held: Manifest) -> dict[str, str]:
+    """Other arrays or columns of a file are other rows, so their choice is in the stamp."""
+    first = ReadOptions(**held.description.get("options", {}))
+    choice = [options.array, options.columns]
+    suffix = "" if choice == [first.array, first.columns] else f" {digest(choice)[:16]}"
+    return {name: stamp + suffix for name, stamp in inputs.stamps.items()}
+
+
 def _new_parts(
     inputs: Inputs, base: StoreSource, options: ReadOptions, expect: Expectation
 ) -> tuple[list[Part], list[str]]:
@@ -112,17 +121,19 @@ def _new_parts(
     held = base.manifest
     stamps, names = held.description.get("stamps", {}), [name for name, _, _ in held.origins]
     # A file whose stamp is unchanged need not be read to know it.
-    same = [name for name, stamp in inputs.stamps.items() if stamps.get(name) == stamp]
+    same = [n for n, stamp in _stamps(inputs, options, held).items() if stamps.get(n) == stamp]
     unknown = {file.name for file in inputs.files} - {*same}
-    model, parts = Model(base.name, held.schema, held.notes, is_store=True), []
-    for part in open_parts(inputs, options, expect, model, unknown) if unknown else ():
+    statements = held.description.get("statements", {})
+    store, parts = Reference(base.name, held.schema, held.notes, True, statements), []
+    for part in open_parts(inputs, options, expect, store, unknown) if unknown else ():
         name, place = part.file.name, next(places_of(part, base, expect), None)
         if place is None:
             parts.append(part)
         else:
             same.append(name if name == names[place] else f"{name} (as {names[place]})")
     notes = [f"The store has these already: {listing(sorted(same))}."] if same else []
-    if again := [part.file.name for part in parts if part.file.name in names]:
+    changed = {n for n, stamp in inputs.stamps.items() if not stamps.get(n, "").startswith(stamp)}
+    if again := [part.file.name for part in parts if part.file.name in changed.intersection(names)]:
         notes.append(
             f"{WARNING}the store had rows from {listing(again)} before. All present rows were "
             "added, so any that were there then count twice."

@@ -8,7 +8,7 @@ from typing import Any
 
 from georce.storage import files
 from georce.storage.ingesting.held_files import mark_of, places_of
-from georce.storage.ingesting.parts import open_parts
+from georce.storage.ingesting.parts import open_parts, statements_of
 from georce.storage.options import ReadOptions
 from georce.storage.readers.inputs import Inputs, find_inputs
 from georce.storage.rows.doubts import doubts
@@ -16,7 +16,6 @@ from georce.storage.rows.raw import Progress
 from georce.storage.source import Expectation
 from georce.storage.store import versions
 from georce.storage.store.chunks import FORMAT_VERSION
-from georce.storage.store.manifest import Manifest
 from georce.storage.store.reading import StoreSource
 from georce.storage.store.staging import Draft
 from georce.storage.store.writing import StoreSpec, in_rows, make_store, write_store
@@ -42,10 +41,9 @@ def ingest(
     """
     inputs, to = find_inputs(paths), files.absolute(str(to))
     found = None if overwrite else versions.current(to)
-    if found and found.recipe != recipe_of(inputs, options, expect):
-        overwrite = _is_of_an_earlier_release(found, inputs, options, expect)
-        if not overwrite and _holds_just(store := StoreSource(to), inputs, options, expect):
-            return with_doubts(store, options, expect)
+    is_other = found and found.recipe not in _recipes(inputs, options, expect)
+    if is_other and _holds_just(store := StoreSource(to), inputs, options, expect):
+        return with_doubts(store, options, expect)
     store = ingest_inputs(inputs, to, options, expect, progress, overwrite, manifold)
     return with_doubts(store, options, expect)
 
@@ -70,30 +68,26 @@ def recipe_of(inputs: Inputs, options: ReadOptions, expect: Expectation) -> str:
 
 
 def _first_recipe_of(inputs: Inputs, options: ReadOptions, expect: Expectation) -> str:
-    """The recipe as the first version of reading had it."""
     stamps = [(files.redact(file.url), file.stamp, file.partition) for file in inputs.files]
-    given = options.model_dump(exclude_defaults=True)
-    return digest([FORMAT_VERSION, stamps, given, expect.roles])
+    roles = expect.meanings if expect.coords in ("upper", "lower") else expect.roles
+    return digest([FORMAT_VERSION, stamps, options.model_dump(exclude_defaults=True), roles])
+
+
+def _recipes(inputs: Inputs, options: ReadOptions, expect: Expectation) -> list[str]:
+    """Today's recipe, and then those that the same command had in earlier releases.
+
+    A store with one of those is made anew, since the rules of reading have been mended since.
+    """
+    first = _first_recipe_of(inputs, options, expect)
+    second: list[Any] = [2, first, expect.angle_unit and [expect.angle_unit, expect.coords]]
+    if expect.manifold in ("pose", "shape", "rotation") or expect.takes_complex:
+        second.append([expect.manifold, expect.coords, expect.sequence, expect.symmetry])
+    return [recipe_of(inputs, options, expect), digest(second), first]
 
 
 def digest(facts: list[Any]) -> str:
     """A digest of facts that JSON can hold."""
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
-
-
-def _is_of_an_earlier_release(
-    found: Manifest, inputs: Inputs, options: ReadOptions, expect: Expectation
-) -> bool:
-    """Whether this very command made the store, by rules of reading that may since be mended."""
-    said = found.description
-    if "stamps" not in said:
-        return found.recipe == _first_recipe_of(inputs, options, expect)
-    ours = [
-        {file.name: file.stamp for file in inputs.files},
-        options.model_dump(exclude_defaults=True),
-    ]
-    is_same = digest([said["stamps"], said.get("options")]) == digest(ours)
-    return is_same and said.get("reading", 2) < READING_VERSION and "earlier" not in said
 
 
 def _holds_just(
@@ -121,13 +115,13 @@ def ingest_inputs(
     manifold: dict[str, Any] | None = None,
 ) -> StoreSource:
     """`ingest`, for files that have been found."""
-    recipe = recipe_of(inputs, options, expect)
+    recipe, *outdated = _recipes(inputs, options, expect)
 
     def write(draft: Draft) -> None:
         parts = open_parts(inputs, options, expect)
         description = {
             "options": options.model_dump(exclude_defaults=True),
-            "reading": READING_VERSION,
+            "statements": statements_of(parts),
             "convention": expect.convention,
             "stamps": inputs.stamps,
             "marks": [mark_of(part.file) for part in parts],
@@ -142,7 +136,7 @@ def ingest_inputs(
         report = in_rows(progress, [part.file.size for part in parts])
         write_store(draft, spec, parts, expect, report, inputs.require_unchanged)
 
-    source = make_store(files.absolute(to), recipe, overwrite, write)
+    source = make_store(files.absolute(to), recipe, overwrite, write, outdated)
     if progress and source.checked:
         progress(source.n_rows, source.n_rows)
     return source

@@ -1,8 +1,8 @@
 """The files of one data set: a reader for each, all giving rows that mean the same."""
 
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from georce.errors import InputError
 from georce.storage.options import ReadOptions
@@ -15,7 +15,7 @@ from georce.storage.rows.units import require_same_units, unit_in_name
 from georce.storage.source import WARNING, Expectation
 
 # Each part is compared with this many kinds of earlier ones. A data set seldom has three.
-MOST_MODELS = 8
+MOST_KINDS = 8
 
 
 class Part:
@@ -36,73 +36,87 @@ class Part:
         return self._convert(task())
 
 
-class Model(NamedTuple):
+class Reference(NamedTuple):
     """The rows that a part must agree with: those of another file, or of a store."""
 
     name: str
     schema: Schema
     notes: Sequence[str]
     is_store: bool = False
+    statements: Mapping[str, Any] = {}  # of a store, from `statements_of`
 
 
 def open_parts(
     inputs: Inputs,
     options: ReadOptions,
     expect: Expectation,
-    store: Model | None = None,
+    store: Reference | None = None,
     only: Container[str] | None = None,
 ) -> list[Part]:
     """A part for each file that has rows, or `only` for those with these names.
 
     They agree with each other, and with `store`.
     """
-    readers, heading, notes = _open_readers(inputs, options, expect, only)
-    parts, models = list[Part](), [store] if store else []
+    stated = store.statements if store else {}
+    heading = Heading(*stated["heading"]) if "heading" in stated else None
+    readers, heading, notes = _open_readers(inputs, options, expect, only, heading)
+    parts, references = list[Part](), [store] if store else []
     for file, reader in readers:
         part = Part(file, reader, options, expect)
-        if models:
-            ours, theirs = names_of(models[0].schema), names_of(part.schema)
+        if references:
+            ours, theirs = names_of(references[0].schema), names_of(part.schema)
             if ours != theirs and sorted(ours) == sorted(theirs):
-                in_order = options.model_copy(update={"columns": models[0].schema.columns})
+                in_order = options.model_copy(update={"columns": references[0].schema.columns})
                 part = Part(file, open_reader(file, in_order, expect, heading), in_order, expect)
-        model = Model(file.name, part.schema, part.notes)
-        for other in models:
-            _require_agreement(other, model, options, expect)
-        # One model of each kind is enough, however many files there are, and so is one warning.
-        if all(_kind(each) != _kind(model) for each in models):
-            for other in models:
-                part.notes += _on_silence(other, model, options)
-                part.notes += _on_silence(model, other, options)
-            models = [*models, model][:MOST_MODELS]
+        reference = Reference(file.name, part.schema, part.notes)
+        for other in references:
+            _require_agreement(other, reference, options, expect)
+        # One reference of each kind is enough, however many files there are, and so is one warning.
+        if all(_kind(each) != _kind(reference) for each in references):
+            for other in references:
+                part.notes += _on_unstated(other, reference, options)
+                part.notes += _on_unstated(reference, other, options)
+            references = [*references, reference][:MOST_KINDS]
         parts.append(part)
-    _require_one_crystal_frame(parts)
+    _require_one_crystal_frame(parts, store)
     parts[0].notes += notes
     return parts
 
 
+def statements_of(parts: list[Part]) -> dict[str, Any]:
+    """What the files say of themselves that those added later must share, for a store to keep."""
+    found = {}
+    for part in reversed(parts):
+        for key in ("heading", "crystal_frame"):
+            if value := getattr(part.reader, key, None):
+                found[key] = value
+    return found
+
+
 def _open_readers(
-    inputs: Inputs, options: ReadOptions, expect: Expectation, only: Container[str] | None
+    inputs: Inputs,
+    options: ReadOptions,
+    expect: Expectation,
+    only: Container[str] | None,
+    heading: Heading | None,
 ) -> tuple[list[tuple[InputFile, Reader]], Heading | None, list[str]]:
     """Text without a header gets that of the first file with one, as if `split` had cut them."""
-    readers, heading, notes = list[tuple[InputFile, Reader]](), None, list(inputs.notes)
+    readers, notes = list[tuple[InputFile, Reader]](), list(inputs.notes)
     for file in inputs.files:
-        is_wanted = only is None or file.name in only
-        if not is_wanted and file is not inputs.files[0]:
+        if only is not None and file.name not in only:
             continue
+        reader = None
         try:
             reader = open_reader(file, options, expect, heading)
-        except NoRowsError:
+            own = getattr(reader, "heading", None)
+        except NoRowsError as error:
             if len(inputs.files) == 1:
                 raise
             notes.append(f"{file.name} has no rows.")
-            continue
-        except InputError:
-            if is_wanted:
-                raise
-            continue  # it was opened only for its header
-        if heading is None and (heading := getattr(reader, "heading", None)):
+            own = error.heading
+        if heading is None and (heading := own):
             readers = [(each, open_reader(each, options, expect, heading)) for each, _ in readers]
-        readers += [(file, reader)] * is_wanted
+        readers += [(file, reader)] if reader else []
     if not readers:
         raise NoRowsError(inputs.name)
     return readers, heading, notes
@@ -114,17 +128,21 @@ def names_of(schema: Schema) -> list[str]:
     return [] if all(name.isdecimal() for name in names) else names
 
 
-def _require_agreement(model: Model, new: Model, options: ReadOptions, expect: Expectation) -> None:
-    if difference := _difference(model, new.schema, options, expect):
-        raise InputError(f"{new.name} does not match {model.name}: {difference}.")
+def _require_agreement(
+    reference: Reference, new: Reference, options: ReadOptions, expect: Expectation
+) -> None:
+    if difference := _difference(reference, new.schema, options, expect):
+        raise InputError(f"{new.name} does not match {reference.name}: {difference}.")
     if expect.angle_unit is None:
-        require_same_units((model.name, model.schema.units), (new.name, new.schema.units))
+        require_same_units((reference.name, reference.schema.units), (new.name, new.schema.units))
 
 
-def _difference(model: Model, new: Schema, options: ReadOptions, expect: Expectation) -> str | None:
-    held, whose = model.schema, "the store's" if model.is_store else "the other's"
+def _difference(
+    reference: Reference, new: Schema, options: ReadOptions, expect: Expectation
+) -> str | None:
+    held, whose = reference.schema, "the store's" if reference.is_store else "the other's"
     ours, theirs = names_of(held), names_of(new)
-    if model.is_store:  # it may have been made for no manifold, so its order may be any
+    if reference.is_store:  # it may have been made for no manifold, so its order may be any
         is_alike = all(_is_in_role_order(names, expect.roles) for names in (ours, theirs))
     else:
         is_alike = options.columns is not None or expect.roles is not None
@@ -144,7 +162,7 @@ def _difference(model: Model, new: Schema, options: ReadOptions, expect: Expecta
     ):
         if (one is None) != (other is None):
             return f"only {'the file' if one is None else 'the store'} has {noun}"
-    if model.is_store and new.dtype > held.dtype:
+    if reference.is_store and new.dtype > held.dtype:
         return (
             f"its numbers are {new.dtype}, and the store's {held.dtype} would round them. "
             "Ingest all the files together, with --overwrite"
@@ -159,44 +177,48 @@ def _is_in_role_order(names: list[str], roles: tuple[str, ...] | None) -> bool:
     return select(names, ReadOptions(), roles, "").coordinates == list(range(len(names)))
 
 
-def _decisions(model: Model) -> set[str]:
-    """Whether the names changed the order of the columns, and whether units changed the values."""
+def _decisions(reference: Reference) -> set[str]:
+    """Whether names changed the order of the columns, and whether units changed the values.
+
+    The notes tell, which every release has kept in its stores with these first words.
+    """
     starts = (REORDERED, CONVERTED)
-    return {start for start in starts if any(note.startswith(start) for note in model.notes)}
+    return {start for start in starts if any(note.startswith(start) for note in reference.notes)}
 
 
-def _kind(model: Model) -> tuple[Schema, set[str]]:
-    return model.schema, _decisions(model)
+def _kind(reference: Reference) -> tuple[Schema, set[str]]:
+    return reference.schema, _decisions(reference)
 
 
-def _on_silence(telling: Model, silent: Model, options: ReadOptions) -> list[str]:
+def _on_unstated(stating: Reference, other: Reference, options: ReadOptions) -> list[str]:
     """Warnings where one part says how it is meant, and another may be meant so without saying."""
-    notes, decisions = [], _decisions(telling) - _decisions(silent)
-    if REORDERED in decisions and not names_of(silent.schema) and options.columns is None:
+    notes, decisions = [], _decisions(stating) - _decisions(other)
+    if REORDERED in decisions and not names_of(other.schema) and options.columns is None:
         notes.append(
-            f"{WARNING}the columns of {telling.name} are put in order by their names, but "
-            f"{silent.name} has none, so it is read as {listing(telling.schema.columns or ())}. "
+            f"{WARNING}the columns of {stating.name} are put in order by their names, but "
+            f"{other.name} has none, so it is read as {listing(stating.schema.columns or ())}. "
             "If that is not its order, save it with names."
         )
-    names = silent.schema.columns or ()
-    if CONVERTED in decisions and not silent.schema.units and not any(map(unit_in_name, names)):
+    names = other.schema.columns or ()
+    if CONVERTED in decisions and not other.schema.units and not any(map(unit_in_name, names)):
         notes.append(
-            f"{WARNING}the angles of {telling.name} are converted from the unit that it states, "
-            f"but {silent.name} states none, so it is read in {telling.schema.units[0]}. If it is "
+            f"{WARNING}the angles of {stating.name} are converted from the unit that it states, "
+            f"but {other.name} states none, so it is read in {stating.schema.units[0]}. If it is "
             "in another unit, save it with that."
         )
     for option in ("weights", "group_by"):
-        ours, theirs = (plain(getattr(each.schema, option) or "0") for each in (telling, silent))
+        ours, theirs = (plain(getattr(each.schema, option) or "0") for each in (stating, other))
         if ours < theirs and not ours.isdecimal() and str(getattr(options, option)).isdecimal():
             notes.append(
-                f"{WARNING}by its position, {option} is the column {ours} of {telling.name} but "
-                f"{theirs} of {silent.name}. If they differ in meaning, give a name instead."
+                f"{WARNING}by its position, {option} is the column {ours} of {stating.name} but "
+                f"{theirs} of {other.name}. If they differ in meaning, give a name instead."
             )
     return notes
 
 
-def _require_one_crystal_frame(parts: list[Part]) -> None:
-    frames = {getattr(part.reader, "crystal_frame", None): part.file.name for part in parts}
+def _require_one_crystal_frame(parts: list[Part], store: Reference | None) -> None:
+    frames = {store.statements.get("crystal_frame"): store.name} if store else {}
+    frames |= {getattr(part.reader, "crystal_frame", None): part.file.name for part in parts}
     if len(frames := {frame: name for frame, name in frames.items() if frame}) > 1:
         (first, one), (second, other) = frames.items()
         raise InputError(

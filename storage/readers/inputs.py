@@ -20,7 +20,6 @@ from georce.storage.rows.columns import listing
 from georce.storage.source import WARNING
 from georce.storage.store.versions import restore
 
-_ZARR_MARKS = ("zarr.json", ".zarray", ".zgroup")
 # A folder stands for its files of the first of these kinds that it has.
 _FOLDER_KINDS = [
     re.compile(rf"\.({suffixes})(\.(gz|bz2|xz|zst|lz4|zip))?$", re.IGNORECASE)
@@ -176,10 +175,10 @@ def _expand(url: str, notes: list[str]) -> list[InputFile]:
         try:
             return [_describe(url)]
         except (FileNotFoundError, NotADirectoryError):
-            if url.startswith("http") and files.exists(files.join(url, _ZARR_MARKS[0])):
+            if url.startswith("http") and files.exists(files.join(url, files.ZARR_MARKS[0])):
                 return [InputFile(url, 1, "", is_zarr=True)]
             raise InputError(f"{name} does not exist. {_nearest(url)}") from None
-    if any(files.exists(files.join(url, mark)) for mark in _ZARR_MARKS):
+    if any(files.exists(files.join(url, mark)) for mark in files.ZARR_MARKS):
         return [InputFile(url, 1, "", is_zarr=True)]
     held = _walk(url)
     kind = kind_of_table(held)

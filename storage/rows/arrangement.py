@@ -6,7 +6,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from georce.errors import InputError
-from georce.storage.rows.columns import REORDERED, in_role_order, listing, plain, role_of
+from georce.storage.rows.columns import (
+    REORDERED,
+    in_role_order,
+    listing,
+    named_after,
+    plain,
+    role_of,
+)
 from georce.storage.rows.raw import Schema
 from georce.storage.source import Expectation
 
@@ -17,7 +24,7 @@ STAMPED = {"xyzw": 8, "wxyz": 8, "matrix": 13}
 POSITIONS = ("", "p", "t", "pos", "position", "trans", "translation")
 # A matrix's entry: a stem, and then its row and column, as in Dxy, r23 or cov_10_11.
 _ENTRY = re.compile(
-    r"(.*?)(?:([xyz])_?([xyz])|(?<!\d)(\d)(\d)|(\d+)[_,.]\s?(\d+))((?:[ _]\D.*)?\]?)"
+    r"(.*?)(?:([xyz])_?([xyz])(?![a-z])|(\d+)[_,.]\s?(\d+)|(?<!\d)(\d)(\d)(?!\d))(.*)"
 )
 
 
@@ -30,14 +37,17 @@ class Arrangement(NamedTuple):
         def picked(values: tuple[str, ...]) -> tuple[str, ...]:
             return tuple(values[at] for at in self.order) if len(values) > 1 else values
 
-        columns, units = schema.columns and picked(schema.columns), picked(schema.units)
+        # Columns without names keep their positions as names, by which messages can speak of them.
+        columns, units = picked(schema.columns or schema.names), picked(schema.units)
         return replace(schema, point_shape=self.shape, columns=columns, units=units)
 
 
 def arrangement_of(schema: Schema, expect: Expectation, is_chosen: bool) -> Arrangement | None:
     """None if the columns stay as they are. Those that the user has chosen are all kept."""
-    kinds = ("pose", "shape", "spd", "product")
-    if len(schema.point_shape) != 1 or expect.manifold not in kinds:
+    is_arranged = expect.manifold in ("pose", "shape", "product") or expect.meanings
+    if len(schema.point_shape) != 1 or not is_arranged or expect.roles:
+        return None
+    if expect.manifold != "pose" and schema.columns is None:
         return None
     names = schema.names
     if expect.manifold == "shape":
@@ -45,7 +55,7 @@ def arrangement_of(schema: Schema, expect: Expectation, is_chosen: bool) -> Arra
         order = [position for landmark in landmarks for position in landmark]
         shape: tuple[int, ...] = (len(landmarks), len(landmarks[0])) if landmarks else ()
     else:
-        order = _factors(names, expect) if expect.factors else _order(names, expect)
+        order = (_factors if expect.factors else _order)(names, expect, is_chosen)
         shape = (len(order),)
     is_same = order == list(range(schema.width)) and shape == schema.point_shape
     if not order or is_same or (is_chosen and len(order) < len(names)):
@@ -59,21 +69,28 @@ def arrangement_of(schema: Schema, expect: Expectation, is_chosen: bool) -> Arra
     return Arrangement(order, shape, notes)
 
 
-def _order(names: tuple[str, ...], expect: Expectation) -> list[int]:
+def _order(names: tuple[str, ...], expect: Expectation, is_chosen: bool) -> list[int]:
+    positions = list(range(len(names)))
     if expect.manifold == "pose":
-        return _pose(names, expect.coords or "")
+        # Entries may be named for the transposed matrix, so the user's own order counts for more.
+        is_final = is_chosen and expect.coords == "matrix"
+        return positions if is_final else _pose(names, expect.coords or "")
     if expect.coords in ("upper", "lower"):
         return _triangle(names, expect.coords)
+    if expect.manifold.startswith("fisher_"):
+        # Words such as mean and std occur in many names, so only a pair that is alike counts.
+        is_clear = not is_chosen and named_after(expect.meanings, names, positions) == positions
+        return in_role_order(expect.meanings, names, positions, "") if is_clear else positions
     # The order of a rotation's coordinates changes no distance, so `names` only warns of it.
     roles = None if expect.coords in ("xyzw", "wxyz") else expect.roles
-    return in_role_order(roles, names, list(range(len(names))), "the data")
+    return in_role_order(roles, names, positions, "the data")
 
 
-def _factors(names: tuple[str, ...], expect: Expectation) -> list[int]:
+def _factors(names: tuple[str, ...], expect: Expectation, is_chosen: bool) -> list[int]:
     """Each factor of a product keeps its columns, in the order that their names give them."""
     order = list(range(len(names)))
     for span, part in expect.parts(len(names)):
-        if len(inner := _order(names[span], part)) == len(names[span]):
+        if len(inner := _order(names[span], part, is_chosen)) == len(names[span]):
             order[span] = [span.start + position for position in inner]
     return order
 

@@ -23,6 +23,8 @@ _SPELLINGS = {
     "longitude": {"lon", "lons", "lng", "long", "longitude", "longitudes", "longitud",
                   "longitudine", "länge", "laenge", "längengrad", "долгота", "经度", "經度", "経度",
                   "경도"},
+    "yaw": {"yaw", "heading"},
+    "roll": {"roll", "bank"},
     "location": {"location", "loc", "mean", "mu", "μ"},
     "scale": {"scale", "sigma", "σ", "std", "sd", "stddev", "stdev"},
 }  # fmt: skip
@@ -121,7 +123,7 @@ def select(
             raise InputError(f"Column {names[twice]} of {file} is chosen twice. Name it once.")
     else:
         free = [position for position in range(len(names)) if position not in (weights, group_by)]
-        chosen = _named_after(roles, names, free)
+        chosen = named_after(roles, names, free)
         if not chosen and roles == GLOBE:
             chosen = _places(names, free, clue, file)
         chosen = chosen or [
@@ -213,7 +215,7 @@ def role_of(name: str, roles: tuple[str, ...]) -> tuple[str, str] | None:
     return found[0] if len({role for role, _ in found}) == 1 else None
 
 
-def _named_after(roles: tuple[str, ...] | None, names: Sequence[str], free: list[int]) -> list[int]:
+def named_after(roles: tuple[str, ...] | None, names: Sequence[str], free: list[int]) -> list[int]:
     """The columns of the one family of names, such as qx, qy, qz, qw, that spells every role."""
     if not roles:
         return []

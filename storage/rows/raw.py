@@ -17,7 +17,8 @@ Progress = Callable[[int, int | None], None]
 class NoRowsError(InputError):
     """A file is empty, which matters only if all are."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, heading: "Heading | None" = None) -> None:
+        self.heading = heading  # of a file that is nothing but a header
         super().__init__(f"{name} has no rows. A mean needs at least one point.")
 
 

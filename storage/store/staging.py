@@ -8,7 +8,7 @@ taken, so a writer that has lost its lease cannot undo the work of its successor
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -27,8 +27,13 @@ FLUSH_THREADS = 16
 _SUBGROUP = re.compile(r"version-[0-9a-f]{8}")
 
 
-def holds(url: str, recipe: str, overwrite: bool) -> bool:
-    """Whether `url` is already the store that `recipe` makes. Refuses a place that is taken."""
+def holds(url: str, recipe: str, overwrite: bool, outdated: Sequence[str] = ()) -> bool:
+    """Whether `url` is already the store that `recipe` makes. Refuses a place that is taken.
+
+    A store with one of the `outdated` recipes may be replaced without `overwrite`.
+    """
+    if overwrite and is_store(url):  # however damaged its attributes are
+        return False
     if (found := versions.current(url)) is None:
         # In this order, since a writer makes a place a store before it puts more there.
         is_taken = files.exists(url) and (
@@ -39,7 +44,7 @@ def holds(url: str, recipe: str, overwrite: bool) -> bool:
                 f"{files.redact(url)} exists and is not a georce store, so it is never "
                 "overwritten. Choose another place."
             )
-    if overwrite or found is None:
+    if overwrite or found is None or found.recipe in outdated:
         return False
     if found.recipe != recipe:
         raise InputError(
@@ -98,7 +103,7 @@ class _LocalDraft(Draft):
         self._target = files.local_path(self.store).resolve()
         for leftover in versions.hidden_beside(self._target):
             self._clear(leftover)
-        self.url = str(self._hidden())
+        self.url = str(versions.hidden_path(self._target))
         files.makedirs(self.url)
         files.write_bytes(files.join(self.url, METADATA), group_metadata(KIND, complete=False))
 
@@ -127,15 +132,12 @@ class _LocalDraft(Draft):
         if self.url and not self._clear(Path(self.url)):
             self._tell_of_readers(self.url)
 
-    def _hidden(self) -> Path:
-        return self._target.with_name(f".{self._target.name}.partial-{uuid.uuid4().hex[:8]}")
-
     def _clear(self, path: Path) -> bool:
         """Remove a folder unless it is pinned. Renamed first, it is never published in part."""
         if versions.is_pinned(path):
             return False
         with suppress(OSError, GeorceError):
-            files.remove(str(path.rename(self._hidden())))
+            files.remove(str(path.rename(versions.hidden_path(self._target))))
         return True
 
 
@@ -149,16 +151,13 @@ class _RemoteDraft(Draft):
     _folder, _may_be_published = "", False
 
     def begin(self, recipe: str) -> None:
-        if self._found is None:
-            files.makedirs(self.store)
-            unfinished = group_metadata(KIND, complete=False, recipe=recipe)
-            if not files.write_if(self._manifest_url, unfinished, None):
-                raise self._overtaken()
-            self._found = files.version_of(self._manifest_url)
         # The top is safe only if any writer that is still at work there writes the same chunks.
         top = group_attributes(self.store, KIND) or {}
-        if top.get("complete") or top.get("recipe") != recipe:
+        if top.get("complete") or top.get("recipe", recipe) != recipe:
             self._folder = f"version-{uuid.uuid4().hex[:8]}"
+        else:
+            files.makedirs(self.store)
+            self._mark_unfinished(recipe=recipe)
         self.url = files.join(self.store, self._folder) if self._folder else self.store
         # As groups, these draw no warning from other readers of Zarr.
         for name, kind in ((self._folder, "arrays"), (locks.LEASE_FOLDER, "leases")):
@@ -180,12 +179,25 @@ class _RemoteDraft(Draft):
                 folder = "" if name in ARRAYS else name if _SUBGROUP.fullmatch(name) else None
                 if folder not in (None, self._folder, *pinned):
                     files.remove(files.join(self.store, name))
+            if "" in pinned:  # its readers need no descriptions, by which Zarr would find old rows
+                for name in ARRAYS.intersection(names):
+                    files.remove(files.join(self.store, name, METADATA))
             for folder in pinned:
                 self._tell_of_readers(files.join(self.store, folder))
 
     def close(self) -> None:
-        if self._folder and not self._may_be_published:
+        if not self.url or self._may_be_published:
+            return
+        if self._folder:
             files.remove(self.url)
+        else:
+            self._mark_unfinished()  # with no recipe, since this writer has stopped for good
+
+    def _mark_unfinished(self, **attributes: str) -> None:
+        content = group_metadata(KIND, complete=False, **attributes)
+        if not files.write_if(self._manifest_url, content, self._found):
+            raise self._overtaken()
+        self._found = files.version_of(self._manifest_url)
 
 
 @contextmanager

@@ -64,10 +64,26 @@ def current(url: str) -> Manifest | None:
     return read_manifest(url)
 
 
+def hidden_path(target: Path) -> Path:
+    """A new name for a draft of a local store, or for a version that is on its way out."""
+    return target.with_name(f".{target.name}.partial-{uuid.uuid4().hex[:8]}")
+
+
+def owner_of(name: str) -> str | None:
+    """The name of the store to which such a hidden folder belongs."""
+    found = re.fullmatch(r"\.(.+)\.partial-([0-9a-f]{8}|removed)", name)
+    return found[1] if found else None
+
+
 def hidden_beside(target: Path) -> list[Path]:
-    """The drafts and the replaced versions of a local store."""
-    form = re.compile(rf"\.{re.escape(target.name)}\.partial-\w+")
-    return [target.with_name(n) for n in files.listdir(str(target.parent)) if form.fullmatch(n)]
+    names = files.listdir(str(target.parent))
+    return [target.with_name(name) for name in names if owner_of(name) == target.name]
+
+
+def _places_beside(target: Path) -> Iterator[Path]:
+    """Where a replaced version may be, in the order in which it moves. Each is found in turn."""
+    yield aside_of(target)
+    yield from hidden_beside(target)
 
 
 class Version:
@@ -100,7 +116,7 @@ class Version:
             return self._move_to(self._url, newest), newest
         if not files.is_remote(self._url):
             target = files.local_path(self._url).resolve()
-            for path in (aside_of(target), *hidden_beside(target)):
+            for path in _places_beside(target):
                 if (found := read_manifest(str(path))) and found.starts_with(self._manifest):
                     return self._move_to(str(path), found), found
         name = files.redact(self._url)

@@ -60,13 +60,17 @@ class _Part(NamedTuple):
 
 
 def make_store(
-    url: str, recipe: str, overwrite: bool, write: Callable[[Draft], None]
+    url: str,
+    recipe: str,
+    overwrite: bool,
+    write: Callable[[Draft], None],
+    outdated: Sequence[str] = (),
 ) -> StoreSource:
     """The store of `recipe`, which `write` makes unless it is there, or another writer makes it."""
-    if holds(url, recipe, overwrite):  # before the lock, which would touch the place
+    if holds(url, recipe, overwrite, outdated):  # before the lock, which would touch the place
         return StoreSource(url)
     with draft_of(url) as draft:
-        if is_new := not holds(url, recipe, overwrite):
+        if is_new := not holds(url, recipe, overwrite, outdated):
             write(draft)
         return StoreSource(url, checked=is_new)
 

@@ -98,6 +98,17 @@ CASES = {
                      QUATERNIONS, "q1,q2,q3,q0"),
     "q0 first, cubic": Case(table(COPIES.as_quat(scalar_first=True), "q0 q1 q2 q3"), CUBIC,
                             QUATERNIONS, "q1,q2,q3,q0"),
+    "qr first": Case(table(COPIES.as_quat(scalar_first=True), "qr qi qj qk"), CUBIC, QUATERNIONS,
+                     "qi,qj,qk,qr"),
+    "a stem before q0": Case(table(COPIES.as_quat(scalar_first=True), "a_q0 a_q1 a_q2 a_q3"), CUBIC,
+                             QUATERNIONS, "a_q1,"),
+    "heading, bank": Case(table(TURNS.as_euler("xyz")[:, ::-1], "heading pitch bank"),
+                          BUNGE | {"sequence": "xyz"}, TURNS.as_euler("xyz")),
+    "units after xx": Case(table(MRTRIX, "xx[Pa] yy[Pa] zz[Pa] xy[Pa] xz[Pa] yz[Pa]"), TRIANGLE,
+                           UPPER),
+    "mean in another sense": Case(table(GAUSSIANS, "flux mean_error"), {"name": "fisher_gaussian"},
+                                  GAUSSIANS),
+    "Stan's names": Case(table(GAUSSIANS, "mean se_mean"), {"name": "fisher_gaussian"}, GAUSSIANS),
     "q0 as it is meant": Case(table(COPIES.as_quat(scalar_first=True), "q0 q1 q2 q3"),
                               CUBIC | {"coords": "wxyz"}, np.roll(QUATERNIONS, 1, 1)),
     "q0 before x": Case(table(np.c_[np.roll(QUATERNIONS, 1, 1), POSITIONS], "q0 q1 q2 q3 x y z"),
@@ -126,13 +137,19 @@ CASES = {
     **with_and_without_normalize("Sophus", np.c_[QUATERNIONS, POSITIONS], {"name": "pose"}, POSES,
                                  "quaternion first"),
     **with_and_without_normalize("a total", table(np.c_[SHARES, np.ones(N)] * 99, "a b c d Total"),
+                                 {"name": "simplex"}, SHARES, "a,b,c,d"),
+    **with_and_without_normalize("an unnamed total", np.c_[SHARES, np.ones(N)] * 99,
                                  {"name": "simplex"}, SHARES, "sum of the others"),
+    **with_and_without_normalize("an id and a total", np.c_[IDS, SHARES * 99, np.full(N, 99)],
+                                 {"name": "simplex"}, SHARES, "counts up"),
+    **with_and_without_normalize("Sophus with a time", np.c_[TIMES, QUATERNIONS, POSITIONS],
+                                 {"name": "pose"}, POSES, "5,6,7,1,2,3,4"),
     **with_and_without_normalize("percentages at a depth", np.c_[100 * SHARES, POSITIONS[:, 0]],
                                  {"name": "simplex"}, SHARES, "add up to 100"),
     **with_and_without_normalize("a time stamp", np.c_[TIMES, DIRECTIONS], {"name": "sphere"},
                                  DIRECTIONS, "unit length"),
     **with_and_without_normalize("an id", table(np.c_[POSITIONS, IDS], "a b c id"),
-                                 {"name": "projective"}, DIRECTIONS, "whole numbers"),
+                                 {"name": "projective"}, DIRECTIONS, "counts up"),
     "counts": Case(SHARES * 250, {"name": "simplex"}, SHARES, "normalize"),
     "a far hyperboloid": Case(lifted(2), LORENTZ, lifted(2), "another hyperboloid",
                               {"curvature": -0.5}),
@@ -208,6 +225,13 @@ def test_a_pose_in_another_layout_is_offered_its_columns(rows, what):
         (table(PLACES, "lat lon"), {"name": "sphere", "normalize": True}, "coords latlon"),
         (table(GAUSSIANS, "mean variance"), {"name": "fisher_gaussian"}, "standard deviation"),
         (table(GAUSSIANS, "shape scale"), {"name": "fisher_gamma"}, "1/scale"),
+        (table(PLACES, "dec ra"), {"name": "sphere", "normalize": True}, "coords latlon"),
+        (table(PLACES, "colatitude lon"), GLOBE, "from the pole"),
+        (np.c_[DIRECTIONS, 1 + SHARES[:, 0]], {"name": "rotation"}, "a unit axis and an angle"),
+        (np.c_[POSITIONS, DIRECTIONS, IDS], {"name": "pose", "normalize": True}, "a unit axis"),
+        (np.c_[POSES, IDS], {"name": "pose", "normalize": True}, "in the columns 3,4,5,6"),
+        (table(POSES[:, :4], "t roll pitch yaw"), {"name": "rotation", "normalize": True}, "Euler"),
+        (table(QUATERNIONS, "a b c d"), CUBIC, "not clear which column is which"),
         (UPPER, {"name": "spd"}, "coords to upper or lower"),
         (np.ones((1, 400, 400)), {"name": "spd"}, "256×256. Keep fewer"),
         (-UPPER[:1], TRIANGLE, "Check the order of its entries"),
@@ -223,6 +247,11 @@ def test_the_cause_is_named(data, space, message):
     [
         (RANDOM.multinomial(10**6, [0.5, 0.3, 0.2], N), {"name": "simplex", "normalize": True}),
         (POSITIONS, {"name": "sphere", "normalize": True}),
+        (
+            RANDOM.normal([0, 0.15, 1], [0.01, 0.01, 8e-4], (N, 3)),
+            {"name": "sphere", "normalize": True},
+        ),
+        (np.c_[POSITIONS, RANDOM.integers(100, 9000, N)], {"name": "simplex", "normalize": True}),
         (np.c_[POSITIONS, 3 * QUATERNIONS], {"name": "pose", "normalize": True}),
         (lifted(1).round(3), LORENTZ),
         (lifted(1).astype(np.float32), LORENTZ),
@@ -246,6 +275,20 @@ def test_every_function_says_the_same(function):
         function(np.c_[QUATERNIONS, POSITIONS], "pose")
     with pytest.warns(UserWarning, match="another hyperboloid"):
         function(lifted(2), georce.manifold(**LORENTZ))
+
+
+def test_entries_named_for_the_transposed_matrix_can_be_put_right():
+    names = [f"M{i}{j}" for i in "1234" for j in "1234"]
+    whole = np.concatenate([TRANSFORMS, np.tile([0, 0, 0, 1], (N, 1, 1))], axis=1)
+    data, space = table(whole.mT, " ".join(names)), {"name": "pose", "coords": "matrix"}
+    columns = re.search(r"by column: ([\w,]+)", refusal(data, **space))[1]
+    mean = georce.frechet_mean(data, georce.manifold(**space), columns=columns).mean
+    np.testing.assert_allclose(mean[[3, 7, 11]], POSITIONS.mean(axis=0))
+
+
+def test_batch_mean_takes_more_weights_than_a_point_has_coordinates():
+    found = georce.batch_mean(np.ones((70_000, 1)), "euclidean", pd.Series(np.ones(70_000)).values)
+    assert found.mean == pytest.approx(1)
 
 
 def test_batch_mean_goes_by_the_names_of_a_frame():

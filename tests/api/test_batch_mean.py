@@ -124,7 +124,11 @@ def test_second_derivatives_are_refused():
     [
         ([0.0, 1.0], None, r"shape \(2,\)"),
         (np.zeros((3, 0, 2)), None, "at least 1"),
-        ([[[0, 1], [1, 0]], [[0, 1], [2, 0]]], None, r"index \[1, 1\] is not on the unit sphere"),
+        (
+            [[[0, 1], [1, 0]], [[0, 1], [2, 0]]],
+            None,
+            r"\[1, 1\] of points, .* not on the unit sphere",
+        ),
         ([[0, 1], [1, 0]], [1, 2, 3], "broadcast"),
         ([[0, 1], [1, 0]], [1, -2], r"index \[1\] is negative"),
         ([["a", "b"]], None, "numbers"),

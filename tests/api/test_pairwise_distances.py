@@ -98,9 +98,9 @@ def test_memory_is_little_more_than_the_result():
 @pytest.mark.parametrize(
     ("b", "words"),
     [
-        ([[1, 0, 0], [2, 0, 0]], "Point 1 of b is not on the unit sphere"),
+        ([[1, 0, 0], [2, 0, 0]], "Point 1 of b, .* is not on the unit sphere"),
         ([[1, 0]], r"shape \(3,\).*\(2,\)"),
-        ([[np.nan, 0, 1]], r"b has a value that is masked or not finite, at index \[0, 0\]"),
+        ([[np.nan, 0, 1]], r"Point 0 of b, column 0, .* missing or NaN"),
     ],
 )
 def test_bad_points_are_named(b, words):

@@ -9,7 +9,7 @@ from georce.errors import InputError
 from georce.storage.options import ReadOptions
 from georce.storage.readers.angles import axis_by_hemisphere, looks_like_angle
 from georce.storage.readers.numerals import is_absent, is_blank, looks_numeric, tidy
-from georce.storage.readers.text.decoding import Decoder
+from georce.storage.readers.text.decoding import Decoder, trimmed
 from georce.storage.readers.text.delimiters import (
     delimiter_around,
     find_delimiter,
@@ -21,7 +21,7 @@ from georce.storage.readers.text.records import SPACES, is_comment, split_record
 from georce.storage.readers.well_known import is_shape, kind_of_shapes
 from georce.storage.rows.axes import GLOBE
 from georce.storage.rows.columns import check_count
-from georce.storage.rows.raw import NoRowsError
+from georce.storage.rows.raw import Heading, NoRowsError
 from georce.storage.rows.units import axis_of, bare
 from georce.storage.source import Expectation
 
@@ -118,7 +118,8 @@ def find_dialect(
     below = [record for record in records if header is None or record.position > header.position]
     start = detector.first_data_line(below, header is not None, options)
     if start is None:
-        raise NoRowsError(name)
+        shown = tuple(trimmed(decoder.shown(field)) for field in header.fields) if header else ()
+        raise NoRowsError(name, Heading(name, shown, ()) if header else None)
     if header is None and options.header is not False:
         header = detector.header_in_comment(sorted(set(filled) - in_body), start, comments)
     units = detector.units(header, start, comments) if header else None

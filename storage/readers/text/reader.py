@@ -52,13 +52,13 @@ class TextReader:
             options = self._with_other_delimiter(options)
         dialect = find_dialect(self._sample(), options, expect, decoder, file.name)
         self._skipped_lines = options.skip_rows + dialect.first_data_line
-        names, self.heading = numbered(dialect.count), None
+        names, self.heading, lender = numbered(dialect.count), None, None
         if dialect.header is not None:
             names = [trimmed(decoder.shown(name)) for name in dialect.header]
             self.heading = Heading(file.name, tuple(names), dialect.units)
         elif heading and len(heading.names) == dialect.count:
             names, dialect = list(heading.names), replace(dialect, units=heading.units)
-            self.notes.append(f"Files without a header are read by that of {heading.file}.")
+            lender = heading.file
         keys = {key: value for key, value in file.partition.items() if key not in names}
         text_columns = dialect.text_columns()
         unfit = {*text_columns, *range(len(names), len(names) + len(keys))}
@@ -68,6 +68,9 @@ class TextReader:
         units = () if chosen.axes else tuple(map(dialect.unit, chosen.coordinates))
         self.schema = Schema((chosen.width,), **chosen.named(names), units=units * any(units))
         self.notes += chosen.notes
+        if lender:
+            is_reordered = chosen.coordinates != sorted(chosen.coordinates) and not options.columns
+            self.notes.append(_on_borrowed_header(lender, is_reordered))
         angles = angle_columns(self.schema.columns or (), self.schema.units, expect)
         self._angles = {at: how for at, how in zip(chosen.coordinates, angles, strict=False) if how}
         if expect.roles == GLOBE:
@@ -191,6 +194,15 @@ class TextReader:
                 content = content[end:]
                 yield chunk
             rest = content
+
+
+def _on_borrowed_header(lender: str, is_reordered: bool) -> str:
+    if not is_reordered:
+        return f"Files without a header are read by that of {lender}."
+    return (
+        f"{WARNING}files without a header are read by that of {lender}, which changes the order of "
+        "their columns. If they do not continue it, give them headers of their own."
+    )
 
 
 def _on_hemisphere_columns(dialect: Dialect, names: list[str], coordinates: list[int]) -> list[str]:

@@ -19,7 +19,7 @@ def test_stores_are_listed_and_cleared_and_a_resume_ingests_again(command):
     command("run", *PLACES, *UNTRACKED)
     (store,) = CACHE.iterdir()
     shutil.copytree(store, CACHE / "mine.zarr")
-    shutil.copytree(store, CACHE / f".{store.name}.partial-0000")  # of an ingest that was killed
+    shutil.copytree(store, CACHE / f".{store.name}.partial-0000aaaa")  # of a killed ingest
     (CACHE / f"notes-{16 * '0'}.zarr").mkdir()
     with draft_of(str(CACHE / f"busy-{16 * '0'}.zarr")) as draft:
         draft.begin("")

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import shutil
 import sqlite3
 import struct
 from contextlib import closing
@@ -41,7 +42,12 @@ def test_a_part_without_a_header_is_read_by_the_other_s(read, parts, header_at):
     contents[header_at] = "id,lon,lat\n7,10.5,50.5\n"
     source = read(parts(*contents), GLOBE)
     assert everything(source).points.tolist() == [[50.5, 10.5]] * 2
-    assert not warnings_in(source.notes)
+    assert "changes the order of their columns" in warnings_in(source.notes)[0]
+
+
+def test_a_file_may_be_nothing_but_the_header(read, parts):
+    source = read(parts("lon,lat\n", "10.5,50.5\n"), GLOBE)
+    assert everything(source).points.tolist() == [[50.5, 10.5]]
 
 
 def test_it_takes_the_other_s_units_weights_and_groups(read, parts):
@@ -51,10 +57,11 @@ def test_it_takes_the_other_s_units_weights_and_groups(read, parts):
     assert (everything(source).weights.tolist(), labels_of(source)) == ([2, 3], ["a", "b"])
 
 
-def test_it_does_so_when_a_glob_is_appended_again(parts, tmp_path):
+def test_it_does_so_when_it_is_appended(parts, tmp_path):
     paths = parts("lon,lat\n10.5,50.5\n", "12.5,52.5\n")
     ingest(paths[:1], tmp_path / "store", ReadOptions(), GLOBE)
-    grown = append(paths, tmp_path / "store", ReadOptions(), GLOBE).after
+    for path in (paths[1], shutil.copy(paths[1], tmp_path / "copy")):
+        grown = append([path], tmp_path / "store", ReadOptions(), GLOBE).after
     assert everything(grown).points.tolist() == [[50.5, 10.5], [52.5, 12.5]]
 
 
@@ -87,6 +94,23 @@ def test_a_store_that_is_read_in_other_coordinates_says_so(read, parts, tmp_path
     assert not read(tmp_path / "store", CIRCLE).notes
     other = read(tmp_path / "store", expecting("flat_torus", coords="degrees"))
     assert "made of rows in radians" in warnings_in(other.notes)[0]
+
+
+def test_a_warning_on_names_goes_when_a_store_is_read_as_it_says(read, parts, tmp_path):
+    turns = expecting("rotation")
+    made = ingest(parts("q0,q1,q2,q3\n1,0,0,0\n"), to := tmp_path / "store", ReadOptions(), turns)
+    assert warnings_in(made.notes) == warnings_in(read(to, turns).notes) != []
+    assert not warnings_in(read(to, turns, columns="q1,q2,q3,q0").notes)
+    assert not warnings_in(read(to, expecting("rotation", coords="wxyz")).notes)
+
+
+def test_maps_in_two_frames_are_not_mixed_by_an_append(parts, tmp_path):
+    ang = "# Symmetry 62\n0.3 0.5 0.7 0 0 100 0.9 1\n"
+    ctf = "3;3;5\t90;90;120\tTi\t9\t194\nPhase\tEuler1\tEuler2\tEuler3\n1\t17\t28\t10\n"
+    paths, turns = parts(ang, ctf), expecting("rotation", symmetry="622")
+    ingest(paths[:1], tmp_path / "store", ReadOptions(), turns)
+    with pytest.raises(InputError, match="each kind of map by itself"):
+        append(paths[1:], tmp_path / "store", ReadOptions(), turns)
 
 
 def test_a_tps_file_may_name_a_specimen_beside_its_count(read):

@@ -147,12 +147,8 @@ def test_a_store_from_an_earlier_reading_is_made_again(tmp_path, version):
     arguments = [str(tmp_path / "a.csv")], tmp_path / "store", ReadOptions()
     assert storing.ingest(*arguments).read(0).points.tolist() == [[0.5, 1]]
     document = json.loads((tmp_path / "store/zarr.json").read_text())
-    said = document["attributes"]["description"]
-    del said["reading"], said["convention"], said["marks"]
-    if version == 1:
-        del said["stamps"]
-        recipe = storing._first_recipe_of(find_inputs(arguments[0]), ReadOptions(), GLOBE)
-        document["attributes"]["recipe"] = recipe
+    recipes = storing._recipes(find_inputs(arguments[0]), ReadOptions(), GLOBE)
+    document["attributes"]["recipe"] = recipes[-version]
     (tmp_path / "store/zarr.json").write_text(json.dumps(document))
     points = storing.ingest(*arguments, GLOBE).read(0).points
     np.testing.assert_allclose(points, np.degrees([[0.5, 1]]))

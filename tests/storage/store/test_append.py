@@ -136,6 +136,15 @@ def test_a_zarr_array_is_known_by_its_content_too(tmp_path):
     assert everything(add(paths, to)).points.ravel().tolist() == [1, 2, 1, 3]
 
 
+def test_another_array_of_a_file_is_added(tmp_path):
+    np.savez(path := tmp_path / "days.npz", mon=[1.0], tue=[2.0])
+    ingest([str(path)], to := tmp_path / "store", ReadOptions(array="mon"))
+    for day in ("tue", "tue", "mon"):
+        grown = add([path], to, ReadOptions(array=day))
+        assert everything(grown).points.ravel().tolist() == [1, 2]
+        assert not warnings_in(grown.notes)
+
+
 def test_a_link_beside_its_file_does_not_count_twice(parts, tmp_path):
     link(Path(parts[0]))
     with pytest.raises(InputError, match=r"latest\.csv is the same file as .*0\.csv"):
@@ -152,6 +161,7 @@ def test_a_link_beside_its_file_does_not_count_twice(parts, tmp_path):
             "rotation --coords euler --set manifold.sequence=xyz --set manifold.degrees=true",
         ),
         ("flat_torus", "flat_torus --coords degrees"),
+        ("hyperbolic --set manifold.curvature=-0.25", "hyperbolic --set manifold.curvature=-0.5"),
     ],
 )
 def test_rows_in_other_coordinates_are_refused(command, first, second, is_recorded):

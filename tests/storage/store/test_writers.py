@@ -64,13 +64,14 @@ def stored_chunks(url):
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3])
 def test_a_race_on_a_disk_loses_nothing(tmp_path, seed):
-    assert store_races.race(str(tmp_path / "s.zarr"), tmp_path, seed, 0.1)["acknowledged"]
+    assert not store_races.race(str(tmp_path / "s.zarr"), tmp_path, seed, 0.1)["refused"]
 
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_race_on_s3_loses_nothing(s3, tmp_path, seed):
     with slow_s3(0.005):
-        assert store_races.race(f"{s3}/race-{seed}", tmp_path, seed, 2)["acknowledged"]
+        counts = store_races.race(f"{s3}/race-{seed}", tmp_path, seed, 2)
+    assert counts["refused"] <= counts["kills"]  # a killed writer's last request may come late
 
 
 @pytest.mark.parametrize("has_flock", [True, False])
@@ -132,6 +133,38 @@ def test_a_writer_that_has_lost_its_lease_undoes_nothing(s3, tmp_path, monkeypat
     assert values(verb("b", url)) == ([0.5, 2.5, 1.5] if verb is add else [1.5])
 
 
+def test_an_outdated_store_that_has_grown_meanwhile_is_not_made_again(url, monkeypatch):
+    outdated = [ingest(["a"], url, SKIPPING).manifest.recipe]
+    draft_of = writing.draft_of
+
+    def after_an_append(place):
+        add("b", url)
+        return draft_of(place)
+
+    monkeypatch.setattr(writing, "draft_of", after_an_append)
+    with pytest.raises(GeorceError, match="other data"):
+        writing.make_store(url, "newer", False, pytest.fail, outdated)
+
+
+def test_zarr_finds_the_rows_after_a_failed_start_and_never_old_ones(read, url):
+    with pytest.raises(GeorceError, match="not a number"):
+        ingest(["a"], url, ReadOptions())
+    ingest(["a"], url, SKIPPING)
+    reader = read(url)
+    assert zarr.open_group(url, mode="r")["points"].shape == (3, 1)
+    add("b", url)
+    found = zarr.open_group(url, mode="r").get("points")
+    assert found is None or found.shape == (6, 1)
+    assert values(reader) == [0.25, 0.5]
+
+
+def test_a_store_with_damaged_attributes_can_be_overwritten(url):
+    ingest(["a"], url, SKIPPING)
+    manifest = f"{url}/zarr.json"
+    files.write_atomic(manifest, files.read_bytes(manifest).replace(b"n_rows", b"rows"))
+    assert values(replace_with("b", url)) == [1.25, 1.5]
+
+
 def test_a_reader_keeps_its_version_until_it_lets_go(read, url):
     ingest(["a"], url, SKIPPING)
     before = described(StoreSource(url))
@@ -181,10 +214,11 @@ def test_a_write_between_the_manifest_and_the_tables_is_no_damage(url, monkeypat
 def test_what_the_user_keeps_in_a_store_stays(url, verb):
     ingest(["a"], url, SKIPPING)
     names = ["README", "group_notes", "version-final/points"]
+    names += ["../.s.zarr.partial-backup/notes"] * (not files.is_remote(url))
     for name in names:
         files.write_atomic(f"{url}/{name}", b"mine")
     verb("b", url)
-    assert [files.read_bytes(f"{url}/{name}") for name in names] == [b"mine"] * 3
+    assert [files.read_bytes(f"{url}/{name}") for name in names] == [b"mine"] * len(names)
 
 
 @pytest.mark.filterwarnings("error")
