@@ -13,7 +13,7 @@ from georce.geometry.backend.arrays import Array, jax, jnp, on_host
 from georce.geometry.complex_parts import as_complex
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
-from georce.solver.differentiable.means import means
+from georce.solver.batch_mean.means import means
 from georce.solver.settings import Settings
 from georce.storage.batches import Batch, read_batch
 from georce.storage.expectation import expectation_of

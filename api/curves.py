@@ -19,10 +19,12 @@ from georce.geometry.coordinates import refuse
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.solver import points
-from georce.solver.geodesic import logarithms, shooting
-from georce.solver.geodesic.terms import Terms, Tolerances
-from georce.solver.problem import uses_closed_form
+from georce.solver.geodesic import shooting
+from georce.solver.geodesic.choice import logarithms, uses_closed_form
+from georce.solver.geodesic.eager import Eager
+from georce.solver.geodesic.source import Workload
 from georce.solver.settings import Settings
+from georce.solver.terms import Terms, Tolerances
 from georce.storage.batches import matched, read_batch, read_tangents
 from georce.storage.expectation import expectation_of
 from georce.storage.source import Expectation
@@ -60,7 +62,7 @@ def distance(
     """The length of the shortest geodesic from `a` to `b`, to a relative error of `tol`."""
     pairs = _pairs(space, a, b, "b")
     centers = points.decode(pairs.geometry, pairs.a)
-    found = logarithms.find(pairs.geometry, centers, pairs.b, _tolerances(pairs, tol, geodesics))
+    found = logarithms(pairs.geometry, centers, pairs.b, _tolerances(pairs, tol, geodesics))
     # At a geodesic, the length's error is of second order in the curve's.
     settled = (found.error**2 <= tol * found.energy) & (found.energy_error <= tol * found.energy)
     _require(pairs, centers, found, settled)
@@ -73,7 +75,7 @@ def log(
     """The velocity at `a` of the shortest geodesic that reaches `b` at time 1."""
     pairs = _pairs(space, a, b, "b")
     centers = points.decode(pairs.geometry, pairs.a)
-    found = logarithms.find(pairs.geometry, centers, pairs.b, _tolerances(pairs, tol, geodesics))
+    found = logarithms(pairs.geometry, centers, pairs.b, _tolerances(pairs, tol, geodesics))
     _require(pairs, centers, found, found.within(tol))
     refuse(pairs.geometry.coordinates.log_faults(pairs.a, pairs.b), "Pair {} of a and b".format)
     steps = shooting.velocities(pairs.geometry, centers, found.V)
@@ -111,7 +113,7 @@ def geodesic(
     geometry, tolerances = pairs.geometry, _tolerances(pairs, tol, geodesics)
     centers = points.decode(geometry, pairs.a)
     if tolerances.closed_form:
-        steps = logarithms.find(geometry, centers, pairs.b, tolerances).V[:, None] * when[:, None]
+        steps = logarithms(geometry, centers, pairs.b, tolerances).V[:, None] * when[:, None]
         along = points.retract(
             geometry, centers.repeat(len(when), 0), steps.reshape(-1, geometry.dim)
         )
@@ -120,7 +122,9 @@ def geodesic(
         )
     # Between its ends a curve has only half the order of accuracy that its logarithm has.
     tolerances = tolerances._replace(accuracy=max(tolerances.accuracy**1.5, 1e-12))
-    found, paths = logarithms.trace(geometry, centers, pairs.b, tolerances, 1 - when)
+    found, paths = Eager(geometry, tolerances, Workload(len(centers))).trace(
+        centers, pairs.b, 1 - when
+    )
     _require(pairs, centers, found, found.within(tol))
     return pairs.shaped(paths)
 

@@ -21,7 +21,8 @@ from georce.pipeline.result import MINIMA, STATUSES, Group, Result
 from georce.point_sets import PointSet, not_found, point_set, squared_distances
 from georce.solver import points
 from georce.solver.geodesic import pairwise, shooting, tangents
-from georce.solver.problem import uses_closed_form
+from georce.solver.geodesic.choice import uses_closed_form
+from georce.solver.results.statistics import principal_directions
 from georce.solver.settings import Extras, Settings
 from georce.storage.batches import read_batch
 from georce.storage.expectation import expectation_of
@@ -127,7 +128,8 @@ class TangentSpace(_Estimator):
         X = self._validated(X, reset=True)
         weights = _weights(sample_weight, len(X))
         self.mean_ = self._keep(self._solve(X, weights))[0]
-        self._n_features_out, self.components_ = count or self._geometry.dim, None
+        self._n_features_out = count or self._geometry.dim
+        self.components_: Any = None
         if count is not None:
             self._analyse(self._logarithms(self._rows(X)), weights, count)
         return self
@@ -145,7 +147,7 @@ class TangentSpace(_Estimator):
                 f"X has {features.shape[1]} features, but transform gives {self._n_features_out}."
             )
         logs = features if self.components_ is None else features @ self.components_
-        steps = tangents.steps_of(geometry, self._center, logs, geometry.closed_form)
+        steps = tangents.steps_of(geometry, self._center, logs, bool(geometry.closed_form))
         centers = self._center[None].repeat(len(steps), axis=0)
         ends, known = shooting.shoot(geometry, centers, steps, tangents.HEADROOM * self.tol)
         if not known.all():
@@ -165,18 +167,15 @@ class TangentSpace(_Estimator):
         return logs
 
     def _analyse(self, logs: np.ndarray, weights: np.ndarray | None, count: int) -> None:
-        """The eigenvectors of Σ w Log Logᵀ / Σ w, by an SVD, which needs no dim × dim matrix."""
         if count > min(logs.shape):
             raise InputError(
                 f"n_components={count} must be at most the number of points, n_samples="
                 f"{len(logs)}, and the manifold's dimension, {logs.shape[1]}."
             )
-        shares = np.full(len(logs), 1 / len(logs)) if weights is None else weights / weights.sum()
-        _, values, axes = np.linalg.svd(logs * np.sqrt(shares)[:, None], full_matrices=False)
-        largest = axes[np.arange(count), np.abs(axes[:count]).argmax(axis=1)]
-        self.components_ = axes[:count] * np.sign(largest)[:, None]
-        self.explained_variance_ = values[:count] ** 2
-        self.explained_variance_ratio_ = self.explained_variance_ / (values @ values or 1)
+        found = principal_directions(
+            logs, np.ones(len(logs)) if weights is None else weights, count
+        )
+        self.components_, self.explained_variance_, self.explained_variance_ratio_ = found
 
 
 class NearestMean(ClassifierMixin, _Estimator):
@@ -288,7 +287,7 @@ class KMeans(ClusterMixin, _Estimator):
     def _assigned(self, X: Any, sample_weight: Any) -> tuple[np.ndarray, float]:
         rows, geometry = self._rows(X), self._geometry
         centers = as_parts(self.cluster_centers_).reshape(len(self.cluster_centers_), -1)
-        found = pairwise.nearest(geometry, centers, rows, geometry.closed_form, self.tol)
+        found = pairwise.nearest(geometry, centers, rows, bool(geometry.closed_form), self.tol)
         if not found.is_sure.all():
             raise not_found(f"a centre and point {found.is_sure.argmin()} of X")
         weights = _weights(sample_weight, len(rows))

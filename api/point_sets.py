@@ -10,7 +10,7 @@ from georce.errors import GeorceError, InputError
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.solver.geodesic import pairwise
-from georce.solver.problem import uses_closed_form
+from georce.solver.geodesic.choice import uses_closed_form
 from georce.solver.settings import Settings
 from georce.storage.batches import Batch, matched, read_batch
 from georce.storage.expectation import expectation_of

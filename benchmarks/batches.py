@@ -10,7 +10,7 @@ import argparse
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from statistics import median
 from typing import Any
 from unittest.mock import patch
@@ -21,10 +21,12 @@ import numpy as np
 import georce
 from benchmarks import problems
 from benchmarks.markdown import table
-from georce.geometry.backend import device, tiles
+from georce.geometry.backend import device
 from georce.solver import points
+from georce.solver.descent.candidates import Candidates
 from georce.solver.driver import Solver
-from georce.solver.geodesic import orders
+from georce.solver.geodesic import programs
+from georce.solver.methods.descent import evaluation
 from georce.solver.protocol import Points, Query
 from georce.solver.settings import Settings
 from georce.storage.opening import open_data
@@ -64,7 +66,6 @@ class Meter:
     rules: int = 0
     inward: int = 0
     outward: int = 0
-    padding: list[float] = field(default_factory=list)  # rows computed for each row given
 
 
 @contextmanager
@@ -75,10 +76,7 @@ def metered() -> Iterator[Meter]:
         function: Callable[..., Any], static: Any, *arguments: Any, **options: Any
     ) -> Any:
         meter.inward += any(isinstance(each, np.ndarray) for each in jax.tree.leaves(arguments))
-        is_rule = function is orders.sub_iterations or getattr(static, "closed_form", None)
-        if function is tiles.run_chunk:
-            is_rule, rows = static.options, max(arguments[-1], device.SMALLEST_SIZE)
-            meter.padding.append(-(-rows // static.tile) * static.tile / rows)
+        is_rule = function is programs.add_up
         meter.rules += bool(is_rule)
         began = time.perf_counter()
         found = jax.block_until_ready(launch(function, static, *arguments, **options))
@@ -106,11 +104,13 @@ def measure(space: Any, rows: np.ndarray, center: np.ndarray, **settings: Any) -
     source = open_data(rows, ReadOptions(), Expectation(space.check, space.roles), None, None)
     manifold = space.bind(source.point_shape)
     problem = Solver(manifold, Settings(**settings), layout_of(source)).problem
-    given = points.decode(manifold, center[None]), np.zeros(1, int), 0.4 * problem.settings.tol
-    query, batches = problem.evaluate(problem.schedule.everything, *given)
+    at = Candidates.at(problem.goal(), np.zeros(1), points.decode(manifold, center[None]))
+    query, batches = evaluation(
+        problem, problem.schedule.everything, at, 0.4 * problem.settings.tol
+    )
     runs = []
     with closing(BatchWorker(WorkerSpec(space, source))) as worker:
-        for turn in range(1 + (1 if manifold.costly_metric else REPEATS)):
+        for turn in range(1 + (1 if manifold.cost.is_network else REPEATS)):
             began = time.perf_counter()
             batch = worker.run(_Rows(query.selection), batches[turn % 2])
             read = time.perf_counter()
@@ -120,7 +120,7 @@ def measure(space: Any, rows: np.ndarray, center: np.ndarray, **settings: Any) -
             runs.append((read - began, seconds, 1 - meter.compiled_seconds / seconds))
     read, seconds, outside = map(median, zip(*runs[1:], strict=True))
     count = np.count_nonzero(batch.weights)
-    padding = max([len(batch.rows) / max(count, device.SMALLEST_SIZE), *meter.padding])
+    padding = len(batch.rows) / max(count, device.SMALLEST_SIZE)
     times = f"{read * 1e3:.1f}", f"{seconds * 1e3:,.1f}", f"{outside:.1%}"
     return [
         f"{count:,}",

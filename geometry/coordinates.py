@@ -12,7 +12,7 @@ from georce.geometry.backend.arrays import Array, jax
 Faults = list[tuple[np.ndarray, str]]
 
 # A point may miss its manifold by this share of the manifold's scale: three printed decimals.
-ROUNDING = 2e-3
+PRINTING_ERROR = 2e-3
 
 
 def refuse(faults: Faults, subject: Callable[[int], str]) -> None:

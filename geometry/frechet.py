@@ -4,22 +4,24 @@ Newton's method needs its gradient and Hessian. These classes get them from any 
 whose sums can be had more cheaply than its logarithms has subclasses.
 """
 
-from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 from math import inf, pi, sqrt
 from typing import Any
 
 import numpy as np
 
 from georce.geometry.backend import linalg
+from georce.geometry.backend.arrays import Array, xp
 
 Manifold = Any  # `manifold.py` imports this module
-RowBound = Callable[[Manifold, np.ndarray], np.ndarray]
 
 # Up to this many columns, NumPy is quicker with the points along the contiguous axis.
 NARROW = 16
 # So many distances, and what leads to them, stay in the cache.
 CACHED_DISTANCES = 2**15
+
+# The half-width of a difference, as a share of the rows' distance: the cube root of the rounding.
+DIFFERENCE = 1e-5
 
 
 class FrechetFunction:
@@ -46,11 +48,23 @@ class FrechetFunction:
         return np.concatenate([self._squares(part) @ self.weights for part in parts])
 
     def _squares(self, centers: np.ndarray) -> np.ndarray:
-        logs = self.manifold.log(self.manifold.anchor(centers.T[..., None]), self.points[:, None])
+        logs = self.manifold.closed_form.log(
+            self.manifold.anchor(centers.T[..., None]), self.points[:, None]
+        )
         return linalg.dot(logs, logs)
 
     def at(self, center: np.ndarray) -> "Expansion":
         return Expansion(self, center)
+
+    def secant(self, center: np.ndarray, step: np.ndarray, half_width: float) -> np.ndarray:
+        """The Hessian times a step, on average over `half_width` to either side of the centre.
+
+        Unlike the Hessian at one point, it feels the rows that cross the cut locus on the way.
+        """
+        manifold, share = self.manifold, half_width / (np.linalg.norm(step) or 1)
+        ends = manifold.retract(manifold.anchor(center[:, None]), np.outer(step, [-share, share]))
+        behind, ahead = (found.in_frame(found.V) for found in map(self.at, ends.T))
+        return (behind - ahead) / (2 * share)
 
 
 class Expansion:
@@ -64,8 +78,11 @@ class Expansion:
 
     def __init__(self, function: FrechetFunction, center: np.ndarray) -> None:
         self.manifold, self.weights = function.manifold, function.weights
+        self.function, self.center = function, center
         self.anchor = self.manifold.anchor(center[:, None])
-        self.logs, rounding = self.manifold.log_and_rounding(self.anchor, function.points)
+        self.logs, rounding = self.manifold.closed_form.log_and_rounding(
+            self.anchor, function.points
+        )
         self.distances, self.V = linalg.norm(self.logs), self.logs @ self.weights
         self.rounding = float((rounding * self.weights).sum())
 
@@ -78,7 +95,7 @@ class Expansion:
         return float(self.distances.max())
 
     @cached_property
-    def pull(self) -> float:
+    def gradient_norm(self) -> float:
         return sqrt(self.V @ self.V)
 
     @cached_property
@@ -88,7 +105,7 @@ class Expansion:
         At an angle x, with h = x cot x, a row's rate is √K·hypot(h′, (1 − h) cot x). That is under
         ½√K/(1 − x/π)², and the quarter of the way less than doubles it.
         """
-        low, high = self.manifold.curvature
+        low, high = self.manifold.facts.curvature
         if not 0 < low == high:
             return inf
         return sqrt(high) * float(
@@ -97,36 +114,67 @@ class Expansion:
 
     @cached_property
     def _across(self) -> tuple[float, np.ndarray]:
-        assert self.manifold.curvature is not None
-        across = transverse(self.manifold.curvature[0], self.distances)
+        assert self.manifold.facts.curvature is not None
+        across = transverse(self.manifold.facts.curvature[0], self.distances)
         return self.weights @ across, self.weights * linalg.ratio(1 - across, self.distances**2, 0)
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
-        """The Hessian times a vector, or each row of a matrix, if the curvature is constant.
+        """The Hessian times a vector, or times each row of a matrix.
 
-        A row's is 1 along its logarithm and `transverse` across it.
+        Under constant curvature, a row's is 1 along its logarithm and `transverse` across it.
         """
+        if len(set(self.manifold.facts.curvature or ())) != 1:
+            return np.apply_along_axis(self._by_differences, -1, vectors)
         average, along = self._across
         return average * vectors + ((vectors @ self.logs) * along) @ self.logs.T
 
-    def convexity(self, by_curvature: RowBound) -> float:
+    def _by_differences(self, vector: np.ndarray) -> np.ndarray:
+        return self.function.secant(self.center, vector, DIFFERENCE * (self.reach or 1))
+
+    def convexity(self) -> float:
         """An m that, if positive, puts the global minimum within 2|V|/m of the centre.
 
-        `by_curvature` gives each row's share in it from its squared distance. Some know more.
+        Any space has the one that follows from its curvature. Some know more.
         """
-        return float(by_curvature(self.manifold, self.distances**2) @ self.weights)
+        return float(convexity(self.manifold, self.distances**2) @ self.weights)
 
     def moved(self, vector: np.ndarray) -> np.ndarray:
         """The exponential."""
-        return self.manifold.exp(self.anchor, vector[:, None])[:, 0]
+        return self.manifold.closed_form.exp(self.anchor, vector[:, None])[:, 0]
 
     def in_frame(self, vector: np.ndarray) -> np.ndarray:
         """As a step in the manifold's frame."""
         return vector
 
-    def hessian(self) -> np.ndarray:
-        """As a matrix in the manifold's frame."""
-        return self.times(np.eye(self.manifold.dim))
+    def from_frame(self, step: np.ndarray) -> np.ndarray:
+        """The inverse of `in_frame`."""
+        return step
+
+    def times_in_frame(self, steps: np.ndarray) -> np.ndarray:
+        """`times`, for steps (count, dim) in the manifold's frame."""
+        products = self.times(np.array([self.from_frame(each) for each in steps]))
+        return np.array([self.in_frame(each) for each in products])
+
+
+def convexity(manifold: Manifold, squares: Array, logs: Array = None) -> Array:
+    """A lower bound on x cot x, for x = √κ·dist in a CAT(κ) space; huge and negative if not one.
+
+    Let m be its weighted average at a centre. By comparison with the sphere, on which arccos² is
+    convex in the inner product, any point at an angle r from the centre has
+
+        variance ≥ (that at the centre) + 2m(1 − cos r)/κ − 2|V| sin r/√κ.
+
+    So if m > 0, the global mean is within 2|V|/m. The bound is the series 1 − Σ 2x²/(k²π² − x²),
+    with x = π in the denominators after the first. A product has the least of its factors' bounds.
+    """
+    if logs is not None and (parts := manifold.factor_logs(logs)):
+        bounds = (convexity(factor, (log * log).sum(axis=0), log) for factor, log in parts)
+        return reduce(xp.minimum, bounds)
+    kappa = manifold.facts.model_curvature
+    if kappa is None or kappa == np.inf:
+        return xp.full_like(squares, -(np.finfo(squares.dtype).max ** 0.5))
+    shares = xp.minimum(squares * (kappa / pi**2), 1 - 4 * np.finfo(squares.dtype).eps)
+    return 1 - shares * (1.5 + 2 / (1 - shares))
 
 
 def transverse(curvature: float, distances: np.ndarray) -> np.ndarray:

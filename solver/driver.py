@@ -1,10 +1,8 @@
 """The solver as a state machine: `plan` asks for a round, and `advance` takes in its answer.
 
-    seed or newton → survey ⇄ proof or multistart → curvature → adaptive
-                   → finish ⇄ curvature → statistics → done
-
-The survey finds the right basin on a sample, or on all rows if they are few or grouped. The next
-phase is always the first that has work to do, so a finished run can go on under a new goal.
+A survey finds the right basin on a sample, or on all rows if they are few or grouped. The adaptive
+average and the finish then take the best of its candidates to the tolerance. The next phase is
+always the first in `AGENDA` that has work to do, so a finished run can go on under a new goal.
 """
 
 from collections.abc import Callable
@@ -14,53 +12,56 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from georce.geometry.manifold import Manifold
-from georce.solver import points, records
-from georce.solver.algorithm2 import Average
-from georce.solver.descent import errors, rivalry
 from georce.solver.descent.candidates import Candidates
+from georce.solver.descent.objectives import Objective
 from georce.solver.geodesic.mesh import PANEL
-from georce.solver.geodesic.terms import SAFETY
-from georce.solver.phases import (
-    adaptive,
-    descent,
-    hessian,
-    multistart,
-    newton,
-    printed,
-    proof,
-    statistics,
-)
+from georce.solver.methods import algorithm2, descent, hessian, newton, paper
+from georce.solver.minima import multistart, proof, survey
 from georce.solver.problem import PASSES, Problem
 from georce.solver.protocol import Layout, Progress, Round, Solution
-from georce.solver.results import solution
+from georce.solver.results import moments, solution
 from georce.solver.settings import Extras, Settings
-from georce.solver.state import State
-
-# A survey that takes more steps than this is on a plateau, and leaves the rest to the finish.
-MOST_SURVEY_STEPS = 64
-# After a survey, a minimum is kept if rows that were off by this share of the spread could make it
-# the lowest: a few times the survey's last step. A sample adds its own doubt.
-SURVEY_DOUBT = 4 * errors.SURVEY_STEP
+from georce.solver.state import State, Turn
 
 
 class Phase(NamedTuple):
-    plan: Callable[[Problem, State], Round]
-    absorb: Callable[[Problem, State, Any], State]
+    name: str
+    is_due: Callable[[Problem, State], Any]
+    run: Callable[[Problem, State], Turn] | None  # None ends the search for the mean
+    needs_rounds: bool = False  # whether `max_rounds` ends the search here
 
 
+Move = Callable[[Problem, State], State | None]
+"""A change that reads no rows. It gives None if it has nothing to change."""
+
+AGENDA: tuple[Phase | Move, ...] = (
+    Phase("paper", paper.is_due, paper.iterate),
+    Phase("newton", newton.is_due, newton.descend),
+    Phase("seed", lambda _, state: not state.generations, multistart.seed),
+    Phase("proof", lambda _, state: state.arcs is not None, proof.prove),
+    Phase("done", descent.is_settled, None),
+    Phase("done", algorithm2.has_converged, None),
+    Phase("adaptive", algorithm2.is_due, algorithm2.sample, needs_rounds=True),
+    algorithm2.end_sampling,
+    Phase("finish", descent.is_moving, descent.descend, needs_rounds=True),
+    Phase("proof", lambda *given: proof.due(*given).any(), proof.prove, needs_rounds=True),
+    Phase("multistart", lambda *given: multistart.contested(*given).any(), multistart.draw, True),
+    survey.prune_before_searching,
+    Phase("finish", descent.is_searching, descent.descend, needs_rounds=True),
+    survey.prune,
+    Phase("hessian", hessian.is_due, hessian.measure),
+    survey.end,
+    multistart.hop,
+)
+OUTPUTS = (
+    Phase("statistics", moments.are_due, moments.measure),
+    Phase("confidence", moments.lacks_hessian, moments.measure_hessian),
+)
+# During the survey, the rounds of `finish` go by the name `survey`.
 PHASES = {
-    "paper": Phase(printed.plan, printed.absorb),
-    "seed": Phase(multistart.plan, multistart.absorb),
-    "newton": Phase(newton.plan, newton.absorb),
-    "proof": Phase(proof.plan, proof.absorb),
-    "survey": Phase(descent.plan, descent.absorb),
-    "multistart": Phase(multistart.plan, multistart.absorb),
-    "curvature": Phase(hessian.plan, hessian.absorb),
-    "adaptive": Phase(adaptive.plan, adaptive.absorb),
-    "finish": Phase(descent.plan, descent.absorb),
-    "statistics": Phase(statistics.plan_moments, statistics.absorb_moments),
-    "hessian": Phase(statistics.plan_hessian, statistics.absorb_hessian),
+    each.name: each.run for each in (*AGENDA, *OUTPUTS) if isinstance(each, Phase) and each.run
 }
+PHASES["survey"] = PHASES["finish"]
 
 # Unknowns are infinite or NaN, and fail the comparisons that they reach.
 _quietly = np.errstate(all="ignore")
@@ -68,29 +69,32 @@ _quietly = np.errstate(all="ignore")
 
 class Solver:
     def __init__(
-        self, manifold: Manifold, settings: Settings, layout: Layout, extras: Extras | None = None
+        self,
+        manifold: Manifold,
+        settings: Settings,
+        layout: Layout,
+        extras: Extras | None = None,
+        objective: Objective | None = None,
     ) -> None:
-        self.problem = Problem(manifold, settings, layout, extras or Extras())
+        """`objective` takes the place of the one that `settings.statistic` names."""
+        self.problem = Problem(manifold, settings, layout, extras or Extras(), objective)
 
     def start(self) -> State:
         problem = self.problem
         nobody = Candidates.at(problem.goal(), np.zeros(0), np.zeros((0, 0)))
         # Without positive curvature there is one basin, and nothing to survey but a sample.
         sample = problem.schedule.sample
-        state = State(
-            "paper", nobody, sample, bool(sample) or problem.manifold.model_curvature != 0
-        )
-        return state if problem.paper else _next(problem, state)
+        is_curved = problem.manifold.facts.model_curvature != 0
+        return _next(problem, State("seed", nobody, sample, bool(sample) or is_curved))
 
     @_quietly
     def reopen(self, state: State) -> State:
         """`state` in the phase that the settings now call for."""
-        if self.problem.paper and not printed.is_over(self.problem, state):
+        if self.problem.paper and not paper.is_over(self.problem, state):
             # Algorithm 2 goes on from its averages. Algorithm 1 keeps no curves, and starts again.
-            return replace(
-                self.start(), printed=state.printed, rounds=state.rounds, rows_read=state.rows_read
-            )
-        return _next(self.problem, replace(state, probes=None, settled=False))
+            kept = {"printed": state.printed, "rounds": state.rounds, "rows_read": state.rows_read}
+            return replace(self.start(), **kept)
+        return _next(self.problem, replace(state, lanczos=None))
 
     def rewind_to_rows(self, state: State) -> State:
         """A finished `state`, before the pass that gives each row's output."""
@@ -99,15 +103,18 @@ class Solver:
     @_quietly
     def plan(self, state: State) -> Round | None:
         """The next round, or None when the run is over."""
-        return None if state.phase == "done" else PHASES[state.phase].plan(self.problem, state)
+        return None if state.phase == "done" else next(PHASES[state.phase](self.problem, state))
 
     @_quietly
     def advance(self, state: State, answer: Any) -> State:
         """The state after the round that `plan` gave, whose merged answer this is."""
-        problem = self.problem
-        state = PHASES[state.phase].absorb(problem, replace(state, readings=None), answer)
-        goes_on = state.phase == "paper" and problem.settings.batch_size is not None
-        return state if goes_on and not printed.is_over(problem, state) else _next(problem, state)
+        turn = PHASES[state.phase](self.problem, replace(state, readings=None))
+        next(turn)
+        try:
+            turn.send(answer)
+        except StopIteration as end:
+            return _next(self.problem, end.value)
+        raise AssertionError("a phase has one round")
 
     @_quietly
     def progress(self, state: State) -> list[Progress]:
@@ -129,116 +136,25 @@ class Solver:
         numbers = 12 * (rows * manifold.coordinates.width + problem.n_groups * 8 * manifold.dim)
         if not problem.closed_form:
             kept = problem.schedule.fits_one_task * layout.n_rows * PANEL.size * manifold.chart_size
-            numbers += 50 * manifold.node_size + 8 * kept
+            numbers += 50 * manifold.cost.node_size + 8 * kept
         if problem.extras.pga or problem.extras.confidence:
             numbers += 6 * problem.n_groups * manifold.dim**2
         if problem.paper:
-            numbers += printed.numbers_held(problem)
+            numbers += paper.numbers_held(problem)
         return 500 * 2**20 + 8 * numbers
 
 
 def _next(problem: Problem, state: State) -> State:
     """`state`, in the first phase that has work to do."""
-    if not state.waves:
-        return replace(state, phase="newton" if newton.suits(problem, state) else "seed")
-    if state.arcs is not None:
-        return replace(state, phase="proof")
-    if descent.is_settled(problem, state):
-        return _after_answer(problem, replace(state, survey=False, settled=True))
-    if state.sample and state.average is not None:
-        return _while_sampling(problem, state, state.average)
-    is_spent = state.survey and state.steps >= MOST_SURVEY_STEPS
-    if descent.moving(problem, state).any() and not is_spent:
-        return _with_a_round(problem, state, "survey" if state.survey else "finish")
-    if proof.due(problem, state).any():
-        return _with_a_round(problem, state, "proof")
-    if multistart.contested(problem, state).any():
-        return _with_a_round(problem, state, "multistart")
-    if descent.searching(problem, state).any() and not is_spent:
-        # Searches are dear, so candidates that one has left far behind get no more.
-        if state.candidates.searches.all():
-            state = _pruned(problem, state, SURVEY_DOUBT)
-            if not state.survey and (state.candidates.searches > 1).all():
-                state = replace(state, candidates=rivalry.within_reach(state.candidates))
-        if descent.searching(problem, state).any():
-            return _with_a_round(problem, state, "survey" if state.survey else "finish")
-    return _after_survey(problem, state) if state.survey else _at_rest(problem, state)
-
-
-def _after_survey(problem: Problem, state: State) -> State:
-    state = _pruned(problem, state, SURVEY_DOUBT + SAFETY * problem.schedule.doubt)
-    candidates = state.candidates
-    if not state.sample:
-        # Rough curves promise nothing, so those that fell short are evaluated again.
-        fresh = records.select(
-            candidates.shortfall > 0, candidates.restarted(candidates.center), candidates
-        )
-        fresh = fresh._replace(searches=np.ones_like(fresh.searches))
-        return _next(problem, replace(state, candidates=fresh, survey=False, steps=0))
-    if hessian.due(problem, state).any():
-        return replace(state, phase="curvature")
-    state = replace(state, survey=False)
-    if problem.init is not None and _sample_agrees_with(problem, state, problem.init):
-        return _next(problem, descent.onto_all_rows(problem, state, problem.init, is_warm=True))
-    if adaptive.suits(problem, state):
-        return _next(problem, replace(state, average=Average.empty(candidates.sums), curves=None))
-    return _next(problem, descent.onto_all_rows(problem, state, candidates.trial))
-
-
-def _while_sampling(problem: Problem, state: State, average: Average) -> State:
-    if adaptive.is_converged(average, problem.settings.tol):
-        return _after_answer(problem, state)
-    if len(adaptive.next_blocks(problem, average)) or _is_out_of_rounds(problem, state):
-        return _with_a_round(problem, state, "adaptive")
-    return _next(problem, adaptive.onto_all_rows(problem, state, average))
-
-
-def _at_rest(problem: Problem, state: State) -> State:
-    state = _pruned(problem, state, rivalry.tie_share(problem.goal()))
-    if hessian.due(problem, state).any():
-        return _begun(state, "curvature")
-    if not _is_out_of_rounds(problem, state) and (more := multistart.with_hops(problem, state)):
-        return _begun(more, "finish")
-    return _after_answer(problem, state)
-
-
-def _after_answer(problem: Problem, state: State) -> State:
-    if statistics.lacks_moments(problem, state):
-        return replace(state, phase="statistics")
-    lacks_hessian = problem.extras.confidence and state.hessian is None
-    return replace(state, phase="hessian" if lacks_hessian else "done")
-
-
-def _with_a_round(problem: Problem, state: State, phase: str) -> State:
-    return (
-        _after_answer(problem, state) if _is_out_of_rounds(problem, state) else _begun(state, phase)
-    )
-
-
-def _begun(state: State, phase: str) -> State:
-    """The answer may move, so what was measured there no longer holds."""
-    return replace(state, phase=phase, moments=None, hessian=None)
-
-
-def _is_out_of_rounds(problem: Problem, state: State) -> bool:
-    if problem.paper:  # its audit has a budget of its own
-        return state.steps >= Settings().max_rounds
-    return state.rounds >= problem.settings.max_rounds
-
-
-def _pruned(problem: Problem, state: State, doubt: float) -> State:
-    candidates = state.candidates
-    if state.survey:
-        minima = np.maximum(candidates.minima, np.bincount(candidates.group)[candidates.group])
-        candidates = candidates._replace(minima=minima)
-    return replace(state, candidates=rivalry.contenders(problem.goal(), candidates, doubt))
-
-
-def _sample_agrees_with(problem: Problem, state: State, center: np.ndarray) -> bool:
-    """Whether the sample cannot fault a warm start, which then beats the sample's own mean."""
-    goal, candidates = problem.goal(), state.candidates
-    if len(candidates.group) > 1:
-        return False
-    softness = errors.estimate(goal, candidates).softest / errors.flat_curvature(goal, candidates)
-    doubt = SAFETY * problem.schedule.doubt * candidates.spread / softness.clip(0, 1)
-    return bool(points.separation(problem.manifold, candidates.trial, center) <= doubt)
+    for entry in AGENDA:
+        if not isinstance(entry, Phase):
+            if (changed := entry(problem, state)) is not None:
+                return _next(problem, changed)
+        elif entry.is_due(problem, state):
+            if entry.run is None or (entry.needs_rounds and problem.is_out_of_rounds(state)):
+                break
+            name = "survey" if entry.name == "finish" and state.survey else entry.name
+            # The answer may move, so what was measured there no longer holds.
+            return replace(state, phase=name, moments=None, hessian=None)
+    due = (phase.name for phase in OUTPUTS if phase.is_due(problem, state))
+    return replace(state, phase=next(due, "done"))

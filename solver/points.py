@@ -1,4 +1,4 @@
-"""Operations on arrays with a row for each point, on the host or within compiled code."""
+"""A manifold's maps, for arrays that have a row for each point."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,33 +11,20 @@ from georce.geometry.frechet import columns_of
 from georce.geometry.manifold import Manifold
 from georce.solver.records import Numbers
 
-# NumPy takes about this many times as long as compiled code. It gets work of up to this long:
-# compiling takes some seconds, but only once, and later calls gain from it.
-NUMPY_FACTOR, NUMPY_SECONDS = 3, 0.5
-# A point is rounded a few times on its way from a row and back.
-RESOLUTION = 4 * float(np.finfo(float).eps)
-
-
-def suits_numpy(manifold: Manifold, count: int) -> bool:
-    """Whether this many logarithms are too few to repay compiling."""
-    seconds = NUMPY_FACTOR * count * manifold.log_seconds
-    return not manifold.needs_jax and seconds < NUMPY_SECONDS
+# A point is rounded this many times on its way from a row and back.
+ROUNDINGS = 4
 
 
 def _run(function: Callable[..., Any], manifold: Manifold, *arrays: Numbers) -> Numbers:
     if not on_host(*arrays):
         return function(manifold, *(each.T for each in arrays)).T
-    if manifold.needs_jax:
-        return _compiled(function, manifold, *arrays)
     with np.errstate(all="ignore"):
         return np.ascontiguousarray(function(manifold, *map(columns_of, arrays)).T)
 
 
 def _compiled(function: Callable[..., Any], manifold: Manifold, *arrays: Numbers) -> Numbers:
-    numbers = manifold.coordinates.width if manifold.closed_form else manifold.node_size
-    # Hasty code takes a call for every few points, which thousands of groups cannot afford.
-    hasty = len(arrays[0]) <= tiles.SMALL_COUNT
-    return tiles.run(function, manifold, arrays, numbers, hasty=hasty)
+    numbers = manifold.coordinates.width if manifold.closed_form else manifold.cost.node_size
+    return tiles.run(function, manifold, arrays, numbers)
 
 
 def decode(manifold: Manifold, rows: Numbers) -> Numbers:
@@ -58,8 +45,8 @@ def separation(manifold: Manifold, centers: Numbers, others: Numbers) -> Numbers
 
 
 def resolution(manifold: Manifold, centers: Numbers) -> Numbers:
-    """The distance below which float64 cannot tell a point from each centre."""
-    return RESOLUTION * _run(_magnitude, manifold, centers)
+    """The distance below which rounding cannot tell a point from each centre."""
+    return ROUNDINGS * np.finfo(centers.dtype).eps * _run(_magnitude, manifold, centers)
 
 
 def to_tangent(manifold: Manifold, rows: Numbers, steps: Numbers) -> Numbers:
@@ -87,7 +74,7 @@ def _retract(manifold: Manifold, center: Array, step: Array) -> Array:
 def _separation(manifold: Manifold, center: Array, other: Array) -> Array:
     anchor = manifold.anchor(center)
     if manifold.closed_form:
-        return linalg.norm(manifold.log(anchor, other))
+        return linalg.norm(manifold.closed_form.log(anchor, other))
     origin = manifold.origin(anchor)
     return linalg.root(manifold.lagrangian(anchor, origin, manifold.chart(anchor, other) - origin))
 
@@ -101,7 +88,7 @@ def _to_tangent(manifold: Manifold, row: Array, step: Array) -> Array:
     velocity = jax.jvp(
         lambda x: manifold.unchart(anchor, x),
         (manifold.origin(anchor),),
-        (manifold.frame(anchor)(step),),
+        (manifold.frame(anchor).velocity(step),),
     )[1]
     return manifold.coordinates.to_tangent(row, velocity)
 

@@ -1,4 +1,4 @@
-"""One problem: its manifold, data and settings, and the queries that follow from them."""
+"""One problem: its manifold, data and settings, and what follows from them."""
 
 from functools import cached_property
 
@@ -9,54 +9,48 @@ from georce.geometry.complex_parts import as_parts
 from georce.geometry.coordinates import refuse
 from georce.geometry.manifold import Manifold
 from georce.solver import points
-from georce.solver.descent.candidates import Candidates, Goal
-from georce.solver.descent.objectives import OBJECTIVES
-from georce.solver.geodesic import search
-from georce.solver.geodesic.terms import Tolerances
-from georce.solver.protocol import Layout, Round
-from georce.solver.queries.descend import Descend
-from georce.solver.queries.evaluate import Evaluate
-from georce.solver.queries.karcher import Karcher
-from georce.solver.queries.pairing import KeptCurves
+from georce.solver.descent.candidates import Goal
+from georce.solver.descent.objectives import OBJECTIVES, Objective
+from georce.solver.geodesic.choice import uses_closed_form
+from georce.solver.geodesic.source import Request, Workload
+from georce.solver.protocol import Layout
 from georce.solver.schedule import Rows, Schedule
 from georce.solver.settings import Extras, Settings
+from georce.solver.state import State
+from georce.solver.terms import Tolerances
 
-# Covariances have dim² entries, and a confidence region takes 2·dim passes.
+# Covariances have dim² entries, and a confidence region takes dim products with the Hessian.
 LARGEST_PGA, LARGEST_CONFIDENCE = 4096, 1024
 # A run reads its rows about this many times.
 PASSES = 3
 
 
-def uses_closed_form(manifold: Manifold, settings: Settings) -> bool:
-    if settings.geodesics == "closed_form" and not manifold.closed_form:
-        raise InputError(
-            "This manifold has no closed-form geodesics. Set geodesics to auto or georce."
-        )
-    return manifold.closed_form and settings.geodesics != "georce"
-
-
 class Problem:
     def __init__(
-        self, manifold: Manifold, settings: Settings, layout: Layout, extras: Extras
+        self,
+        manifold: Manifold,
+        settings: Settings,
+        layout: Layout,
+        extras: Extras,
+        objective: Objective | None = None,
     ) -> None:
         self.manifold, self.settings, self.layout, self.extras = manifold, settings, layout, extras
-        self.median = settings.statistic == "median"
+        self.objective = objective or OBJECTIVES[settings.statistic]
         self.paper = settings.method == "paper"
         self.closed_form = uses_closed_form(manifold, settings)
         self.n_groups = layout.n_groups or 1
+        self.is_one_mean = layout.n_groups is None and self.objective.power == 2
         self._refuse_the_impossible()
-        self.objective = OBJECTIVES[settings.statistic]
-        self.has_rival_curves = search.has_windings(manifold) or search.has_detours(manifold)
         # The paper's batch size and grid belong to its own algorithms, not to their audit.
         ours = settings.model_copy(update=dict.fromkeys(("batch_size", "nodes", "sub_iters")))
         self._ours = ours if self.paper else settings
-        self.schedule = Schedule(layout, self._ours, manifold, self.closed_form)
+        self.schedule = Schedule(layout, self._ours, manifold, self.closed_form, self.is_one_mean)
 
     def _refuse_the_impossible(self) -> None:
         manifold = self.manifold
-        if self.paper and (self.median or self.layout.n_groups is not None):
+        if self.paper and not self.is_one_mean:
             raise InputError("solver.method paper computes one mean: no median, and no groups.")
-        if self.paper and not manifold.has_reference:
+        if self.paper and manifold.reference is None:
             raise InputError("solver.method paper needs a fixed chart, which this manifold lacks.")
         for key, most in {"pga": LARGEST_PGA, "confidence": LARGEST_CONFIDENCE}.items():
             if getattr(self.extras, key) and manifold.dim > most:
@@ -87,43 +81,37 @@ class Problem:
     def goal(self, survey: bool = False) -> Goal:
         return Goal(self.manifold, self.objective, self.closed_form, self.settings.tol, survey)
 
-    def tolerances(self, accuracy: float) -> Tolerances:
-        ours = self._ours
-        given = self.closed_form, accuracy, ours.precision, ours.nodes, ours.sub_iters
-        return Tolerances(
-            *given, small=points.suits_numpy(self.manifold, PASSES * self.layout.n_rows)
+    def geodesics(
+        self, accuracy: float, in_memory: bool = False, sampling: bool = False, rough: bool = False
+    ) -> Request:
+        """What a query tells its worker, which then chooses how to find them."""
+        ours, layout = self._ours, self.layout
+        return Request(
+            Tolerances(
+                self.closed_form, accuracy, ours.precision, ours.nodes, ours.sub_iters, rough
+            ),
+            Workload(
+                size=PASSES * layout.n_rows,
+                keeps_curves=in_memory,
+                is_one_mean=self.is_one_mean,
+                n_groups=layout.n_groups,
+                block_rows=layout.block_rows,
+                sampling=sampling,
+                may_condense=self.schedule.condenses and not (in_memory or sampling),
+            ),
         )
 
     def in_memory(self, sample: int) -> bool:
         """Whether Algorithm 1 serves a sample of this size or, with 0, all rows."""
         return bool(sample) or self.schedule.fits_one_task
 
-    def descend(
-        self,
-        sample: int,
-        candidates: Candidates,
-        curves: KeptCurves | None,
-        searching: np.ndarray,
-        steps: int,
-        survey: bool = False,
-    ) -> Round:
-        """A round of steps on rows that fit one task."""
-        selection, batches = self.schedule.one_task(sample)
-        tolerances = self.tolerances(0)._replace(rough=survey)
-        given = self.objective, tolerances, self.settings.tol, survey
-        kind = Karcher if self.closed_form else Descend
-        return Round(kind(selection, *given, candidates, curves, searching, steps), batches)
+    def rows(self, sample: int) -> Rows:
+        """A sample of this size or, with 0, all rows: in one task if they fit."""
+        return (
+            self.schedule.one_task(sample) if self.in_memory(sample) else self.schedule.everything
+        )
 
-    def evaluate(
-        self,
-        rows: Rows,
-        centers: np.ndarray,
-        groups: np.ndarray,
-        accuracy: float,
-        sampling: bool = False,
-    ) -> Round:
-        """A round of Algorithm 2."""
-        tolerances = self.tolerances(float(accuracy))
-        given = self.objective, tolerances, centers, groups, self.layout.n_groups
-        kind = sampling, self.schedule.condenses and not sampling
-        return Round(Evaluate(rows[0], *given, self.layout.block_rows, *kind), rows[1])
+    def is_out_of_rounds(self, state: State) -> bool:
+        if self.paper:  # its audit has a budget of its own
+            return state.steps >= Settings().max_rounds
+        return state.rounds >= self.settings.max_rounds

@@ -18,6 +18,8 @@ Status = Literal["converged", "not_converged", "not_unique"]
 Minimum = Literal["proved", "searched", "local"]
 Form = Literal["padded", "joined", "apart"]
 
+CONVERGED = "The error estimate is within the tolerance."
+
 
 class Layout(NamedTuple):
     """All that the solver knows of the data before it asks for a round."""

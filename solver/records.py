@@ -1,6 +1,7 @@
 """Records of arrays: named tuples, which may nest, whose arrays share their first axis."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,17 +22,33 @@ def each(function: Callable[..., Any], first: Record, *others: Record) -> Record
     if first is None:
         return first
     if isinstance(first, tuple):
-        return type(first)(*(each(function, *parts) for parts in zip(first, *others, strict=True)))
+        parts = [each(function, *parts) for parts in zip(first, *others, strict=True)]
+        make: Any = getattr(first, "_make", tuple)
+        return make(parts)
     return function(first, *others)
 
 
 def take(record: Record, chosen: Any) -> Record:
-    return each(lambda array: array[chosen], record)
+    return record if _is_all(chosen) else each(lambda array: array[chosen], record)
+
+
+def _is_all(chosen: Any) -> bool:
+    """Whether it is a mask on the host that leaves nothing out, which is the usual case."""
+    return type(chosen) is np.ndarray and chosen.dtype == bool and bool(chosen.all())
 
 
 def transposed(record: Record) -> Record:
-    """With the first axis last, as `Objective.tally` takes its rows."""
-    return each(lambda array: np.moveaxis(array, 0, -1), record)
+    """With the first axis last, as geometries and the kernel take their points."""
+    return each(lambda array: array.transpose(*range(1, array.ndim), 0), record)
+
+
+def untransposed(record: Record) -> Record:
+    """The inverse of `transposed`."""
+    return each(lambda array: array.transpose(-1, *range(array.ndim - 1)), record)
+
+
+def cast(record: Record, precision: Any) -> Record:
+    return each(lambda array: array.astype(precision, copy=False), record)
 
 
 def put(record: Record, places: np.ndarray, new: Record) -> Record:
@@ -42,17 +59,30 @@ def put(record: Record, places: np.ndarray, new: Record) -> Record:
         array[places] = values
         return array
 
-    return each(replaced, record, new)
+    return new if _is_all(places) else each(replaced, record, new)
 
 
 def joined(records: Sequence[Record]) -> Record:
+    if len(records) == 1:
+        return records[0]
     return each(lambda *arrays: np.concatenate(arrays), *records)
 
 
 def select(chosen: Numbers, these: Record, others: Record) -> Record:
     """The entries of `these` where `chosen`, and of `others` elsewhere."""
+    if _is_all(chosen):
+        return these
     xp = namespace(chosen)
     return each(lambda a, b: xp.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b), these, others)
+
+
+def select_last(chosen: Numbers, these: Any, others: Any) -> Any:
+    """`select` for records whose arrays share their last axis, or for single numbers."""
+    if isinstance(chosen, bool | np.bool_):
+        return these if chosen else others
+    if _is_all(chosen):
+        return these
+    return each(partial(namespace(chosen).where, chosen), these, others)
 
 
 def ranges(firsts: np.ndarray, counts: np.ndarray) -> np.ndarray:

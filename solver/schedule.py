@@ -6,9 +6,9 @@ from math import ceil
 import numpy as np
 
 from georce.geometry.manifold import Manifold
+from georce.solver.geodesic.condensing import MOST_COLUMNS
 from georce.solver.geodesic.mesh import PANEL
 from georce.solver.protocol import Batch, Layout, Selection
-from georce.solver.queries.condensing import MOST_COLUMNS
 from georce.solver.settings import Settings
 
 # A batch is large enough to hide a round trip, and small enough to redo, hold and checkpoint after.
@@ -39,11 +39,13 @@ Rows = tuple[Selection, list[Batch]]
 
 def seconds_a_row(manifold: Manifold, closed_form: bool) -> float:
     """A rough cost of one geodesic on one core. It is a formula, so that plans never vary."""
-    if closed_form:
-        return manifold.log_seconds
-    routes = 1 if manifold.closed_form else manifold.routes
-    panels = 1 if manifold.riemannian else 4
-    return panels * (5e-7 + 1e-7 * manifold.node_size * routes + 3e-8 * manifold.weight_count)
+    if closed_form and manifold.closed_form:
+        return manifold.closed_form.seconds
+    routes = 1 if manifold.closed_form else manifold.routes.count
+    panels = 1 if manifold.facts.riemannian else 4
+    return panels * (
+        5e-7 + 1e-7 * manifold.cost.node_size * routes + 3e-8 * manifold.cost.weight_count
+    )
 
 
 def _in_parts(blocks: np.ndarray, most: int) -> Rows:
@@ -54,17 +56,22 @@ def _in_parts(blocks: np.ndarray, most: int) -> Rows:
 def rows_in_closed_form(manifold: Manifold) -> int:
     """How many rows one task takes, where it keeps no curves."""
     room = CLOSED_FORM_ROOM * BATCH_NUMBERS // manifold.coordinates.width
-    return int(min(room, TASK_SECONDS / manifold.log_seconds, ROWS_IN_MEMORY))
+    return int(min(room, TASK_SECONDS / seconds_a_row(manifold, True), ROWS_IN_MEMORY))
 
 
 class Schedule:
     def __init__(
-        self, layout: Layout, settings: Settings, manifold: Manifold, closed_form: bool
+        self,
+        layout: Layout,
+        settings: Settings,
+        manifold: Manifold,
+        closed_form: bool,
+        is_one_mean: bool = False,
     ) -> None:
         self.layout, self.n_blocks = layout, len(layout.block_weights)
         self.cost, self._seed = seconds_a_row(manifold, closed_form), settings.seed
         self._manifold, self._settings, self._closed_form = manifold, settings, closed_form
-        width = manifold.coordinates.width
+        self._is_one_mean, width = is_one_mean, manifold.coordinates.width
         rows = min(BATCH_ROWS, BATCH_NUMBERS // width, ceil(BATCH_SECONDS / self.cost))
         self.batch_rows = settings.batch_size or 1 << max(rows, 1).bit_length() - 1
         self.batch_blocks = max(1, self.batch_rows // layout.block_rows)
@@ -74,7 +81,7 @@ class Schedule:
     def _affordable_sample(self) -> int:
         """0 where a sample would save nothing."""
         # A network's rows are so dear that it gets a quarter of the sample.
-        fewest = SMALLEST_SAMPLE // 4 if self._manifold.costly_metric else SMALLEST_SAMPLE
+        fewest = SMALLEST_SAMPLE // 4 if self._manifold.cost.is_network else SMALLEST_SAMPLE
         size, count = (
             int(np.clip(SAMPLE_SECONDS / self.cost, fewest, LARGEST_SAMPLE)),
             self.layout.n_rows,
@@ -87,7 +94,7 @@ class Schedule:
         """How many rows the survey takes; 0 for all."""
         if self._closed_form and self.fits_one_task:  # a few passes cost less than its rounds
             return 0
-        if self.condenses and self._manifold.model_curvature != 0:
+        if self.condenses and self._manifold.facts.model_curvature != 0:
             return min(self._affordable_sample, CONDENSED_SAMPLE)
         return self._affordable_sample
 
@@ -111,18 +118,17 @@ class Schedule:
         if self._settings.starts is not None:
             return self._settings.starts - 1
         seconds = (self._affordable_sample or self.layout.n_rows) * self.cost
-        is_dear = not manifold.riemannian and seconds * FEWEST_STARTS > SEARCH_SECONDS
-        if manifold.costly_metric or (is_dear and self.layout.n_groups is None):
+        is_dear = not manifold.facts.riemannian and seconds * FEWEST_STARTS > SEARCH_SECONDS
+        if manifold.cost.is_network or (is_dear and self.layout.n_groups is None):
             return DEAR_STARTS
         return int(np.clip(SAMPLE_SECONDS / 6 / seconds, FEWEST_STARTS, MOST_STARTS))
 
     @cached_property
     def condenses(self) -> bool:
         layout, manifold, settings = self.layout, self._manifold, self._settings
-        is_smooth = layout.n_groups is None and settings.statistic == "mean"
         is_large = min(layout.n_rows, settings.batch_size or layout.n_rows) >= CONDENSED_ROWS[0]
-        is_narrow = manifold.coordinates.width <= MOST_COLUMNS and not manifold.costly_metric
-        return is_smooth and is_large and is_narrow and not self._closed_form
+        is_narrow = manifold.coordinates.width <= MOST_COLUMNS and not manifold.cost.is_network
+        return self._is_one_mean and is_large and is_narrow and not self._closed_form
 
     @cached_property
     def _block_sizes(self) -> np.ndarray:

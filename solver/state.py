@@ -1,16 +1,15 @@
-"""Where a run stands between two rounds: an immutable value, which `codec.py` stores."""
+"""Where a run stands between two rounds: an immutable value, which `checkpoint/` stores."""
 
+from collections.abc import Generator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from georce.solver.algorithm2 import Average
 from georce.solver.descent.candidates import Candidates
-from georce.solver.descent.errors import Reading
-from georce.solver.proofs.circles import Arcs
-from georce.solver.queries.moments import Moments
-from georce.solver.queries.pairing import KeptCurves
-from georce.solver.queries.printed import PrintedIterate
+from georce.solver.descent.error import Reading
+from georce.solver.geodesic.mesh import KeptCurves
+from georce.solver.protocol import Round
 
 
 @dataclass(frozen=True)
@@ -22,16 +21,20 @@ class State:
     rounds: int = 0
     rows_read: int = 0
     steps: int = 0  # since the rows or the starts last changed
-    waves: int = 0  # how many sets of starts there have been
+    generations: int = 0  # how many sets of starts there have been
     starts: int = 0  # how many further starts the search has tried
-    settled: bool = False  # whether bounds alone show every candidate to be the answer
     enumerated: bool = False  # whether a proof has been tried
-    arcs: Arcs | None = None  # those of a proof that is under way
     measurements: int = 0  # of the Hessian
     curves: KeptCurves | None = None
     readings: Reading | None = None  # for each step of the last round
-    probes: np.ndarray | None = None  # (2, measured, so far, dim): directions, and H times each
-    average: Average | None = None
-    printed: PrintedIterate | None = None
-    moments: Moments | None = None
+    lanczos: np.ndarray | None = None  # (2, candidates, steps, dim): directions, and H times each
     hessian: np.ndarray | None = None  # at the answer, for its confidence region
+    # These belong to one phase each, whose module defines them.
+    arcs: Any = None  # `circles.Arcs`, while a proof is under way
+    average: Any = None  # `algorithm2.Average`
+    printed: Any = None  # `paper.PrintedIterate`
+    moments: Any = None  # `moments.Moments`
+
+
+Turn = Generator[Round, Any, State]
+"""A phase yields one round, is sent the merged answer, and returns the state after it."""

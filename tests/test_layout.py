@@ -20,8 +20,8 @@ from georce.pipeline.jobs import bundle
 
 ROOT = Path(__file__).parents[1]
 
-BELOW_PHASES = """geometry* solver solver.geodesic solver.descent solver.algorithm? solver.queries
-    solver.newton solver.proofs solver.schedule solver.problem solver.state"""
+BELOW_METHODS = """geometry* solver solver.descent solver.geodesic solver.schedule solver.state
+    solver.problem"""
 
 # Each part of georce, with what it may import beside itself and `errors`. A part is a folder
 # without its subfolders, or a module that joins a folder's subfolders and so has its own row.
@@ -33,30 +33,34 @@ MAY_IMPORT = {
     "geometry": "geometry.backend",
     "geometry.custom": "geometry geometry.backend",
     "geometry.spaces": "geometry geometry.backend geometry.custom",
-    "geometry.registry": "geometry geometry.spaces geometry.custom",
-    "geometry.sampling": "geometry geometry.backend geometry.spaces geometry.registry",
+    "geometry.spaces.spheres": "geometry geometry.backend geometry.spaces",
+    "geometry.spaces.matrices": "geometry geometry.backend geometry.spaces",
+    "geometry.spaces.quotients": "geometry geometry.backend geometry.spaces.spheres",
+    "geometry.spaces.rotations": """geometry geometry.backend geometry.spaces
+        geometry.spaces.spheres""",
+    "geometry.spaces.distributions": """geometry geometry.backend geometry.spaces
+        geometry.spaces.spheres""",
+    "geometry.spaces.composite": """geometry geometry.backend geometry.custom geometry.spaces
+        geometry.spaces.rotations""",
+    "geometry.misreadings": "geometry geometry.spaces*",
+    "geometry.sampling": "geometry geometry.backend geometry.spaces*",
+    "geometry.registry": """geometry geometry.spaces* geometry.custom geometry.misreadings
+        geometry.sampling""",
     # The mathematics, with no input or output
     "solver": "geometry*",
-    "solver.geodesic": "geometry* solver",
-    "solver.descent": "geometry* solver solver.geodesic",
-    "solver.differentiable": "geometry* solver solver.geodesic solver.descent",
-    "solver.algorithm1": "geometry* solver solver.geodesic solver.descent",
-    "solver.algorithm2": "geometry* solver solver.geodesic solver.descent",
-    "solver.newton": "geometry* solver.geodesic solver.descent",
-    "solver.blockwise": "geometry* solver.descent",
-    "solver.queries": """geometry* solver solver.geodesic solver.descent solver.algorithm?
-        solver.newton""",
-    "solver.proofs": "geometry* solver solver.geodesic solver.queries",
-    "solver.schedule": "geometry* solver solver.geodesic solver.queries",
-    "solver.problem": """geometry* solver solver.geodesic solver.descent solver.queries
-        solver.schedule""",
-    "solver.state": "solver.descent solver.algorithm? solver.queries solver.proofs",
-    "solver.phases": BELOW_PHASES,
-    "solver.results": f"{BELOW_PHASES} solver.phases",
-    "solver.driver": f"{BELOW_PHASES} solver.phases solver.results",
-    "solver.direct": f"{BELOW_PHASES} solver.results solver.blockwise",
-    "solver.clustering": f"{BELOW_PHASES} solver.results solver.driver",
-    "solver.checkpoint": f"{BELOW_PHASES} solver.phases solver.clustering",
+    "solver.descent": "geometry* solver",
+    "solver.geodesic": "geometry* solver solver.descent",
+    "solver.batch_mean": "geometry* solver solver.descent solver.geodesic",
+    "solver.schedule": "geometry* solver solver.geodesic",
+    "solver.state": "solver solver.descent solver.geodesic",
+    "solver.problem": BELOW_METHODS,
+    "solver.methods": BELOW_METHODS,
+    "solver.minima": f"{BELOW_METHODS} solver.methods",
+    "solver.results": f"{BELOW_METHODS} solver.methods solver.minima",
+    "solver.driver": f"{BELOW_METHODS} solver.methods solver.minima solver.results",
+    "solver.kmeans": f"{BELOW_METHODS} solver.results solver.driver",
+    "solver.checkpoint": f"""{BELOW_METHODS} solver.methods solver.minima solver.results
+        solver.kmeans""",
     # Data, with no mathematics
     "storage": "",
     "storage.rows": "storage",

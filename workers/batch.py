@@ -10,11 +10,10 @@ import numpy as np
 
 from georce.geometry.registry import Space
 from georce.solver import records
-from georce.solver.clustering.cells import Labels
+from georce.solver.kmeans.cells import Labels
 from georce.solver.protocol import Batch, Form, Layout, Points, Query, Selection
-from georce.solver.queries.moments import Moments, PerPoint
-from georce.solver.queries.pairing import padded, weighted
-from georce.solver.queries.seeds import thin
+from georce.solver.results.moments import Moments, PerPoint
+from georce.solver.rows import padded, thin, weighted
 from georce.storage.expectation import expectation_of
 from georce.storage.rows.validation import require_valid_block
 from georce.storage.source import Source

@@ -25,12 +25,12 @@ OPTIMISED = {
 }
 OPTIONS = {
     "optimised": OPTIMISED,
-    # Compiles three times faster again, and runs five times slower: for small work.
-    "hasty": OPTIMISED | {"xla_backend_optimization_level": 0},
+    # Compiles three times faster again, and runs five times slower: for a small `batch_mean`.
+    "unoptimised": OPTIMISED | {"xla_backend_optimization_level": 0},
     # Only XLA's newer code generator scatters quickly: 4 ns a row against 75.
     "scattering": OPTIMISED | {"xla_cpu_use_fusion_emitters": True},
 }
-Profile = Literal["optimised", "hasty", "scattering"]
+Profile = Literal["optimised", "unoptimised", "scattering"]
 
 # From JAX 0.11 on, XLA has only its newer code generator, and so no option to choose one.
 RETIRED = {"xla_cpu_use_fusion_emitters"}
@@ -39,10 +39,13 @@ RETIRED = {"xla_cpu_use_fusion_emitters"}
 @cache
 def jit(function: Callable[..., Any], profile: Profile) -> Any:
     """`function`, compiled once for each value of its first argument."""
-    options = None
-    if jax.default_backend() == "cpu":
-        options = {key: value for key, value in OPTIONS[profile].items() if key in _known()}
-    return jax.jit(function, static_argnums=0, compiler_options=options)
+    return jax.jit(function, static_argnums=0, compiler_options=options(profile))
+
+
+def options(profile: Profile) -> dict[str, Any] | None:
+    if jax.default_backend() != "cpu":
+        return None
+    return {key: value for key, value in OPTIONS[profile].items() if key in _known()}
 
 
 def tuned(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -29,7 +29,7 @@ def cholesky(matrix: Array) -> Array:
         return matmul(matrix, transpose(linalg.whitener(matrix))) * lower
     factor = np.zeros(matrix.shape, matrix.dtype)
     for k in range(side):
-        column = matrix[k:, k] - np.einsum("ij...,j...->i...", factor[k:, :k], factor[k, :k])
+        column = matrix[k:, k] - np.einsum("ij...,j...->i...", factor[k:, :k], factor[k, :k].conj())
         factor[k:, k] = column / np.sqrt(column[0])
     return factor
 

@@ -62,10 +62,9 @@ def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[-raw.ctypes.data % LINE_BYTES :][:size].view(dtype).reshape(shape)
 
 
-def padded(*parts: np.ndarray, size: int, filling: float | None = None) -> np.ndarray:
+def padded(*parts: np.ndarray, size: int, filling: float) -> np.ndarray:
     """The parts end to end, in an `empty` array of `size` rows."""
     array, count = empty((size, *parts[0].shape[1:]), parts[0].dtype), sum(map(len, parts))
     np.concatenate(parts, out=array[:count])
-    if filling is not None:
-        array[count:] = filling
+    array[count:] = filling
     return array

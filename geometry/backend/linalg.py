@@ -233,3 +233,10 @@ def _diagonal_like(block: Diagonal | Dense) -> Array:
 
 
 Matrix = Diagonal | Dense | Blocks
+
+
+def entrywise(function: Callable[[Array], Array], matrix: Matrix) -> Matrix:
+    """The matrix of the same form, with `function` of each array of its entries."""
+    if isinstance(matrix, Blocks):
+        return Blocks(tuple(entrywise(function, each) for each in matrix.blocks))
+    return type(matrix)(function(matrix.entries))

@@ -1,20 +1,23 @@
-"""The logarithm of positive definite matrices from a dozen products, without eigenvalues.
+"""log(W X Wᵀ), for positive definite X and the whitener W of a centre: the affine-invariant Log.
 
-With Z = (A − I)(A + I)⁻¹, log A = 2 atanh Z = Z·p(Z²) for a polynomial p, provided that the
-eigenvalues of A are not too far from 1. Whitened data nearly always are so.
+NumPy takes it from eigenvalues. Compiled code takes a dozen products: with A = W X Wᵀ and
+Z = (A − I)(A + I)⁻¹, log A = 2 atanh Z = Z·p(Z²) for a polynomial p, provided that the eigenvalues
+of A are not too far from 1. Both leave a wide spectrum to the singular values of a factor.
 """
 
 from collections.abc import Callable
 from functools import cache
 from math import comb
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from georce.geometry.backend import linalg, symmetric
 from georce.geometry.backend.arrays import Array, jax, jnp, on_host, with_derivative, xp
+from georce.geometry.backend.decompositions import cholesky, svd
 from georce.geometry.backend.linalg import keep
+from georce.geometry.backend.symmetric import sandwich
 
 # Eigenvalues within this factor of their mean give Z² a norm of at most LIMIT. There p, with
 # STRIDE·BLOCKS terms, is good to 1e-14.
@@ -24,6 +27,65 @@ STRIDE, BLOCKS = 6, 5
 # Wider spectra are taken in this many parts of a tile.
 PARTS = 32
 EPSILON = float(np.finfo(float).eps)
+
+# Eigenvalues that span this ratio have lost six digits.
+WIDE = 1e6
+
+
+class Spectra(NamedTuple):
+    """Of n whitened matrices: A = Σᵢ exp(logsᵢ) axesᵢᴴ axesᵢ."""
+
+    logs: Array  # (n, side)
+    axes: Array  # (n, side, side), an eigenvector in each row
+    rounding: Array  # the error that ill-conditioning adds to each logarithm
+
+    def logarithms(self) -> Array:
+        return self.axes.conj().mT @ (self.axes * self.logs[:, :, None])
+
+
+def spectra(whiten: np.ndarray, matrices: np.ndarray, with_axes: bool = True) -> Spectra:
+    """For real or complex `matrices` (n, side, side), and one whitener or one for each."""
+    if whiten.ndim == 2:  # one call of BLAS
+        half = (matrices.reshape(-1, len(whiten)) @ whiten.conj().T).reshape(matrices.shape)
+    else:
+        half = matrices @ whiten.conj().mT
+    whitened = whiten @ half
+    is_lost = ~np.isfinite(np.einsum("nii->n", whitened))
+    whitened[is_lost] = 0
+    if with_axes:
+        values, vectors = np.linalg.eigh(whitened)
+        axes = np.ascontiguousarray(vectors.conj().mT)
+    else:
+        values, axes = np.linalg.eigvalsh(whitened), None
+    is_wide = ~(values[:, 0] * WIDE > values[:, -1])
+    values[is_wide] = np.nan
+    logs, rounding = np.log(values), np.finfo(values.dtype).eps * (values[:, -1] / values[:, 0] - 1)
+    if len(wide := np.flatnonzero(is_wide & ~is_lost)):
+        pairs = np.broadcast_to(whiten, matrices.shape)[wide], matrices[wide]
+        redone = _by_factors(*map(linalg.unstacked, pairs))
+        logs[wide], rounding[wide] = redone.logs, redone.rounding
+        if axes is not None:
+            axes[wide] = redone.axes
+    return Spectra(logs, axes, rounding)
+
+
+def _by_factors(whiten: Array, matrix: Array) -> Spectra:
+    """From the singular values of W·L, for X = LLᴴ, which lose only half as many digits.
+
+    Beside that, L and W are as uncertain as X and the centre are ill-conditioned.
+    """
+    left, singular, _ = svd(linalg.matmul(whiten, cholesky(matrix)))
+    epsilon = np.finfo(singular.dtype).eps
+    singular = xp.maximum(singular, epsilon * singular[0])
+    precision = linalg.matmul(linalg.transpose(whiten).conj(), whiten)
+    loss = singular[0] / singular[-1] + _condition(matrix) + _condition(precision)
+    return Spectra(2 * xp.log(singular).T, left.conj().T, xp.fmin(epsilon * loss, 1))
+
+
+def _condition(matrix: Array) -> Array:
+    """About the condition number on a unit diagonal, where the channels' units do not count."""
+    diagonal = xp.abs(xp.einsum("ii...->i...", matrix))
+    return linalg.total(linalg.total(xp.abs(linalg.whitener(matrix)) ** 2) * diagonal)
 
 
 @cache
@@ -56,26 +118,23 @@ def _polynomial(
     return product(value, z), combine([comb(STRIDE, k) / 2**STRIDE for k in range(STRIDE + 1)])
 
 
-def logm(matrix: Array) -> tuple[Array, Array]:
-    """For matrices (n, n, ...), with the error that each one's condition number adds.
+def logm(whiten: Array, matrix: Array) -> tuple[Array, Array]:
+    """For matrices (side, side, ...), with the error that ill-conditioning adds to each."""
+    if not on_host(whiten, matrix):
+        return with_derivative(_by_series, _logm_jvp)(whiten, matrix)
+    shape = np.broadcast_shapes(whiten.shape, matrix.shape)
 
-    In NumPy, or if its spectrum is too wide, a matrix goes by its eigenvalues.
-    """
-    if on_host(matrix):
-        return _by_eigenvalues(matrix)
-    return with_derivative(_by_series, _logm_jvp)(matrix)
+    def listed(matrices: np.ndarray) -> np.ndarray:
+        whole = linalg.stacked(np.broadcast_to(matrices, shape))
+        return np.ascontiguousarray(whole).reshape(-1, *shape[:2])
 
-
-def _by_eigenvalues(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = symmetric.eigh(matrix)
-    floor = np.finfo(values.dtype).eps * values[-1]
-    values = xp.maximum(values, floor)
-    log = linalg.matmul(vectors * xp.log(values)[None], linalg.transpose(vectors))
-    return log, floor / values[0] - np.finfo(values.dtype).eps
+    is_shared = whiten.size == len(whiten) ** 2
+    found = spectra(whiten.reshape(shape[:2]) if is_shared else listed(whiten), listed(matrix))
+    return linalg.unstacked(found.logarithms()).reshape(shape), found.rounding.reshape(shape[2:])
 
 
-def _by_series(matrix: Array) -> tuple[Array, Array]:
-    side = len(matrix)
+def _by_series(whiten: Array, unwhitened: Array) -> tuple[Array, Array]:
+    matrix, side = sandwich(whiten, unwhitened), len(whiten)
     identity = linalg.constant(np.eye(side), matrix, rank=2)
     scale = linalg.total(jnp.stack([matrix[i, i] for i in range(side)])) / side
     z = keep(identity - 2 * linalg.inverse(keep(matrix * keep(1 / scale) + identity)))
@@ -88,23 +147,27 @@ def _by_series(matrix: Array) -> tuple[Array, Array]:
         log, width = jnp.moveaxis(log, (-2, -1), (0, 1)), (power**2).sum((-2, -1))
     log = keep(log + identity * keep(jnp.log(scale)))
     flat, is_wide = (side, side, -1), ~(width.ravel() <= 1)
-    mended, error = _mended(log.reshape(flat), matrix.reshape(flat), is_wide)
+    pairs = [jnp.broadcast_to(each, log.shape).reshape(flat) for each in (whiten, unwhitened)]
+    mended, error = _mended(log.reshape(flat), pairs, is_wide)
     return mended.reshape(log.shape), error.reshape(log.shape[2:])
 
 
-def _mended(log: Array, matrix: Array, is_wide: Array) -> tuple[Array, Array]:
+def _mended(log: Array, pairs: list[Array], is_wide: Array) -> tuple[Array, Array]:
     """`log`, with the wide ones redone a few at a time, so that one does not slow its tile."""
     count, size = is_wide.sum(), max(1, len(is_wide) // PARTS)
 
     def mend(turn: Array, found: Any) -> Any:
         places = jnp.searchsorted(jnp.cumsum(is_wide), turn * size + 1 + jnp.arange(size))
-        redone = _by_eigenvalues(matrix.take(places, axis=-1, mode="clip"))
+        wide = _by_factors(*(each.take(places, axis=-1, mode="clip") for each in pairs))
+        redone = linalg.unstacked(wide.logarithms()), wide.rounding
         return jax.tree.map(lambda a, b: a.at[..., places].set(b, mode="drop"), found, redone)
 
     return jax.lax.fori_loop(0, -(-count // size), mend, (log, jnp.zeros_like(log[0, 0])))
 
 
-def _logm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    log, change = jax.jvp(lambda matrix: symmetric.apply(jnp.log, matrix), primals, tangents)
+def _logm_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    log, change = jax.jvp(
+        lambda *pair: symmetric.apply(jnp.log, sandwich(*pair)), primals, tangents
+    )
     zero = jnp.zeros_like(log[0, 0])
     return (log, zero), (change, zero)

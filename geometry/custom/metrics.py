@@ -1,19 +1,21 @@
 """Geometries from the user's own metric, embedding or Finsler norm, in one chart."""
 
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from georce.errors import InputError
 from georce.geometry import shapes
 from georce.geometry.backend import linalg, tiles
-from georce.geometry.backend.arrays import Array, jax, jnp
-from georce.geometry.backend.linalg import Dense, Matrix, dot
+from georce.geometry.backend.arrays import Array, jax, on_host, xp
+from georce.geometry.backend.linalg import Matrix, dot
 from georce.geometry.backend.pytrees import pytree, traced
 from georce.geometry.coordinates import Coordinates, Faults
 from georce.geometry.custom.program import Program, trace
 from georce.geometry.custom.user_code import UserFunction
-from georce.geometry.manifold import Anchor, Manifold, with_ridge
+from georce.geometry.facts import Cost, Facts
+from georce.geometry.frechet import columns_of
+from georce.geometry.manifold import Anchor, Frame, Manifold, with_ridge
 
 # From this many numbers an evaluation, a function is treated as a network: its Jacobian is reused.
 NETWORK_FOOTPRINT = 500
@@ -26,16 +28,26 @@ LAW_TOLERANCE = 1e-5
 class Custom(Manifold):
     program: Program = traced()
 
-    @property
-    def needs_jax(self) -> bool:
-        return True
+    @cached_property
+    def cost(self) -> Cost:
+        node_size = self.dim**2 + self.program.code.footprint * self.dim // 4
+        return Cost(node_size, self.program.weight_count, self._is_network)
 
     @property
-    def node_size(self) -> int:
-        return self.dim**2 + self.program.code.footprint * self.dim // 4
+    def _is_network(self) -> bool:
+        return False
+
+    @tiles.compiled
+    def value(self, *arguments: Array) -> Array:
+        """Of the user's function."""
+        return self.program(*arguments)
+
+    @tiles.compiled
+    def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
+        return super().inverse_metric(anchor, x, u)
 
     def units(self, anchor: Anchor) -> Array:
-        metric = with_ridge(self.metric(anchor, anchor, jnp.ones_like(anchor)))
+        metric = with_ridge(self.metric(anchor, anchor, xp.ones_like(anchor)))
         return linalg.stack(*(metric[i, i] ** -0.5 for i in range(self.dim)))
 
     def laws(self, x: Array) -> dict[str, Array]:
@@ -45,7 +57,8 @@ class Custom(Manifold):
     def faults(self, rows: np.ndarray) -> Faults:
         """Tests a sample. A bad row that it misses fails later, as a curve that cannot be found."""
         chosen = np.unique(np.linspace(0, len(rows) - 1, CHECKED_ROWS).astype(int))
-        broken = tiles.run(_laws, self, [rows[chosen]], self.node_size, hasty=True)
+        with np.errstate(all="ignore"):
+            broken = self.laws(columns_of(rows[chosen]))
         faults, seen = [], np.zeros(len(rows), bool)
         for reason in sorted(broken, key=lambda reason: "finite value" not in reason):
             mask = np.zeros(len(rows), bool)
@@ -55,29 +68,25 @@ class Custom(Manifold):
         return faults
 
 
-def _laws(geometry: Custom, x: Array) -> dict[str, Array]:
-    return geometry.laws(x)
-
-
 def _not_finite(array: Array) -> Array:
-    return ~jnp.isfinite(array).reshape(-1, array.shape[-1]).all(axis=0)
+    return ~xp.isfinite(array).reshape(-1, array.shape[-1]).all(axis=0)
 
 
 @pytree
 class FromMetric(Custom):
     def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
-        return dot(u, linalg.matvec(self.program(x), v))
+        return dot(u, linalg.matvec(self.value(x), v))
 
     def metric(self, anchor: Anchor, x: Array, u: Array) -> Array:
-        return self.program(x)
+        return self.value(x)
 
     def laws(self, x: Array) -> dict[str, Array]:
-        metric = self.program(x)
-        twist = jnp.abs(metric - linalg.transpose(metric)).max(axis=(0, 1))
+        metric = self.value(x)
+        twist = xp.abs(metric - linalg.transpose(metric)).max(axis=(0, 1))
         return {
             "is where the custom metric has no finite value": _not_finite(metric),
             "is where the custom metric is not symmetric": (
-                twist > LAW_TOLERANCE * jnp.abs(metric).max(axis=(0, 1))
+                twist > LAW_TOLERANCE * xp.abs(metric).max(axis=(0, 1))
             ),
             "is where the custom metric is not positive definite": _not_finite(
                 linalg.whitener(metric)
@@ -90,24 +99,29 @@ class FromEmbedding(Custom):
     """The pull-back metric JᵀJ, whose L = ‖Ju‖² takes one derivative along u."""
 
     @property
-    def costly_metric(self) -> bool:
+    def _is_network(self) -> bool:
         return self.program.code.footprint > NETWORK_FOOTPRINT
 
     def _along(self, x: Array, u: Array) -> Array:
-        x, u = jnp.broadcast_arrays(x, u)
+        x, u = xp.broadcast_arrays(x, u)
         return jax.jvp(self.program, (x,), (u,))[1].reshape(-1, *x.shape[1:])
 
     def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
+        if on_host(x, u, v):
+            return dot(u, linalg.matvec(self.metric(anchor, x, u), v))
         along = self._along(x, u)
         return dot(along, along if v is u else self._along(x, v))
 
     def gram(self, anchor: Anchor, x: Array, u: Array, v: Array) -> tuple[Array, Array, Array]:
+        if on_host(x, u, v):
+            return super().gram(anchor, x, u, v)
         first, second = self._along(x, u), self._along(x, v)
         return dot(first, first), dot(first, second), dot(second, second)
 
     def jacobian(self, x: Array) -> Array:
         return linalg.columns(lambda v: self._along(x, v), x)
 
+    @tiles.compiled
     def metric(self, anchor: Anchor, x: Array, u: Array) -> Array:
         jacobian = self.jacobian(x)
         return linalg.matmul(linalg.transpose(jacobian), jacobian)
@@ -116,7 +130,7 @@ class FromEmbedding(Custom):
         metric = self.metric(x, x, x)
         return {
             "is where the custom embedding or its derivative has no finite value": (
-                _not_finite(self.program(x)) | _not_finite(metric)
+                _not_finite(self.value(x)) | _not_finite(metric)
             ),
             "is where the custom embedding is constant, so its metric is not positive definite": (
                 (metric == 0).all(axis=(0, 1))
@@ -128,47 +142,43 @@ class FromEmbedding(Custom):
 class FromFinsler(Custom):
     forward: bool
 
-    @property
-    def riemannian(self) -> bool:
-        return False
-
-    @property
-    def from_mean(self) -> bool:
-        return self.forward
+    @cached_property
+    def facts(self) -> Facts:
+        return Facts(riemannian=False, from_mean=self.forward)
 
     def _moving(self, u: Array) -> tuple[Array, Array]:
         """Where u is not 0, and u with a stand-in elsewhere: F has no derivative at rest."""
         moving = dot(u, u) > 0
-        return moving, jnp.where(moving, u, linalg.constant(linalg.generic_direction(self.dim), u))
+        return moving, xp.where(moving, u, linalg.constant(linalg.generic_direction(self.dim), u))
 
     def lagrangian(self, anchor: Anchor, x: Array, u: Array) -> Array:
         moving, u = self._moving(u)
-        speed = self.program(x, u)
-        return jnp.where(moving, speed * speed + jnp.where(speed > 0, 0, jnp.nan), 0)
+        speed = self.value(x, u)
+        return xp.where(moving, speed * speed + xp.where(speed > 0, 0, np.nan), 0)
 
-    def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
-        return Dense(with_ridge(self.metric(anchor, x, self._moving(u)[1]))).inverse()
+    @tiles.compiled
+    def metric(self, anchor: Anchor, x: Array, u: Array) -> Array:
+        return super().metric(anchor, x, self._moving(u)[1])
 
-    def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
+    def frame(self, anchor: Anchor) -> Frame:
         """Orthonormal in the sum of the tensors of two opposite directions, which bounds F."""
-        u = self._moving(jnp.zeros_like(anchor))[1]
-        whitener = linalg.whitener(self.metric(anchor, anchor, u) + self.metric(anchor, anchor, -u))
-        return lambda step: linalg.matvec(linalg.transpose(whitener), step)
+        u = self._moving(xp.zeros_like(anchor))[1]
+        return Frame.whitening(self.metric(anchor, anchor, u) + self.metric(anchor, anchor, -u))
 
     def step_of(self, anchor: Anchor, u: Array) -> Array:
-        frame = linalg.columns(self.frame(anchor), u)
+        frame = linalg.columns(self.frame(anchor).velocity, u)
         metric = linalg.inverse(linalg.matmul(frame, linalg.transpose(frame)))
         return linalg.matvec(linalg.transpose(frame), linalg.matvec(metric, u))
 
     def laws(self, x: Array) -> dict[str, Array]:
         ways = np.stack([linalg.generic_direction(self.dim, number) for number in range(3)], axis=1)
-        x, u = jnp.broadcast_arrays(x[:, None], linalg.constant(np.hstack([ways, -ways]), x))
-        speed = self.program(x, u)
+        x, u = xp.broadcast_arrays(x[:, None], linalg.constant(np.hstack([ways, -ways]), x))
+        speed = self.value(x, u)
         return {
             "is where the custom Finsler norm has no finite value": _not_finite(speed),
             "is where the custom Finsler norm is not homogeneous: F(x, 2v) must be 2 F(x, v), "
             "so return F and not F²": (
-                jnp.abs(self.program(x, 2 * u) - 2 * speed) > LAW_TOLERANCE * jnp.abs(speed)
+                xp.abs(self.value(x, 2 * u) - 2 * speed) > LAW_TOLERANCE * xp.abs(speed)
             ).any(axis=0),
             "is where the custom Finsler norm is not positive in every direction, or its "
             "fundamental tensor is not positive definite": (

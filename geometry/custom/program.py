@@ -1,7 +1,7 @@
 """A user's function of one point, traced once, with its constants lifted out as arguments.
 
-Network weights therefore never become part of compiled code, and two functions that compute the
-same thing share one compilation.
+Network weights therefore never become part of compiled code, and two functions that differ only in
+their numbers share one compilation.
 """
 
 import hashlib
@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from math import prod
 from typing import Any
+
+import numpy as np
 
 from georce.errors import InputError
 from georce.geometry.backend import linalg
@@ -41,6 +43,10 @@ class Code:
 class Program:
     code: Code
     constants: list[Array] = traced()
+
+    @property
+    def weight_count(self) -> int:
+        return sum(each.size for each in self.constants if each.ndim)
 
     def __call__(self, *arguments: Array) -> Array:
         """The function at every point of arrays shaped (dim, ...)."""
@@ -83,16 +89,35 @@ def trace(function: UserFunction, dim: int, arity: int, precision: str) -> Progr
                 f"{describe_failure(error)}\nIt must take one point and be written with "
                 "jax.numpy, with jnp.where in place of `if`."
             ) from error
+        closed = _without_literals(closed)
         constants = [jnp.asarray(each) for each in closed.consts]
         shape = closed.out_avals[0].shape
         code = Code("", precision, shape, _footprint(closed.jaxpr), closed.jaxpr)
         text = jax.jit(code.run).lower(constants, *arguments).as_text()
-        small = code.footprint + sum(each.size for each in constants) <= LARGEST_UNROLLED
+        small = code.footprint + Program(code, constants).weight_count <= LARGEST_UNROLLED
         unrolled = _unrolled(closed.jaxpr) if small and unrolling.can_unroll(closed.jaxpr) else None
     digest = hashlib.sha256(text.encode()).hexdigest()
     return Program(
         Code(digest, precision, shape, code.footprint, closed.jaxpr, unrolled), constants
     )
+
+
+def _without_literals(closed: Any) -> Any:
+    """The same program, with its Python floats as constants. An exponent stays, for XLA to use."""
+    variables, values = list(closed.jaxpr.constvars), list(closed.consts)
+
+    def lifted(operand: Any) -> Any:
+        if not isinstance(operand, jax_core.Literal) or operand.aval.dtype.kind != "f":
+            return operand
+        variables.append(jax_core.Var(operand.aval))
+        values.append(np.asarray(operand.val, operand.aval.dtype))
+        return variables[-1]
+
+    steps = [
+        step if step.primitive.name == "pow" else step.replace(invars=[*map(lifted, step.invars)])
+        for step in closed.jaxpr.eqns
+    ]
+    return jax_core.ClosedJaxpr(closed.jaxpr.replace(constvars=variables, eqns=steps), values)
 
 
 def _unrolled(jaxpr: Any) -> Any:

@@ -1,6 +1,6 @@
 """Flat space. With other coordinates it also serves two of the metrics on SPD matrices."""
 
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -8,28 +8,32 @@ from georce.geometry.backend import linalg
 from georce.geometry.backend.arrays import Array, xp
 from georce.geometry.backend.linalg import Diagonal, Matrix
 from georce.geometry.backend.pytrees import pytree
+from georce.geometry.closed_form import ClosedForm
 from georce.geometry.coordinates import Coordinates
+from georce.geometry.distances import CANCELLED, DistanceMatrix, mended
+from georce.geometry.facts import Cost, Facts
 from georce.geometry.frechet import Expansion, FrechetFunction
-from georce.geometry.manifold import Anchor, Manifold
+from georce.geometry.manifold import Anchor, Frame, Manifold
+from georce.geometry.reference import Reference
 
 
 @pytree
 class Euclidean(Manifold):
-    @property
-    def closed_form(self) -> bool:
-        return True
+    @cached_property
+    def facts(self) -> Facts:
+        return Facts(curvature=(0, 0))
 
-    @property
-    def curvature(self) -> tuple[float, float]:
-        return (0, 0)
+    @cached_property
+    def cost(self) -> Cost:
+        return Cost(self.dim)
 
-    @property
-    def reference(self) -> Coordinates:
-        return Coordinates((self.dim,))
+    @cached_property
+    def closed_form(self) -> ClosedForm:
+        return FlatForm(self)
 
-    @property
-    def node_size(self) -> int:
-        return self.dim
+    @cached_property
+    def reference(self) -> Reference:
+        return Reference(self, Coordinates((self.dim,)))
 
     def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
         return linalg.dot(u, v)
@@ -46,20 +50,40 @@ class Euclidean(Manifold):
     def unchart(self, anchor: Anchor, x: Array) -> Array:
         return anchor + x
 
-    def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
-        return lambda step: step
+    def frame(self, anchor: Anchor) -> Frame:
+        return Frame.of_axes()
 
     def magnitude(self, center: Array) -> Array:
         return linalg.norm(center)
 
-    def frechet_function(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
-        return _OfVectors(self, rows, weights)
 
+class FlatForm(ClosedForm):
     def log(self, anchor: Anchor, point: Array) -> Array:
-        return self.chart(anchor, point)
+        return self.manifold.chart(anchor, point)
 
     def exp(self, anchor: Anchor, step: Array) -> Array:
-        return self.unchart(anchor, step)
+        return self.manifold.unchart(anchor, step)
+
+    def frechet(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
+        return _OfVectors(self.manifold, rows, weights)
+
+    def distances(self, a: np.ndarray, b: np.ndarray) -> DistanceMatrix:
+        return _Distances(self.manifold, a, b)
+
+
+class _Distances(DistanceMatrix):
+    """|a|² + |b|² − 2 a·b, about the first point."""
+
+    def block(self, down: slice, across: slice) -> np.ndarray:
+        a, b = self.a[:, down], self.b[:, across]
+        near_a, near_b = a - a[:, :1], b - a[:, :1]
+        sizes = linalg.dot(near_a, near_a)[:, None] + linalg.dot(near_b, near_b)
+        squares = sizes - 2 * near_a.T @ near_b
+
+        def exact(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+            return np.square(a[:, i] - b[:, j]).sum(axis=0)
+
+        return mended(squares, squares < CANCELLED * sizes, exact, len(a))
 
 
 class _OfVectors(FrechetFunction):

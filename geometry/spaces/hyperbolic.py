@@ -4,8 +4,8 @@ A point is (x, log h), with ds² = radius² (|dx|² + dh²) / h². Shifting x an
 is an isometry, so centring the chart is exact, and the logarithm puts the boundary out of reach.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,8 +14,11 @@ from georce.geometry.backend import linalg
 from georce.geometry.backend.arrays import Array, jax, xp
 from georce.geometry.backend.linalg import Diagonal, Matrix, dot
 from georce.geometry.backend.pytrees import pytree
-from georce.geometry.coordinates import ROUNDING, Coordinates, Faults
-from georce.geometry.manifold import Anchor, Manifold
+from georce.geometry.closed_form import ClosedForm
+from georce.geometry.coordinates import PRINTING_ERROR, Coordinates, Faults
+from georce.geometry.facts import Cost, Facts
+from georce.geometry.manifold import Anchor, Frame, Manifold
+from georce.geometry.reference import Reference
 
 
 def _join(across: Array, last: Array) -> Array:
@@ -79,7 +82,7 @@ class Hyperboloid(Coordinates):
             f"is not on the hyperboloid t = √({self.radius**2:.6g} + |x|²). "
             "The time coordinate t comes first"
         )
-        return [(np.abs(rows[:, 0] - time) > ROUNDING * time, reason)]
+        return [(np.abs(rows[:, 0] - time) > PRINTING_ERROR * time, reason)]
 
 
 @dataclass(frozen=True)
@@ -120,22 +123,22 @@ def _outward(row: Array) -> Array:
 class Hyperbolic(Manifold):
     radius: float = 1
 
-    @property
-    def closed_form(self) -> bool:
-        return True
+    @cached_property
+    def facts(self) -> Facts:
+        return Facts(curvature=(-(self.radius**-2),) * 2)
 
-    @property
-    def curvature(self) -> tuple[float, float]:
-        return (-(self.radius**-2),) * 2
+    @cached_property
+    def cost(self) -> Cost:
+        return Cost(self.dim)
 
-    @property
-    def reference(self) -> Coordinates:
+    @cached_property
+    def closed_form(self) -> ClosedForm:
+        return _Formulas(self)
+
+    @cached_property
+    def reference(self) -> Reference:
         is_chart = self.coordinates.width == self.dim
-        return self.coordinates if is_chart else Poincare((self.dim,), self.radius)
-
-    @property
-    def node_size(self) -> int:
-        return self.dim
+        return Reference(self, self.coordinates if is_chart else Poincare((self.dim,), self.radius))
 
     def _diagonal(self, x: Array, power: int) -> Diagonal:
         is_across = linalg.constant(np.arange(self.dim), x) < self.dim - 1
@@ -159,22 +162,24 @@ class Hyperbolic(Manifold):
         across, up = _parts(x)
         return anchor + _join(across * linalg.keep(xp.exp(anchor[-1])), up)
 
-    def frame(self, anchor: Anchor) -> Callable[[Array], Array]:
-        return lambda step: step / self.radius
+    def frame(self, anchor: Anchor) -> Frame:
+        return Frame.of_axes(self.radius)
 
     def magnitude(self, center: Array) -> Array:
         sideways = linalg.norm(center[:-1]) * xp.exp(-center[-1])
         return self.radius * (1 + sideways + xp.abs(center[-1]))
 
+
+class _Formulas(ClosedForm):
     def log(self, anchor: Anchor, point: Array) -> Array:
-        spatial = _to_hyperboloid(self.chart(anchor, point))
+        spatial = _to_hyperboloid(self.manifold.chart(anchor, point))
         length = linalg.norm(spatial)
-        return spatial * (self.radius * linalg.ratio(xp.arcsinh(length), length))
+        return spatial * (self.manifold.radius * linalg.ratio(xp.arcsinh(length), length))
 
     def exp(self, anchor: Anchor, step: Array) -> Array:
-        length = linalg.norm(step) / self.radius
-        spatial = step * (linalg.ratio(xp.sinh(length), length) / self.radius)
-        return self.unchart(anchor, _from_hyperboloid(spatial))
+        length = linalg.norm(step) / self.manifold.radius
+        spatial = step * (linalg.ratio(xp.sinh(length), length) / self.manifold.radius)
+        return self.manifold.unchart(anchor, _from_hyperboloid(spatial))
 
 
 def hyperbolic(shape: tuple[int, ...], coords: str, curvature: float | None = None) -> Manifold:

@@ -1,11 +1,14 @@
 """Graphs of the quadratics Σ sᵢ xᵢ²: the paraboloid and the saddle."""
 
+from functools import cached_property
+
 from georce.geometry import shapes
 from georce.geometry.backend import linalg
 from georce.geometry.backend.arrays import Array, xp
 from georce.geometry.backend.linalg import Dense, Diagonal, Matrix, dot
 from georce.geometry.backend.pytrees import pytree
 from georce.geometry.coordinates import Coordinates
+from georce.geometry.facts import Facts
 from georce.geometry.manifold import Anchor, Manifold
 
 
@@ -15,9 +18,9 @@ class Paraboloid(Manifold):
 
     signs: tuple[int, ...]
 
-    @property
-    def curvature(self) -> tuple[float, float]:
-        return (-4, 0) if min(self.signs) < 0 else (0, 4)
+    @cached_property
+    def facts(self) -> Facts:
+        return Facts(curvature=(-4, 0) if min(self.signs) < 0 else (0, 4))
 
     def _slope(self, x: Array) -> Array:
         return 2 * linalg.constant(self.signs, x) * x

@@ -1,18 +1,25 @@
 """Spaces of angles: the flat torus (with one angle, the circle) and the ring torus in space."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import pi, sqrt
+
+import numpy as np
 
 from georce.errors import InputError
 from georce.geometry import shapes
 from georce.geometry.backend import linalg
-from georce.geometry.backend.arrays import Array, jnp, xp
+from georce.geometry.backend.arrays import Array, xp
 from georce.geometry.backend.linalg import Diagonal, Matrix
 from georce.geometry.backend.pytrees import pytree
 from georce.geometry.backend.trigonometry import sin_cos
+from georce.geometry.closed_form import ClosedForm
 from georce.geometry.coordinates import Coordinates
+from georce.geometry.facts import Facts
 from georce.geometry.manifold import Anchor, Manifold
-from georce.geometry.spaces.euclidean import Euclidean
+from georce.geometry.reference import Reference
+from georce.geometry.routes import Routes
+from georce.geometry.spaces.euclidean import Euclidean, FlatForm
 
 # Each route of the ring torus: whether it winds the other way round the tube, whether round the
 # ring, and how far it swings along the tube in mid-course, where the inner side is a short cut.
@@ -51,38 +58,40 @@ class Angles(Coordinates):
 
 @pytree
 class FlatTorus(Euclidean):
-    @property
-    def is_flat_torus(self) -> bool:
-        return True
+    @cached_property
+    def facts(self) -> Facts:
+        return Facts(curvature=(0, 0), injectivity_radius=pi, cut_distance=pi, is_flat_torus=True)
 
-    @property
-    def has_seam(self) -> bool:
-        return True
+    @cached_property
+    def closed_form(self) -> ClosedForm:
+        return _Wrapped(self)
 
-    @property
-    def injectivity_radius(self) -> float:
-        return pi
+    @cached_property
+    def routes(self) -> Routes:
+        return _Windings(self, 2 ** min(self.dim, WOUND_ANGLES))
 
-    @property
-    def reference(self) -> Coordinates:
-        return Angles((self.dim,))
+    @cached_property
+    def reference(self) -> Reference:
+        return Reference(self, Angles((self.dim,)))
 
     def chart(self, anchor: Anchor, point: Array) -> Array:
         return wrap(point - anchor)
 
+
+class _Wrapped(FlatForm):
+    distances = ClosedForm.distances  # those of flat space would not wrap
+
+
+class _Windings(Routes):
     def lift(self, anchor: Anchor, point: Array, near: Array) -> Array:
-        return _nearest_copy(self.chart(anchor, point), near)
+        return _nearest_copy(self.manifold.chart(anchor, point), near)
 
-    @property
-    def routes(self) -> int:
-        return 2 ** min(self.dim, WOUND_ANGLES)
+    def curve(self, anchor: Anchor, point: Array, number: Array, t: Array) -> Array:
+        bits = xp.stack([(number >> min(i, WOUND_ANGLES)) & 1 for i in range(self.manifold.dim)])
+        return (1 - t) * _other_way(self.manifold.chart(anchor, point), bits)
 
-    def route(self, anchor: Anchor, point: Array, number: Array, t: Array) -> Array:
-        bits = xp.stack([(number >> min(i, WOUND_ANGLES)) & 1 for i in range(self.dim)])
-        return (1 - t) * _other_way(self.chart(anchor, point), bits)
-
-    def route_floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
-        return linalg.norm(self.route(anchor, point, number, xp.zeros_like(point[0])))
+    def floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
+        return linalg.norm(self.curve(anchor, point, number, xp.zeros_like(point[0])))
 
 
 @pytree
@@ -92,22 +101,20 @@ class Torus(Manifold):
     major: float
     minor: float
 
-    @property
-    def curvature(self) -> tuple[float, float]:
+    @cached_property
+    def facts(self) -> Facts:
         inner, outer = self.major - self.minor, self.major + self.minor
-        return (-1 / (self.minor * inner), 1 / (self.minor * outer))
+        curvature = -1 / (self.minor * inner), 1 / (self.minor * outer)
+        radius = pi * min(self.minor, inner)
+        return Facts(curvature=curvature, injectivity_radius=radius, cut_distance=radius)
 
-    @property
-    def has_seam(self) -> bool:
-        return True
+    @cached_property
+    def routes(self) -> Routes:
+        return _RingRoutes(self, len(RING_ROUTES))
 
-    @property
-    def injectivity_radius(self) -> float:
-        return pi * min(self.minor, self.major - self.minor)
-
-    @property
-    def reference(self) -> Coordinates:
-        return Angles((2,))
+    @cached_property
+    def reference(self) -> Reference:
+        return Reference(self, Angles((2,)))
 
     def _diagonal(self, x: Array) -> Diagonal:
         ring = self.major + self.minor * sin_cos(linalg.split(x)[0])[1]
@@ -122,27 +129,24 @@ class Torus(Manifold):
     def chart(self, anchor: Anchor, point: Array) -> Array:
         return anchor + wrap(point - anchor)
 
-    def lift(self, anchor: Anchor, point: Array, near: Array) -> Array:
-        return _nearest_copy(self.chart(anchor, point), near)
 
-    @property
-    def routes(self) -> int:
-        return len(RING_ROUTES)
-
+class _RingRoutes(_Windings):
     def _plan(self, anchor: Anchor, point: Array, number: Array) -> tuple[Array, Array]:
-        tube, ring, swing = jnp.asarray(RING_ROUTES, point.dtype).T[:, number]
+        tube, ring, swing = xp.take(np.array(RING_ROUTES, point.dtype).T, number, axis=1)
         return _other_way(wrap(point - anchor), xp.stack([tube, ring])), swing
 
-    def route(self, anchor: Anchor, point: Array, number: Array, t: Array) -> Array:
+    def curve(self, anchor: Anchor, point: Array, number: Array, t: Array) -> Array:
         offset, swing = self._plan(anchor, point, number)
         bend = SWING * swing * 4 * t * (1 - t)
         return anchor + (1 - t) * offset + xp.stack([bend, xp.zeros_like(bend)])
 
-    def route_floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
+    def floor(self, anchor: Anchor, point: Array, number: Array) -> Array:
         offset, swing = self._plan(anchor, point, number)
-        floor = xp.hypot(self.minor * offset[0], (self.major - self.minor) * offset[1])
+        floor = xp.hypot(
+            self.manifold.minor * offset[0], (self.manifold.major - self.manifold.minor) * offset[1]
+        )
         # Two geodesics of one winding enclose a lens, which takes the conjugate length.
-        return xp.maximum(floor, xp.abs(swing) * pi / sqrt(self.curvature[1]))
+        return xp.maximum(floor, xp.abs(swing) * pi / sqrt(self.manifold.facts.curvature[1]))
 
 
 def _angles(shape: tuple[int, ...], coords: str) -> Angles:

@@ -27,9 +27,9 @@ _STEPS = {
     "newton": "Taking Newton steps",
     "proof": "Proving the minimum global",
     "multistart": "Choosing more starts",
-    "curvature": "Measuring the curvature",
+    "hessian": "Measuring the Hessian",
     "statistics": "Statistics at the mean",
-    "hessian": "Confidence region",
+    "confidence": "Confidence region",
     "done": "Writing the result",
 }
 

@@ -10,7 +10,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
-from georce.geometry.spaces.spd import Entries
+from georce.geometry.spaces.matrices.spd import Entries
 from georce.pipeline.report.picture import BINS, BLUE, INK, ORANGE, RED
 from georce.pipeline.report.scene import Scene
 from georce.pipeline.report.views import plain_axes

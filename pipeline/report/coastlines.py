@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from georce.geometry.spaces.sphere import WGS84
+from georce.geometry.spaces.spheres.sphere import WGS84
 from georce.pipeline.report.scene import Scene
 
 CREDIT = "Coastlines: Natural Earth."

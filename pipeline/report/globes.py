@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 
-from georce.geometry.spaces.sphere_coordinates import LatLon
+from georce.geometry.spaces.spheres.coordinates import LatLon
 from georce.pipeline.report import coastlines
 from georce.pipeline.report.scene import Scene
 from georce.pipeline.report.views import (

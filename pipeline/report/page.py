@@ -138,7 +138,7 @@ def _directions(result: Result, scene: Scene | None) -> dict[str, Any] | None:
         return {"rows": text.direction_rows(result.pga)[:COMPONENTS], "estimated": False}
     if scene is None or scene.principal is None or scene.geometry.dim == 1:
         return None
-    steps = scene.principal.steps
+    steps = scene.principal.axes
     vectors = points.to_tangent(scene.geometry, scene.means.repeat(len(steps), 0), steps)
     rows = text.direction_rows(scene.principal._asdict() | {"components": vectors})
     return {"rows": rows, "estimated": not scene.is_whole}

@@ -103,7 +103,7 @@ def _draw_directions(axes: Axes, view: View) -> None:
     principal, region = view.scene.principal, view.scene.result.confidence
     if principal is None:
         return
-    basis, along = principal.steps[:2], np.linspace(-1, 1, 33)[:, None]
+    basis, along = principal.axes[:2], np.linspace(-1, 1, 33)[:, None]
     for number, (step, variance) in enumerate(zip(basis, principal.variances, strict=False)):
         line = view.place_steps(along * np.sqrt(variance) * step)
         label = None if number else "principal directions, ±1 s.d."

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from georce.geometry.spaces.crystal import point_group
-from georce.geometry.spaces.rotation_coordinates import RotationMatrix, product
+from georce.geometry.spaces.rotations.coordinates import RotationMatrix, product
+from georce.geometry.spaces.rotations.crystal import point_group
 from georce.pipeline.report.nets import draw_net, equal_area
 from georce.pipeline.report.picture import BLUE, GREEN, HALO, INK, ORANGE, RED, group_colours
 from georce.pipeline.report.scene import Scene
@@ -84,7 +84,7 @@ def _landmarks(scene: Scene) -> Portrait:
         cells[0].set_title("first and second principal axes")
         cells[1].set_title("first and third")
     elif scene.principal is not None:
-        step = scene.principal.steps[0] * scene.principal.variances[0] ** 0.5
+        step = scene.principal.axes[0] * scene.principal.variances[0] ** 0.5
         path = scene.walk(np.linspace(-2, 2, 17)[:, None] * step).reshape(-1, k, 2)
         cells[1].plot(*path.transpose(2, 0, 1), color=ORANGE, linewidth=1.8)
         cells[1].scatter(*path[-1].T, s=14, c=ORANGE, zorder=3)

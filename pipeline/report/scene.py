@@ -12,11 +12,15 @@ from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.pipeline.result import Result
 from georce.solver import points, records
-from georce.solver.geodesic import logarithms, pairwise, shooting
-from georce.solver.geodesic.terms import Tolerances
+from georce.solver.descent.objectives import COINCIDENT
+from georce.solver.geodesic import pairwise, shooting
+from georce.solver.geodesic.choice import logarithms
+from georce.solver.geodesic.eager import Eager
+from georce.solver.geodesic.source import Workload
 from georce.solver.protocol import Points, Query, Selection
-from georce.solver.queries.moments import OUTLIERS
-from georce.solver.results.statistics import DEFAULT_COMPONENTS, principal_axes, signed
+from georce.solver.results.moments import OUTLIERS
+from georce.solver.results.statistics import DEFAULT_COMPONENTS, Principal, principal_directions
+from georce.solver.terms import Tolerances
 from georce.storage.source import Source
 from georce.workers.batch import BatchWorker, WorkerSpec
 
@@ -29,20 +33,10 @@ CLOSED_FORM_COST = 0.01
 BLOCKS_READ = 64
 # A geodesic is drawn and measured to this share of its length: less than a pixel.
 ACCURACY = 1e-3
-# A row within this many roundings of its mean is the mean.
-ROUNDING = 4
 # More curves than this hide the rows, and with this many points none shows a corner.
 CURVES, CURVE_POINTS = 24, 49
 # As many as a result lists.
 FARTHEST, COMPONENTS = OUTLIERS, DEFAULT_COMPONENTS
-
-
-class Principal(NamedTuple):
-    """Principal directions, as unit steps at a mean."""
-
-    steps: np.ndarray
-    variances: np.ndarray
-    explained: np.ndarray
 
 
 class Far(NamedTuple):
@@ -76,9 +70,9 @@ class Scene:
         means = [result.mean] if result.groups is None else [each.mean for each in result.groups]
         self.means = as_parts(means).reshape(len(means), -1)
         self.centers = points.decode(geometry, self.means)
-        cost = geometry.node_size * (CLOSED_FORM_COST if geometry.closed_form else 1)
+        cost = geometry.cost.node_size * (CLOSED_FORM_COST if geometry.closed_form else 1)
         self.capacity = int(np.clip(SAMPLE_BUDGET / cost, FEWEST_ROWS, MOST_ROWS))
-        self._tolerances = Tolerances(geometry.closed_form, ACCURACY)
+        self._tolerances = Tolerances(bool(geometry.closed_form), ACCURACY)
 
         drawn, self.is_whole = _draw_sample(space, source, self.capacity)
         if result.clusters:
@@ -88,21 +82,23 @@ class Scene:
         reached = np.flatnonzero(np.isfinite(distances))
         self.rows, self.weights = sample.rows[reached], sample.weights[reached]
         self.groups, self.numbers = np.asarray(sample.groups)[reached], sample.numbers[reached]
-        rounding = ROUNDING * points.resolution(geometry, self.centers)[self.groups]
+        rounding = COINCIDENT * points.resolution(geometry, self.centers)[self.groups]
         self.distances = np.where(distances[reached] > rounding, distances[reached], 0)
         self.steps = steps[reached] * (self.distances > 0)[:, None]
         self.n_unreached = len(drawn.rows) - len(reached)
 
     def _clusters_of(self, rows: np.ndarray) -> np.ndarray:
         geometry = self.geometry
-        return pairwise.nearest(geometry, self.means, rows, geometry.closed_form, ACCURACY).center
+        return pairwise.nearest(
+            geometry, self.means, rows, bool(geometry.closed_form), ACCURACY
+        ).center
 
     def measure(self, centers: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distance and the logarithm of each row at its centre; NaN where none is found."""
         if not len(rows):
             return np.empty(0), np.empty((0, self.geometry.dim))
         centers = np.broadcast_to(centers, (len(rows), centers.shape[1]))
-        found = logarithms.find(self.geometry, centers, rows, self._tolerances)
+        found = logarithms(self.geometry, centers, rows, self._tolerances)
         steps = shooting.velocities(self.geometry, centers, found.V)
         usable = np.isfinite(found.energy + steps.sum(axis=1))
         distances = np.sqrt(np.where(usable, found.energy, np.nan))
@@ -136,7 +132,9 @@ class Scene:
             return np.empty((0, CURVE_POINTS, self.rows.shape[1]))
         if not self.geometry.closed_form:
             centers, rows = self.centers[groups], self.rows[self.traced]
-            return logarithms.trace(self.geometry, centers, rows, self._tolerances, times)[1]
+            return Eager(self.geometry, self._tolerances, Workload(len(rows))).trace(
+                centers, rows, times
+            )[1]
         steps = self.steps[self.traced, None] * (1 - times[:, None])
         rows = self.walk(steps.reshape(-1, self.geometry.dim), groups.repeat(CURVE_POINTS))
         return rows.reshape(len(groups), CURVE_POINTS, -1)
@@ -147,7 +145,7 @@ class Scene:
         if self.result.groups is not None or not self.distances.any():
             return None
         if (pga := self.result.pga) is None:
-            return principal_directions(self.steps, self.weights)
+            return principal_directions(self.steps, self.weights, COMPONENTS)
         steps = self.steps_of(pga["components"])
         return Principal(steps, np.array(pga["variances"]), np.array(pga["explained"]))
 
@@ -169,16 +167,6 @@ class Scene:
                 Far(each["row"], each["distance"], rows.points[place].astype(float), group)
             )
         return found
-
-
-def principal_directions(steps: np.ndarray, weights: np.ndarray) -> Principal:
-    """The leading eigenvectors of Σ w step stepᵀ / Σ w, each with its largest entry positive."""
-    scaled = steps * np.sqrt(weights / weights.sum())[:, None]
-    # The rows may be far fewer than the dimensions, so the work is done in their span.
-    span = np.linalg.qr(scaled.T)[0]
-    variances, directions = principal_axes((scaled @ span).T @ (scaled @ span), COMPONENTS)
-    total = np.square(scaled).sum()
-    return Principal(signed(directions @ span.T), variances, variances / (total or 1))
 
 
 def _draw_sample(space: Space, source: Source, size: int) -> tuple[Points, bool]:

@@ -12,11 +12,12 @@ from georce.geometry.backend import tiles
 from georce.geometry.backend.arrays import Array
 from georce.geometry.coordinates import Coordinates
 from georce.geometry.manifold import Manifold
+from georce.geometry.spaces.composite.randers import Randers
 from georce.geometry.spaces.hyperbolic import Poincare
-from georce.geometry.spaces.randers import Randers
-from georce.pipeline.report.scene import Scene, principal_directions
+from georce.pipeline.report.scene import Scene
 from georce.pipeline.report.words import coordinate_names
 from georce.solver import points
+from georce.solver.results.statistics import principal_directions
 
 Style = dict[str, Any]
 
@@ -89,7 +90,7 @@ class View:
         if not isinstance(geometry, Randers):
             return None
         centers = points.decode(self._charted, self.lattice())
-        steps = tiles.run(_wind_step, geometry, [centers], geometry.node_size)
+        steps = tiles.run(_wind_step, geometry, [centers], geometry.cost.node_size)
         moved = points.retract(self._base, centers, ARROW_STEP * steps)
         here, there = (self.project(points.encode(self._charted, at)) for at in (centers, moved))
         shown = np.abs(there - here).max(axis=1) < self.seam
@@ -153,12 +154,12 @@ class Tangent(View):
         self._is_single = scene.result.groups is None
         self._steps = scene.steps if self._is_single else self._logarithms(scene.rows)
         principal = scene.principal
-        if principal is None or len(principal.steps) < 2:
+        if principal is None or len(principal.axes) < 2:
             known = np.isfinite(self._steps).all(axis=1)
             # Two rows of nothing give even a single point two directions.
             steps = np.r_[self._steps[known], np.zeros((2, scene.geometry.dim))]
-            principal = principal_directions(steps, np.r_[scene.weights[known], 1e-300, 1e-300])
-        self._basis = principal.steps[:2].T
+            principal = principal_directions(steps, np.r_[scene.weights[known], 1e-300, 1e-300], 2)
+        self._basis = principal.axes[:2].T
         self._shares = principal.explained[:2]
         origin = f"the {scene.result.statistic}" if self._is_single else "a central group's centre"
         self.caption = (

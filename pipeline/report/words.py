@@ -20,7 +20,7 @@ EARTH_RADIUS_KM = 6371.0088  # the mean radius
 # Beyond these sizes numbers are better read from result.json or groups.parquet.
 MOST_COORDINATES, LARGEST_MATRIX, COORDINATES_IN_A_CELL = 24, 8, 4
 # A coordinate that is this share of a point's largest is rounding, and is shown as 0.
-ROUNDING = 1e-15
+NEGLIGIBLE = 1e-15
 
 STATUS_NAMES = {
     "converged": "Converged",
@@ -297,7 +297,7 @@ def point(values: Any, digits: int = 6) -> str:
     flat = as_parts(values).ravel()
     if not np.isfinite(flat).all():
         return "none"
-    flat = np.where(np.abs(flat) < ROUNDING * np.abs(flat).max(), 0, flat)
+    flat = np.where(np.abs(flat) < NEGLIGIBLE * np.abs(flat).max(), 0, flat)
     shown = ", ".join(number(value, digits) for value in flat[:COORDINATES_IN_A_CELL])
     return shown if len(flat) <= COORDINATES_IN_A_CELL else f"{shown}, …"
 

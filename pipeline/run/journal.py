@@ -11,11 +11,11 @@ from georce.pipeline.result import plain
 from georce.pipeline.run import run_folder
 from georce.pipeline.run.identity import FREE_SETTINGS
 from georce.pipeline.run.run_folder import History, RunFolder
-from georce.solver.checkpoint import codec, version1
-from georce.solver.clustering.driver import AnySolver
+from georce.solver.checkpoint import codec, version1, version2
 from georce.solver.driver import Solver
+from georce.solver.kmeans.driver import AnySolver
 from georce.solver.protocol import Progress
-from georce.storage.checkpoints import Checkpoint, Checkpoints
+from georce.storage.checkpoints import FORMAT_VERSION, Checkpoint, Checkpoints
 from georce.storage.locks import Lock
 from georce.workers.tree import Part
 
@@ -99,6 +99,8 @@ class Journal:
             state: Any
             if is_old and isinstance(solver, Solver):
                 state = version1.migrate(solver.problem, checkpoint.arrays)
+            elif checkpoint.version == 2:
+                state = codec.decode("state", version2.migrate(checkpoint.arrays))
             else:
                 state = codec.decode("state", checkpoint.arrays)
             is_done = state.phase == "done"
@@ -110,7 +112,8 @@ class Journal:
         if header["goal"] != self._goal or (is_old and not is_done):
             return Position(solver.reopen(state))
         # A round that is now cut into other batches would skip or double rows, so it starts again.
-        if "parts" not in header or header["plan"] != self._digest(state):
+        has_parts = "parts" in header and checkpoint.version == FORMAT_VERSION
+        if not has_parts or header["plan"] != self._digest(state):
             return Position(state)
         parts = (
             Part(start, stop, codec.decode(f"answer/{start}", checkpoint.arrays))

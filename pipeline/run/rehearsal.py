@@ -3,9 +3,11 @@
 import numpy as np
 
 from georce.solver import points
-from georce.solver.clustering.driver import AnySolver
-from georce.solver.descent.errors import FORCING, GEODESIC_SHARE
+from georce.solver.descent.candidates import Candidates
+from georce.solver.descent.error import FORCING, GEODESIC_SHARE
 from georce.solver.driver import Solver
+from georce.solver.kmeans.driver import AnySolver
+from georce.solver.methods.descent import evaluation
 from georce.solver.protocol import Round
 
 
@@ -26,5 +28,5 @@ def likely_passes(solver: AnySolver) -> list[Round]:
         return []
     accuracies = [FORCING * schedule.sample**-0.5] * (not problem.closed_form)
     accuracies.append(GEODESIC_SHARE * problem.settings.tol)
-    group = np.zeros(1, int)
-    return [problem.evaluate(schedule.everything, center, group, each) for each in accuracies]
+    at = Candidates.at(problem.goal(), np.zeros(1), center)
+    return [evaluation(problem, schedule.everything, at, each) for each in accuracies]

@@ -1,4 +1,4 @@
-"""Checkpoint format 2: states and answers as named arrays, and the digest of a round's plan.
+"""Checkpoint format 3: states and answers as named arrays, and the digest of a round's plan.
 
 A record at `path` is its tag at `path/`, and each part that is not None at `path/name`.
 """
@@ -11,23 +11,23 @@ from typing import Any
 
 import numpy as np
 
-from georce.solver.algorithm2 import Average, Evaluation, Scatter
-from georce.solver.clustering.cells import Cells, Labels
-from georce.solver.clustering.driver import ClusterState
-from georce.solver.clustering.lloyd import Iterate
-from georce.solver.clustering.seeding import Drawn
-from georce.solver.descent.candidates import Candidates, Curvature
-from georce.solver.descent.errors import Reading
-from georce.solver.descent.sums import Nearest, Sums
-from georce.solver.geodesic.mesh import Mesh
-from georce.solver.proofs.branching import Bounded
-from georce.solver.proofs.circles import Arcs, Profile
+from georce.solver.descent.candidates import Candidates, Curvature, Search
+from georce.solver.descent.error import Reading
+from georce.solver.descent.sums import Evaluation, Nearest, Scatter, Sums
+from georce.solver.geodesic.mesh import KeptCurves, Mesh
+from georce.solver.kmeans.cells import Cells, Labels
+from georce.solver.kmeans.driver import ClusterState
+from georce.solver.kmeans.lloyd import Iterate
+from georce.solver.kmeans.seeding import Drawn
+from georce.solver.methods.algorithm1 import Descended
+from georce.solver.methods.algorithm2 import Average
+from georce.solver.methods.hessian import Products
+from georce.solver.methods.paper import PrintedIterate
+from georce.solver.minima.circles import Arcs, Profile
+from georce.solver.minima.multistart import Seeds
+from georce.solver.minima.spheres import Bounded
 from georce.solver.protocol import Round
-from georce.solver.queries.descend import Descended
-from georce.solver.queries.moments import Moments
-from georce.solver.queries.pairing import KeptCurves
-from georce.solver.queries.printed import PrintedIterate
-from georce.solver.queries.seeds import Seeds
+from georce.solver.results.moments import Moments
 from georce.solver.state import State
 
 Arrays = Mapping[str, np.ndarray]
@@ -37,24 +37,24 @@ Arrays = Mapping[str, np.ndarray]
 FORMAT: dict[str, tuple[type, str]] = {
     "state": (
         State,
-        "phase candidates sample survey rounds rows_read steps waves starts settled enumerated "
-        "arcs measurements curves readings probes average printed moments hessian",
+        "phase candidates sample survey rounds rows_read steps generations starts enumerated "
+        "arcs measurements curves readings lanczos average printed moments hessian",
     ),
     "candidates": (
         Candidates,
-        "group serial center trial step accuracy sums weight resolution shortfall failed_row "
-        "contraction rejections curvature unsearched searches hopped remainder certified seconded "
-        "minima",
+        "group serial center trial step accuracy sums weight resolution excess_error failed_row "
+        "contraction rejections remainder curvature search",
     ),
+    "search": (Search, "drift tries hopped certified confirmed minima"),
     "sums": (
         Sums,
         "weight objective energy V W error objective_error convexity reach failed_row nearest",
     ),
     "arcs": (Arcs, "cell low high"),
     "profile": (Profile, "weight objective kinks"),
-    "bounded": (Bounded, "lowest rival is_proved"),
+    "bounded": (Bounded, "lowest other is_proved"),
     "nearest": (Nearest, "resting distance weight V row"),
-    "curvature": (Curvature, "moved changed hessian softest drift sampled"),
+    "curvature": (Curvature, "moved changed hessian least drift sampled"),
     "curves": (KeptCurves, "serial mesh"),
     "mesh": (Mesh, "counts route begin width u"),
     "readings": (Reading, "energy step error target"),
@@ -70,6 +70,7 @@ FORMAT: dict[str, tuple[type, str]] = {
     "seeds": (Seeds, "key row"),
     "evaluation": (Evaluation, "sums scatter"),
     "scatter": (Scatter, "VV wV ww"),
+    "products": (Products, "weight ways products"),
     "descended": (Descended, "candidates curves readings"),
     "clustering": (
         ClusterState,

@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 
 from georce.solver import points
-from georce.solver.algorithm2 import Average
 from georce.solver.checkpoint.codec import Arrays
-from georce.solver.descent import errors
+from georce.solver.descent import error
 from georce.solver.descent.candidates import Candidates
-from georce.solver.descent.objectives import TINY
 from georce.solver.descent.sums import Sums
-from georce.solver.phases import descent, hessian
+from georce.solver.methods import descent, hessian
+from georce.solver.methods.algorithm2 import Average
+from georce.solver.methods.paper import PrintedIterate
 from georce.solver.problem import Problem
-from georce.solver.queries.moments import Moments
-from georce.solver.queries.printed import PrintedIterate
+from georce.solver.results.moments import Moments
 from georce.solver.state import State
 
 Part = dict[str, Any]
@@ -36,8 +35,9 @@ def migrate(problem: Problem, arrays: Arrays) -> State:
     old, moments = parts[""], parts["statistics"]
     is_sampled = old["on_sample"] or old.get("first_sample")
     candidates = _candidates(problem, parts["candidates"])
-    candidates = candidates._replace(
-        minima=candidates.minima + old.get("minima", 0), seconded=candidates.minima == 0
+    candidates = candidates.with_search(
+        minima=candidates.search.minima + old.get("minima", 0),
+        confirmed=candidates.search.minima == 0,
     )
     state = State(
         phase=old["phase"],
@@ -46,7 +46,7 @@ def migrate(problem: Problem, arrays: Arrays) -> State:
         survey=(old["left_off"] or old["phase"]) in ("paper", "seed", "survey", "rivals"),
         rounds=old["rounds"],
         rows_read=old["rows_read"],
-        waves=old["waves"] + 1 if len(candidates.group) else 0,
+        generations=old["waves"] + 1 if len(candidates.group) else 0,
         starts=problem.schedule.starts * (old["waves"] > 0 or old["phase"] == "done"),
         enumerated=old["phase"] == "done",
         measurements=old["measurements"],
@@ -69,29 +69,26 @@ def _candidates(problem: Problem, old: Part) -> Candidates:
         return new
     nearest = new.sums.nearest and new.sums.nearest._replace(
         # V was stored less what a row on the centre resists.
-        resting=np.where(np.isfinite(old["hold"]), old["hold"].clip(TINY), 0),
+        resting=np.where(np.isfinite(old["hold"]), old["hold"].clip(1e-300), 0),
         distance=old["clearance"],
     )
     W = old["W"][:, None, None] * np.eye(new.sums.W.shape[1])
     found = old["objective"], old["energy"], old["V"], W, old["noise"], old["slack"]
-    same = "trial step weight resolution shortfall failed_row contraction rejections"
+    same = "trial step weight resolution failed_row contraction rejections"
     new = new._replace(
         sums=Sums(
             new.weight + 1, *found, new.sums.convexity, old["reach"], new.failed_row, nearest
         ),
         curvature=new.curvature._replace(moved=old["moved"], changed=old["changed"]),
-        unsearched=_unsearched(problem, old),
-        hopped=old["hopped"] > 0,
+        excess_error=old["shortfall"],
         **{name: old[name] for name in same.split()},
-    )
+    ).with_search(drift=_unsearched(problem, old), hopped=old["hopped"] > 0)
     if old["probes"].size:
-        measured = hessian.from_probes(problem, new, np.stack([old["probes"], old["responses"]]))
-        softest = np.where(np.isfinite(old["drift"]), measured.softest, np.nan)
-        measured = measured._replace(
-            softest=softest, drift=old["drift"], sampled=old["sampled"] > 0
-        )
+        measured = hessian.curvature_of(problem, new, old["probes"] @ old["responses"].mT)
+        least = np.where(np.isfinite(old["drift"]), measured.least, np.nan)
+        measured = measured._replace(least=least, drift=old["drift"], sampled=old["sampled"] > 0)
         new = new._replace(curvature=measured)
-    return new._replace(accuracy=errors.accuracy(goal, new))
+    return new._replace(accuracy=error.accuracy(goal, new, error.estimate(goal, new)))
 
 
 def _unsearched(problem: Problem, old: Part) -> np.ndarray:

@@ -4,30 +4,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from georce.geometry.backend.pytrees import pytree, traced
 from georce.geometry.manifold import Manifold
+from georce.solver import records
 from georce.solver.descent.objectives import Objective
 from georce.solver.descent.sums import Sums
-from georce.solver.geodesic.terms import W_side
 from georce.solver.records import Numbers
+from georce.solver.terms import W_side
 
 # Pairs that L-BFGS remembers: as many as a smooth problem takes steps.
 HISTORY = 5
-# Up to this dimension the whole Hessian is measured, at two passes for each direction.
+# Up to this dimension each candidate holds its whole Hessian, and above it only an eigenvalue.
 LARGEST_HESSIAN = 12
 # Far from the mean, geodesics are no rougher than this, so that energies still rank the points.
 ROUGHEST = 3e-3
 
 
-@pytree
-class Goal:
+class Goal(NamedTuple):
     """In a `survey`, candidates stop as soon as their basin is clear."""
 
-    manifold: Manifold = traced()
+    manifold: Manifold
     objective: Objective
     closed_form: bool
-    tol: float = traced()
-    survey: bool = traced()
+    tol: float
+    survey: bool = False
 
 
 class Curvature(NamedTuple):
@@ -36,9 +35,20 @@ class Curvature(NamedTuple):
     moved: Numbers  # (HISTORY, dim) steps, newest first
     changed: Numbers  # the changes of the gradient over them
     hessian: Numbers  # as measured, and made positive; empty above `LARGEST_HESSIAN`
-    softest: Numbers  # its smallest eigenvalue as measured, or NaN
+    least: Numbers  # its least eigenvalue as measured, or NaN
     drift: Numbers  # the way travelled since then; infinite if it never was
     sampled: Numbers  # whether it was measured on a sample
+
+
+class Search(NamedTuple):
+    """What has been done to find shorter curves to a candidate, and lower minima than it."""
+
+    drift: Numbers  # the way travelled since shorter curves were last looked for
+    tries: Numbers  # how often they were; all the tries of the survey count as one
+    hopped: Numbers  # whether its neighbouring minima have been looked for
+    certified: Numbers  # whether it began at the lowest point of the whole space
+    confirmed: Numbers  # whether another start has led to it too
+    minima: Numbers  # how many distinct ones its group's starts led to
 
 
 class Candidates(NamedTuple):
@@ -53,18 +63,13 @@ class Candidates(NamedTuple):
     sums: Sums  # averaged, at `center`; the objective is infinite until it has been evaluated
     weight: Numbers  # of its rows, in units of the average row
     resolution: Numbers  # the distance that rounding hides
-    shortfall: Numbers  # by how much the error of V exceeds what was asked
+    excess_error: Numbers  # by how much the error of V exceeds what was asked
     failed_row: Numbers  # as in `Sums`, at the last point tried
-    contraction: Numbers  # by how much the last full step shrank the pull
+    contraction: Numbers  # by how much the last full step shrank the gradient
     rejections: Numbers  # refused steps, less those accepted since; each shortens the next
+    remainder: Numbers  # a bound on the gradient at `trial`, if its step came with one
     curvature: Curvature
-    unsearched: Numbers  # the way travelled since shorter curves were last looked for
-    searches: Numbers  # once the survey is over, it counts as one
-    hopped: Numbers  # whether its neighbouring minima have been looked for
-    remainder: Numbers  # a bound on the pull at `trial`, if its step came with one
-    certified: Numbers  # whether it began at the lowest point of the whole space
-    seconded: Numbers  # whether another start has led to it too
-    minima: Numbers  # how many distinct ones its group's starts led to
+    search: Search
 
     @classmethod
     def at(cls, goal: Goal, group: np.ndarray, center: np.ndarray, first: int = 0) -> "Candidates":
@@ -84,37 +89,46 @@ class Candidates(NamedTuple):
             step=vector,
             accuracy=zero + ROUGHEST,
             sums=Sums(
-                zero, unknown, unknown, vector, W, zero, zero, -unknown, unknown, zero, nearest
+                weight=zero,
+                objective=unknown,
+                energy=unknown,
+                V=vector,
+                W=W,
+                error=zero,
+                objective_error=zero,
+                convexity=-unknown,
+                reach=unknown,
+                failed_row=zero,
+                nearest=nearest,
             ),
             weight=zero,
             resolution=zero,
-            shortfall=zero,
+            excess_error=zero,
             failed_row=zero,
             contraction=unknown,
             rejections=zero,
             curvature=Curvature(pairs, pairs, hessian, zero + np.nan, unknown, no),
-            unsearched=unknown,
-            searches=zero,
-            hopped=no,
             remainder=unknown,
-            certified=no,
-            seconded=no,
-            minima=zero,
+            search=Search(unknown, zero, no, no, no, zero),
         )
 
-    def restarted(self, center: np.ndarray) -> "Candidates":
+    def restarted(self, center: Numbers) -> "Candidates":
         """At `center`, with nothing known of the objective but its curvature: the curves change."""
-        zero = np.zeros(len(center))
+        xp = records.namespace(center)
+        zero = xp.zeros_like(center[:, 0])
         return self._replace(
             center=center,
             trial=center,
-            step=np.zeros_like(self.step),
+            step=xp.zeros_like(self.step),
             sums=self.sums._replace(objective=zero + np.inf),
-            shortfall=zero,
+            excess_error=zero,
             contraction=zero + np.inf,
             rejections=zero,
             remainder=zero + np.inf,
         )
+
+    def with_search(self, **changes: Numbers) -> "Candidates":
+        return self._replace(search=self.search._replace(**changes))
 
     @property
     def evaluated(self) -> Numbers:

@@ -1,136 +1,217 @@
-"""What is minimised: half the weighted sum of squared distances, or the sum of distances."""
+"""What is minimised: Σ w ρ(dist²). The mean has ρ(s) = s, and the median ρ(s) = √s.
+
+Any such sum is a mean with the weights w·c, for c ∝ ρ′, as in iteratively reweighted least squares:
+
+    V = Σ w c Vᵢ,    W = Σ w c Wᵢ,    Hessian = Σ w (c Hᵢ + 2c′ Vᵢ Vᵢᵀ).
+
+V is minus the gradient, and Hᵢ is a row's own Hessian of ½dist².
+"""
 
 from dataclasses import dataclass
-from functools import reduce
-from math import pi
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from georce.geometry.facts import Facts
+from georce.geometry.frechet import convexity
 from georce.geometry.manifold import Manifold
 from georce.solver import records
-from georce.solver.descent.sums import Nearest, Owners, Sums
-from georce.solver.geodesic.terms import Terms
+from georce.solver.descent import bounds
+from georce.solver.descent.bounds import Bounds
+from georce.solver.descent.sums import Nearest, Sums
 from georce.solver.protocol import Points
 from georce.solver.records import Numbers
+from georce.solver.terms import Terms
 
 # A row within this many roundings of a point lies on it.
 COINCIDENT = 4
+# A refused step is cut to this share. Just under a half, an overshoot is not simply mirrored.
+BACKTRACK = 0.4
 # A row that supplies this share of a median's W is too near to be treated as smooth.
 DOMINANT = 0.2
-TINY = 1e-300  # keeps a quotient finite
+# A gradient that keeps this share of its size and direction over a step has met no curvature.
+STRAIGHT = 0.8
+# A median's Hessian changes from row to row, so it tells the way left only to a factor of 2, and
+# only when that is this short. In closed form, the further steps cost little.
+LOOSEST_MEDIAN = 1e-4
 
 
 def length(vectors: Numbers) -> Numbers:
     return (vectors * vectors).sum(axis=-1) ** 0.5
 
 
-def convexity(manifold: Manifold, squares: Numbers, logs: Numbers = None) -> Numbers:
-    """A lower bound on x cot x, for x = √κ·dist in a CAT(κ) space; huge and negative if not one.
+def tiny(like: Numbers) -> float:
+    """Added to a divisor, it keeps the quotient finite."""
+    return 1e-300 if like.dtype == np.float64 else 1e-36
 
-    Let m be its weighted average at a centre. By comparison with the sphere, on which arccos² is
-    convex in the inner product, any point at an angle r from the centre has
 
-        variance ≥ (that at the centre) + 2m(1 − cos r)/κ − 2|V| sin r/√κ.
-
-    So if m > 0, the global mean is within 2|V|/m. The bound is the series 1 − Σ 2x²/(k²π² − x²),
-    with x = π in the denominators after the first. A product has the least of its factors' bounds.
-    """
-    if logs is not None and (parts := manifold.factor_logs(logs)):
-        bounds = (convexity(factor, (log * log).sum(axis=0), log) for factor, log in parts)
-        return reduce(records.namespace(squares).minimum, bounds)
-    xp, kappa = records.namespace(squares), manifold.model_curvature
-    if kappa is None or kappa == np.inf:
-        return xp.full_like(squares, -1 / TINY**0.5)
-    shares = xp.minimum(squares * (kappa / pi**2), 1 - 1e-15)
-    return 1 - shares * (1.5 + 2 / (1 - shares))
+class LastStep(NamedTuple):
+    vector: Numbers
+    contraction: Numbers  # by how much it shrank the gradient
+    was_refused: Numbers
 
 
 class Step(NamedTuple):
     vector: Numbers
-    is_smooth: Numbers  # whether it says anything of the next
+    is_smooth: Numbers = True  # whether its effect on the gradient says anything of the next
     lands: Numbers = None  # whether it ends exactly on the nearest row
 
 
 @dataclass(frozen=True)
-class Mean:
-    """Σ w dist². Its V = Σ w Log is minus half its gradient, and in flat space the way to it."""
+class Objective:
+    """A subclass gives its `name`, ρ, c and c′. The rest holds for any smooth, convex loss."""
+
+    name: ClassVar[str]
+    # p, if the loss is distᵖ. Newton's method in closed form, sampling and the proofs need p = 2.
+    power: ClassVar[int | None] = None
+
+    def value(self, squares: Numbers) -> Numbers:
+        """ρ."""
+        raise NotImplementedError
+
+    def weight(self, squares: Numbers, resolution: Numbers) -> Numbers:
+        """c. Distances below `resolution` are lost in rounding."""
+        raise NotImplementedError
+
+    def weight_slope(self, squares: Numbers, resolution: Numbers) -> Numbers:
+        """c′."""
+        raise NotImplementedError
 
     def tally(
-        self, manifold: Manifold, owners: Owners, points: Points, terms: Terms, resolution: Numbers
+        self, manifold: Manifold, owners: Any, points: Points, terms: Terms, resolution: Numbers
     ) -> Sums:
         """The sums of rows that lie on the last axis. `resolution` is that of each row's centre."""
         xp, present = records.namespace(terms.energy), points.weights > 0
         found = present & xp.isfinite(terms.energy)
         # A centre with a failed curve will be rejected; zeros only keep its sums finite.
-        terms = records.each(lambda values: xp.where(found, values, 0), terms)
-        distance = xp.sqrt(terms.energy)
-        value, pulling, nearest = self._reweighted(owners, points, terms, distance, resolution)
-        parts = xp.ones_like(value), value, terms.energy, convexity(manifold, terms.energy, terms.V)
-        weight, objective, energy, bend = owners.total(points.weights, xp.stack(parts)).T
-        errors = owners.total(pulling, xp.stack([terms.error, terms.energy_error])).T
-        V, W = owners.total(pulling, terms.V), owners.total(pulling, terms.W)
+        terms = records.select_last(found, terms, Terms(0, 0, 0, 0, 0))
+        squares, reweighted = terms.energy, points.weights * self.weight(terms.energy, resolution)
+        parts = xp.ones_like(squares), self.value(squares), squares
+        parts = xp.stack([*parts, convexity(manifold, squares, terms.V)])
+        weight, objective, energy, bend = owners.total(points.weights, parts).T
+        error, objective_error = owners.total(
+            reweighted, xp.stack([terms.error, terms.energy_error])
+        ).T
         failed = xp.where(present & ~found, points.numbers + 1.0, 0)
-        extremes = (xp.maximum(owners.largest(values), 0) for values in (distance, failed))
-        return Sums._make((weight, objective, energy, V, W, *errors, bend, *extremes, nearest))
+        return Sums(
+            weight=weight,
+            objective=objective,
+            energy=energy,
+            V=owners.total(reweighted, terms.V),
+            W=owners.total(reweighted, terms.W),
+            error=error,
+            objective_error=objective_error,
+            convexity=bend,
+            reach=xp.maximum(owners.largest(squares), 0) ** 0.5,
+            failed_row=xp.maximum(owners.largest(failed), 0),
+            nearest=self._nearest(owners, points, terms, resolution),
+        )
 
-    def _reweighted(
-        self, owners: Owners, points: Points, terms: Terms, distance: Numbers, resolution: Numbers
-    ) -> tuple[Numbers, Numbers, Nearest | None]:
-        return terms.energy, points.weights, None
+    def _nearest(
+        self, owners: Any, points: Points, terms: Terms, resolution: Numbers
+    ) -> Nearest | None:
+        return None
 
     def nothing_near(self, count: int, dim: int, width: int) -> Nearest | None:
         return None
 
-    def pull(self, sums: Sums) -> Numbers:
-        """The direction of steepest descent, which vanishes at a minimum."""
-        return sums.V
+    def gradient(self, sums: Sums) -> Numbers:
+        return -sums.V
 
-    def pull_scale(self, sums: Sums) -> Numbers:
-        """The size of one row's pull."""
+    def gradient_scale(self, sums: Sums) -> Numbers:
+        """The size of the gradient of one row, at the RMS distance."""
+        return self.weight(sums.energy, 0) * sums.energy**0.5
+
+    def flat_curvature(self, sums: Sums, facts: Facts) -> Numbers:
+        """The Hessian's eigenvalue in flat space, against which one is large or small."""
+        return self.weight(sums.energy.clip(tiny(sums.V), 1 / tiny(sums.V)), 0)
+
+    def hessian_bounds(self, facts: Facts, sums: Sums, is_certified: Numbers) -> Bounds:
+        """A minimum is the only one if the rows lie within half the convexity radius.
+
+        That is Afsari's theorem (2011) for medians, which holds for every convex loss.
+        """
+        unknown = Bounds.unknown(sums.reach)
+        if facts.curvature is None:
+            return unknown
+        return unknown._replace(proved=is_certified | bounds.is_convex(facts, sums.reach, 0.5))
+
+    def tolerance(self, tol: float, closed_form: bool) -> Numbers:
+        """What an error estimate must meet, for the error to be within `tol`."""
+        return tol
+
+    def longest_step(self, sums: Sums, facts: Facts) -> Numbers:
+        """In flat space the minimum is never farther from a point than the RMS distance from it."""
         return sums.energy**0.5
 
-    def flat_curvature(self, sums: Sums, riemannian: bool) -> Numbers:
-        """The Hessian's eigenvalue in flat space, against which one is large or small."""
-        xp = records.namespace(sums.V)
-        return xp.where((sums.stiffness > 0) & (not riemannian), sums.stiffness, 1)
+    def propose(self, sums: Sums, newton: Numbers, last: LastStep) -> Step:
+        """The next step, given the quasi-Newton one."""
+        return Step(records.select(~last.was_refused, newton, BACKTRACK * last.vector))
 
     def hold(self, sums: Sums) -> Numbers:
-        """By how much a row on the centre outweighs the pull of the others; −∞ if none can."""
+        """By how much a row on the centre outweighs the gradient of the others; −∞ if none can."""
         return records.namespace(sums.V).full_like(sums.weight, -np.inf)
 
     def clearance(self, sums: Sums) -> Numbers:
         """How far the objective is smooth around the centre."""
         return records.namespace(sums.V).full_like(sums.weight, np.inf)
 
-    def step(self, sums: Sums, newton: Numbers) -> Step:
-        return Step(newton, True)
+
+class Mean(Objective):
+    """Its V = Σ w Log is, in flat space, the way to the minimum."""
+
+    name, power = "mean", 2
+
+    def value(self, squares: Numbers) -> Numbers:
+        return squares
+
+    def weight(self, squares: Numbers, resolution: Numbers) -> Numbers:
+        return 1
+
+    def weight_slope(self, squares: Numbers, resolution: Numbers) -> Numbers:
+        return 0
+
+    def flat_curvature(self, sums: Sums, facts: Facts) -> Numbers:
+        """A Finsler frame is scaled to the slowest direction, so W gives the usual scale."""
+        xp = records.namespace(sums.V)
+        if facts.riemannian:
+            return xp.ones_like(sums.energy)
+        return xp.where(sums.stiffness > 0, sums.stiffness, 1)
+
+    def hessian_bounds(self, facts: Facts, sums: Sums, is_certified: Numbers) -> Bounds:
+        return bounds.of_mean(facts, sums.energy, sums.reach, sums.convexity, is_certified)
+
+    def longest_step(self, sums: Sums, facts: Facts) -> Numbers:
+        return (sums.energy / self.flat_curvature(sums, facts)) ** 0.5
 
 
-@dataclass(frozen=True)
-class Median(Mean):
-    """Σ w dist, as a mean with the weights w/dist: Weiszfeld's method.
+class Median(Objective):
+    """With c = 1/dist, which is Weiszfeld's method.
 
-    A row on the centre resists any pull up to its own weight (Vardi and Zhang, 2000).
+    A row on the centre resists any gradient up to its own weight (Vardi and Zhang, 2000).
     """
 
-    def _reweighted(
-        self, owners: Owners, points: Points, terms: Terms, distance: Numbers, resolution: Numbers
-    ) -> tuple[Numbers, Numbers, Nearest]:
-        xp, moving = records.namespace(distance), distance > COINCIDENT * resolution
-        apart = xp.where(moving, distance, np.inf)
-        least = -owners.largest(-apart)
-        is_least = moving & (apart == least[owners.owner])
+    name, power = "median", 1
+
+    def value(self, squares: Numbers) -> Numbers:
+        return squares**0.5
+
+    def weight(self, squares: Numbers, resolution: Numbers) -> Numbers:
+        return 1 / _apart(squares, resolution)
+
+    def weight_slope(self, squares: Numbers, resolution: Numbers) -> Numbers:
+        return self.weight(squares, resolution) ** 3 / -2
+
+    def _nearest(self, owners: Any, points: Points, terms: Terms, resolution: Numbers) -> Nearest:
+        xp, apart = records.namespace(terms.energy), _apart(terms.energy, resolution)
+        least, is_off = -owners.largest(-apart), apart < np.inf
+        is_least = is_off & (apart == least[owners.owner])
         place = owners.largest(xp.where(is_least, xp.arange(len(apart), dtype=float), 0))
         place, exists = xp.maximum(place, 0).astype(int), xp.isfinite(least)[:, None]
         row, V = (xp.where(exists, values.T[place], 0) for values in (points.rows, terms.V))
-        is_copy = moving & (points.rows == row[owners.owner].T).all(axis=0)
-        resting, weight = owners.total(points.weights, 1.0 * xp.stack([~moving, is_copy])).T
-        return (
-            distance,
-            points.weights / apart,
-            Nearest(resting, least, weight, V, row.astype(float)),
-        )
+        is_copy = is_off & (points.rows == row[owners.owner].T).all(axis=0)
+        resting, weight = owners.total(points.weights, 1.0 * xp.stack([~is_off, is_copy])).T
+        return Nearest(resting, least, weight, V, row.astype(float))
 
     def nothing_near(self, count: int, dim: int, width: int) -> Nearest:
         zeros = np.zeros(count)
@@ -138,38 +219,65 @@ class Median(Mean):
             zeros, zeros + np.inf, zeros, np.zeros((count, dim)), np.zeros((count, width))
         )
 
-    def pull(self, sums: Sums) -> Numbers:
-        resisted = _near(sums).resting / (length(sums.V) + TINY)
-        return sums.V * (1 - resisted).clip(0)[:, None]
+    def gradient(self, sums: Sums) -> Numbers:
+        resisted = _near(sums).resting / (length(sums.V) + tiny(sums.V))
+        return -sums.V * (1 - resisted).clip(0)[:, None]
 
-    def pull_scale(self, sums: Sums) -> Numbers:
-        return records.namespace(sums.V).ones_like(sums.energy)
+    def gradient_scale(self, sums: Sums) -> Numbers:
+        return np.ones_like(sums.energy)
 
-    def flat_curvature(self, sums: Sums, riemannian: bool) -> Numbers:
-        return sums.energy.clip(TINY, 1 / TINY) ** -0.5
+    def tolerance(self, tol: float, closed_form: bool) -> Numbers:
+        return min(tol / 2, LOOSEST_MEDIAN) if closed_form else tol
 
     def hold(self, sums: Sums) -> Numbers:
         resting = _near(sums).resting
-        return records.namespace(sums.V).where(resting > 0, resting - length(sums.V), -np.inf)
+        return np.where(resting > 0, resting - length(sums.V), -np.inf)
 
     def clearance(self, sums: Sums) -> Numbers:
         return _near(sums).distance
 
-    def step(self, sums: Sums, newton: Numbers) -> Step:
+    def propose(self, sums: Sums, newton: Numbers, last: LastStep) -> Step:
+        step, is_smooth, lands = self._beside_a_row(sums, newton)
+        stretch = self._stretch(sums, step, last)
+        step, lands = stretch[:, None] * step, lands & (stretch == 1)
+        # The plain step minimises a bound, so it is safer than a share of a stretched one.
+        is_cut = last.was_refused & (BACKTRACK * length(last.vector) < length(step))
+        return Step(
+            records.select(~is_cut, step, BACKTRACK * last.vector), is_smooth, lands & ~is_cut
+        )
+
+    def _beside_a_row(self, sums: Sums, newton: Numbers) -> Step:
         """Near a row, the exact minimum of that row's distance plus the others' quadratic bound."""
-        xp, nearest = records.namespace(sums.V), _near(sums)
+        nearest, least = _near(sums), tiny(newton)
         share, on_row = nearest.weight / nearest.distance, nearest.resting > 0
         near = ~on_row & (share > DOMINANT * sums.stiffness)
-        others = xp.maximum(sums.stiffness - share, 1e-12 * sums.stiffness + TINY)
+        others = np.maximum(sums.stiffness - share, 1e-12 * sums.stiffness + least)
         beyond = (sums.V - share[:, None] * nearest.V) / others[:, None] - nearest.V
-        overshoot = (1 - nearest.weight / (others * length(beyond) + TINY)).clip(0)
-        step = xp.where(near[:, None], nearest.V + overshoot[:, None] * beyond, newton)
-        step = xp.where(on_row[:, None], self.pull(sums) / (sums.stiffness + TINY)[:, None], step)
+        overshoot = (1 - nearest.weight / (others * length(beyond) + least)).clip(0)
+        step = np.where(near[:, None], nearest.V + overshoot[:, None] * beyond, newton)
+        off_the_row = -self.gradient(sums) / (sums.stiffness + least)[:, None]
+        step = np.where(on_row[:, None], off_the_row, step)
         return Step(step, ~(near | on_row), near & (overshoot == 0))
 
+    def _stretch(self, sums: Sums, step: Numbers, last: LastStep) -> Numbers:
+        """The factor that doubles the last step, if that did little to the gradient.
 
-Objective = Mean | Median
-OBJECTIVES: dict[str, Objective] = {"mean": Mean(), "median": Median()}
+        Along a line of rows the objective is straight, and Weiszfeld's steps are far too short.
+        """
+        gradient, stride = self.gradient(sums), length(last.vector)
+        is_straight = -(gradient * last.vector).sum(axis=1) > STRAIGHT * length(gradient) * stride
+        is_straight &= (last.contraction > STRAIGHT) & ~last.was_refused
+        longest = np.minimum(2 * stride, sums.energy**0.5)
+        return np.where(is_straight, np.maximum(longest / (length(step) + tiny(step)), 1), 1)
+
+
+OBJECTIVES: dict[str, Objective] = {each.name: each for each in (Mean(), Median())}
+
+
+def _apart(squares: Numbers, resolution: Numbers) -> Numbers:
+    """Each row's distance, or infinity for one that lies on its centre."""
+    distances = squares**0.5
+    return records.namespace(squares).where(distances > COINCIDENT * resolution, distances, np.inf)
 
 
 def _near(sums: Sums) -> Nearest:

@@ -16,7 +16,7 @@ FEW_CENTERS = 32
 class Nearest(NamedTuple):
     """What a median needs of the rows at and next to its centre."""
 
-    resting: Numbers  # the weight of the rows on the centre, which pull in no direction
+    resting: Numbers  # the weight of the rows on the centre, which have no gradient
     distance: Numbers  # of the nearest other row
     weight: Numbers  # of that row and its copies
     V: Numbers
@@ -40,7 +40,7 @@ class Sums(NamedTuple):
     W: Numbers
     error: Numbers  # of V
     objective_error: Numbers
-    convexity: Numbers  # see `objectives.convexity`
+    convexity: Numbers  # see `frechet.convexity`
     reach: Numbers  # the distance of the farthest row
     failed_row: Numbers  # 1 + a row whose geodesic was not found, or 0
     nearest: Nearest | None
@@ -74,6 +74,35 @@ class Sums(NamedTuple):
         return self.W.trace(axis1=1, axis2=2) / self.W.shape[1]
 
 
+class Scatter(NamedTuple):
+    """Second moments of the blocks' V and weight w. Blocks, not rows, are independent draws."""
+
+    VV: Numbers
+    wV: Numbers
+    ww: Numbers
+
+    @classmethod
+    def of(cls, V: np.ndarray, w: np.ndarray) -> "Scatter":
+        return cls((V * V).sum(), (w[:, None] * V).sum(axis=0), (w * w).sum())
+
+    def variance(self, weight: float, V: np.ndarray, blocks: int) -> float:
+        """Of the weighted average V of these blocks."""
+        spread = self.VV - 2 * self.wV @ V + self.ww * V @ V
+        return max(spread, 0) / weight**2 * blocks / max(blocks - 1, 1)
+
+
+class Evaluation(NamedTuple):
+    """A worker's answer for a batch."""
+
+    sums: Sums
+    scatter: Scatter | None = None  # at a single centre
+
+    def merge(self, later: "Evaluation") -> "Evaluation":
+        return Evaluation(
+            self.sums.merge(later.sums), records.each(np.add, self.scatter, later.scatter)
+        )
+
+
 class Owners(NamedTuple):
     """The centre of each row. Values have the rows on their last axis.
 
@@ -85,7 +114,7 @@ class Owners(NamedTuple):
 
     def total(self, weights: Numbers, values: Numbers) -> Numbers:
         if on_host(values):
-            return self._by_runs(np.add, np.moveaxis(values * weights, -1, 0), 0)
+            return self._by_runs(np.add, records.untransposed(values * weights), 0)
         if self.centers > FEW_CENTERS:
             terms = jnp.moveaxis(values * weights, -1, 0)
             return jax.ops.segment_sum(terms, self.owner, self.centers)
@@ -100,6 +129,8 @@ class Owners(NamedTuple):
         return keep(jnp.where(self._members, values, -jnp.inf)).max(axis=1)
 
     def _by_runs(self, operation: np.ufunc, values: np.ndarray, empty: float) -> np.ndarray:
+        if self.centers == 1:
+            return operation.reduce(values, keepdims=True, initial=empty)
         edges = np.searchsorted(self.owner, np.arange(self.centers + 1))
         result = np.full((self.centers, *values.shape[1:]), empty, float)
         present = np.diff(edges) > 0

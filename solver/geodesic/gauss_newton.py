@@ -5,26 +5,109 @@ J δu + J̇ δx. GEORCE's G = JᵀJ keeps the first term alone. A network's Jaco
 along a curve that the second is as large, so H here is the matrix of ∫‖J δu + J̇ δx‖².
 
 On each panel δx is written by its two ends and by integrated Legendre polynomials, as in the
-p-version of finite elements, which makes H banded. Arrays are (panels, nodes, dim), on the host.
+p-version of finite elements, which makes H banded. It runs in NumPy, a curve at a time.
 """
 
 from functools import cache
-from typing import NamedTuple
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from georce.geometry.backend import tiles
 from georce.geometry.backend.arrays import Array
+from georce.geometry.backend.linalg import Dense
 from georce.geometry.custom.metrics import FromEmbedding
-from georce.geometry.manifold import with_ridge
+from georce.geometry.manifold import Manifold, with_ridge
+from georce.geometry.spaces.composite.randers import Randers
+from georce.solver import records
+from georce.solver.geodesic import kernel
+from georce.solver.geodesic.kernel import Curves
 from georce.solver.geodesic.mesh import PANEL
-from georce.solver.geodesic.quadrature import Rule
+from georce.solver.geodesic.quadrature import Panels, Quadrature, Rule
 
 # J is taken at these nodes of a panel and interpolated: a cubic is exact enough to precondition.
 SAMPLED = Rule(4)
 # Added to H's diagonal, as a share of it: above the rounding of a banded Cholesky factor.
 RIDGE = 1e-11
+
+# From this many weights and intermediate numbers, a panel takes longer than NumPy's work on it.
+LARGE = 2**15
+
+
+def suits(manifold: Manifold) -> bool:
+    embedding = _embedding(manifold)
+    is_network = isinstance(embedding, FromEmbedding) and embedding.cost.is_network
+    return is_network and embedding.cost.node_size + embedding.cost.weight_count >= LARGE
+
+
+def _embedding(manifold: Manifold) -> Any:
+    return manifold.base if isinstance(manifold, Randers) else manifold
+
+
+class GaussNewton(NamedTuple):
+    """H for each of some curves, with the members of `kernel.Preconditioner`."""
+
+    inverse_metric: Dense
+    W: Dense
+    extension: np.ndarray  # (dim, dim, nodes, panels): the change of u for each move of the end
+    factors: list["_Factor"]
+
+    @classmethod
+    def of(cls, curves: Curves, u: np.ndarray) -> "GaussNewton":
+        """In a wind, the embedding's lengths are scaled to L at the nodes."""
+        manifold, rule = curves.manifold, curves.rule
+        counts, width = np.ones(u.shape[2], int), np.ones(u.shape[2])
+        if isinstance(rule, Panels):
+            counts, width = rule.counts, rule.width
+        x, dim, parts, factors = curves.positions(u).T, manifold.dim, [], []
+        values = None if manifold.facts.riemannian else curves.lagrangian(u).T
+        for own in np.split(np.arange(len(x)), np.cumsum(counts)[:-1]):
+            grams = np.stack([_grams(_embedding(manifold), panel) for panel in x[own]])
+            metric = grams[..., :dim, :dim]
+            metric[:] = with_ridge(metric.T).T
+            if values is not None:
+                calm = np.einsum("pqi,pqij,pqj->pq", u.T[own], metric, u.T[own])
+                grams *= np.where(values[own] * calm > 0, values[own] / calm, 1)[..., None, None]
+            factors.append(_Factor(grams, width[own]))
+            responses = factors[-1].solve(np.broadcast_to(np.eye(dim), metric.shape))
+            W = _inverse(np.tensordot(width[own, None] * PANEL.weights, responses, 2))
+            parts.append(
+                (_inverse(metric), np.broadcast_to(W, (len(own), dim, dim)), (responses @ W).mT)
+            )
+        inverse, W, extension = records.each(lambda a: a.T.astype(u.dtype), records.joined(parts))
+        return cls(Dense(inverse), Dense(W), extension, factors)
+
+    def multiplier(self, rule: Quadrature, r: np.ndarray) -> np.ndarray:
+        return rule.average(np.einsum("ijqp,iqp->jqp", self.extension, r))
+
+    def step(self, residual: np.ndarray) -> np.ndarray:
+        counts = [len(each.width) for each in self.factors]
+        parts = zip(
+            self.factors, np.split(residual.T[..., None], np.cumsum(counts)[:-1]), strict=True
+        )
+        u = np.concatenate([factor.solve(part) for factor, part in parts])[..., 0].T / -2
+        width = np.concatenate([each.width for each in self.factors])
+        moved = Panels(PANEL, width, width, np.array(counts)).average(u)  # by rounding
+        return (u - self.shift(moved)).astype(residual.dtype)
+
+    def shift(self, move: np.ndarray) -> np.ndarray:
+        return np.einsum("ijqp,jp->iqp", self.extension, move)
+
+    def take(self, chosen: np.ndarray) -> "GaussNewton":
+        lasts = np.cumsum([len(each.width) for each in self.factors]) - 1
+        return GaussNewton._make(
+            (*kernel.columns(self[:3], chosen), [*compress(self.factors, chosen[lasts])])
+        )
+
+
+def _inverse(matrices: np.ndarray) -> np.ndarray:
+    """NaN where a curve has met a point without a metric."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        return np.nan * matrices
 
 
 class _Basis(NamedTuple):
@@ -54,43 +137,27 @@ def _columns(embedding: FromEmbedding, x: Array) -> Array:
 def _grams(embedding: FromEmbedding, x: np.ndarray) -> np.ndarray:
     """[J J̇]ᵀ[J J̇] at the nodes of one panel, whose positions are x."""
     (count, dim), mix = x.shape, _basis().from_samples
-    samples = [PANEL.interpolation(SAMPLED.times) @ x]
-    columns = tiles.run(_columns, embedding, samples, embedding.node_size, hasty=False, tile=1)
-    columns = columns.reshape(SAMPLED.size * dim, -1)
+    samples = (PANEL.interpolation(SAMPLED.times) @ x).T
+    columns = tiles.pointwise(_columns, embedding, [samples], tile=1)
+    columns = records.untransposed(columns).reshape(SAMPLED.size * dim, -1)
     products = (columns @ columns.T).reshape(SAMPLED.size, dim, SAMPLED.size, dim)
     grams = np.tensordot(np.einsum("qar,qbs->qabrs", mix, mix), products, ((3, 4), (0, 2)))
     return grams.swapaxes(2, 3).reshape(count, 2 * dim, 2 * dim)
 
 
-class GaussNewton:
-    """H for one curve, whose start is fixed. Its methods are those of `kernel.Preconditioner`."""
+class _Factor:
+    """The Cholesky factor of H for one curve. Its arrays are (panels, nodes, dim, ...)."""
 
-    def __init__(
-        self,
-        embedding: FromEmbedding,
-        width: np.ndarray,
-        x: np.ndarray,
-        u: np.ndarray,
-        values: np.ndarray | None,
-    ) -> None:
-        """In a wind, `values` are L at the nodes, to which the embedding's lengths are scaled."""
-        from scipy.linalg import cholesky_banded
+    def __init__(self, grams: np.ndarray, width: np.ndarray) -> None:
+        from scipy.linalg import cholesky_banded  # SciPy takes a third of a second to import
 
-        dim, grams = embedding.dim, np.stack([_grams(embedding, panel) for panel in x])
-        metric = grams[..., :dim, :dim]
-        metric[:] = with_ridge(metric.T).T
-        calm = np.einsum("pqi,pqij,pqj->pq", u, metric, u)
-        self.energy = width @ (calm if values is None else values) @ PANEL.weights
-        if values is not None:
-            grams *= np.where((values > 0) & (calm > 0), values / calm, 1)[..., None, None]
-        self.inverse_metric = np.linalg.inv(metric)
-        self._width, self._weights = width[:, None, None], width[:, None] * PANEL.weights
-        self._factor = cholesky_banded(_banded(grams, width), lower=True, check_finite=False)
-        responses = self._solve(np.broadcast_to(np.eye(dim), (*x.shape, dim)))
-        self.W = np.linalg.inv(np.tensordot(self._weights, responses, 2))
-        self._extension = responses @ self.W
+        self.width, banded = width, _banded(grams, width)
+        try:
+            self._factor = cholesky_banded(banded, lower=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            self._factor = np.nan * banded
 
-    def _solve(self, r: np.ndarray) -> np.ndarray:
+    def solve(self, r: np.ndarray) -> np.ndarray:
         """H⁻¹r with the end free, for each r on the last axis. It takes the place of G⁻¹r."""
         from scipy.linalg import cho_solve_banded
 
@@ -102,17 +169,7 @@ class GaussNewton:
         found = found.reshape(panels, PANEL.size, -1)
         u = slopes[:, 1:] @ found
         u[1:] += slopes[:, :1] * found[:-1, -1:]
-        return (u / self._width).reshape(r.shape)
-
-    def multiplier(self, r: np.ndarray) -> np.ndarray:
-        return np.tensordot(self._weights[..., None] * r, self._extension, 3)
-
-    def step(self, r: np.ndarray) -> np.ndarray:
-        u = self._solve((self.multiplier(r) - r)[..., None])[..., 0] / 2
-        return u - self.shift(np.tensordot(self._weights, u, 2))  # rounding would move the end
-
-    def shift(self, move: np.ndarray) -> np.ndarray:
-        return self._extension @ move
+        return (u / self.width[:, None, None]).reshape(r.shape)
 
 
 def _banded(grams: np.ndarray, width: np.ndarray) -> np.ndarray:

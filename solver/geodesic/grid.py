@@ -8,10 +8,11 @@ from math import gcd
 
 import numpy as np
 
-from georce.geometry.backend import tiles
-from georce.geometry.backend.arrays import Array, jnp
-from georce.geometry.manifold import Manifold
+from georce.geometry.backend.arrays import Array
+from georce.geometry.frechet import columns_of
+from georce.geometry.manifold import Anchor, Manifold
 from georce.solver import points
+from georce.solver.geodesic import kernel
 from georce.solver.geodesic.mesh import Mesh
 from georce.solver.geodesic.refinement import FEW_PANELS, Ends
 
@@ -24,7 +25,7 @@ MOST_CENTERS = 1024
 
 
 def suits(manifold: Manifold) -> bool:
-    return manifold.chart_size == 2 and not manifold.has_seam
+    return manifold.chart_size == 2 and not manifold.facts.has_cut_hypersurface
 
 
 def shortest_paths(manifold: Manifold, ends: Ends) -> tuple[np.ndarray, Mesh]:
@@ -57,12 +58,12 @@ def shortest_paths(manifold: Manifold, ends: Ends) -> tuple[np.ndarray, Mesh]:
             times = np.linspace(-lengths[path[0]], 0, FEW_PANELS + 1)
             corners += [np.transpose([np.interp(times, -lengths[path], each) for each in along.T])]
             curves.append(curve)
-    mesh = Mesh.fresh(np.full(len(curves), manifold.routes), FEW_PANELS, 2)
+    mesh = Mesh.fresh(np.full(len(curves), manifold.routes.count), FEW_PANELS, 2)
     if curves:
         polygons = np.array(corners)
         sides = polygons[:, :-1].reshape(-1, 2), polygons[:, 1:].reshape(-1, 2)
-        arrays = [ends.centers[curves].repeat(FEW_PANELS, axis=0), *sides]
-        mesh.u[:] = FEW_PANELS * tiles.run(_side, manifold, arrays, 2, hasty=False)[:, :, None]
+        anchor = manifold.anchor(ends.centers[curves].repeat(FEW_PANELS, axis=0).T)
+        mesh.u[:] = FEW_PANELS * _side(manifold, anchor, *(each.T for each in sides)).T[:, :, None]
     return np.array(curves, int), mesh
 
 
@@ -74,7 +75,7 @@ def _graph(manifold: Manifold, places: np.ndarray, spacing: np.ndarray) -> objec
     node, move = np.nonzero(((reached >= 0) & (reached < SIDE)).all(axis=2))
     ways = spacing * MOVES[move]
     first, second = (
-        tiles.run(_speed, manifold, [places[node] + share * ways, ways], manifold.node_size) / 2
+        _speed(manifold, columns_of(places[node] + share * ways), columns_of(ways)) / 2
         for share in 0.5 + np.array([-1, 1]) / 12**0.5
     )
     lengths = first + second
@@ -84,12 +85,10 @@ def _graph(manifold: Manifold, places: np.ndarray, spacing: np.ndarray) -> objec
 
 
 def _speed(manifold: Manifold, point: Array, way: Array) -> Array:
-    anchor = manifold.anchor(point)
-    u = _side(manifold, point, point - way / 2, point + way / 2)
-    square = manifold.lagrangian(anchor, manifold.origin(anchor), u if manifold.from_mean else -u)
-    return jnp.sqrt(square)
+    anchor = manifold.anchor(point[:, None])
+    u = _side(manifold, anchor, (point + way / 2)[:, None], (point - way / 2)[:, None])
+    return np.sqrt(kernel.derivatives(manifold, anchor, manifold.origin(anchor), u)[0][0])
 
 
-def _side(manifold: Manifold, center: Array, first: Array, second: Array) -> Array:
-    anchor = manifold.anchor(center)
+def _side(manifold: Manifold, anchor: Anchor, first: Array, second: Array) -> Array:
     return manifold.chart(anchor, second) - manifold.chart(anchor, first)

@@ -1,9 +1,12 @@
-"""The curves that a solve starts from: fresh along a numbered route, or kept from the last y."""
+"""The curves that a solve starts from: fresh along a numbered route, or kept from the last y.
+
+Anchors and points have an axis of length 1 before the curves', where the nodes will be.
+"""
 
 import numpy as np
 
 from georce.geometry.backend import linalg
-from georce.geometry.backend.arrays import Array, jax, jnp
+from georce.geometry.backend.arrays import Array, xp
 from georce.geometry.backend.trigonometry import sin_cos
 from georce.geometry.manifold import Anchor, Manifold
 from georce.solver.geodesic.kernel import Curves
@@ -27,57 +30,60 @@ def fresh(
     rule: Quadrature,
     from_chords: bool,
 ) -> tuple[Array, Array]:
-    """Starts and velocities. `route` counts through the manifold's routes, once for each bend."""
+    """Starts and velocities. `route` counts through the manifold's routes, once for each bend.
 
-    def position(t: Array) -> Array:
+    With `from_chords`, a closed form is not used even to start from.
+    """
+    routes, times = (
+        manifold.routes,
+        rule.sample_times().astype(point.dtype) + xp.zeros_like(point[0]),
+    )
+
+    def positions(t: Array) -> Array:
         if manifold.closed_form and from_chords:
-            return manifold.chord(anchor, point, t)
-        return manifold.route(anchor, point, route[None] % manifold.routes, t)
+            return linalg.keep(routes.chord(anchor, point, t))
+        return linalg.keep(routes.curve(anchor, point, route[None] % routes.count, t))
 
-    times = jnp.broadcast_to(rule.node_times(), (rule.size, len(route))).astype(point.dtype)
-    start = linalg.keep(position(jnp.zeros_like(times[:1])))
-    u = linalg.keep(jax.jvp(position, (times,), (jnp.ones_like(times),))[1])
+    start, x = positions(xp.zeros_like(times[:1])), positions(times)
     if not manifold.closed_form and manifold.dim > 1:
         chord = linalg.keep(manifold.origin(anchor) - start)
-        u += _sideways(manifold, anchor, chord, route // manifold.routes, rule.node_times())
-    return start, u
+        x = x - start + _sideways(manifold, anchor, chord, route // routes.count, times)
+    return start, rule.velocities(x)
 
 
 def continued(
-    manifold: Manifold,
-    anchor: Anchor,
-    point: Array,
-    rule: Quadrature,
-    kept: Array,
-    start: Array,
-    u: Array,
+    manifold: Manifold, anchor: Anchor, point: Array, kept: Array, rule: Quadrature
 ) -> tuple[Array, Array]:
-    """`kept` in place of the fresh `start` and `u`, wherever it is known and still near enough.
+    """Where the `kept` curves start, and whether each is known and still near enough to go on.
 
     A kept curve holds its winding, so it starts at whichever copy of its row it started at before.
     """
-    near = linalg.keep(manifold.origin(anchor) - rule.average(kept)[:, None])
-    lifted = linalg.keep(manifold.lift(anchor, point, near))
-    shift = linalg.ratio(linalg.norm(lifted - near)[0], jnp.sqrt(rule.inner(kept, kept)))
+    origin, radius = manifold.origin(anchor), manifold.facts.injectivity_radius
+    near = linalg.keep(origin - rule.average(kept)[:, None])
+    start = linalg.keep(manifold.routes.lift(anchor, point, near))
+    if manifold.cost.is_network:  # along latents that it ignores, a short way is long in x
+        moved, _, whole = manifold.gram(anchor, origin, start - near, origin - near)
+        shift = xp.sqrt(linalg.ratio(moved, whole)[0])
+    else:
+        shift = linalg.ratio(linalg.norm(start - near)[0], xp.sqrt(rule.inner(kept, kept)))
     usable = shift <= LONGEST_SHIFT
-    if manifold.closed_form and np.isfinite(manifold.injectivity_radius):
+    if manifold.closed_form and radius < np.inf:
         # No search follows here, so a curve must not grow past the point where it is shortest.
-        curves = Curves(manifold, rule, anchor, lifted[:, 0])
-        length = jnp.sqrt(rule.average(curves.lagrangian(curves.positions(kept), kept)))
-        usable &= ((1 + shift) * length < manifold.injectivity_radius) | (shift < IN_PLACE)
-    return linalg.keep((jnp.where(usable, lifted, start), jnp.where(usable, kept, u)))
+        length = xp.sqrt(rule.average(Curves(manifold, rule, anchor, start[:, 0]).lagrangian(kept)))
+        usable &= ((1 + shift) * length < radius) | (shift < IN_PLACE)
+    return start, usable
 
 
 def _sideways(manifold: Manifold, anchor: Anchor, chord: Array, bend: Array, times: Array) -> Array:
-    """The velocities that bend each curve by its entry of `BENDS`."""
+    """The displacements that bend each curve by its entry of `BENDS`."""
     aside = linalg.constant(linalg.generic_direction(manifold.dim), chord)
     if manifold.chart_size > manifold.dim:
-        aside = manifold.frame(anchor)(aside)
+        aside = manifold.frame(anchor).velocity(aside)
     units = manifold.units(anchor)
     chord = chord / units
     square = linalg.dot(chord, chord)
     aside = linalg.keep(aside - chord * linalg.ratio(linalg.dot(aside, chord), square, 0))
-    aside = linalg.keep(units * aside * linalg.ratio(jnp.sqrt(square), linalg.norm(aside), 0))
-    single, double = linalg.keep(jnp.asarray(BENDS).T[:, bend])
-    wave = sin_cos(np.pi * times)[1]
-    return aside * linalg.keep(np.pi * (single * wave + 2 * double * (2 * wave**2 - 1)))
+    aside = linalg.keep(units * aside * linalg.ratio(xp.sqrt(square), linalg.norm(aside), 0))
+    single, double = linalg.keep(xp.take(np.array(BENDS, chord.dtype).T, bend, axis=1))
+    sin, cos = sin_cos(np.pi * times)
+    return aside * linalg.keep(sin * (single + 2 * double * cos))

@@ -1,4 +1,4 @@
-"""The GEORCE step, for a tile of curves from their rows to the current estimate y.
+"""The GEORCE step, for curves from their rows to the current estimate y.
 
 A curve is its velocities u at the nodes of a rule (ω, A), and its energy e = Σ ω L(a + Au, u).
 With G the metric at the nodes, one step is
@@ -7,23 +7,46 @@ With G the metric at the nodes, one step is
 
 This is the update of Algorithm 1 in Rygaard, Hauberg and Markvorsen, for any rule: r holds their
 ν and ζ. `relax` takes its part at Δy = 0, and `Preconditioner.shift` the rest.
-Positions and velocities have shape (chart size, nodes, curves).
+
+Positions and velocities have shape (chart size, nodes, curves). On NumPy's arrays all of this runs
+eagerly, and only `derivatives` is compiled. On JAX's it becomes part of a larger program.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from georce.geometry.backend.arrays import Array, jax, jnp
-from georce.geometry.backend.linalg import Matrix, keep, ratio
+import numpy as np
+
+from georce.geometry.backend import linalg, tiles
+from georce.geometry.backend.arrays import Array, jax, jnp, on_host, xp
+from georce.geometry.backend.linalg import Matrix, keep
 from georce.geometry.manifold import Anchor, Manifold
-from georce.solver import lbfgs
-from georce.solver.geodesic.quadrature import Quadrature
+from georce.solver import iterative, records
+from georce.solver.geodesic.quadrature import Panels, Quadrature
+from georce.solver.terms import finest_accuracy
 
 # The paper's line search: Armijo's constant, and the factor by which a step is cut back.
 ARMIJO, BACKTRACK = 1e-4, 0.5
 # A curve whose step has been halved to this has met a wall or a kink.
 SMALLEST_STEP = 2.0**-24
-# A sum over the nodes and coordinates of a curve is good to this many machine epsilons.
-ROUNDING = 64
+# Finished curves are set aside once they are this share of all and hold this many numbers. Sooner,
+# the copying would cost more than the turns that it saves.
+IDLE_SHARE, IDLE_NUMBERS = 0.3, 2**12
+
+
+def derivatives(manifold: Manifold, anchor: Anchor, x: Array, u: Array) -> tuple[Array, ...]:
+    """L, ∂L/∂x and ∂L/∂u at each node: all that GEORCE needs of a metric, but for G."""
+    if on_host(x, u):
+        tile = max(tiles.call_size(manifold.cost.node_size), tiles.SMALLEST_TILE)
+        return tiles.pointwise(derivatives, manifold, (anchor, x, u), tile, batch_axes=2)
+    values, pull_back = jax.vjp(
+        lambda x, u: manifold.lagrangian(anchor, x, travelled(manifold, u)), x, u
+    )
+    return values, *pull_back(jnp.ones_like(values))
+
+
+def travelled(manifold: Manifold, u: Array) -> Array:
+    """Curves are stored from the data to y, so distances from the mean run them backwards."""
+    return -u if manifold.facts.from_mean and not manifold.facts.riemannian else u
 
 
 class Curves(NamedTuple):
@@ -37,23 +60,23 @@ class Curves(NamedTuple):
     def positions(self, u: Array) -> Array:
         return keep(self.start[:, None] + self.rule.integrate(u))
 
-    def _travelled(self, u: Array) -> Array:
-        """Curves are stored from the data to y, so distances from the mean run them backwards."""
-        return -u if self.manifold.from_mean and not self.manifold.riemannian else u
-
-    def lagrangian(self, x: Array, u: Array) -> Array:
-        return self.manifold.lagrangian(self.anchor, x, self._travelled(u))
+    def lagrangian(self, u: Array) -> Array:
+        """L at the nodes."""
+        return derivatives(self.manifold, self.anchor, self.positions(u), u)[0]
 
     def gradient(self, u: Array) -> tuple[Array, Array]:
         """L at the nodes, and r."""
-        values, pull_back = jax.vjp(self.lagrangian, self.positions(u), u)
-        force, momentum = pull_back(jnp.ones_like(values))
+        values, force, momentum = derivatives(self.manifold, self.anchor, self.positions(u), u)
         return keep((values, momentum + self.rule.integrate(force, backward=True)))
 
     def preconditioner(self, u: Array) -> "Preconditioner":
-        x = self.positions(u)
-        inverse = keep(self.manifold.inverse_metric(self.anchor, x, self._travelled(u)))
-        return Preconditioner(inverse, jax.tree.map(self.rule.average, inverse).inverse())
+        x, way = self.positions(u), travelled(self.manifold, u)
+        inverse = keep(self.manifold.inverse_metric(self.anchor, x, way))
+        return Preconditioner(inverse, linalg.entrywise(self.rule.average, inverse).inverse())
+
+    def take(self, chosen: np.ndarray) -> "Curves":
+        rule = self.rule.take(chosen) if isinstance(self.rule, Panels) else self.rule
+        return Curves(self.manifold, rule, *columns((self.anchor, self.start), chosen))
 
 
 class Preconditioner(NamedTuple):
@@ -66,13 +89,21 @@ class Preconditioner(NamedTuple):
         """λ. At a geodesic it is the gradient of dist² in y."""
         return self.W.times(rule.average(self.inverse_metric.times(r)))
 
-    def step(self, r: Array, multiplier: Array) -> Array:
-        """½ G⁻¹ (λ − r), which leaves both ends of the curve in place."""
-        return keep(self.inverse_metric.times(multiplier[:, None] - r) / 2)
+    def step(self, residual: Array) -> Array:
+        """−½ G⁻¹ (r − λ), which leaves both ends of the curve in place."""
+        return keep(self.inverse_metric.times(residual) / -2)
 
     def shift(self, move: Array) -> Array:
         """G⁻¹ W Δy, which moves the end of the curve by Δy at the least cost in energy."""
         return keep(self.inverse_metric.times(self.W.times(move)[:, None]))
+
+    def take(self, chosen: np.ndarray) -> "Preconditioner":
+        return columns(self, chosen)
+
+
+def columns(record: Any, chosen: np.ndarray) -> Any:
+    """The entries of some curves, in NumPy."""
+    return records.each(lambda array: array.compress(chosen, axis=-1), record)
 
 
 class Iterate(NamedTuple):
@@ -92,89 +123,134 @@ def evaluate(curves: Curves, preconditioner: Preconditioner, u: Array) -> Iterat
     values, r = curves.gradient(u)
     multiplier = preconditioner.multiplier(curves.rule, r)
     residual = keep(r - multiplier[:, None])
-    step = keep(preconditioner.inverse_metric.times(residual) / -2)
-    energy = curves.rule.average(jnp.where(values >= 0, values, jnp.nan))
-    decrement = jnp.abs(curves.rule.inner(residual, step)) / 2
+    step = preconditioner.step(residual)
+    energy = curves.rule.average(records.select_last(values >= 0, values, np.nan))
+    decrement = abs(curves.rule.inner(residual, step)) / 2
     return Iterate(u, values, energy, multiplier, residual, step, decrement)
 
 
 class Limits(NamedTuple):
-    """When `relax` stops."""
+    """When `relax` stops, and what it remembers."""
 
     accuracy: Array | float  # the size of a step that counts as finished, as a share of the length
     turns: Array | int
+    memory: int = 1  # pairs of L-BFGS
 
 
 class _Search(NamedTuple):
-    """The best curves so far, and the direction that each will try next."""
+    """The best curves so far, and what each will try next."""
 
     best: Iterate
     direction: Array
     slope: Array
-    pairs: tuple[lbfgs.Pair, ...]
+    pairs: tuple[iterative.Pair, ...]
+    accuracy: Array
+    alpha: Array  # the share of the direction; 0 once the curve has finished
 
     @property
     def decrement(self) -> Array:
-        return jnp.maximum(self.best.decrement, jnp.abs(self.slope) / 2)
+        return xp.maximum(self.best.decrement, abs(self.slope) / 2)
+
+    @property
+    def result(self) -> Iterate:
+        return self.best._replace(decrement=self.decrement)
+
+    def going_on(self, alpha: Array) -> "_Search":
+        unfinished = (self.decrement > self.accuracy**2 * self.best.energy) & (
+            alpha >= SMALLEST_STEP
+        )
+        return self._replace(alpha=alpha * unfinished)
 
 
-def relax(
-    curves: Curves, preconditioner: Preconditioner, u: Array, limits: Limits, memory: int
-) -> Iterate:
-    """GEORCE steps between fixed ends, with Armijo backtracking and `memory` pairs of L-BFGS.
+def relax(curves: Curves, preconditioner: Preconditioner, u: Array, limits: Limits) -> Iterate:
+    """GEORCE steps between fixed ends, with Armijo backtracking, sped up by L-BFGS.
 
     Each turn evaluates every curve once, whether it is stepping or backtracking. A curve that
-    starts where L is not finite keeps an infinite energy.
+    starts where L is not finite has an energy that is not finite either.
     """
-    rule, rounding = curves.rule, ROUNDING * jnp.finfo(u.dtype).eps
-    nothing, zero = jnp.zeros_like(u), jnp.zeros_like(u[0, 0])
-    first = _Search(_unknown(u), nothing, zero, (lbfgs.Pair(nothing, nothing, zero),) * memory)
-
-    def turn(carry: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
-        old, alpha, count = carry
-        trial = evaluate(curves, preconditioner, old.best.u + alpha * old.direction)
-        # Once the energy's change is lost in rounding, the slopes at both ends still tell it.
-        change = trial.energy - old.best.energy
-        by_slopes = alpha * (old.slope + rule.inner(trial.residual, old.direction)) / 2
-        change = jnp.where(jnp.abs(change) < rounding * trial.energy, by_slopes, change)
-        accepted = (alpha > 0) & (change <= ARMIJO * alpha * old.slope)
-        accepted &= jnp.isfinite(trial.decrement + trial.energy)
-        new, accepted = keep((_aimed(rule, preconditioner, old, trial), accepted))
-        new = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
-        alpha = jnp.where(accepted, 1, alpha * BACKTRACK)
-        unfinished = new.decrement > limits.accuracy**2 * new.best.energy
-        return new, jnp.where(unfinished & (alpha >= SMALLEST_STEP), alpha, 0), count + 1
-
-    def goes_on(carry: tuple[_Search, Array, Array]) -> Array:
-        _, alpha, count = carry
-        return (count < limits.turns) & (alpha > 0).any()
-
-    last = jax.lax.while_loop(goes_on, turn, (first, zero + 1, jnp.zeros((), int)))[0]
-    return last.best._replace(decrement=last.decrement)
+    zero = xp.zeros_like(u[0, 0])
+    if on_host(u):
+        best = evaluate(curves, preconditioner, u)
+        first = _Search(best, best.step, -2 * best.decrement, (), zero + limits.accuracy, zero)
+        return _eagerly(curves, preconditioner, first.going_on(zero + 1), limits)
+    # So that a program holds `evaluate` only once, its first turn is a step of no length.
+    nothing = jnp.zeros_like(u)
+    pairs = (iterative.Pair(nothing, nothing, zero),) * limits.memory
+    first = _Search(_unknown(u), nothing, zero, pairs, zero + limits.accuracy, zero + 1)
+    return jax.lax.while_loop(
+        lambda carry: (carry[1] < limits.turns) & (carry[0].alpha > 0).any(),
+        lambda carry: (_turn(curves, preconditioner, carry[0], limits.memory), carry[1] + 1),
+        (first, jnp.zeros((), int)),
+    )[0].result
 
 
-def _aimed(rule: Quadrature, preconditioner: Preconditioner, old: _Search, new: Iterate) -> _Search:
-    """GEORCE's step from `new`, corrected by L-BFGS for the curvature that G knows nothing of."""
-    moved, changed = keep((new.u - old.best.u, new.residual - old.best.residual))
-    bend, foreseen = rule.inner(moved, changed), rule.inner(changed, old.best.step - new.step)
-    scale = jnp.where(bend > 0, ratio(jnp.ones_like(bend), bend, 0), 0)
-    pairs = (lbfgs.Pair(moved, changed, scale), *old.pairs[:-1])
+def _eagerly(
+    curves: Curves, preconditioner: Preconditioner, search: _Search, limits: Limits
+) -> Iterate:
+    """The turns in NumPy, where finished curves can drop out."""
+    cost, panel = curves.manifold.cost, curves.rule.panel
+    places, finished = np.arange(len(search.alpha)), []
+    for _ in range(limits.turns - 1):
+        goes_on = search.alpha > 0
+        if (idle := len(places) - np.count_nonzero(goes_on)) == len(places):
+            break
+        is_many = (
+            idle >= IDLE_SHARE * len(places) and idle * panel.size * cost.node_size >= IDLE_NUMBERS
+        )
+        if is_many or (idle and cost.is_network):
+            finished.append((places[~goes_on], columns(search.result, ~goes_on)))
+            curves, preconditioner = curves.take(goes_on), preconditioner.take(goes_on)
+            places, search = columns((places, search), goes_on)
+        search = _turn(curves, preconditioner, search, limits.memory)
+    if not finished:
+        return search.result
+    places, found = records.each(
+        lambda *parts: np.concatenate(parts, -1), *finished, (places, search.result)
+    )
+    order = np.argsort(places)
+    return records.each(lambda array: array.take(order, -1), found)
+
+
+def _turn(curves: Curves, preconditioner: Preconditioner, old: _Search, memory: int) -> _Search:
+    rule, alpha = curves.rule, old.alpha
+    trial = evaluate(curves, preconditioner, old.best.u + alpha * old.direction)
+    # Once the energy's change is lost in rounding, the slopes at both ends still tell it.
+    change, slope = trial.energy - old.best.energy, rule.inner(trial.residual, old.direction)
+    is_lost = abs(change) < finest_accuracy(alpha.dtype) * trial.energy
+    change = xp.where(is_lost, alpha * (old.slope + slope) / 2, change)
+    accepted = (change <= ARMIJO * alpha * old.slope) & xp.isfinite(trial.decrement + trial.energy)
+
+    # L-BFGS corrects GEORCE's step for the curvature that G knows nothing of.
+    moved, changed = keep((trial.u - old.best.u, trial.residual - old.best.residual))
+    bend, foreseen = alpha * (slope - old.slope), rule.inner(changed, old.best.step - trial.step)
+    pairs = (
+        iterative.Pair(moved, changed, keep(xp.where(bend > 0, 1 / bend, 0))),
+        *old.pairs[: memory - 1],
+    )
     # Where the energy is stiffer than G, a full step would only have to be cut back.
-    damping = keep(jnp.where((bend > 0) & (foreseen > bend), bend / foreseen, 1))
-
-    def initial(r: Array) -> Array:
-        return -damping * preconditioner.step(r, preconditioner.multiplier(rule, r))
-
-    direction = -lbfgs.solve(new.residual, pairs, initial, rule.inner)
-    return _Search(new, direction, rule.inner(new.residual, direction), pairs)
+    damping = keep(xp.where((bend > 0) & (foreseen > bend), bend / foreseen, 1))
+    direction = iterative.lbfgs(
+        -trial.residual,
+        pairs,
+        lambda residual: -damping * preconditioner.step(residual),
+        rule.inner,
+    )
+    slope = xp.where(alpha > 0, rule.inner(trial.residual, direction), old.slope)
+    new, accepted = keep(
+        (old._replace(best=trial, direction=direction, slope=slope, pairs=pairs), accepted)
+    )
+    if len(old.pairs) < len(pairs):  # in NumPy the memory fills as it goes
+        old = old._replace(pairs=(*old.pairs, iterative.Pair(0, 0, 0)))
+    new = records.select_last(accepted, new, old)
+    return new.going_on(xp.where(accepted & (alpha > 0), 1, alpha * BACKTRACK))
 
 
 def full_steps(curves: Curves, preconditioner: Preconditioner, u: Array, limits: Limits) -> Iterate:
-    """`relax` for easy curves, at half the cost: no line search, and a memory of one pair.
+    """`relax` for easy curves in compiled code: with no line search, and a memory of one pair.
 
     A curve that ends longer than it began gets an infinite energy, and so is done again.
     """
-    rule, rounding = curves.rule, ROUNDING * jnp.finfo(u.dtype).eps
+    rule, rounding = curves.rule, finest_accuracy(u.dtype)
 
     def turn(carry: tuple[Iterate, Array, Array, Array, Array]) -> tuple:
         old, moved, slope, ceiling, count = carry

@@ -1,39 +1,16 @@
-"""Curves cut into unequal panels, on the host, and their packing into the tiles of a program."""
+"""Curves cut into unequal panels, and those that Algorithm 1 keeps from step to step."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from georce.geometry.backend import tiles
-from georce.geometry.manifold import Manifold
 from georce.solver import records
-from georce.solver.geodesic.quadrature import Rule
-from georce.solver.records import Numbers
+from georce.solver.geodesic.quadrature import Panels, Quadrature, Rule
 
 # One such panel resolves nearly every curve of smooth data to the default tolerance.
 PANEL = Rule(8)
-# Panels in a tile, which a whole curve must fit into. Sums along curves cost the square of this,
-# so the smallest that fits is taken.
-TILES = (64, 256)
 _HALVES = np.stack([PANEL.interpolation((PANEL.times + half) / 2) for half in (0, 1)])
-
-
-class Spans(NamedTuple):
-    """Where panels lie on their curves."""
-
-    begin: Numbers
-    width: Numbers
-    before: Numbers  # how many panels of its curve precede it
-    after: Numbers
-
-
-class Slots(NamedTuple):
-    """Panels as a program sees them. Without `spans` each is a whole curve, which is quicker."""
-
-    is_real: Numbers  # and not padding
-    route: Numbers
-    u: Numbers
-    spans: Spans | None
 
 
 class Mesh(NamedTuple):
@@ -70,12 +47,12 @@ class Mesh(NamedTuple):
     def _strides(self) -> np.ndarray:
         return self.width[:, None] * (self.u @ PANEL.weights)
 
-    def take(self, curves: np.ndarray) -> "Mesh":
+    def take(self, curves: np.ndarray | slice) -> "Mesh":
+        if len(self.width) == len(self.counts):
+            return records.take(self, curves)
         counts = self.counts[curves]
-        panels = records.ranges(self.firsts[curves], self.counts[curves])
-        return Mesh(
-            counts, self.route[curves], self.begin[panels], self.width[panels], self.u[panels]
-        )
+        panels = records.ranges(self.firsts[curves], counts)
+        return Mesh(counts, self.route[curves], *records.take(self[2:], panels))
 
     def put(self, curves: np.ndarray, new: "Mesh") -> "Mesh":
         order = np.arange(len(self.counts))
@@ -121,23 +98,47 @@ class Mesh(NamedTuple):
         shares = PANEL.interpolation((times - self.begin[at]) / self.width[at], integrated=True)
         return self.width[at, None] * np.einsum("tq,tmq->tm", shares, self.u[at]) - to_go[at]
 
-    def packed(self, tile: int, is_cut: bool) -> tuple[Slots, np.ndarray]:
-        """The panels in whole tiles, so that no curve straddles two, and the curve of each slot."""
-        ends, first, pieces = np.cumsum(self.counts), 0, []
-        while first < len(self.width):
-            last = ends[np.searchsorted(ends, first + tile, "right") - 1]
-            pieces.append((first, last))
-            first = last
-        firsts, lasts = np.array(pieces).T[:, :, None]
-        wanted = firsts + np.arange(tile)
-        panel, real = np.minimum(wanted, lasts - 1).ravel(), (wanted < lasts).ravel()
-        curve = self.curve[panel]
-        before, after = panel - self.firsts[curve], ends[curve] - 1 - panel
-        spans = Spans(self.begin[panel], real * self.width[panel], real * before, real * after)
-        return Slots(real, self.route[curve], self.u[panel], spans if is_cut else None), curve
+    @property
+    def rule(self) -> Quadrature:
+        """Whole curves need no sums across panels, which is quicker."""
+        is_whole = len(self.width) == len(self.counts)
+        return PANEL if is_whole else Panels(PANEL, self.begin, self.width, self.counts)
+
+    def parts(self, panels: int) -> list[slice]:
+        """The curves, in runs of about so many panels."""
+        run = self.firsts // max(panels, 1)
+        edges = [0, *(np.flatnonzero(np.diff(run)) + 1).tolist(), len(run)]
+        return [slice(*pair) for pair in pairwise(edges)]
 
 
-def tile_sizes(manifold: Manifold) -> list[int]:
-    """`TILES`, after a smaller size where long vectors or a network would overflow the cache."""
-    smallest = tiles.tile_size(PANEL.size * manifold.node_size)
-    return [smallest, *TILES] if 2 * smallest < TILES[0] else list(TILES)
+class KeptCurves(NamedTuple):
+    """By their candidates' serial numbers, and then by row. Only rows with weight have one."""
+
+    serial: np.ndarray
+    mesh: Mesh
+
+    def into(self, fresh: Mesh, serial: np.ndarray) -> Mesh:
+        """`fresh`, with the curves that are kept for any of its candidates, by their `serial`."""
+        if np.array_equal(serial, self.serial):
+            return self.mesh
+        kept = np.flatnonzero(np.isin(serial, self.serial))
+        kept = kept[np.argsort(serial[kept], kind="stable")]
+        return fresh.put(kept, self.mesh.take(np.isin(self.serial, serial)))
+
+    def only(self, serials: np.ndarray) -> "KeptCurves":
+        chosen = np.isin(self.serial, serials)
+        return self if chosen.all() else KeptCurves(self.serial[chosen], self.mesh.take(chosen))
+
+
+def keep(old: KeptCurves | None, serial: np.ndarray, mesh: Mesh) -> KeptCurves:
+    """`old`, with `mesh` for the candidates whose `serial` it has."""
+    if old is not None and not np.array_equal(serial, old.serial):
+        others = ~np.isin(old.serial, serial)
+        serial, mesh = (
+            np.r_[old.serial[others], serial],
+            records.joined([old.mesh.take(others), mesh]),
+        )
+    if (serial[1:] >= serial[:-1]).all():
+        return KeptCurves(serial, mesh)
+    order = np.argsort(serial, kind="stable")
+    return KeptCurves(serial[order], mesh.take(order))

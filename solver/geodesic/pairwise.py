@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from georce.geometry.manifold import Manifold
-from georce.geometry.spaces.distance_matrices import distance_matrix
 from georce.solver import points
-from georce.solver.geodesic import logarithms
-from georce.solver.geodesic.terms import SAFETY, Tolerances
+from georce.solver.geodesic.choice import geodesics_for
+from georce.solver.geodesic.source import Workload
+from georce.solver.terms import SAFETY, Tolerances
 
 # Pairs in a block of a closed form: enough to hide Python's overhead, and few enough for the cache.
 BLOCK_PAIRS = 2**16
@@ -42,12 +42,12 @@ def squared_distances(
     squares = np.zeros((len(a), len(others)))
     if not squares.size:
         return squares
-    if not _is_in_numpy(manifold, closed_form):
-        _fill_by_curves(squares, manifold, a, b, closed_form, tol)
+    if not closed_form or (formula := manifold.closed_form) is None:
+        _fill_by_curves(squares, manifold, a, b, tol)
         return squares
-    block = distance_matrix(manifold, a, others).block
-    if b is None and manifold.riemannian:
-        whole = max(1, isqrt(int(OVERHEAD_SECONDS / manifold.log_seconds)))
+    block = formula.distances(a, others).block
+    if b is None:
+        whole = max(1, isqrt(int(OVERHEAD_SECONDS / formula.seconds)))
         _fill_symmetric(squares, block, 0, len(a), whole)
     else:
         for down, across in _blocks(range(len(a)), range(len(others))):
@@ -72,10 +72,6 @@ def nearest(
             least = squares.min(axis=0)
         found.center[part], found.energy[part] = (squares == least).argmax(axis=0), least
     return found
-
-
-def _is_in_numpy(manifold: Manifold, closed_form: bool) -> bool:
-    return closed_form and not manifold.needs_jax
 
 
 def _blocks(down: range, across: range) -> Iterator[tuple[slice, slice]]:
@@ -105,24 +101,19 @@ def _fill_symmetric(squares: np.ndarray, block: Block, start: int, stop: int, wh
 
 
 def _fill_by_curves(
-    squares: np.ndarray,
-    manifold: Manifold,
-    a: np.ndarray,
-    b: np.ndarray | None,
-    closed_form: bool,
-    tol: float,
+    squares: np.ndarray, manifold: Manifold, a: np.ndarray, b: np.ndarray | None, tol: float
 ) -> None:
     centers, rows = points.decode(manifold, a), a if b is None else b
     resolution = points.resolution(manifold, centers)
     # At a geodesic the length's error is of second order in the curve's, but the rule's is not.
-    tolerances = Tolerances(closed_form, tol / SAFETY)
-    is_mirrored = b is None and manifold.riemannian
-    size = max(1, min(logarithms.BATCH, BLOCK_NUMBERS // centers.shape[1]))
+    geodesics = geodesics_for(manifold, Tolerances(False, tol / SAFETY), Workload(squares.size))
+    is_mirrored = b is None and manifold.facts.riemannian
+    size = max(1, min(BLOCK_PAIRS, BLOCK_NUMBERS // centers.shape[1]))
     for start in range(0, squares.size, size):
         i, j = np.divmod(np.arange(start, min(start + size, squares.size)), len(rows))
         if b is None:
             i, j = (each[i < j if is_mirrored else i != j] for each in (i, j))
-        found = logarithms.find(manifold, centers[i], rows[j], tolerances)
+        found = geodesics.terms(centers[i], rows[j])
         allowed = tol * found.energy
         is_good = (found.error**2 <= allowed) & (found.energy_error <= allowed)
         # Ends that only rounding sets apart have no relative error to meet.

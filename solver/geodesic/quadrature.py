@@ -1,14 +1,17 @@
-"""Quadrature rules on [0, 1], which turn a curve into its velocities at a few nodes."""
+"""Quadrature rules on [0, 1], which turn a curve into its velocities at a few nodes.
+
+Values at the nodes have the shape (..., nodes, curves), in NumPy or in JAX.
+"""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cache, cached_property, reduce
 from operator import add
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import chebyshev, legendre
 
 from georce.geometry.backend import linalg
-from georce.geometry.backend.arrays import Array, jnp
+from georce.geometry.backend.arrays import Array, jnp, on_host
 
 
 @dataclass(frozen=True)
@@ -35,9 +38,15 @@ class Rule:
             return np.full(self.size, 1 / self.size)
         return legendre.leggauss(self.size)[1] / 2
 
+    @cached_property
     def finer(self) -> "Rule":
         """The rule that checks this one. It shares no node with it but a midpoint."""
         return Rule(self.size + max(2, self.size // 3))
+
+    @property
+    def panel(self) -> "Rule":
+        """A whole curve is its own only panel."""
+        return self
 
     def interpolation(self, times: np.ndarray, integrated: bool = False) -> np.ndarray:
         """The matrix from velocities at the nodes to velocities, or displacements, at `times`."""
@@ -46,109 +55,136 @@ class Rule:
             basis = legendre.legint(basis, lbnd=-1) / 2
         return legendre.legval(2 * times - 1, basis).T
 
-    def node_times(self) -> Array:
-        """Shaped to broadcast against (nodes, curves)."""
-        return jnp.asarray(self.times)[:, None]
+    @cached_property
+    def _integrals(self) -> tuple[np.ndarray, np.ndarray]:
+        """A, and its adjoint."""
+        if self.left:
+            forward = np.tri(self.size, k=-1) / self.size
+        else:
+            forward = self.interpolation(self.times, integrated=True)
+        return forward, forward.T * self.weights / self.weights[:, None]
+
+    @cached_property
+    def _to_finer(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrices that interpolate values, and that repeat the nearest."""
+        nearest = np.abs(self.finer.times[:, None] - self.times).argmin(axis=1)
+        return self.interpolation(self.finer.times), np.eye(self.size)[nearest]
 
     def average(self, values: Array) -> Array:
-        """Σ_q ω_q values_q, over the node axis, which is the last but one."""
-        return linalg.total(
-            values * jnp.asarray(self.weights, values.dtype)[:, None], values.ndim - 2
-        )
-
-    def nearest(self, values: Array, other: "Rule") -> Array:
-        """At each node of another rule, the value at the nearest of this one's."""
-        places = np.abs(other.times[:, None] - self.times).argmin(axis=1)
-        return _mix(np.eye(self.size)[places], values)
+        """Σ_q ω_q values_q."""
+        weights = self.weights.astype(values.dtype, copy=False)
+        if on_host(values):
+            return weights @ values
+        return linalg.total(values * weights[:, None], values.ndim - 2)
 
     def inner(self, a: Array, b: Array) -> Array:
         """Σ_q ω_q a_q·b_q."""
+        if on_host(a, b):
+            return self.average(np.einsum("iqn,iqn->qn", a, b))
         return linalg.keep((a * b * jnp.asarray(self.weights, a.dtype)[:, None]).sum((0, 1)))
-
-    def resample(self, values: Array, other: "Rule") -> Array:
-        """Velocities at the nodes of another rule."""
-        return _mix(self.interpolation(other.times), values)
 
     def integrate(self, values: Array, backward: bool = False) -> Array:
         """A·values: the integral from 0 to each node. Backward, its adjoint: from there to 1."""
-        if self.left:
-            matrix = np.tri(self.size, k=-1) / self.size
-        else:
-            matrix = self.interpolation(self.times, integrated=True)
-        if backward:
-            matrix = matrix.T * self.weights / self.weights[:, None]
-        return _mix(matrix, values)
+        return _mix(self._integrals[backward], values)
+
+    def on_finer(self, values: Array, nearest: bool = False) -> Array:
+        """At the nodes of the finer rule: interpolated, or else those of the nearest nodes."""
+        return _mix(self._to_finer[nearest], values)
+
+    def sample_times(self) -> np.ndarray:
+        """The times, from 0 to 1, whose positions `velocities` takes."""
+        return _differentiation(self)[0][:, None]
+
+    def velocities(self, positions: Array) -> Array:
+        """At the nodes, of the polynomial through positions at `sample_times`."""
+        return _mix(_differentiation(self)[1], positions - positions[:, :1])
+
+
+@cache
+def _differentiation(rule: Rule) -> tuple[np.ndarray, np.ndarray]:
+    """Chebyshev–Lobatto times, and the matrix from positions there to velocities at the nodes."""
+    places = chebyshev.chebpts2(rule.size + 1)
+    slopes = chebyshev.chebder(np.linalg.inv(chebyshev.chebvander(places, rule.size)))
+    return (places + 1) / 2, 2 * chebyshev.chebval(2 * rule.times - 1, slopes).T
 
 
 @dataclass(frozen=True)
 class Panels:
-    """`rule` on each of the unequal panels into which curves have been cut.
+    """A rule on each of the unequal panels into which curves have been cut, in NumPy.
 
-    The last axis runs over the panels of all curves in a tile, so one compiled program serves any
-    mixture of meshes. What belongs to a whole curve is repeated for each of its panels.
+    The last axis runs over the panels of all curves, curve by curve. What belongs to a whole curve
+    is repeated for each of its panels, so the kernel need not know how the curves are cut.
     """
 
-    rule: Rule
-    begin: Array
-    width: Array
-    is_cut: Array  # whether its curve has other panels
-    is_last: Array
-    same: Array  # 1 at [j, p] if panels j and p are on one curve
-    earlier: Array  # 1 if, besides, j comes before p
-    later: Array
+    panel: Rule
+    begin: np.ndarray
+    width: np.ndarray
+    counts: np.ndarray  # of each curve's panels
 
-    @classmethod
-    def of(cls, rule: Rule, begin: Array, width: Array, before: Array, after: Array) -> "Panels":
-        """From the number of panels that come `before` and `after` each on its curve."""
-        ahead = jnp.arange(len(begin))[:, None] - jnp.arange(len(begin))
-        same = (ahead >= -before) & (ahead <= after)
-        masks = (
-            each.astype(width.dtype) for each in (same, same & (ahead < 0), same & (ahead > 0))
-        )
-        return cls(rule, begin, width, before + after > 0, after == 0, *linalg.keep(tuple(masks)))
+    @cached_property
+    def finer(self) -> "Panels":
+        return replace(self, panel=self.panel.finer)
+
+    @cached_property
+    def _firsts(self) -> np.ndarray:
+        return np.cumsum(self.counts) - self.counts
 
     @property
-    def size(self) -> int:
-        return self.rule.size
+    def is_cut(self) -> np.ndarray:
+        """Whether each panel's curve has others."""
+        return (self.counts > 1).repeat(self.counts)
 
-    def finer(self) -> "Panels":
-        return replace(self, rule=self.rule.finer())
+    def take(self, chosen: np.ndarray) -> "Panels":
+        """By a mask that keeps or drops whole curves."""
+        counts = self.counts[chosen[self._firsts]]
+        return Panels(self.panel, self.begin[chosen], self.width[chosen], counts)
 
-    def node_times(self) -> Array:
-        return self.begin + self.width * self.rule.node_times()
+    def average(self, values: np.ndarray) -> np.ndarray:
+        return self._totals(self.panel.average(values))
 
-    def average(self, values: Array) -> Array:
-        return _over(self.same, self.width * self.rule.average(values))
+    def inner(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return self._totals(self.panel.inner(a, b))
 
-    def inner(self, a: Array, b: Array) -> Array:
-        return _over(self.same, self.width * self.rule.inner(a, b))
+    def _totals(self, averages: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(self.width * averages, self._firsts, -1).repeat(self.counts, -1)
 
-    def at_end(self, values: Array) -> Array:
+    def at_end(self, values: np.ndarray) -> np.ndarray:
         """The values at the last node of each curve."""
-        return _over(self.same, jnp.where(self.is_last, values[:, -1], 0))
+        return values[:, -1, self._firsts + self.counts - 1].repeat(self.counts, -1)
 
-    def integrate(self, values: Array, backward: bool = False) -> Array:
-        own = self.width * self.rule.average(values)
-        others = _over(self.later if backward else self.earlier, own)
-        return linalg.keep(self.width * self.rule.integrate(values, backward) + others[:, None])
+    def integrate(self, values: np.ndarray, backward: bool = False) -> np.ndarray:
+        own = self.width * self.panel.average(values)
+        sums = own.copy()
+        for stride, has_neighbour in self._strides:
+            ahead, behind = sums[:, stride:], sums[:, :-stride]
+            near, far = (behind, ahead) if backward else (ahead, behind)
+            near += np.where(has_neighbour, far, 0)
+        return self.width * self.panel.integrate(values, backward) + (sums - own)[:, None]
+
+    @cached_property
+    def _strides(self) -> list[tuple[int, np.ndarray]]:
+        """For running sums by doubling (Hillis and Steele, 1986), which keep the curves apart.
+
+        Each stride comes with whether panels that far apart are on one curve.
+        """
+        curve = np.arange(len(self.counts)).repeat(self.counts)
+        strides = 2 ** np.arange(int(self.counts.max() - 1).bit_length())
+        return [(stride, curve[stride:] == curve[:-stride]) for stride in strides.tolist()]
+
+    def sample_times(self) -> np.ndarray:
+        return self.begin + self.width * self.panel.sample_times()
+
+    def velocities(self, positions: np.ndarray) -> np.ndarray:
+        return self.panel.velocities(positions) / self.width
 
 
 Quadrature = Rule | Panels
 
 
-def _over(panels: Array, values: Array) -> Array:
-    """The sums over the panels that a mask selects.
-
-    In a plain product, 0 × NaN would carry one curve's failure to all the others. A huge number
-    stands in for it.
-    """
-    huge = jnp.finfo(values.dtype).max / (4 * len(panels))
-    sums = linalg.keep(linalg.keep(jnp.where(jnp.isfinite(values), values, huge)) @ panels)
-    return jnp.where(jnp.abs(sums) < huge / 2, sums, jnp.nan)
-
-
 def _mix(matrix: np.ndarray, values: Array) -> Array:
     """`matrix` applied along the last axis but one."""
+    if on_host(values):
+        return matrix.astype(values.dtype, copy=False) @ values
     fixed = jnp.asarray(matrix, values.dtype)
     if matrix.shape[1] > 2 * linalg.UNROLLED:
         return jnp.einsum("qr,...rn->...qn", fixed, values, precision="highest")

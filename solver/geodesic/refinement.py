@@ -1,23 +1,20 @@
-"""Order adaptation by panels: halves those in which a curve's error arises, until it is resolved.
+"""Runs the kernel eagerly on meshes, and halves the panels in which a curve's error arises.
 
 This is h-refinement of a collocation method, driven by the defect on a finer rule.
 """
 
-from itertools import pairwise
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from georce.geometry.backend import tiles
-from georce.geometry.backend.arrays import Array
-from georce.geometry.manifold import Manifold
+from georce.geometry.manifold import Anchor, Manifold
 from georce.solver import points, records
-from georce.solver.geodesic import networks
-from georce.solver.geodesic.collocation import SLIPPED, Collocation, Diagnosis, Solved
+from georce.solver.geodesic import gauss_newton
+from georce.solver.geodesic.collocation import SLIPPED, Collocation, Diagnosis
 from georce.solver.geodesic.kernel import Limits
-from georce.solver.geodesic.mesh import PANEL, TILES, Mesh, Slots, tile_sizes
-from georce.solver.geodesic.terms import SAFETY, Terms, Tolerances
-from georce.solver.records import Numbers
+from georce.solver.geodesic.mesh import PANEL, Mesh
+from georce.solver.terms import SAFETY, Terms, Tolerances
 
 # Meshes that are tried for one curve: enough to close in on a singular point by halving.
 MOST_MESHES = 24
@@ -25,8 +22,18 @@ MOST_MESHES = 24
 TURNS = 50
 # Errors of this share of a curve's length are enough to judge its mesh, or its route.
 ROUGH = 1e-2
-# A rough curve, or a network's, gets no more panels than this: more would cost minutes.
-FEW_PANELS = 16
+# No curve gets more panels than the first number. A rough one, or a network's, gets no more than
+# the second: more would cost minutes.
+MOST_PANELS, FEW_PANELS = 256, 16
+# No array for a single curve is let grow past this many numbers, which is 512 MB.
+LARGEST_ARRAY = 2**26
+# Curves are solved in parts of about this many numbers in an array, which stay in the cache.
+PART_NUMBERS = 2**15
+# Pairs that L-BFGS remembers: for easy curves, for winding ones, and beside a network, where they
+# cost nothing.
+EASY_MEMORY, MEMORY, NETWORK_MEMORY = 1, 3, 16
+# A network's curve soon leaves its preconditioner behind, and gets a new one after so many turns.
+NETWORK_TURNS = 12
 # Panels are halved if their defect is within this share of their curve's worst. The defect is a
 # square, so this is a factor of 30 in the error.
 NEAR_THE_WORST = 1e-3
@@ -41,22 +48,17 @@ class Ends(NamedTuple):
     rows: np.ndarray
 
 
-class Geodesics(NamedTuple):
+class Found(NamedTuple):
+    """Geodesics."""
+
     terms: Terms
     mesh: Mesh
 
-    def take(self, curves: np.ndarray) -> "Geodesics":
-        return Geodesics(records.take(self.terms, curves), self.mesh.take(curves))
+    def take(self, curves: np.ndarray) -> "Found":
+        return Found(records.take(self.terms, curves), self.mesh.take(curves))
 
-    def put(self, curves: np.ndarray, new: "Geodesics") -> "Geodesics":
-        return Geodesics(
-            records.put(self.terms, curves, new.terms), self.mesh.put(curves, new.mesh)
-        )
-
-
-class _Panels(NamedTuple):
-    solved: Solved
-    resolution: Numbers  # at the centre
+    def put(self, curves: np.ndarray, new: "Found") -> "Found":
+        return Found(records.put(self.terms, curves, new.terms), self.mesh.put(curves, new.mesh))
 
 
 def fresh(manifold: Manifold, route: np.ndarray, tolerances: Tolerances) -> Mesh:
@@ -64,17 +66,56 @@ def fresh(manifold: Manifold, route: np.ndarray, tolerances: Tolerances) -> Mesh
     return Mesh.fresh(route, min(panels, _most_panels(manifold, tolerances)), manifold.chart_size)
 
 
-def refine(manifold: Manifold, ends: Ends, tolerances: Tolerances, mesh: Mesh) -> Geodesics:
-    """The most exact curves that the meshes from `mesh` on lead to."""
-    accuracy, count = tolerances.attainable, len(mesh.counts)
-    curves, aims = np.arange(count), np.full(count, accuracy)
-    record, panels_at_record = np.full(count, np.inf), np.ones(count)
-    for turn in range(MOST_MESHES):
-        solved, resolution = _solve(
-            manifold, records.take(ends, curves), mesh, aims[curves], tolerances.precision
+def parts(
+    manifold: Manifold, ends: Ends, mesh: Mesh
+) -> Iterator[tuple[slice, Mesh, Anchor, np.ndarray]]:
+    """Some of the curves at a time, with an anchor and a row for each of their panels."""
+    numbers = manifold.cost.node_size if gauss_newton.suits(manifold) else manifold.chart_size
+    for part in mesh.parts(PART_NUMBERS // (PANEL.size * numbers)):
+        some = mesh.take(part)
+        centers, rows = (
+            np.ascontiguousarray(each[part].T, float).repeat(some.counts, axis=1) for each in ends
         )
-        terms = records.take(solved.terms, mesh.firsts)
-        found = Geodesics(terms, mesh._replace(u=solved.u))
+        yield part, some, manifold.anchor(centers), rows
+
+
+@np.errstate(all="ignore")
+def solve(
+    manifold: Manifold, ends: Ends, tolerances: Tolerances, mesh: Mesh, from_chords: bool = False
+) -> tuple[Found, Callable[[], Diagnosis]]:
+    """The geodesics on `mesh` as it is, and a function that diagnoses its panels."""
+    accuracy, found, diagnoses = np.broadcast_to(tolerances.attainable, len(mesh.counts)), [], []
+    for part, some, anchor, rows in parts(manifold, ends, mesh):
+        limits = Limits(accuracy[part].repeat(some.counts), TURNS, EASY_MEMORY)
+        if gauss_newton.suits(manifold):
+            limits = limits._replace(turns=NETWORK_TURNS, memory=NETWORK_MEMORY)
+        elif some.counts.max() > 1 or manifold.cost.is_network:
+            limits = limits._replace(memory=MEMORY)
+        route = some.route.repeat(some.counts)
+        kept = None if np.isnan(some.u[:, 0, 0]).all() else velocities(some)
+        solver = Collocation(tolerances.precision, some.rule, from_chords)
+        solved = solver.solve(manifold, anchor, rows, limits, route, kept)
+        terms, u = records.untransposed(solved[:2])
+        found.append(Found(records.take(terms, some.begin == 0), some._replace(u=u)))
+        diagnoses.append(solved.diagnose)
+    return records.joined(found), lambda: records.joined([diagnose() for diagnose in diagnoses])
+
+
+def velocities(mesh: Mesh) -> np.ndarray:
+    """As the kernel takes them."""
+    return np.ascontiguousarray(records.transposed(mesh.u))
+
+
+@np.errstate(all="ignore")
+def refine(manifold: Manifold, ends: Ends, tolerances: Tolerances, mesh: Mesh) -> Found:
+    """The most exact curves that the meshes from `mesh` on lead to."""
+    count = len(mesh.counts)
+    curves, accuracy = np.arange(count), np.broadcast_to(tolerances.attainable, count)
+    aims, record, panels_at_record = accuracy.copy(), np.full(count, np.inf), np.ones(count)
+    for turn in range(MOST_MESHES):
+        own = records.take(ends, curves)
+        found, diagnose = solve(manifold, own, tolerances._replace(accuracy=aims[curves]), mesh)
+        terms = found.terms
         if turn == 0:
             best = found
         else:
@@ -82,12 +123,14 @@ def refine(manifold: Manifold, ends: Ends, tolerances: Tolerances, mesh: Mesh) -
             better = np.isfinite(terms.energy) & (terms.error <= before)
             best = best.put(curves[better], found.take(better))
 
-        # No mesh helps a curve so short that rounding is its error.
-        floor = tolerances.finest / np.finfo(float).eps * resolution[mesh.firsts]
-        done = terms.within(accuracy) & (aims[curves] <= accuracy)
-        done |= np.isfinite(terms.energy) & (terms.error <= floor)
+        done = terms.within(accuracy[curves]) & (aims[curves] <= accuracy[curves])
+        if done.all():
+            break
+        if turn == 0:  # no mesh helps a curve so short that rounding is its error
+            floor = tolerances.finest / np.finfo(float).eps * resolutions(manifold, ends.centers)
+        done |= np.isfinite(terms.energy) & (terms.error <= floor[curves])
         share = np.nan_to_num(terms.error / np.sqrt(terms.energy + 1e-300), nan=1)
-        aims[curves] = np.maximum(np.minimum(ROUGH, share**2), accuracy)
+        aims[curves] = np.maximum(np.minimum(ROUGH, share**2), accuracy[curves])
         gained = share < record[curves] / 2
         record[curves[gained]], panels_at_record[curves[gained]] = (
             share[gained],
@@ -98,12 +141,18 @@ def refine(manifold: Manifold, ends: Ends, tolerances: Tolerances, mesh: Mesh) -
         if done.all():
             break
 
-        mesh = _revised(mesh, solved.u, solved.diagnosis, terms.energy)
+        mesh = _revised(mesh, found.mesh.u, diagnose(), terms.energy)
         unfinished = ~done & (mesh.counts <= _most_panels(manifold, tolerances))
         if not unfinished.any():
             break
         curves, mesh = curves[unfinished], mesh.take(unfinished)
     return best
+
+
+def resolutions(manifold: Manifold, centers: np.ndarray) -> np.ndarray:
+    """At the centre of each curve. Neighbours mostly share theirs, and a network's are dear."""
+    is_new = np.r_[True, (centers[1:] != centers[:-1]).any(axis=1)]
+    return points.resolution(manifold, centers[is_new])[np.cumsum(is_new) - 1]
 
 
 def _revised(mesh: Mesh, u: np.ndarray, diagnosis: Diagnosis, energy: np.ndarray) -> Mesh:
@@ -126,43 +175,5 @@ def _revised(mesh: Mesh, u: np.ndarray, diagnosis: Diagnosis, energy: np.ndarray
 
 
 def _most_panels(manifold: Manifold, tolerances: Tolerances) -> int:
-    most = FEW_PANELS if tolerances.rough or manifold.costly_metric else TILES[-1]
-    return max(1, min(most, tiles.LARGEST_ARRAY // (PANEL.size * manifold.node_size)))
-
-
-def _solve(
-    manifold: Manifold, ends: Ends, mesh: Mesh, accuracy: np.ndarray, precision: str
-) -> _Panels:
-    """With an entry for each panel. Each curve goes into the smallest tiles that it fits."""
-    if networks.is_large(manifold):
-        solved = networks.solve(manifold, *ends, mesh, Limits(accuracy, TURNS), precision)
-        centers, owner = np.unique(ends.centers, axis=0, return_inverse=True)
-        return _Panels(solved, points.resolution(manifold, centers)[owner[mesh.curve]])
-    solver, numbers = Collocation(precision, PANEL, False), PANEL.size * manifold.node_size
-    count, is_whole = len(mesh.counts), mesh.counts.max() == 1
-    # Whole curves get a program of their own if it compiles quickly, or if they are very many.
-    hasty = is_whole and tiles.is_small(count, numbers)
-    is_cut = not (hasty or (is_whole and count > 2 * tiles.ROOM_POINTS))
-    parts, panels = [], []
-    for smaller, tile in pairwise([0, *tile_sizes(manifold)]):
-        if len(fit := np.flatnonzero((smaller < mesh.counts) & (mesh.counts <= tile))):
-            slots, curve = mesh.take(fit).packed(tile, is_cut)
-            arrays = [*records.take(ends, fit[curve]), accuracy[fit[curve]], slots]
-            solved = tiles.run(_on_tile, manifold, arrays, numbers, solver, hasty=hasty, tile=tile)
-            parts.append(records.take(solved, slots.is_real))
-            panels.append(records.ranges(mesh.firsts[fit], mesh.counts[fit]))
-    if len(parts) == 1:
-        return parts[0]
-    return records.take(records.joined(parts), np.argsort(np.concatenate(panels)))
-
-
-def _on_tile(
-    manifold: Manifold,
-    center: Array,
-    row: Array,
-    accuracy: Array,
-    slots: Slots,
-    solver: Collocation,
-) -> _Panels:
-    solved = solver.solve(manifold, manifold.anchor(center), row, Limits(accuracy, TURNS), slots)
-    return _Panels(solved, points.resolution(manifold, center.T))
+    most = FEW_PANELS if tolerances.rough or manifold.cost.is_network else MOST_PANELS
+    return max(1, min(most, LARGEST_ARRAY // (PANEL.size * manifold.cost.node_size)))

@@ -5,16 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from georce.geometry.backend import tiles
-from georce.geometry.backend.arrays import Array
+from georce.geometry.frechet import columns_of
 from georce.geometry.manifold import Manifold
 from georce.solver import records
 from georce.solver.geodesic import grid, refinement
 from georce.solver.geodesic.collocation import SLIPPED
 from georce.solver.geodesic.initial_curves import BENDS
 from georce.solver.geodesic.mesh import Mesh
-from georce.solver.geodesic.refinement import ROUGH, Ends, Geodesics
-from georce.solver.geodesic.terms import SAFETY, Terms, Tolerances
+from georce.solver.geodesic.refinement import ROUGH, Ends, Found
+from georce.solver.terms import SAFETY, Terms, Tolerances
 
 # Detours are tried on this many curves first: the longest, which are the likeliest to have one.
 SCOUTS = 32
@@ -25,17 +24,22 @@ INTRICATE, NEIGHBOURS = 9, 10
 
 
 class Shortened(NamedTuple):
-    geodesics: Geodesics
+    geodesics: Found
     changed: np.ndarray  # which curves gave way to a different one
 
 
 def has_windings(manifold: Manifold) -> bool:
-    return manifold.routes > 1 and not manifold.closed_form
+    return manifold.routes.count > 1 and not manifold.closed_form
 
 
 def has_detours(manifold: Manifold) -> bool:
     """Where nothing is known of the curvature, but a curve is cheap enough to try again."""
-    return manifold.curvature is None and manifold.dim > 1 and not manifold.costly_metric
+    return manifold.facts.curvature is None and manifold.dim > 1 and not manifold.cost.is_network
+
+
+def has_choices(manifold: Manifold) -> bool:
+    """Whether a row may have a shorter geodesic than the one that GEORCE finds first."""
+    return has_windings(manifold) or has_detours(manifold)
 
 
 def scouts(energy: np.ndarray) -> np.ndarray:
@@ -44,11 +48,12 @@ def scouts(energy: np.ndarray) -> np.ndarray:
     return np.argpartition(order, min(SCOUTS, len(order) - 1))[:SCOUTS]
 
 
+@np.errstate(all="ignore")
 def shorten(
     manifold: Manifold,
     ends: Ends,
     tolerances: Tolerances,
-    best: Geodesics,
+    best: Found,
     kept: bool,
     lending: bool = False,
 ) -> Shortened:
@@ -61,10 +66,11 @@ def shorten(
     challenge = partial(_challenge, manifold, ends, tolerances)
     fresh = partial(refinement.fresh, manifold, tolerances=tolerances)
     if has_windings(manifold):
-        curves = np.tile(np.arange(count), manifold.routes - (not kept))
-        routes = np.arange(not kept, manifold.routes).repeat(count)
-        arrays = [*records.take(ends, curves), routes]
-        floors = tiles.run(route_floor, manifold, arrays, manifold.chart_size)
+        curves = np.tile(np.arange(count), manifold.routes.count - (not kept))
+        routes = np.arange(not kept, manifold.routes.count).repeat(count)
+        centers, rows = map(columns_of, records.take(ends, curves))
+        anchor, point = manifold.anchor(centers), manifold.coordinates.decode(rows)
+        floors = manifold.routes.floor(anchor, point, routes)
         hopeful = ~(floors**2 >= best.terms.energy[curves])
         found = challenge(found, curves[hopeful], fresh(routes[hopeful]))
     if not has_detours(manifold):
@@ -75,9 +81,9 @@ def shorten(
     is_scout[scouts(best.terms.energy)] = True
     for chosen in (np.flatnonzero(is_scout), np.flatnonzero(~is_scout)):
         before, curves = found.geodesics, np.tile(chosen, len(bends))
-        routes = before.mesh.route[curves] % manifold.routes
+        routes = before.mesh.route[curves] % manifold.routes.count
         found = challenge(
-            found, curves, fresh(routes + manifold.routes * bends.repeat(len(chosen)))
+            found, curves, fresh(routes + manifold.routes.count * bends.repeat(len(chosen)))
         )
         if tolerances.rough or np.array_equal(
             found.geodesics.terms.energy, before.terms.energy, equal_nan=True
@@ -97,7 +103,7 @@ def shorten(
 
 
 def _from_neighbours(
-    known: Geodesics, centers: np.ndarray, lending: np.ndarray
+    known: Found, centers: np.ndarray, lending: np.ndarray
 ) -> tuple[np.ndarray, Mesh]:
     """Intricate curves, each with its neighbours' curves bent to its own row.
 
@@ -113,17 +119,6 @@ def _from_neighbours(
     both = np.unique(np.hstack([*pairs, *(pair[::-1] for pair in pairs)]), axis=1)
     takers, lenders = both[:, lending[both[1]]]
     return takers, mesh.take(lenders).lengthened(chords[takers] - chords[lenders])
-
-
-def find(manifold: Manifold, ends: Ends, tolerances: Tolerances) -> Geodesics:
-    """The shortest geodesics that can be found, from nothing."""
-    mesh = refinement.fresh(manifold, np.zeros(len(ends.rows), int), tolerances)
-    first = refinement.refine(manifold, ends, tolerances, mesh)
-    return shorten(manifold, ends, tolerances, first, kept=False).geodesics
-
-
-def route_floor(manifold: Manifold, center: Array, row: Array, route: Array) -> Array:
-    return manifold.route_floor(manifold.anchor(center), manifold.coordinates.decode(row), route)
 
 
 def _challenge(

@@ -15,9 +15,11 @@ STEP_COUNTS = 2 ** np.arange(4, 15)
 
 def velocities(manifold: Manifold, centers: np.ndarray, V: np.ndarray) -> np.ndarray:
     """The logarithms whose momenta are V: the Legendre transform, or V itself if Riemannian."""
-    if manifold.riemannian or not len(centers):
+    if manifold.facts.riemannian or not len(centers):
         return V
-    return tiles.run(_legendre, manifold, [centers, V], manifold.node_size * manifold.chart_size)
+    return tiles.run(
+        _legendre, manifold, [centers, V], manifold.cost.node_size * manifold.chart_size
+    )
 
 
 def shoot(
@@ -27,7 +29,7 @@ def shoot(
     if manifold.closed_form:
         ends = points.retract(manifold, centers, steps)
         return ends, np.isfinite(ends).all(axis=1)
-    numbers = manifold.node_size * manifold.chart_size
+    numbers = manifold.cost.node_size * manifold.chart_size
     allowed = accuracy * np.linalg.norm(steps, axis=1) + 64 * points.resolution(manifold, centers)
     ends, unsure = np.full_like(centers, np.nan), np.arange(len(centers))
     for count in STEP_COUNTS:
@@ -42,13 +44,13 @@ def shoot(
 
 def _outward(manifold: Manifold, anchor: Anchor, x: Array, u: Array) -> Array:
     """½ L for a curve that leaves the centre, whichever way its length is measured."""
-    return manifold.lagrangian(anchor, x, u if manifold.from_mean else -u) / 2
+    return manifold.lagrangian(anchor, x, u if manifold.facts.from_mean else -u) / 2
 
 
 def _legendre(manifold: Manifold, center: Array, momentum: Array) -> Array:
     """The step whose momentum is `momentum`, by Newton's method on ½F² − momentum·step."""
     anchor = manifold.anchor(center)
-    frame, origin = manifold.frame(anchor), manifold.origin(anchor)
+    frame, origin = manifold.frame(anchor).velocity, manifold.origin(anchor)
 
     def cost(step: Array) -> Array:
         return _outward(manifold, anchor, origin, frame(step)) - linalg.dot(momentum, step)
@@ -77,7 +79,7 @@ def _integrate(shared: tuple[Manifold, Array], center: Array, step: Array) -> Ar
         (force, _), (_, turning) = jax.jvp(
             lambda at: jax.grad(half_energy, (0, 1))(at, u), (x,), (u,)
         )
-        mass = manifold.metric(anchor, x, u if manifold.from_mean else -u)
+        mass = manifold.metric(anchor, x, u if manifold.facts.from_mean else -u)
         acceleration = linalg.matvec(linalg.inverse(with_ridge(mass)), force - turning)
         return jnp.stack([u, jnp.where(linalg.dot(u, u) == 0, 0, acceleration)])
 
@@ -89,5 +91,5 @@ def _integrate(shared: tuple[Manifold, Array], center: Array, step: Array) -> Ar
         slopes = jax.lax.scan(stage, jnp.zeros_like(state), jnp.array([0, 0.5, 0.5, 1]))[1]
         return state + (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) / (6 * count)
 
-    first = jnp.stack([manifold.origin(anchor), manifold.frame(anchor)(step)])
+    first = jnp.stack([manifold.origin(anchor), manifold.frame(anchor).velocity(step)])
     return manifold.unchart(anchor, jax.lax.fori_loop(0, count, advance, first)[0])

@@ -3,12 +3,14 @@
 import numpy as np
 
 from georce.geometry.backend import linalg, symmetric
+from georce.geometry.backend.matrix_log import spectra
+from georce.geometry.distances import CACHED_NUMBERS
 from georce.geometry.manifold import Manifold
-from georce.geometry.spaces.distance_matrices import CACHED_NUMBERS
-from georce.geometry.spaces.spd import AffineInvariant
-from georce.solver.geodesic import logarithms, shooting
-from georce.solver.geodesic.terms import Tolerances
+from georce.geometry.spaces.matrices.spd import AffineInvariant
+from georce.solver.geodesic import shooting
+from georce.solver.geodesic.choice import logarithms
 from georce.solver.points import resolution
+from georce.solver.terms import Tolerances
 
 # Numbers in the rows of one block, so that temporary arrays stay near 2 MB.
 BLOCK_NUMBERS = 2**18
@@ -29,9 +31,7 @@ def coordinates(
     found, size = np.empty((len(rows), manifold.dim)), max(1, BLOCK_NUMBERS // rows.shape[1])
     for start in range(0, len(rows), size):
         part = rows[start : start + size]
-        terms = logarithms.find(
-            manifold, center[None], part, Tolerances(closed_form, HEADROOM * tol)
-        )
+        terms = logarithms(manifold, center[None], part, Tolerances(closed_form, HEADROOM * tol))
         is_good = terms.within(tol) | (terms.energy <= resolution(manifold, center[None]) ** 2)
         centers = np.broadcast_to(center, (len(part), len(center)))
         steps = shooting.velocities(manifold, centers, terms.V)
@@ -58,9 +58,7 @@ def _of_matrices(manifold: Manifold, center: np.ndarray, rows: np.ndarray) -> np
     found, size = np.empty((len(rows), manifold.dim)), max(1, CACHED_NUMBERS // whiten.size)
     for start in range(0, len(rows), size):
         matrices = manifold.coordinates.matrices(rows[start : start + size])  # type: ignore[attr-defined]
-        values, vectors = np.linalg.eigh(whiten @ matrices @ whiten.T)
-        values = np.maximum(values, np.finfo(float).eps * values[:, -1:])
-        logs = (vectors * np.log(values)[:, None] @ vectors.mT).reshape(len(values), -1)
+        logs = spectra(whiten, matrices).logarithms().reshape(len(matrices), -1)
         found[start : start + size] = logs[:, down * len(whiten) + across] * factors
     return found
 

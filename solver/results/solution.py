@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from georce.solver import points, records
-from georce.solver.phases.answers import answers
 from georce.solver.problem import Problem
 from georce.solver.protocol import Progress, Solution
 from georce.solver.results import statistics, termination
+from georce.solver.results.answers import answers
 from georce.solver.state import State
 
 

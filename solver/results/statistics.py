@@ -1,37 +1,54 @@
 """What the sums at the mean say: principal geodesics, a confidence region, the farthest rows."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from georce.geometry.manifold import Manifold
 from georce.solver import points
-from georce.solver.queries.moments import Moments
+from georce.solver.results.moments import Moments
 
 # How many principal geodesics `pga: true` keeps: as many as a report can show.
 DEFAULT_COMPONENTS = 10
 
 
-def principal_axes(covariance: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The largest eigenvalues, falling, and their unit eigenvectors as rows."""
+class Principal(NamedTuple):
+    """The directions of greatest variance first, each with its largest entry positive."""
+
+    axes: np.ndarray  # as rows, of unit length
+    variances: np.ndarray
+    explained: np.ndarray  # their shares of the total
+
+
+def principal_axes(
+    covariance: np.ndarray, count: int, convert: Callable | None = None
+) -> Principal:
+    """The leading eigenvectors, which `convert` writes in other coordinates."""
     values, vectors = np.linalg.eigh(covariance)
-    return np.maximum(values[::-1][:count], 0), vectors.T[::-1][:count]
+    values, axes = np.maximum(values[::-1][:count], 0), vectors.T[::-1][:count]
+    axes = axes if convert is None else convert(axes)
+    largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=1)[:, None], 1)
+    return Principal(axes * np.sign(largest), values, values / (np.trace(covariance) or 1))
 
 
-def _axes(
+def principal_directions(steps: np.ndarray, weights: np.ndarray, count: int) -> Principal:
+    """Those of Σ w step stepᵀ / Σ w. Fewer steps than dimensions are analysed in their span."""
+    scaled = steps * np.sqrt(weights / weights.sum())[:, None]
+    if len(steps) >= steps.shape[1]:
+        return principal_axes(scaled.T @ scaled, count)
+    span, within = np.linalg.qr(scaled.T)
+    return principal_axes(within @ within.T, count, lambda axes: axes @ span.T)
+
+
+def _at_the_mean(
     manifold: Manifold, mean: np.ndarray, covariance: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Principal:
     """`principal_axes` as the user's tangent vectors."""
-    values, steps = principal_axes(covariance, count)
-    tangents = points.to_tangent(manifold, np.tile(mean.ravel(), (len(steps), 1)), steps)
-    return values, signed(tangents).reshape(-1, *mean.shape)
-
-
-def signed(vectors: np.ndarray) -> np.ndarray:
-    """Each with its largest entry positive."""
-    return vectors * np.sign(
-        np.take_along_axis(vectors, np.abs(vectors).argmax(axis=1)[:, None], 1)
-    )
+    rows = np.tile(mean.ravel(), (min(count, manifold.dim), 1))
+    found = principal_axes(covariance, count, partial(points.to_tangent, manifold, rows))
+    return found._replace(axes=found.axes.reshape(-1, *mean.shape))
 
 
 def principal_geodesics(
@@ -41,11 +58,8 @@ def principal_geodesics(
     covariance = sums.tangents / sums.weight
     if not np.isfinite(covariance).all():
         return None
-    variances, components = _axes(
-        manifold, mean, covariance, DEFAULT_COMPONENTS if count is True else count
-    )
-    total = np.trace(covariance)
-    explained = variances / total if total > 0 else variances
+    count = DEFAULT_COMPONENTS if count is True else count
+    components, variances, explained = _at_the_mean(manifold, mean, covariance, count)
     return {"variances": variances, "explained": explained, "components": components}
 
 
@@ -65,12 +79,12 @@ def confidence_region(
     if np.linalg.eigvalsh(hessian)[0] <= 0:
         return None
     inverse = np.linalg.inv(hessian)
-    # A row pulls the mean towards itself, which shortens its own gradient: the more, the heavier.
+    # A row draws the mean towards itself, which shortens its own gradient: the more, the heavier.
     kept = 1 - 2 * sums.weight_cubed / (sums.weight * sums.weight_squared) + 1 / size
     covariance = inverse @ sums.scores @ inverse / sums.weight**2 / kept
     # Hotelling's T², with Kish's effective number of rows.
     quantile = dim * (size - 1) / (size - dim) * fdtri(dim, size - dim, level)
-    variances, axes = _axes(manifold, mean, covariance, dim)
+    axes, variances, _ = _at_the_mean(manifold, mean, covariance, dim)
     return {
         "level": level,
         "radius": float(np.sqrt(quantile * variances[0])),

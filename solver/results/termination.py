@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from georce.solver.descent import errors, rivalry
-from georce.solver.phases import adaptive, descent, hessian, multistart, proof
-from georce.solver.phases.answers import Answers
+from georce.solver.descent import comparison, error
+from georce.solver.methods import algorithm2, descent, hessian
+from georce.solver.minima import multistart, proof
 from georce.solver.problem import Problem
-from georce.solver.protocol import Minimum, Status
+from georce.solver.protocol import CONVERGED, Minimum, Status
+from georce.solver.results.answers import Answers
 from georce.solver.state import State
 
 # If more than this share of the starts end apart, they cannot have seen every minimum.
 CROWDED_SHARE = 0.7
 
-CONVERGED = "The error estimate is within the tolerance."
 AT_ROUNDING = (
     "The tolerance is finer than float64 can hold this {name}. It is right to that rounding, "
     "which the error estimate gives."
@@ -74,38 +74,38 @@ def judge(problem: Problem, state: State, found: Answers) -> list[Verdict]:
     """A verdict on each answer. The first rule that applies to it decides."""
     goal, everyone, settings = problem.goal(), state.candidates, problem.settings
     is_rounded = found.error > settings.tol * found.energy**0.5
-    if state.settled and not (is_rounded.any() or problem.paper):
+    if not (is_rounded.any() or problem.paper) and descent.is_settled(problem, state):
         return [Verdict("converged", CONVERGED, "proved")] * len(found.group)
-    leaders, on_all_rows = rivalry.leaders(everyone), not state.sample
-    is_sampled = state.average is not None and adaptive.is_converged(state.average, settings.tol)
+    leaders, on_all_rows = comparison.leaders(everyone), not state.sample
+    is_sampled = algorithm2.has_converged(problem, state)
     within = (found.error <= found.target) & (on_all_rows or is_sampled)
-    softness, hold = hessian.softness(problem, leaders), goal.objective.hold(leaders.sums)
-    known, coincide = errors.bounds(goal, leaders), errors.coincide(leaders)
-    exempt = known.useful | coincide | (hold > -errors.STRICT_HOLD)
-    flat = ~exempt & (softness < errors.FLAT)
-    failed, inexact = leaders.failed_row > 0, leaders.shortfall > 0
-    stalled = leaders.rejections >= errors.MOST_REJECTIONS
-    standing = errors.standing(goal, leaders)
+    least, hold = hessian.relative_least(problem, leaders), goal.objective.hold(leaders.sums)
+    known, coincide = error.bounds(goal, leaders), error.coincide(leaders)
+    exempt = known.useful | coincide | (hold > -error.STRICT_HOLD)
+    flat = ~exempt & (least < error.FLAT)
+    failed, inexact = leaders.failed_row > 0, leaders.excess_error > 0
+    stalled = leaders.rejections >= error.MOST_REJECTIONS
+    standing = error.standing(goal, leaders, error.estimate(goal, leaders))
     at_rest = (standing.converged | (stalled & flat)) & on_all_rows & ~failed
     ragged = descent.unsearched(problem, state, leaders) > 0
-    waiting = (
-        np.isin(leaders.group, everyone.group[errors.standing(goal, everyone).moving]) & on_all_rows
-    )
-    unchecked = waiting | (~exempt & np.isnan(softness)) | multistart.contested(problem, state)
+    waiting = np.isin(leaders.group, everyone.group[error.moving(goal, everyone)]) & on_all_rows
+    unchecked = waiting | (~exempt & np.isnan(least)) | multistart.contested(problem, state)
     unchecked |= (
         proof.due(problem, state) | multistart.may_hop(problem, state, leaders) & on_all_rows
     )
     tied = np.bincount(everyone.group)[leaders.group] > 1
     is_open, starts = ~(known.proved | coincide), 1 + problem.schedule.starts
-    clustered = multistart.has_neighbours(problem, leaders) & problem.manifold.closed_form
+    clustered = multistart.has_neighbours(problem, leaders) & bool(problem.manifold.closed_form)
     # A minimum that only one start found is as likely as not to have a lower one that none did.
-    # So is any of a median's across a seam, where they come in clusters that no hop explores.
-    is_doubted = ~leaders.seconded | (problem.median and problem.manifold.has_seam)
-    is_lone = is_doubted & (leaders.minima > 1) & problem.closed_form
+    # So is any of a median's across a cut locus, where they come in clusters that no hop explores.
+    is_doubted = ~leaders.search.confirmed | (
+        goal.objective.power != 2 and problem.manifold.facts.has_cut_hypersurface
+    )
+    is_lone = is_doubted & (leaders.search.minima > 1) & problem.closed_form
     local: list[tuple[np.ndarray, Status, str]] = [
         (within & is_open & (starts == 1), "not_unique", UNSEARCHED),
         (
-            within & is_open & (is_lone | (leaders.minima > CROWDED_SHARE * starts)),
+            within & is_open & (is_lone | (leaders.search.minima > CROWDED_SHARE * starts)),
             "not_unique",
             CROWDED,
         ),
@@ -115,13 +115,17 @@ def judge(problem: Problem, state: State, found: Answers) -> list[Verdict]:
     rules: list[tuple[np.ndarray, Status, str]] = [
         (failed & (~within | flat), "not_converged", OVERFLOW if is_closed else NO_GEODESIC),
         (at_rest & ~ragged & ~waiting & tied, "not_unique", TIED),
-        (at_rest & (flat | (np.abs(hold) <= errors.STRICT_HOLD)), "not_unique", FLAT_OR_SADDLE),
+        (at_rest & (flat | (np.abs(hold) <= error.STRICT_HOLD)), "not_unique", FLAT_OR_SADDLE),
         (within & unchecked, "not_converged", UNCHECKED),
         *local,
         (within & is_rounded, "converged", AT_ROUNDING),
         (within, "converged", CONVERGED),
         (always & problem.paper, "not_converged", PAPER),
-        (at_rest & ragged & (leaders.searches >= descent.MOST_SEARCHES), "not_converged", RAGGED),
+        (
+            at_rest & ragged & (leaders.search.tries >= descent.MOST_SEARCHES),
+            "not_converged",
+            RAGGED,
+        ),
         (inexact & (settings.precision == "float32"), "not_converged", COARSE),
         (inexact & standing.stuck, "not_converged", ILL_CONDITIONED if is_closed else ROUGH),
         (stalled & known.useful & is_closed, "not_converged", ILL_CONDITIONED),
@@ -129,12 +133,12 @@ def judge(problem: Problem, state: State, found: Answers) -> list[Verdict]:
         (always, "not_converged", OUT_OF_ROUNDS),
     ]
     # What a sample shows of the curvature's limits need not hold for the rows that it missed.
-    is_proved = ~is_open & (on_all_rows or problem.manifold.model_curvature == 0)
+    is_proved = ~is_open & (on_all_rows or problem.manifold.facts.model_curvature == 0)
     first, verdicts = np.argmax([applies for applies, _, _ in rules], axis=0).tolist(), []
     for place, (_, status, reason) in enumerate(rules[rule] for rule in first):
         is_local = status == "not_converged" or reason in (each[2] for each in local)
         minimum: Minimum = "proved" if is_proved[place] else "local" if is_local else "searched"
-        row, minima = int(leaders.failed_row[place]) - 1, int(leaders.minima[place])
-        facts = {"name": settings.statistic, "rounds": state.rounds, "row": row, "minima": minima}
+        row, minima = int(leaders.failed_row[place]) - 1, int(leaders.search.minima[place])
+        facts = {"name": goal.objective.name, "rounds": state.rounds, "row": row, "minima": minima}
         verdicts.append(Verdict(status, reason.format(**facts), minimum))
     return verdicts

@@ -59,7 +59,7 @@ def test_a_metric_is_learnt_through_curves_whatever_another_set_holds():
         space = georce.manifold(
             "custom", metric=lambda x, s: jnp.diag(s) / x[1] ** 2, weights=scales
         )
-        return georce.batch_mean(points, space, weights, 1e-10)
+        return georce.batch_mean(points, space, weights, 1e-12)
 
     found = solve(sets, weights, scales)
     assert found.converged.tolist() == [True, True, True, False]

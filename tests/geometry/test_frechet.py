@@ -33,18 +33,20 @@ def test_gradient_and_hessian_are_those_of_the_mean_squared_distance(name, param
     space, random = georce.manifold(name, **parameters), np.random.default_rng(0)
     rows = sample(space, dim, 12, random)
     manifold, weights = space.bind(rows.shape[1:]), random.dirichlet(np.ones(12))
-    function = manifold.frechet_function(rows.reshape(12, -1), weights)
+    function = manifold.closed_form.frechet(rows.reshape(12, -1), weights)
     center, way = function.points[:, 0], random.normal(size=manifold.dim)  # on a row, which is hard
     found = function.at(center)
 
     def half_variance(time):
-        there = manifold.coordinates.encode(manifold.exp(manifold.anchor(center), time * way))
+        there = manifold.coordinates.encode(
+            manifold.closed_form.exp(manifold.anchor(center), time * way)
+        )
         return weights @ georce.distance(space, there.reshape(rows.shape[1:]), rows) ** 2 / 2
 
     before, here, after = map(half_variance, (-1e-4, 0, 1e-4))
     assert weights @ found.distances**2 / 2 == pytest.approx(here, rel=1e-12)
     assert found.in_frame(found.V) @ way == pytest.approx((before - after) / 2e-4, rel=1e-6)
     bend = (before - 2 * here + after) / 1e-8
-    assert way @ found.hessian() @ way == pytest.approx(bend, rel=1e-5)
-    moved = manifold.exp(manifold.anchor(center), found.in_frame(found.V))
+    assert way @ found.times_in_frame(way[None])[0] == pytest.approx(bend, rel=1e-5)
+    moved = manifold.closed_form.exp(manifold.anchor(center), found.in_frame(found.V))
     np.testing.assert_allclose(found.moved(found.V), moved, atol=1e-12)

@@ -16,8 +16,7 @@ import georce
 from georce.geometry.backend import compiling, linalg
 from georce.geometry.registry import SPD_METRICS
 from georce.geometry.sampling import sample
-from georce.geometry.spaces.fisher_gamma import trigamma_excess
-from georce.solver.descent.objectives import convexity
+from georce.geometry.spaces.distributions.fisher_gamma import trigamma_excess
 
 
 def normal(*shape, seed=0):
@@ -77,17 +76,17 @@ def test_hermitian_matrices_have_the_distances_of_complex_formulas(metric):
     factors = normal(8, 3, 5) + 1j * normal(8, 3, 5, seed=1)
     matrices = factors @ factors.conj().mT
     manifold = georce.manifold("spd", metric=metric).bind((3, 3, 2))
-    function = manifold.frechet_function(matrices.view(float).reshape(8, -1), np.full(8, 1 / 8))
+    function = manifold.closed_form.frechet(matrices.view(float).reshape(8, -1), np.full(8, 1 / 8))
     found = function.at(function.points[:, 0])
     expected = [reference.matrix_distance(matrices[0], each, metric) for each in matrices]
     np.testing.assert_allclose(found.distances, expected, rtol=1e-11, atol=1e-12)
-    logs = manifold.log(manifold.anchor(function.points[:, :1]), function.points)
+    logs = manifold.closed_form.log(manifold.anchor(function.points[:, :1]), function.points)
     np.testing.assert_allclose(np.linalg.norm(logs, axis=0), expected, rtol=1e-11, atol=1e-12)
     np.testing.assert_allclose(found.in_frame(found.V), logs.mean(axis=1), atol=1e-12)
     way, center = normal(9), function.points[:, :1]
-    ends = manifold.exp(manifold.anchor(center), np.outer(way, [-1e-3, 0, 1e-3]))
+    ends = manifold.closed_form.exp(manifold.anchor(center), np.outer(way, [-1e-3, 0, 1e-3]))
     bend = function.values(ends.T) @ [1, -2, 1] / 2e-6
-    assert way @ found.hessian() @ way == pytest.approx(bend, rel=1e-5)
+    assert way @ found.times_in_frame(way[None])[0] == pytest.approx(bend, rel=1e-5)
 
 
 @pytest.mark.parametrize("reflections", [False, True])
@@ -130,7 +129,7 @@ def test_dirichlet_curvature_is_within_its_bounds():
         )
         bend = uv @ np.linalg.solve(metric, uv) - uu @ np.linalg.solve(metric, vv)
         found.append(bend / 4 / ((u @ metric @ u) * (v @ metric @ v) - (u @ metric @ v) ** 2))
-    least, most = georce.manifold("fisher_dirichlet").bind((3,)).curvature
+    least, most = georce.manifold("fisher_dirichlet").bind((3,)).facts.curvature
     assert least <= min(found) < 0.98 * least
     assert max(found) <= most
 
@@ -157,10 +156,11 @@ def test_small_triangles_show_a_curvature_within_the_bounds(name, parameters, di
     manifold = space.bind(rows.shape[1:])
     anchor = manifold.anchor(manifold.coordinates.decode(rows.reshape(300, -1).T))
     first, second = (
-        manifold.exp(anchor, h * way) for way in np.linalg.qr(normal(300, manifold.dim, 2))[0].T
+        manifold.closed_form.exp(anchor, h * way)
+        for way in np.linalg.qr(normal(300, manifold.dim, 2))[0].T
     )
-    squares = np.square(manifold.log(manifold.anchor(first), second)).sum(axis=0)
-    found, (least, most) = 3 * (2 * h**2 - squares) / h**4, manifold.curvature
+    squares = np.square(manifold.closed_form.log(manifold.anchor(first), second)).sum(axis=0)
+    found, (least, most) = 3 * (2 * h**2 - squares) / h**4, manifold.facts.curvature
     assert least - 1e-3 <= found.min()
     assert found.max() <= most + 1e-3
 
@@ -169,7 +169,7 @@ def test_small_triangles_show_a_curvature_within_the_bounds(name, parameters, di
 def test_a_crystal_closes_up_at_half_its_least_turn(symbol, name):
     turns = np.r_[np.sort(Rotation.create_group(name).magnitude()), 2 * np.pi]
     manifold = georce.manifold("rotation", symmetry=symbol).bind((4,))
-    assert manifold.injectivity_radius == pytest.approx(turns[1] / 2)
+    assert manifold.facts.injectivity_radius == pytest.approx(turns[1] / 2)
 
 
 def test_the_mean_of_a_crystal_is_written_in_the_fundamental_zone():
@@ -198,7 +198,7 @@ def test_a_product_without_a_closed_form_has_every_pair_of_its_factors_routes():
 
     def middles(manifold, copies):
         ends = manifold.anchor(np.tile(center, (copies, 1))), np.tile(point, (copies, 1))
-        return manifold.route(*ends, np.arange(manifold.routes), np.array([0.25]))
+        return manifold.routes.curve(*ends, np.arange(manifold.routes.count), np.array([0.25]))
 
     with jax.enable_x64(True):
         pairs, singles = map(np.transpose, jax.jit(lambda: (middles(both, 2), middles(one, 1)))())
@@ -258,11 +258,13 @@ def test_derivatives_are_right_at_equal_points_with_repeated_eigenvalues(name, p
 
     def moved(t):
         anchor = manifold.anchor(decode(row.ravel() + t * one))
-        log = manifold.log(anchor, decode(row.ravel() + t * two))
-        return manifold.exp(anchor, log + step) @ linalg.generic_direction(manifold.chart_size)
+        log = manifold.closed_form.log(anchor, decode(row.ravel() + t * two))
+        return manifold.closed_form.exp(anchor, log + step) @ linalg.generic_direction(
+            manifold.chart_size
+        )
 
     with jax.enable_x64(True):
-        slope = compiling.jit(lambda _, t: jax.grad(moved)(t), "hasty")(None, 0.0)
+        slope = compiling.jit(lambda _, t: jax.grad(moved)(t), "unoptimised")(None, 0.0)
     np.testing.assert_allclose(slope, (moved(1e-6) - moved(-1e-6)) / 2e-6, atol=1e-7)
 
 
@@ -308,12 +310,12 @@ def test_a_proof_that_curvature_cannot_give_holds_at_any_other_point(name, param
     space = georce.manifold(name, **parameters)
     result, manifold = georce.frechet_mean(rows, space), space.bind(rows.shape[1:])
     assert (result.status, result.minimum) == ("converged", "proved")
-    function = manifold.frechet_function(rows.reshape(20, -1), np.full(20, 0.05))
+    function = manifold.closed_form.frechet(rows.reshape(20, -1), np.full(20, 0.05))
     center = manifold.coordinates.decode(result.mean.reshape(-1, 1))
     steps = oracles.unit(normal(500, manifold.dim)).T * np.linspace(0.01, 1.5, 500)
-    others = manifold.exp(manifold.anchor(center), steps)
-    apart = np.linalg.norm(manifold.log(manifold.anchor(center), others), axis=0)
-    least = function.at(center[:, 0]).convexity(convexity) * 2 * (1 - np.cos(apart))
+    others = manifold.closed_form.exp(manifold.anchor(center), steps)
+    apart = np.linalg.norm(manifold.closed_form.log(manifold.anchor(center), others), axis=0)
+    least = function.at(center[:, 0]).convexity() * 2 * (1 - np.cos(apart))
     assert (function.values(others.T) - result.variance >= least).all()
 
 

@@ -12,10 +12,12 @@ import georce
 from georce.pipeline.coordinator import Position
 from georce.solver.checkpoint import codec
 from georce.solver.geodesic import grid, refinement, search
+from georce.solver.geodesic.eager import Eager
 from georce.solver.geodesic.initial_curves import BENDS
 from georce.solver.geodesic.refinement import Ends
-from georce.solver.geodesic.terms import Tolerances
-from georce.solver.phases import descent
+from georce.solver.geodesic.source import Workload
+from georce.solver.methods import descent
+from georce.solver.terms import Tolerances
 
 WINDY = georce.manifold("euclidean", wind={"field": "paper", "speed": 1.5})
 SPACING, HALF_SIDE = 0.05, 110
@@ -64,7 +66,7 @@ def test_geodesics_go_round_the_singular_points(grid_times):
 def test_the_mean_is_the_lowest_point_of_the_grid(run, grid_times):
     state, solution, _ = run
     assert solution.statuses == ["converged"]
-    assert state.candidates.searches >= 2
+    assert state.candidates.search.tries >= 2
     objective = np.square(grid_times).mean(axis=0)
     lowest = np.array(np.unravel_index(objective.argmin(), objective.shape)) - HALF_SIDE
     assert np.linalg.norm(solution.means[0] - SPACING * lowest) < 2 * SPACING
@@ -74,7 +76,7 @@ def test_the_mean_is_the_lowest_point_of_the_grid(run, grid_times):
 def test_kept_curves_are_all_in_the_checkpoint(run):
     _, solution, positions = run
     between = [each.state for each in positions if not each.parts]
-    midway = next(state for state in between if state.candidates.searches.max() == 1)
+    midway = next(state for state in between if state.candidates.search.tries.max() == 1)
     assert midway.curves.mesh.counts.max() > 1
     resumed = Run(ROWS, WINDY).solve(Position(codec.decode("state", codec.encode("state", midway))))
     assert resumed.means.tobytes() == solution.means.tobytes()
@@ -92,7 +94,7 @@ def test_a_row_borrows_its_neighbours_way_round_a_singular_point(monkeypatch):
     manifold, tolerances = WINDY.bind((2,)), Tolerances(False, 1e-4, nodes=72)
     rows = np.random.default_rng(0).normal((2.3, 2.1), 0.05, (8, 2))
     ends = Ends(np.broadcast_to([0.35, -0.2], rows.shape), rows)
-    best = search.find(manifold, ends, tolerances)
+    best = Eager(manifold, tolerances, Workload(len(rows))).solve(*ends)
     bent = refinement.fresh(manifold, np.arange(len(BENDS)), tolerances)
     detours = refinement.refine(
         manifold, Ends(*(each[[0] * len(BENDS)] for each in ends)), tolerances, bent

@@ -71,5 +71,8 @@ def test_matrix_logarithms_of_narrow_and_wide_spectra(side, widest):
     matrices = 1e-7 * with_eigenvalues(side, widest)
     truth = [scipy_linalg.funm(matrix, np.log) for matrix in matrices]
     np.testing.assert_allclose(
-        compiled(lambda each: logm(each)[0], matrices), truth, atol=1e-14 * (10 + widest**2), rtol=0
+        compiled(lambda each: logm(linalg.constant(np.eye(side), each, 2), each)[0], matrices),
+        truth,
+        atol=1e-14 * (10 + widest**2),
+        rtol=0,
     )

@@ -9,9 +9,9 @@ import georce
 from georce.solver import records
 from georce.solver.descent.objectives import Mean, Median
 from georce.solver.descent.sums import Owners
-from georce.solver.geodesic.terms import Terms
 from georce.solver.protocol import Points
-from georce.solver.queries.moments import Moments
+from georce.solver.results.moments import Moments
+from georce.solver.terms import Terms
 
 PLANE = georce.manifold("euclidean").bind((2,))
 # Flat rows around two centres at the origin. The first has a row on it, and copies of its nearest.

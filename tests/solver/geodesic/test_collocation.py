@@ -6,20 +6,23 @@ import numpy as np
 import pytest
 
 import georce
-from georce.solver.geodesic import collocation, kernel, logarithms
+from georce.solver.geodesic import choice, collocation, kernel
 from georce.solver.geodesic.quadrature import Rule
-from georce.solver.geodesic.terms import Tolerances
+from georce.solver.terms import Tolerances
 
 
 @pytest.mark.parametrize(("precision", "accuracy"), [("float64", 1e-10), ("float32", 1e-5)])
-def test_a_finished_curve_stays_put_while_the_rest_of_its_tile_goes_on(precision, accuracy):
+def test_a_finished_curve_stays_put_while_the_rest_of_its_tile_goes_on(
+    precision, accuracy, monkeypatch
+):
+    monkeypatch.setattr(choice, "EAGER_NUMBERS", 0)
     random, count = np.random.default_rng(0), 100_000
     lengths, angles = 10 ** random.uniform(-5, -0.2, count), random.uniform(0, 7, count)
     center, east, north = np.linalg.qr(random.normal(size=(3, 3)))[0]
     aside = np.outer(np.cos(angles), east) + np.outer(np.sin(angles), north)
     rows = np.outer(np.cos(lengths), center) + np.sin(lengths)[:, None] * aside
     sphere = georce.manifold("sphere").bind((3,))
-    found = logarithms.find(sphere, center[None], rows, Tolerances(False, accuracy, precision))
+    found = choice.logarithms(sphere, center[None], rows, Tolerances(False, accuracy, precision))
     for measured in (np.sqrt(found.energy), np.linalg.norm(found.V, axis=1)):
         np.testing.assert_allclose(measured, lengths, rtol=accuracy, atol=1e-14)
 

@@ -48,14 +48,3 @@ def test_halving_panels_keeps_the_curves():
     assert_allclose(records.joined(apart(finer)).chords, [[1], [2]])
     for size, curve in enumerate(apart(finer), start=1):
         assert_allclose(curve.offsets(times)[:, 0], size * (times**8 - 1), atol=1e-13)
-
-
-def test_packing_keeps_every_panel_and_splits_no_curve():
-    counts = np.random.default_rng(0).integers(1, 17, 200)
-    mesh = records.joined([even(1, count, 1)[0] for count in counts])
-    slots, curve = mesh.packed(16, is_cut=True)
-    assert curve[slots.is_real].tolist() == mesh.curve.tolist()
-    tiles = np.flatnonzero(slots.is_real) // 16
-    assert (tiles == tiles[mesh.firsts].repeat(counts)).all()
-    assert not slots.spans.width[~slots.is_real].any()
-    assert len(curve) < 2 * counts.sum()

@@ -15,23 +15,23 @@ def test_a_gauss_rule_integrates_polynomials(rule):
     with jax.enable_x64(True):
         values = jnp.asarray(t[None, :, None] ** degree)
         forward, backward = (np.ravel(rule.integrate(values, way)) for way in (False, True))
-        resampled = np.ravel(rule.resample(values, rule.finer()))
+        resampled = np.ravel(rule.on_finer(values))
     np.testing.assert_allclose(forward, t**rule.size / rule.size, atol=1e-14)
     np.testing.assert_allclose(backward, (1 - t**rule.size) / rule.size, atol=1e-14)
-    np.testing.assert_allclose(resampled, rule.finer().times ** degree, atol=1e-13)
+    np.testing.assert_allclose(resampled, rule.finer.times**degree, atol=1e-13)
 
 
 def test_panels_integrate_each_curve_apart():
-    """Three curves share a tile, and the failure of one stays its own."""
+    """Three curves lie side by side, and the failure of one stays its own."""
     begin, width = np.array([[0, 0.25, 0.5, 0, 0, 0.5], [0.25, 0.25, 0.5, 1, 0.5, 0.5]])
-    before, after = np.array([[0, 1, 2, 0, 0, 1], [2, 1, 0, 0, 1, 0]])
-    rate = np.array([3, 3, 3, np.nan, -2, -2])
-    with jax.enable_x64(True):
-        panels = Panels.of(Rule(12), *map(jnp.asarray, (begin, width, before, after)))
-        t = np.asarray(panels.node_times())
-        values = jnp.asarray(np.exp(rate * t)[None])
-        forward, backward = (panels.integrate(values, way)[0] for way in (False, True))
-        whole = panels.average(values)[0]
+    rate, panels = (
+        np.array([3, 3, 3, np.nan, -2, -2]),
+        Panels(Rule(12), begin, width, np.array([3, 1, 2])),
+    )
+    t = begin + width * Rule(12).times[:, None]
+    values = np.exp(rate * t)[None]
+    forward, backward = (panels.integrate(values, way)[0] for way in (False, True))
+    whole = panels.average(values)[0]
     np.testing.assert_allclose(forward, np.expm1(rate * t) / rate, atol=1e-12)
     np.testing.assert_allclose(backward, (np.exp(rate) - np.exp(rate * t)) / rate, atol=1e-12)
     np.testing.assert_allclose(whole, np.expm1(rate) / rate, atol=1e-12)

@@ -1,0 +1,1 @@
+"""Spaces made of others: products, poses, and any space in a wind."""

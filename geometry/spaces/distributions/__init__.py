@@ -1,0 +1,1 @@
+"""Families of probability distributions, with the Fisher–Rao metric."""

@@ -1,0 +1,1 @@
+"""Shapes and subspaces, whose charts fit each point to the centre."""

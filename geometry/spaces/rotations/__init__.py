@@ -1,0 +1,1 @@
+"""Rotations of space, and orientations of crystals."""

@@ -1,0 +1,1 @@
+"""Spheres, ellipsoids and axes."""

@@ -1,0 +1,219 @@
+"""Stands a few thousand geodesics in for a large batch of narrow rows.
+
+Away from the cut locus a row's terms f are smooth in its coordinates. On a box of rows, f is
+interpolated at Chebyshev–Lobatto nodes, f ≈ Σ cₖ Tₖ, so that
+
+    Σ w f(row) ≈ Σ cₖ Mₖ,    with the moments  Mₖ = Σ w Tₖ(row).
+
+The decay of the cₖ estimates the error (Trefethen, Approximation Theory and Approximation
+Practice, chapters 4 and 8). A box that fails is split, and in the end done row by row.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache, partial, reduce
+from itertools import compress, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from georce.geometry.frechet import convexity
+from georce.solver import records
+from georce.solver.descent.objectives import Objective
+from georce.solver.descent.sums import Sums
+from georce.solver.geodesic.mesh import Mesh
+from georce.solver.geodesic.source import Geodesics, Kept
+from georce.solver.protocol import Form, Points
+from georce.solver.rows import Pairs
+from georce.solver.terms import SAFETY, Terms
+
+# With more columns, the nodes would outnumber the rows.
+MOST_COLUMNS = 2
+# Boxes along each axis at first, and nodes along each axis of a box. Six reach only 1e-6.
+FIRST_PARTS, NODES = 8, 8
+# A box stands in for at least this many rows a node. One that fails is split if it has the second
+# number, so that where nothing is smooth the nodes add about a fifth to the work.
+WORTHWHILE, WORTH_SPLITTING = 2, 32
+# The nodes' own errors count with the sizes of their weights, which add up to more than 1.
+NODE_SHARE = 0.4
+# The powers of so many rows stay in the cache.
+CACHED_ROWS = 2**12
+
+
+@dataclass(frozen=True)
+class Condensed(Geodesics):
+    """Sums by boxes. The nodes, and the rows that no box stands for, are left to `exact`."""
+
+    exact: Geodesics
+
+    @property
+    def form(self) -> Form:
+        return "joined"
+
+    def solve(
+        self, centers: np.ndarray, rows: np.ndarray, kept: Kept = None
+    ) -> tuple[Terms, Mesh | None]:
+        return self.exact.solve(centers, rows, kept)
+
+    def sums(
+        self, objective: Objective, centers: np.ndarray, groups: np.ndarray, points: Points
+    ) -> Sums:
+        return records.joined([self._at(objective, center[None], points) for center in centers])
+
+    @np.errstate(all="ignore")
+    def _at(self, objective: Objective, center: np.ndarray, points: Points) -> Sums:
+        accuracy, group = self.tolerances.attainable, np.zeros(1, int)
+        finer = replace(
+            self.exact, tolerances=self.tolerances._replace(accuracy=NODE_SHARE * accuracy)
+        )
+        found, left = condense(points.rows, points.weights, partial(finer.terms, center), accuracy)
+        parts = [self.exact.sums(objective, center, group, records.take(points, left))]
+        for boxes in (each for each in found if len(each.weights)):
+            owner = np.zeros(len(boxes.weights), int)
+            pairs = Pairs(owner, Points(None, boxes.weights, None, owner))
+            sums = self.tally(objective, center, pairs, boxes.terms)
+            bend = boxes.weights @ convexity(self.manifold, boxes.farthest)
+            parts.append(
+                sums._replace(convexity=bend[None], reach=boxes.farthest.max()[None] ** 0.5)
+            )
+        return reduce(Sums.merge, parts)
+
+
+class StandIns(NamedTuple):
+    """Each box as one row with the average terms of its own."""
+
+    weights: np.ndarray
+    terms: Terms
+    farthest: np.ndarray  # the largest energy at its nodes
+
+
+def condense(
+    rows: np.ndarray, weights: np.ndarray, solve: Callable[[np.ndarray], Terms], accuracy: float
+) -> tuple[list[StandIns], np.ndarray]:
+    """Boxes that are good to `accuracy`, and the positions of the rows that none stands for."""
+    width, found, left, spread = rows.shape[1], [], [np.zeros(0, int)], None
+    count, columns = NODES**width, np.array(rows.T, float, order="C")
+    boxes = (
+        _Box.around(columns, weights, np.arange(len(rows))).split(FIRST_PARTS) if len(rows) else []
+    )
+    while boxes:
+        left += [box.places for box in boxes if len(box.places) < WORTHWHILE * count]
+        if not (boxes := [box for box in boxes if len(box.places) >= WORTHWHILE * count]):
+            break
+        at_nodes = solve(np.concatenate([box.nodes() for box in boxes]))
+        new = _integrated(np.array([box.moments() for box in boxes]), at_nodes, width)
+        spread = spread or np.average(np.nan_to_num(new.terms.energy), weights=new.weights) ** 0.5
+        is_good = new.terms.error <= accuracy * spread
+        found.append(records.take(new, is_good))
+        failed, boxes = compress(boxes, ~is_good), []
+        for box in failed:
+            if len(box.places) >= WORTH_SPLITTING * count and box.size.any():
+                boxes += box.split(2)
+            else:
+                left.append(box.places)
+    return found, np.sort(np.concatenate(left))
+
+
+class _Box(NamedTuple):
+    """Rows on the last axis, and the smallest box that holds them."""
+
+    columns: np.ndarray
+    weights: np.ndarray
+    places: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def around(cls, columns: np.ndarray, weights: np.ndarray, places: np.ndarray) -> "_Box":
+        ends = columns.min(axis=1, keepdims=True), columns.max(axis=1, keepdims=True)
+        return cls(columns, weights, places, *ends)
+
+    @property
+    def size(self) -> np.ndarray:
+        return self.high - self.low
+
+    def _scaled(self, rows: slice, end: float) -> np.ndarray:
+        """The places of some rows in the box, from 0 to `end`."""
+        return (self.columns[:, rows] - self.low) * (end / np.maximum(self.size, 1e-300))
+
+    def _pieces(self) -> Iterator[slice]:
+        return (slice(row, row + CACHED_ROWS) for row in range(0, len(self.places), CACHED_ROWS))
+
+    def split(self, parts: int) -> list["_Box"]:
+        child = np.zeros(len(self.places), np.uint8)  # a byte sorts in one pass
+        for rows in self._pieces():
+            for digits in self._scaled(rows, parts * (1 - 1e-9)).astype(np.uint8):
+                child[rows] = child[rows] * parts + digits
+        order = np.argsort(child, kind="stable")
+        edges = np.unique(np.searchsorted(child[order], np.arange(parts ** len(self.low) + 1)))
+        chosen = (order[first:last] for first, last in pairwise(edges))
+        columns, weights, places = self[:3]
+        return [self.around(columns.take(at, axis=1), weights[at], places[at]) for at in chosen]
+
+    def nodes(self) -> np.ndarray:
+        width = len(self.low)
+        grid = chebyshev.chebpts2(NODES)[np.indices((NODES,) * width).reshape(width, -1)]
+        return np.minimum(self.low + (grid + 1) / 2 * self.size, self.high).T
+
+    def moments(self) -> np.ndarray:
+        """From those of the powers, which take half the work and at this degree are as exact."""
+        total = 0.0
+        for rows in self._pieces():
+            places = self._scaled(rows, 2) - 1
+            powers = np.ones((NODES, *places.shape))
+            powers[0, 0] = self.weights[rows]
+            for degree in range(1, NODES):
+                np.multiply(powers[degree - 1], places, out=powers[degree])
+            total += powers[:, 0] @ powers[:, 1].T if len(places) > 1 else powers.sum(axis=2)
+        return _from_powers(len(self.low)) @ np.ravel(total)
+
+
+@cache
+def _from_powers(width: int) -> np.ndarray:
+    rows = (chebyshev.cheb2poly(each) for each in np.eye(NODES))
+    matrix = np.array([np.pad(row, (0, NODES - len(row))) for row in rows])
+    return reduce(np.kron, [matrix] * width)
+
+
+@cache
+def _transform(width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix from values at the nodes to coefficients, and each one's highest degree."""
+    inverse = np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts2(NODES), NODES - 1))
+    degrees = np.indices((NODES,) * width).reshape(width, -1).max(axis=0)
+    return reduce(np.kron, [inverse] * width), degrees
+
+
+def _integrated(moments: np.ndarray, at_nodes: Terms, width: int) -> StandIns:
+    """Terms beyond the last coefficient alias to those before it, and so meet their moments.
+
+    Let the top coefficients fall by q a degree. The next two meet the top moments, which are small.
+    Those of twice the degree meet the box's whole weight, and have fallen by q⁴ even if they fall
+    only as a power of the degree, as they do at a kink.
+    """
+    (transform, degrees), mass = _transform(width), moments[:, 0]
+    moments = moments / mass[:, None]
+    terms = records.each(lambda each: each.reshape(*moments.shape, *each.shape[1:]), at_nodes)
+    signed, is_top = moments @ transform, degrees >= NODES - 2
+    sizes, top_moment = np.abs(signed), np.abs(moments[:, is_top]).max(axis=1)
+
+    def error(values: np.ndarray) -> np.ndarray:
+        coefficients = np.linalg.norm(transform @ values, axis=2)
+        low, middle, top = (
+            coefficients[:, degrees // 2 == NODES // 2 - back].sum(axis=1) + 1e-300
+            for back in (3, 2, 1)
+        )
+        rate = np.minimum(np.maximum((top / middle) ** 0.5, (top / low) ** 0.25), 1)
+        return SAFETY * top * rate**2 * (top_moment + rate**2)
+
+    def average(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.einsum("bn,bn...->b...", weights, values)
+
+    averages = Terms(
+        np.maximum(average(signed, terms.energy), 0),
+        average(signed, terms.V),
+        average(sizes / sizes.sum(axis=1, keepdims=True), terms.W),
+        average(sizes, terms.error + 0 * terms.energy) + error(terms.V),
+        average(sizes, terms.energy_error) + error(terms.energy[:, :, None]),
+    )
+    return StandIns(mass, averages, terms.energy.max(axis=1))

@@ -1,0 +1,118 @@
+"""Geodesics by the kernel in NumPy, around a compiled metric: any mesh, and any search."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from georce.solver import points as point_maps
+from georce.solver import records
+from georce.solver.descent.candidates import Candidates
+from georce.solver.descent.objectives import Objective
+from georce.solver.descent.sums import Sums
+from georce.solver.geodesic import mesh as meshes
+from georce.solver.geodesic import refinement, search
+from georce.solver.geodesic.mesh import KeptCurves, Mesh
+from georce.solver.geodesic.refinement import Ends, Found
+from georce.solver.geodesic.source import Geodesics, Kept
+from georce.solver.protocol import Points
+from georce.solver.rows import Pairs
+from georce.solver.terms import SAFETY, Terms
+
+
+class Eager(Geodesics):
+    def solve(self, centers: np.ndarray, rows: np.ndarray, kept: Kept = None) -> Found:
+        manifold, tolerances = self.manifold, self.tolerances
+        ends = Ends(np.broadcast_to(centers, (len(rows), centers.shape[1])), rows)
+        mesh = self._fresh(len(rows)) if kept is None else kept(self._fresh(len(rows)))
+        new = np.flatnonzero(np.isnan(mesh.u[mesh.firsts, 0, 0]))
+        found = refinement.refine(manifold, ends, tolerances, mesh)
+        if len(new):
+            given = records.take(ends, new), tolerances, found.take(new)
+            found = found.put(new, search.shorten(manifold, *given, kept=False).geodesics)
+        return found
+
+    def trace(
+        self, centers: np.ndarray, rows: np.ndarray, times: np.ndarray
+    ) -> tuple[Terms, np.ndarray]:
+        """The terms, and each curve's rows at `times`, from 0 at its row to 1 at its centre."""
+        manifold, shape = self.manifold, (len(rows), len(times), self.manifold.coordinates.width)
+        if not len(rows):
+            return self.terms(centers, rows), np.zeros(shape)
+        terms, mesh = self.solve(centers, rows)
+        offsets = [mesh.take(np.array([curve])).offsets(times) for curve in range(len(rows))]
+        anchor = manifold.anchor(centers.repeat(len(times), axis=0).T)
+        along = manifold.unchart(anchor, manifold.origin(anchor) + np.concatenate(offsets).T)
+        return terms, point_maps.encode(manifold, along.T).reshape(shape)
+
+    def follow(
+        self, objective: Objective, candidates: Candidates, points: Points, kept: KeptCurves | None
+    ) -> tuple[Sums, Callable[[np.ndarray], KeptCurves]]:
+        """Shifts the kept curves and relaxes them. Meshes change only if the sums need it."""
+        pairs, ends, mesh = self._curves(candidates, candidates.trial, points, kept)
+        owner, centers = pairs.owner, candidates.trial
+        tolerances = self.tolerances._replace(accuracy=candidates.accuracy[owner])
+        found = refinement.solve(self.manifold, ends, tolerances, mesh, from_chords=True)[0]
+        sums = self.tally(objective, centers, pairs, found.terms)
+        if (is_coarse := self._needs_refining(objective, candidates, sums)).any():
+            is_good = found.terms.within(tolerances.attainable)
+            again = np.flatnonzero(is_coarse[owner] & ~is_good)
+            if len(again):
+                accuracy = tolerances.accuracy[again]
+                found = found.put(
+                    again, self._refined(records.take(ends, again), accuracy, mesh.take(again))
+                )
+                sums = self.tally(objective, centers, pairs, found.terms)
+
+        def keep(accepted: np.ndarray) -> KeptCurves:
+            moved = accepted[owner]
+            return meshes.keep(kept, candidates.serial[owner[moved]], found.mesh.take(moved))
+
+        return sums, keep
+
+    def shorten(
+        self, candidates: Candidates, points: Points, kept: KeptCurves | None
+    ) -> tuple[np.ndarray, KeptCurves]:
+        (owner, _), ends, mesh = self._curves(candidates, candidates.center, points, kept)
+        tolerances = self.tolerances._replace(accuracy=candidates.accuracy.min())
+        is_new = np.isnan(mesh.u[mesh.firsts, 0, 0])
+        known = refinement.refine(self.manifold, ends, tolerances, mesh)
+        lending = bool(candidates.search.tries.min() <= 1)
+        found, changed = search.shorten(
+            self.manifold, ends, tolerances, known, not is_new.all(), lending
+        )
+        has_changed = np.bincount(owner, changed | is_new, len(candidates.group)) > 0
+        return has_changed, meshes.keep(kept, candidates.serial[owner], found.mesh)
+
+    def _fresh(self, count: int) -> Mesh:
+        return refinement.fresh(self.manifold, np.zeros(count, int), self.tolerances)
+
+    def _curves(
+        self, candidates: Candidates, centers: np.ndarray, points: Points, kept: KeptCurves | None
+    ) -> tuple[Pairs, Ends, Mesh]:
+        pairs = Pairs.of(candidates.group, points)
+        mesh = self._fresh(len(pairs.owner))
+        if kept is not None:
+            mesh = kept.into(mesh, candidates.serial[pairs.owner])
+        return pairs, Ends(centers[pairs.owner], pairs.points.rows), mesh
+
+    def _needs_refining(self, objective: Objective, old: Candidates, sums: Sums) -> np.ndarray:
+        """Whether the curves miss their accuracy by more than on the finest mesh so far."""
+        new, finest = sums.averaged(), self.tolerances.finest
+        allowed = np.maximum(old.accuracy, finest) * objective.gradient_scale(new)
+        allowed = np.where(old.excess_error > 0, np.maximum(allowed, 2 * old.sums.error), allowed)
+        # A trial point that loses a curve has more likely left the chart, so it is first cut back.
+        is_last_resort = ~old.evaluated | (old.excess_error > 0) | (old.rejections >= SAFETY)
+        return np.where(new.failed_row > 0, is_last_resort, new.error > allowed)
+
+    def _refined(self, ends: Ends, accuracy: np.ndarray, mesh: Mesh) -> Found:
+        if self.manifold.closed_form:  # its own geodesics are the best start
+            mesh = mesh._replace(u=np.full_like(mesh.u, np.nan))
+        found = refinement.refine(
+            self.manifold, ends, self.tolerances._replace(accuracy=accuracy), mesh
+        )
+        if len(lost := np.flatnonzero(np.isnan(found.terms.energy))):
+            anew = Eager(
+                self.manifold, self.tolerances._replace(accuracy=accuracy.min()), self.workload
+            )
+            found = found.put(lost, anew.solve(*records.take(ends, lost)))
+        return found

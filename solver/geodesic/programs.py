@@ -1,0 +1,153 @@
+"""The compiled programs of a large batch: its sub-iterations on one rule, and its sums."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+from georce.geometry.backend import compiling, tiles
+from georce.geometry.backend.arrays import Array, jax, jnp
+from georce.geometry.backend.linalg import keep
+from georce.geometry.manifold import Anchor, Manifold
+from georce.solver import points, records
+from georce.solver.descent.objectives import Objective
+from georce.solver.descent.sums import Owners, Sums
+from georce.solver.geodesic import formula, search
+from georce.solver.geodesic.collocation import Collocation
+from georce.solver.geodesic.kernel import Limits
+from georce.solver.protocol import Points
+from georce.solver.records import Numbers
+from georce.solver.terms import Terms
+
+
+class Task(NamedTuple):
+    """A batch and its centres: one for all rows, or one for each group."""
+
+    points: Points
+    count: Any  # the rows after these are padding
+    centers: Any
+    active: Any  # whether each centre is wanted
+    accuracy: Any
+    turns: Any
+
+    @property
+    def is_wanted(self) -> Numbers:
+        groups = self.points.groups
+        return (self.points.weights > 0) & (self.active if groups is None else self.active[groups])
+
+
+class Progress(NamedTuple):
+    terms: Terms
+    unresolved: Array
+    contested: Array  # whether another route might be shorter
+
+
+class Stage(NamedTuple):
+    """The static part of `sub_iterations`."""
+
+    precision: str
+    solver: Collocation | None  # None for the closed form
+    tile: int
+
+    def terms(self, manifold: Manifold, anchor: Anchor, rows: Array, limits: Any) -> Terms:
+        if self.solver is None:
+            return formula.terms_of(
+                manifold, anchor, manifold.coordinates.decode(rows), self.precision
+            )
+        return self.solver.solve(manifold, anchor, rows, limits._replace(memory=1)).terms
+
+
+class Totals(NamedTuple):
+    sums: Sums
+    block_V: Any  # for each block of the batch; zero if there are groups
+    block_weights: Any
+
+
+class Tally(NamedTuple):
+    """The static part of `add_up`."""
+
+    objective: Objective
+    tile: int
+    block_rows: int
+    precision: str
+
+
+def _anchors(anchor: Anchor, groups: Array | None) -> Anchor:
+    """Each row's anchor, from those of the centres."""
+    return anchor if groups is None else keep(jax.tree.map(lambda part: part[..., groups], anchor))
+
+
+def sub_iterations(stage: Stage, manifold: Manifold, task: Task, old: Progress | None) -> Progress:
+    """One rule, for the curves that `old` left unresolved."""
+    points, tile, size = task.points, stage.tile, len(task.points.weights)
+    anchor = manifold.anchor(task.centers.T)
+    due = task.is_wanted if old is None else old.unresolved
+    in_place = old is None and points.groups is None
+    queue = jnp.cumsum(due.astype(int))
+    count = task.count if in_place else queue[-1]
+    limits = Limits(task.accuracy, task.turns)
+
+    def gathered(number: Array | int) -> Points:
+        if in_place:
+            return tiles.cut(points, number, tile)
+        places = jnp.searchsorted(
+            queue, jnp.minimum(number * tile + jnp.arange(1, tile + 1), count)
+        )
+        return tiles.cut(records.each(lambda array: array[places], points), 0, tile)
+
+    @jax.jit
+    def solved(manifold: Manifold, anchor: Anchor, some: Points, limits: Limits) -> Terms:
+        given = _anchors(anchor, some.groups), some.rows.astype(float), limits
+        return compiling.tuned(stage.terms, manifold, *given)
+
+    def turn(number: Array, terms: Terms) -> Terms:
+        return tiles.paste(terms, number, solved(manifold, anchor, gathered(number), limits))
+
+    terms = tiles.unfilled(solved.eval_shape(manifold, anchor, gathered(0), limits), size)
+    terms = jax.lax.fori_loop(0, -(-count // tile), turn, terms)
+    if not in_place:
+        terms = records.each(lambda array: array[jnp.maximum(queue - 1, 0)], terms)
+    if old is not None:
+        terms = records.select(due, terms, old.terms)
+    unresolved = due & ~terms.within(task.accuracy) & (stage.solver is not None)
+    return Progress(terms, unresolved, _is_contested(manifold, task, anchor, terms))
+
+
+def _is_contested(manifold: Manifold, task: Task, anchor: Anchor, terms: Terms) -> Array:
+    contested = jnp.zeros(len(terms.energy), bool)
+    if search.has_windings(manifold):
+        point = manifold.coordinates.decode(task.points.rows.T.astype(float))
+        floor = partial(manifold.routes.floor, _anchors(anchor, task.points.groups), point)
+        for route in range(1, manifold.routes.count):
+            contested |= floor(jnp.full(len(contested), route)) ** 2 < terms.energy
+    return contested & task.is_wanted
+
+
+def add_up(plan: Tally, manifold: Manifold, task: Task, progress: Progress | None) -> Totals:
+    """The sums of the finished rows of `progress`. Without it, of the closed form's logarithms."""
+    anchor, counts, terms = manifold.anchor(task.centers.T), task.is_wanted, None
+    if progress is not None:
+        counts, terms = counts & ~(progress.unresolved | progress.contested), progress.terms
+    wanted = task.points._replace(weights=task.points.weights * counts)
+    resolution = points.resolution(manifold, task.centers)
+    by_formula = partial(Stage(plan.precision, None, plan.tile).terms, limits=None)
+
+    @jax.jit
+    def on_tile(number: Array | int) -> Sums:
+        some, found = tiles.cut((wanted, terms), number, plan.tile)
+        if found is None:
+            rows = some.rows.astype(float)
+            found = compiling.tuned(by_formula, manifold, anchor, rows)
+        owner = jnp.zeros(plan.tile, int) if some.groups is None else some.groups
+        owners = Owners(owner, len(resolution))
+        return plan.objective.tally(manifold, owners, some, found, resolution[owner])
+
+    def turn(number: Array, old: Totals) -> Totals:
+        new, own = on_tile(number), jnp.arange(blocks) == number * plan.tile // plan.block_rows
+        V, weights = old.block_V + own[:, None] * new.V, old.block_weights + own * new.weight
+        return Totals(old.sums.merge(new), V, weights)
+
+    blocks = -(-len(counts) // plan.block_rows)
+    nothing = jnp.zeros((blocks, manifold.dim)), jnp.zeros(blocks)
+    if wanted.groups is not None:
+        return Totals(on_tile(0), *nothing)
+    first = Totals(Sums.none_like(on_tile.eval_shape(0)), *nothing)
+    return jax.lax.fori_loop(0, -(-task.count // plan.tile), turn, first)

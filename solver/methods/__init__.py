@@ -1,0 +1,1 @@
+"""The ways to a minimum. Each file holds a worker's query, and the phase that asks it."""

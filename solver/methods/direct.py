@@ -1,0 +1,194 @@
+"""Closed-form means of rows in this process's memory, by Newton's method alone.
+
+A call with nothing to checkpoint or share out needs no rounds, batches or candidates, which on a
+hundred rows cost several times the mean itself. This returns only what theory proves to be the
+global mean within the tolerance. For anything else it returns None, and the driver takes over.
+"""
+
+from collections.abc import Callable, Iterator
+from math import inf, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from georce.geometry.frechet import Expansion, FrechetFunction
+from georce.geometry.manifold import Manifold
+from georce.solver import points
+from georce.solver.geodesic.choice import geodesics_for
+from georce.solver.geodesic.formula import Formula, function_of
+from georce.solver.geodesic.source import Workload
+from georce.solver.methods import newton
+from georce.solver.problem import PASSES
+from georce.solver.protocol import CONVERGED, Layout, Solution
+from georce.solver.schedule import LARGEST_SAMPLE, SMALLEST_SAMPLE, rows_in_closed_form
+from georce.solver.settings import Extras, Settings
+from georce.solver.terms import Tolerances
+
+Read = Callable[[int, int], tuple[np.ndarray, np.ndarray | None, np.ndarray | None]]
+"""The rows, weights and groups of some blocks: from the first, and how many."""
+
+# Numbers taken at once: few enough for the cache, and enough to hide NumPy's cost for a call.
+CACHED_NUMBERS = 2**16
+# A sample holds no more numbers than this.
+SAMPLE_NUMBERS = 2**20
+# A group is solved alone if a pass over it takes this long: then the passes saved repay the calls.
+GROUP_SECONDS = 1e-4
+# Up to this many coordinates, the whole Hessian costs less than the further pass that it saves.
+LARGEST_HESSIAN = 8
+
+EPSILON = float(np.finfo(float).eps)
+
+Blocks = Callable[[], Iterator[tuple[FrechetFunction, float]]]
+"""Gives the function of each block, with its share of the weight."""
+
+
+class Mean(NamedTuple):
+    center: np.ndarray
+    variance: float
+    error: float
+    passes: int
+
+
+def suits(manifold: Manifold, settings: Settings, layout: Layout, extras: Extras) -> bool:
+    is_plain = settings.statistic == "mean" and settings.precision == "float64"
+    is_plain &= settings.method in ("auto", "full") and settings.geodesics != "georce"
+    is_plain &= settings.clusters is settings.init is settings.batch_size is None
+    if not (is_plain and manifold.closed_form) or extras.pga or extras.confidence:
+        return False
+    count, fits = layout.n_rows, layout.n_rows <= rows_in_closed_form(manifold)
+    if layout.n_groups is not None:
+        return fits and count * manifold.closed_form.seconds >= GROUP_SECONDS * layout.n_groups
+    if fits:
+        return True
+    may_sample = settings.method == "auto" and settings.tol**2 * count > 1
+    workload = Workload(PASSES * count, is_one_mean=True)
+    return not may_sample and isinstance(
+        geodesics_for(manifold, Tolerances(True, 0), workload), Formula
+    )
+
+
+@np.errstate(all="ignore")
+def solve(manifold: Manifold, settings: Settings, layout: Layout, read: Read) -> Solution | None:
+    if layout.n_rows > rows_in_closed_form(manifold):
+        means = [_of_many(manifold, settings, layout, read)]
+    else:
+        means = [_of_few(manifold, settings, *each) for each in _by_group(layout, read)]
+    if not (found := [each for each in means if each]) or len(found) < len(means):
+        return None
+    centers, variances, errors, passes = zip(*found, strict=True)
+    rows = np.array([manifold.coordinates.encode(center) for center in centers])
+    return Solution(
+        means=rows.reshape(len(rows), *manifold.coordinates.shape),
+        variances=np.array(variances),
+        error_estimates=np.array(errors),
+        statuses=["converged"] * len(rows),
+        reasons=[CONVERGED] * len(rows),
+        minima=["proved"] * len(rows),
+        rounds=max(passes),
+        rows_read=max(passes) * layout.n_rows,
+        all_rows_read=True,
+        method="full",
+        geodesics="closed_form",
+    )
+
+
+def _by_group(layout: Layout, read: Read) -> list[tuple[np.ndarray, np.ndarray | None]]:
+    rows, weights, groups = read(0, len(layout.block_weights))
+    if groups is None:
+        return [(rows, weights)]
+    ends = np.cumsum(np.bincount(groups, minlength=layout.n_groups or 0))
+    members = np.split(np.argsort(groups, kind="stable"), ends[:-1])
+    return [(rows[each], None if weights is None else weights[each]) for each in members]
+
+
+def _of_few(
+    manifold: Manifold, settings: Settings, rows: np.ndarray, weights: np.ndarray | None
+) -> Mean | None:
+    if weights is not None and not weights.any():
+        return None
+    function = function_of(manifold, rows, weights)
+    return _proved(function, newton.start_of(function), settings.tol, settings.max_rounds)
+
+
+def _of_many(manifold: Manifold, settings: Settings, layout: Layout, read: Read) -> Mean | None:
+    """From the estimate among the blocks' own estimates, if a sample shows a proof to be likely."""
+    width, masses = manifold.coordinates.width, layout.block_weights
+    at_once = max(1, CACHED_NUMBERS // (layout.block_rows * width))
+    firsts = np.arange(0, len(masses), at_once)
+    shares = np.add.reduceat(masses, firsts) / masses.sum()
+    firsts, shares = firsts[shares > 0].tolist(), shares[shares > 0]
+
+    def blocks() -> Iterator[tuple[FrechetFunction, float]]:
+        for first, share in zip(firsts, shares.tolist(), strict=True):
+            yield function_of(manifold, *read(first, at_once)[:2]), share
+
+    # A stratified sample: a row from each of some equal stretches of the cumulative weight.
+    size = min(LARGEST_SAMPLE, max(SMALLEST_SAMPLE, SAMPLE_NUMBERS // width))
+    marks = (np.arange(size) + np.random.default_rng(settings.seed).random(size)) / size
+    ends, starts, drawn = np.cumsum(shares), [], []
+    for (block, share), end, own in zip(
+        blocks(), ends, np.split(marks, np.searchsorted(marks, ends[:-1])), strict=True
+    ):
+        starts.append(newton.start_of(block))
+        places = np.cumsum(block.weights)[:-1].searchsorted((own - end) / share + 1)
+        drawn.append(block.rows[places])
+    rows = points.encode(manifold, np.array(starts))
+    center = newton.start_of(function_of(manifold, rows, shares))
+    sample = function_of(manifold, np.concatenate(drawn), None)
+    if not newton.least_eigenvalue(sample.at(center)):
+        return None
+    return _proved(Blockwise(sample, blocks), center, settings.tol, settings.max_rounds)
+
+
+def _proved(function: FrechetFunction, center: np.ndarray, tol: float, most: int) -> Mean | None:
+    if (descent := newton.minimise(function, center, tol, most)) is None:
+        return None
+    center, found, step, remainder, _ = descent.last
+    error = descent.error + points.ROUNDINGS * EPSILON * float(function.manifold.magnitude(center))
+    if not error <= tol * sqrt(found.energy):
+        return None
+    if remainder < found.gradient_norm:
+        return Mean(found.moved(step), found.energy - found.V @ step, error, len(descent.readings))
+    return Mean(center, found.energy, error, len(descent.readings))
+
+
+class Blockwise(FrechetFunction):
+    """The function of rows that are taken a block at a time, so that memory stays flat.
+
+    A large Hessian is that of `sample`: subsampled Newton (Roosta and Mahoney, 2019).
+    """
+
+    def __init__(self, sample: FrechetFunction, blocks: Blocks) -> None:
+        super().__init__(sample.manifold, sample.rows, sample.weights)
+        self.sample, self.blocks = sample, blocks
+
+    def at(self, center: np.ndarray) -> Expansion:
+        return _Sum(self, center)
+
+
+class _Sum(Expansion):
+    def __init__(self, function: Blockwise, center: np.ndarray) -> None:
+        self.manifold, self._sampled = function.manifold, function.sample.at(center)
+        self.straight, size = self._sampled.straight, len(self._sampled.V)
+        self.has_exact_hessian = size <= LARGEST_HESSIAN
+        self.V, self.reach, numbers = np.zeros(size), 0.0, np.zeros(4)
+        axes = np.eye(size * self.has_exact_hessian)
+        self._matrix = 0 * axes
+        for block, share in function.blocks():
+            part = block.at(center)
+            self.V += share * part.V
+            self.reach = max(self.reach, part.reach) if part.reach >= 0 else inf
+            sharpness = part.sharpness if self.has_exact_hessian else inf
+            numbers += share * np.array([part.energy, part.rounding, part.convexity(), sharpness])
+            if self.has_exact_hessian:
+                self._matrix += share * part.times(axes)
+        self.energy, self.rounding, self._convexity, self.sharpness = numbers.tolist()
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors @ self._matrix if self.has_exact_hessian else self._sampled.times(vectors)
+
+    def convexity(self) -> float:
+        return self._convexity
+
+    def moved(self, vector: np.ndarray) -> np.ndarray:
+        return self._sampled.moved(vector)

@@ -1,0 +1,1 @@
+"""Whether a minimum is the lowest: further starts, and proofs where theory alone gives none."""

@@ -1,1 +1,0 @@
-"""Proofs that a minimum is the lowest, where theory alone gives none."""

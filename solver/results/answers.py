@@ -1,0 +1,53 @@
+"""The best point of each group, as a state has it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from georce.solver import points, records
+from georce.solver.descent import comparison, error
+from georce.solver.methods import algorithm2, descent, paper
+from georce.solver.problem import Problem
+from georce.solver.state import State
+
+
+class Answers(NamedTuple):
+    """An entry for each group that has any weight."""
+
+    group: np.ndarray
+    center: np.ndarray
+    energy: np.ndarray
+    error: np.ndarray
+    target: np.ndarray
+
+
+def answers(problem: Problem, state: State) -> Answers:
+    """For `method: paper`, its own point, with the distance to ours as the error."""
+    found = _own(problem, state)
+    if state.printed is None:
+        return found
+    center = paper.center(problem.manifold, state.printed.y)
+    gap = points.separation(problem.manifold, found.center, center)
+    return found._replace(center=center, error=found.error + gap)
+
+
+def _own(problem: Problem, state: State) -> Answers:
+    goal, leaders, average = problem.goal(), comparison.leaders(state.candidates), state.average
+    if algorithm2.is_sampling(state) and average.blocks:
+        energy, center = (
+            np.array([average.energy_at_z]),
+            algorithm2.current(problem, state, average),
+        )
+        return Answers(
+            leaders.group, center, energy, np.array([average.error]), goal.tol * energy**0.5
+        )
+    found = error.estimate(goal, leaders)
+    target = found.target
+    # An unchecked step is taken only when it is the last, small one.
+    steps = (found.ahead <= target) & ((found.ahead < found.here) | (found.here > target))
+    energy = leaders.sums.energy - steps * (goal.objective.power == 2) * comparison.gain(
+        goal, leaders
+    )
+    center = records.select(steps, leaders.trial, leaders.center)
+    off = np.where(steps, found.ahead, found.here) + descent.unsearched(problem, state, leaders)
+    return Answers(leaders.group, center, np.maximum(energy, 0), off, target)

@@ -1,0 +1,64 @@
+"""Selections of a batch's rows: those with weight, a sample, and those of each centre."""
+
+from itertools import pairwise, starmap
+from typing import NamedTuple
+
+import numpy as np
+
+from georce.geometry.backend import device
+from georce.solver import records
+from georce.solver.protocol import Points
+
+
+class Pairs(NamedTuple):
+    """Every centre with every row of its group, centre by centre."""
+
+    owner: np.ndarray
+    points: Points
+
+    @classmethod
+    def of(cls, groups: np.ndarray, points: Points) -> "Pairs":
+        labels = np.zeros(len(points.rows), int) if points.groups is None else points.groups
+        sizes = np.bincount(labels, minlength=groups.max() + 1)
+        order, firsts = np.argsort(labels, kind="stable"), np.cumsum(sizes) - sizes
+        rows = order[records.ranges(firsts[groups], sizes[groups])]
+        return cls(np.arange(len(groups)).repeat(sizes[groups]), records.take(points, rows))
+
+    def ends(self, centers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The centres and rows of the geodesics. A single centre is not repeated."""
+        return centers if len(centers) == 1 else centers[self.owner], self.points.rows
+
+    def runs(self, count: int) -> list[slice]:
+        """The rows of each of `count` centres."""
+        return list(starmap(slice, pairwise(np.searchsorted(self.owner, np.arange(count + 1)))))
+
+
+def padded(parts: list[Points]) -> Points:
+    """The parts end to end, in arrays that are ready for the device."""
+    size = device.padded_size(sum(len(part.rows) for part in parts))
+    rows, weights, groups, numbers = zip(*parts, strict=True)
+    return Points(
+        device.padded(*rows, size=size, filling=np.nan),
+        device.padded(*weights, size=size, filling=0),
+        None if groups[0] is None else device.padded(*groups, size=size, filling=0),
+        device.padded(*numbers, size=size, filling=0),
+    )
+
+
+def weighted(points: Points) -> Points:
+    """Without the rows that have no weight."""
+    if points.weights.all():
+        return points
+    kept = np.flatnonzero(points.weights)
+    is_prefix = len(kept) and kept[-1] == len(kept) - 1
+    return records.take(points, slice(len(kept)) if is_prefix else kept)
+
+
+def thin(points: Points, size: int, seed: list[int]) -> Points:
+    """Priority sampling (Duffield, Lund and Thorup, 2007): unbiased, and heavy rows stay."""
+    if len(points.rows) <= size:
+        return points
+    priority = points.weights / (1 - np.random.default_rng(seed).random(len(points.rows)))
+    threshold = np.partition(priority, -size - 1)[-size - 1]
+    sample = records.take(points, np.flatnonzero(priority > threshold))
+    return sample._replace(weights=np.maximum(sample.weights, threshold))
