@@ -42,9 +42,9 @@ class Frame(NamedTuple):
     components: Callable[[Array], Array]  # from a covector of the chart, such as a gradient
 
     @classmethod
-    def whitening(cls, metric: Array) -> "Frame":
-        """The columns of C⁻ᵀ, for the Cholesky factor C of the metric at the centre."""
-        whitener = linalg.whitener(metric)
+    def whitening(cls, metric: Callable[[Array], Array], x: Array) -> "Frame":
+        """The columns of C⁻ᵀ, for the Cholesky factor C of the metric at the position x."""
+        whitener = linalg.once_a_run(lambda at: linalg.whitener(metric(at)), x)
         return cls(*(partial(linalg.matvec, m) for m in (linalg.transpose(whitener), whitener)))
 
     @classmethod
@@ -138,8 +138,8 @@ class Manifold:
         return x
 
     def frame(self, anchor: Anchor) -> Frame:
-        x = self.origin(anchor)
-        return Frame.whitening(with_ridge(self.metric(anchor, x, x)))
+        """For one global chart, in which a centre is its own anchor."""
+        return Frame.whitening(lambda x: with_ridge(self.metric(x, x, x)), anchor)
 
     def step_of(self, anchor: Anchor, u: Array) -> Array:
         """The inverse of `frame(anchor).velocity`."""

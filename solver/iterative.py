@@ -44,7 +44,8 @@ def lbfgs(
 
 class Solved(NamedTuple):
     solution: Any
-    size: Numbers  # the squared length of its residual, in the preconditioner's norm
+    residual: Any  # target − H·solution
+    size: Numbers  # the residual's squared length, in the preconditioner's norm
     is_definite: Numbers  # False if the matrix showed no positive curvature along some direction
 
 
@@ -62,25 +63,25 @@ def conjugate_gradients(
         return linalg.keep(each(lambda x, y: x + share * y, a, b))
 
     def turn(state: tuple) -> tuple:
-        (solution, size, is_definite), residual, direction, active, count = state
+        (solution, before, size, is_definite), direction, active, count = state
         product = linalg.keep(times(direction))
         bend = inner(direction, product)
         is_definite, active = is_definite & (~active | (bend > 0)), active & (bend > 0)
-        residual = added(residual, -size / bend, product)
+        residual = added(before, -size / bend, product)
         towards = precondition(residual)
         new_size = inner(residual, towards)
-        new = added(solution, size / bend, direction), new_size
-        found = Solved(*select_last(active, new, (solution, size)), is_definite)
+        new = added(solution, size / bend, direction), residual, new_size
+        found = Solved(*select_last(active, new, (solution, before, size)), is_definite)
         direction = select_last(active, added(towards, new_size / size, direction), direction)
-        return found, residual, direction, active & (new_size > wanted), count + 1
+        return found, direction, active & (new_size > wanted), count + 1
 
     towards = precondition(target)
     size = inner(target, towards)
     wanted, nothing = enough(size), each(lambda part: 0 * part, target)
-    state = Solved(nothing, size, size == size), target, towards, size > wanted, 0
+    state = Solved(nothing, target, size, size == size), towards, size > wanted, 0
     if not on_host(size):
-        return jax.lax.while_loop(lambda s: s[3].any() & (s[4] < most), turn, state)[0]
-    while state[3].any() and state[4] < most:
+        return jax.lax.while_loop(lambda s: s[2].any() & (s[3] < most), turn, state)[0]
+    while state[2].any() and state[3] < most:
         state = turn(state)
     return state[0]
 

@@ -80,7 +80,7 @@ def _separation(manifold: Manifold, center: Array, other: Array) -> Array:
 
 
 def _magnitude(manifold: Manifold, center: Array) -> Array:
-    return manifold.magnitude(center)
+    return linalg.once_a_run(manifold.magnitude, center)
 
 
 def _to_tangent(manifold: Manifold, row: Array, step: Array) -> Array:

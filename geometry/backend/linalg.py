@@ -181,6 +181,19 @@ def columns(linear: Callable[[Array], Array], like: Array) -> Array:
     return jax.vmap(linear, out_axes=1)(basis)
 
 
+def once_a_run(function: Callable[[Array], Array], points: Array) -> Array:
+    """`function` of each point. In NumPy, equal neighbours on the last axis share one call.
+
+    Curves come centre by centre, so their centres are long runs of copies.
+    """
+    if not on_host(points) or points.ndim < 2 or points.shape[-1] < 2:
+        return function(points)
+    differs = (points[..., 1:] != points[..., :-1]).reshape(-1, points.shape[-1] - 1).any(axis=0)
+    firsts = np.flatnonzero(np.append(True, differs))
+    counts = np.append(firsts[1:], points.shape[-1]) - firsts
+    return function(points[..., firsts]).repeat(counts, axis=-1)
+
+
 class Diagonal(NamedTuple):
     """A diagonal matrix. With a single entry on the first axis, a multiple of the identity."""
 

@@ -6,6 +6,7 @@ points on the last axis.
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache, wraps
+from itertools import accumulate, pairwise, starmap
 from math import prod
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -72,7 +73,9 @@ def run(
 ) -> Any:
     """`pointwise` for arrays that have a row for each point, of about `numbers` numbers of work."""
     columns = [np.moveaxis(np.asarray(each, float), 0, -1) for each in arrays]
-    found = pointwise(function, shared, columns, max(call_size(numbers), tile_size(numbers)), *options)
+    found = pointwise(
+        function, shared, columns, max(call_size(numbers), tile_size(numbers)), *options
+    )
     return jax.tree.map(lambda each: np.ascontiguousarray(np.moveaxis(each, -1, 0)), found)
 
 
@@ -89,25 +92,65 @@ def pointwise(
     `shared` and each of `arrays` may be any pytree. Which code runs does not depend on the number
     of points, so a point gives the same bits in any company.
     """
-    (constants, fixed), (leaves, nesting) = map(jax.tree.flatten, (shared, tuple(arrays)))
-    batch = np.broadcast_shapes(*(each.shape[each.ndim - batch_axes :] for each in leaves))
+    (constants, fixed), (leaves, nesting) = (
+        jax.tree.flatten(shared),
+        jax.tree.flatten(tuple(arrays)),
+    )
+    batch = tuple(map(_broadcast, *[each.shape[each.ndim - batch_axes :] for each in leaves]))
     kinds = [(each.shape, each.dtype) for each in constants]
     kinds += [((*each.shape[: each.ndim - batch_axes], tile), each.dtype) for each in leaves]
     count = prod(batch)
     with device.numerics():
         program = _program(function, options, fixed, nesting, tuple(kinds))
-        staged = [_in_tiles(leaves[place], batch, tile) for place in program.reads]
-        found = [
-            program.call(*constants, *(each[number] for each in staged))
-            for number in range(max(1, -(-count // tile)))
+        given = program.given.packed([leaves[place] for place in program.reads], batch, tile)
+        found = [program.call(*constants, each) for each in given]
+    whole = np.concatenate(found, axis=1)[:, :count]
+    return program.results.unflatten(program.found.unpacked(whole, batch))
+
+
+def _broadcast(*sizes: int) -> int:
+    return max(sizes) if all(sizes) else 0
+
+
+class _Packing(NamedTuple):
+    """Arrays as the rows of one matrix, since each that crosses to the device costs 5 µs."""
+
+    parts: list[tuple[slice, tuple[int, ...], Any]]  # the rows, shape and type of a point's
+    height: int
+    dtype: Any
+
+    @classmethod
+    def of(cls, tiles: Sequence[Any]) -> "_Packing":
+        edges = [0, *accumulate(prod(each.shape[:-1]) for each in tiles)]
+        rows = starmap(slice, pairwise(edges))
+        parts = [(own, each.shape[:-1], each.dtype) for own, each in zip(rows, tiles, strict=True)]
+        return cls(parts, edges[-1], np.result_type(np.float32, *(each.dtype for each in tiles)))
+
+    def packed(self, arrays: list[np.ndarray], batch: tuple[int, ...], tile: int) -> np.ndarray:
+        """As (tiles, rows, tile). Copies of a real point fill the last, and behave as one."""
+        count = prod(batch)
+        flat = device.empty((self.height, max(1, -(-count // tile)) * tile), self.dtype)
+        for (rows, shape, _), array in zip(self.parts, arrays, strict=True):
+            flat[rows, :count].reshape(shape + batch)[...] = array
+        flat[:, count:] = flat[:, count - 1, None] if count else 0
+        if count <= tile:
+            return flat[None]
+        tiles = device.empty((flat.shape[1] // tile, self.height, tile), self.dtype)
+        tiles[...] = flat.reshape(self.height, len(tiles), tile).swapaxes(0, 1)
+        return tiles
+
+    def unpacked(self, matrix: Array, batch: tuple[int, ...]) -> list[Array]:
+        return [
+            matrix[rows].reshape(shape + batch).astype(dtype, copy=False)
+            for rows, shape, dtype in self.parts
         ]
-    joined = (np.concatenate(parts, axis=-1)[..., :count] for parts in zip(*found, strict=True))
-    return program.results.unflatten(each.reshape(each.shape[:-1] + batch) for each in joined)
 
 
 class _Program(NamedTuple):
     call: Callable[..., Any]
     reads: list[int]  # the arrays that it has any use for; most metrics ignore the anchor
+    given: _Packing
+    found: _Packing
     results: Any  # their nesting
 
 
@@ -116,6 +159,7 @@ def _program(
     function: Callable[..., Any], options: tuple, fixed: Any, nesting: Any, kinds: tuple
 ) -> _Program:
     first, shapes = fixed.num_leaves, [jax.ShapeDtypeStruct(*kind) for kind in kinds]
+    tile = shapes[-1].shape[-1]
 
     def on_tile(*flat: Array) -> Any:
         return function(fixed.unflatten(flat[:first]), *nesting.unflatten(flat[first:]), *options)
@@ -123,32 +167,18 @@ def _program(
     traced, results = jax.make_jaxpr(on_tile, return_shape=True)(*shapes)
     steps, inputs = traced.jaxpr.eqns, traced.jaxpr.invars
     used = {id(each) for step in steps for each in step.invars} | {*map(id, traced.jaxpr.outvars)}
-    kept = [place for place, each in enumerate(inputs) if place < first or id(each) in used]
+    reads = [place for place, each in enumerate(inputs[first:]) if id(each) in used]
+    given, found = _Packing.of([shapes[first + at] for at in reads]), _Packing.of(traced.out_avals)
 
-    def pruned(*flat: Array) -> list[Array]:
-        given = dict(zip(kept, flat, strict=True))
-        flat = tuple(given.get(at, jnp.zeros(*kind)) for at, kind in enumerate(kinds))
-        return compiling.tuned(jax_core.jaxpr_as_fun(traced), *flat)
+    def on_matrix(*flat: Array) -> Array:
+        read = dict(zip(reads, keep(given.unpacked(flat[-1], (tile,))), strict=True))
+        arrays = (read.get(at, jnp.zeros(*kind)) for at, kind in enumerate(kinds[first:]))
+        parts = compiling.tuned(jax_core.jaxpr_as_fun(traced), *flat[:-1], *arrays)
+        return jnp.concatenate([each.reshape(-1, tile) for each in keep(parts)], dtype=found.dtype)
 
-    lowered = jax.jit(pruned).lower(*(shapes[place] for place in kept))
-    reads = [place - first for place in kept[first:]]
-    return _Program(
-        lowered.compile(compiling.options("optimised")), reads, jax.tree.structure(results)
-    )
-
-
-def _in_tiles(array: np.ndarray, batch: tuple[int, ...], tile: int) -> np.ndarray:
-    """As (tiles, ..., tile). Copies of a real point fill the last, and behave as one."""
-    own = array.shape[: array.ndim - len(batch)]
-    if array.shape != own + batch:
-        array = np.broadcast_to(array, own + batch)
-    flat, (whole, rest) = array.reshape(prod(own), prod(batch)), divmod(prod(batch), tile)
-    staged = device.empty((whole + (rest > 0 or not whole), len(flat), tile), array.dtype)
-    staged[:whole] = flat[:, : whole * tile].reshape(len(flat), whole, tile).swapaxes(0, 1)
-    if len(staged) > whole:
-        staged[-1, :, :rest] = flat[:, whole * tile :]
-        staged[-1, :, rest:] = flat[:, -1:] if rest else 0
-    return staged.reshape(len(staged), *own, tile)
+    matrix = jax.ShapeDtypeStruct((given.height, tile), given.dtype)
+    call = jax.jit(on_matrix).lower(*shapes[:first], matrix).compile(compiling.options("optimised"))
+    return _Program(call, reads, given, found, jax.tree.structure(results))
 
 
 def cut(arrays: Any, number: Array | int, tile: int) -> Any:

@@ -47,8 +47,8 @@ class Custom(Manifold):
         return super().inverse_metric(anchor, x, u)
 
     def units(self, anchor: Anchor) -> Array:
-        metric = with_ridge(self.metric(anchor, anchor, xp.ones_like(anchor)))
-        return linalg.stack(*(metric[i, i] ** -0.5 for i in range(self.dim)))
+        metric = linalg.once_a_run(lambda x: with_ridge(self.metric(x, x, xp.ones_like(x))), anchor)
+        return linalg.keep(xp.einsum("ii...->i...", metric) ** -0.5)
 
     def laws(self, x: Array) -> dict[str, Array]:
         """For each way in which the function can be wrong, whether it is so at x."""
@@ -162,8 +162,10 @@ class FromFinsler(Custom):
 
     def frame(self, anchor: Anchor) -> Frame:
         """Orthonormal in the sum of the tensors of two opposite directions, which bounds F."""
-        u = self._moving(xp.zeros_like(anchor))[1]
-        return Frame.whitening(self.metric(anchor, anchor, u) + self.metric(anchor, anchor, -u))
+        u = linalg.constant(linalg.generic_direction(self.dim), anchor)
+        return Frame.whitening(
+            lambda x: self.metric(x, x, u + 0 * x) + self.metric(x, x, 0 * x - u), anchor
+        )
 
     def step_of(self, anchor: Anchor, u: Array) -> Array:
         frame = linalg.columns(self.frame(anchor).velocity, u)

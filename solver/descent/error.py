@@ -25,6 +25,8 @@ FORCING = 2e-3
 NEWTON_GAIN = 0.01
 # A survey stops at steps of this share of the spread: near enough to tell minima apart.
 SURVEY_STEP = 5e-3
+# Its geodesics need be no better than this, a tenth of such a step.
+SURVEY_ACCURACY = SURVEY_STEP / 10
 # After this many refusals a step has shrunk 60,000-fold, and no shorter one will do better.
 MOST_REJECTIONS = 12
 # A row on the centre holds it strictly when it outweighs the others by more than rounding.
@@ -115,7 +117,9 @@ def accuracy(goal: Goal, candidates: Candidates, found: Estimate, to_go: Numbers
         to_go = xp.where(candidates.curvature.sampled, NEWTON_GAIN * to_go, to_go)
     softness = xp.minimum(found.least / flat_curvature(goal, candidates), 1)
     final = GEODESIC_SHARE * goal.tol
-    wanted = xp.maximum(final, FORCING * to_go) * softness
+    wanted = (
+        xp.maximum(xp.maximum(final, goal.survey * SURVEY_ACCURACY), FORCING * to_go) * softness
+    )
     # Beside curves that cannot be made exact, there is no point in polishing the rest.
     missed = candidates.excess_error / (goal.objective.gradient_scale(candidates.sums) + least)
     return xp.fmin(xp.maximum(wanted, BEST_CONTRACTION * missed), xp.maximum(ROUGHEST, final / 2))

@@ -29,8 +29,8 @@ from georce.solver.points import resolution, retract
 from georce.solver.protocol import Points
 from georce.solver.rows import Pairs
 
-# A field is good to this share of its length: well below the eigenvalue that counts as flat.
-ACCURACY = 3e-4
+# A field is good to this share of its length: the eigenvalue that counts as flat. H is better.
+ACCURACY = 1e-3
 # Smooth curves take two to five products.
 MOST_PRODUCTS = 50
 # A difference spans this power of the machine epsilon, which balances its rounding and its bias.
@@ -175,19 +175,16 @@ class JacobiFields:
         rule, preconditioner = self._curves.rule, self._preconditioner
         steps = steps.T.repeat(self._mesh.counts, axis=1).astype(self._u.dtype)
         field = preconditioner.shift(self._frame.velocity(steps[:, None])[:, 0])
-        field += iterative.conjugate_gradients(
-            lambda change: self._residual(self._second_derivative(change)),
-            -self._residual(self._second_derivative(field)),
+        r = -iterative.conjugate_gradients(
+            self._second_derivative,
+            -self._second_derivative(field),
             rule.inner,
             lambda _: ACCURACY**2,
             MOST_PRODUCTS,
-            lambda residual: -preconditioner.step(residual),
-        ).solution
-        multiplier = preconditioner.multiplier(rule, self._second_derivative(field))
+            lambda r: -preconditioner.step(r - preconditioner.multiplier(rule, r)[:, None]),
+        ).residual
+        multiplier = preconditioner.multiplier(rule, r)
         return self._frame.components(multiplier[:, None])[:, 0].T[self._mesh.firsts] / 2
 
     def _second_derivative(self, change: np.ndarray) -> np.ndarray:
         return (self._curves.gradient(self._u + self._width * change)[1] - self._r) / self._width
-
-    def _residual(self, r: np.ndarray) -> np.ndarray:
-        return r - self._preconditioner.multiplier(self._curves.rule, r)[:, None]

@@ -127,7 +127,9 @@ def refine(manifold: Manifold, ends: Ends, tolerances: Tolerances, mesh: Mesh) -
         if done.all():
             break
         if turn == 0:  # no mesh helps a curve so short that rounding is its error
-            floor = tolerances.finest / np.finfo(float).eps * resolutions(manifold, ends.centers)
+            floor = (
+                tolerances.finest / np.finfo(float).eps * points.resolution(manifold, ends.centers)
+            )
         done |= np.isfinite(terms.energy) & (terms.error <= floor[curves])
         share = np.nan_to_num(terms.error / np.sqrt(terms.energy + 1e-300), nan=1)
         aims[curves] = np.maximum(np.minimum(ROUGH, share**2), accuracy[curves])
@@ -147,12 +149,6 @@ def refine(manifold: Manifold, ends: Ends, tolerances: Tolerances, mesh: Mesh) -
             break
         curves, mesh = curves[unfinished], mesh.take(unfinished)
     return best
-
-
-def resolutions(manifold: Manifold, centers: np.ndarray) -> np.ndarray:
-    """At the centre of each curve. Neighbours mostly share theirs, and a network's are dear."""
-    is_new = np.r_[True, (centers[1:] != centers[:-1]).any(axis=1)]
-    return points.resolution(manifold, centers[is_new])[np.cumsum(is_new) - 1]
 
 
 def _revised(mesh: Mesh, u: np.ndarray, diagnosis: Diagnosis, energy: np.ndarray) -> Mesh:

@@ -17,7 +17,7 @@ import numpy as np
 
 from georce.geometry.manifold import Manifold
 from georce.solver import records
-from georce.solver.descent import error, step
+from georce.solver.descent import comparison, error, step
 from georce.solver.descent.candidates import Candidates, Goal
 from georce.solver.descent.error import Reading
 from georce.solver.descent.objectives import Objective
@@ -63,6 +63,9 @@ class Descend(Query):
             sums, keep = geodesics.follow(self.objective, movers, points, curves)
             moved, accepted = step.update(goal, movers, sums)
             candidates, curves = records.put(candidates, moving, moved), keep(accepted)
+            if goal.survey:  # starts that are heading for one minimum need not all get there
+                serial, candidates = candidates.serial, comparison.distinct(goal, candidates)
+                moving = moving[np.isin(serial, candidates.serial)]
             found = error.estimate(goal, candidates)
             moving &= error.standing(goal, candidates, found, checked=not closed_form).moving
             readings.append(error.reading(candidates, found))

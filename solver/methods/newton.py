@@ -147,7 +147,7 @@ def _third_derivative(found: Expansion, stride: float) -> float:
 
 def _newton_step(found: Expansion, V: np.ndarray, enough: float) -> tuple[np.ndarray, float]:
     """H⁻¹V and its residual. If H is flat or falls in some direction, V and infinity."""
-    step, size, is_definite = iterative.conjugate_gradients(
+    step, _, size, is_definite = iterative.conjugate_gradients(
         found.times, V, np.dot, lambda size: max(enough**2, FORCING**2 * size), 2 * MOST_STEPS
     )
     return (step, sqrt(size)) if is_definite and FLAT**2 * (step @ step) <= V @ V else (V, inf)

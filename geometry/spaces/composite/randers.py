@@ -77,7 +77,6 @@ class Randers(Manifold):
     def lagrangian(self, anchor: Anchor, x: Array, u: Array) -> Array:
         return self._time(anchor, x, u, self.wind(anchor, x)) ** 2
 
-
     def gram(self, anchor: Anchor, x: Array, u: Array, v: Array) -> tuple[Array, Array, Array]:
         """In the calm space, as a Finsler metric has no inner product."""
         return self.base.gram(anchor, x, u, v)
