@@ -350,12 +350,13 @@ def windy(key, size):
 
 
 WINDY = {f"windy-{key}": windy(key, 0.25) for key in ("rotation", "hyperbolic", "flat_torus")}
+ADDED = {"half_plane": Case("half_plane", lambda x: np.eye(2) / x[1] ** 2, (0.3, 1.2))}
 
 
 @cache
 def planted(key):
     """The space, its points and weights, their true mean and their distances from it."""
-    case = (CASES | SPELLINGS | CLOSED | WINDY)[key]
+    case = (CASES | SPELLINGS | CLOSED | WINDY | ADDED)[key]
     speed = case.parameters.get("wind", {}).get("speed", 1)
     backward = case.parameters.get("direction") == "backward"
     count = 4 if key in CLOSED else 7  # their metrics are dear to follow

@@ -18,11 +18,11 @@ from georce.workers.pool import LocalPool
 
 
 class Run:
-    def __init__(self, rows, space, groups=None, extras=None, **settings):
+    def __init__(self, rows, space, groups=None, extras=None, objective=None, **settings):
         source = open_data(rows, ReadOptions(), Expectation(space.check, space.roles), None, groups)
         manifold, self.spec = space.bind(source.point_shape), WorkerSpec(space, source)
         self.solver = Solver(
-            manifold, Settings(**settings), layout_of(source), Extras(**extras or {})
+            manifold, Settings(**settings), layout_of(source), Extras(**extras or {}), objective
         )
         self.positions = []
 

@@ -3,11 +3,14 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from law_cases import CASES, CLOSED, SPELLINGS, WINDY, planted
+from half_plane import registered  # noqa: F401
+from law_cases import ADDED, CASES, CLOSED, SPELLINGS, WINDY, planted
 
 import georce
+from georce.geometry.complex_parts import as_parts
 
-everywhere = pytest.mark.parametrize("key", CASES | SPELLINGS | CLOSED)
+EVERY = CASES | SPELLINGS | CLOSED | ADDED
+everywhere = pytest.mark.parametrize("key", EVERY)
 
 
 def assert_finds_the_planted_mean(key, geodesics):
@@ -22,7 +25,7 @@ def assert_finds_the_planted_mean(key, geodesics):
     assert result.variance == pytest.approx(variance, rel=1e-6)
 
 
-@pytest.mark.parametrize("key", CASES | WINDY)
+@pytest.mark.parametrize("key", CASES | WINDY | ADDED)
 def test_georce_finds_the_planted_mean(key):
     assert_finds_the_planted_mean(key, "georce")
 
@@ -50,7 +53,7 @@ def test_distances_are_the_planted_ones(key):
 def test_only_finsler_distances_are_asymmetric(key):
     space, rows, _, mean, _ = planted(key)
     there, back = georce.distance(space, mean, rows), georce.distance(space, rows, mean)
-    assert np.allclose(there, back, rtol=1e-7) == ((CASES | SPELLINGS | CLOSED)[key].wind is None)
+    assert np.allclose(there, back, rtol=1e-7) == (EVERY[key].wind is None)
 
 
 @everywhere
@@ -96,3 +99,15 @@ def test_a_wind_can_make_the_long_way_round_the_quicker():
     circle = georce.manifold("flat_torus", wind={"field": lambda x: 0.8 * jnp.ones(1), "speed": 1})
     times = georce.distance(circle, [0], [[-0.5], [-1]])
     np.testing.assert_allclose(times, [0.5 / 0.2, (2 * np.pi - 1) / 1.8])
+
+
+@pytest.mark.parametrize("key", EVERY | WINDY)
+def test_a_frame_and_its_components_are_transposes(key):
+    space, rows, *_ = planted(key)
+    manifold, random = space.bind(as_parts(rows).shape[1:]), np.random.default_rng(0)
+    centers = manifold.coordinates.decode(as_parts(rows).reshape(len(rows), -1).T)
+    frame = manifold.frame(manifold.anchor(centers))
+    steps = random.normal(size=(manifold.dim, len(rows)))
+    covectors = random.normal(size=(manifold.chart_size, len(rows)))
+    pairings = (frame.velocity(steps) * covectors, steps * frame.components(covectors))
+    np.testing.assert_allclose(*(each.sum(axis=0) for each in pairings), rtol=1e-10)

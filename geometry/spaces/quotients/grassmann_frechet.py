@@ -81,8 +81,10 @@ class _Expansion(Expansion):
         self.sines = np.sqrt(np.einsum("ij,ij->i", self.across, self.across)).reshape(-1, rank)
         self.angles = np.arctan2(self.sines, cosines)
         self.distances = np.sqrt(np.einsum("ni,ni->n", self.angles, self.angles))
-        pulls = self.weights[:, None] * linalg.ratio(self.angles, self.sines)
-        self.V = self._horizontal(self.across.T @ (self.axes * pulls[:, :, None]).reshape(-1, rank))
+        coefficients = self.weights[:, None] * linalg.ratio(self.angles, self.sines)
+        self.V = self._horizontal(
+            self.across.T @ (self.axes * coefficients[:, :, None]).reshape(-1, rank)
+        )
 
     def _horizontal(self, matrix: np.ndarray) -> np.ndarray:
         return (matrix - self.basis @ (self.basis.T @ matrix)).ravel()

@@ -80,8 +80,8 @@ class _Expansion(Expansion):
         self.distances = 2 * np.arcsin(lengths / 2)
         self.cosines = 1 - lengths**2 / 2
         self.sines = lengths * np.sqrt(1 - lengths**2 / 4) + TINY
-        self.pulls = self.weights * (self.distances + TINY) / self.sines
-        self.V = self._horizontal(self._weighted(self.pulls))
+        self.coefficients = self.weights * (self.distances + TINY) / self.sines
+        self.V = self._horizontal(self._weighted(self.coefficients))
 
     def _weighted(self, weights: np.ndarray) -> np.ndarray:
         return (weights @ self.chords.reshape(len(weights), -1)).reshape(self.m, -1).T.ravel()
@@ -122,9 +122,9 @@ class _Expansion(Expansion):
             return np.array([self.times(each) for each in vectors])
         # v is horizontal, so it meets P as it meets the chord.
         overlaps = _overlaps(self.chords, vectors)
-        across = self.pulls * self.cosines
+        across = self.coefficients * self.cosines
         along = (self.weights - across) / self.sines**2 * np.einsum("nii->n", overlaps)
-        twists = (overlaps - overlaps.mT) * self.pulls[:, None, None]
+        twists = (overlaps - overlaps.mT) * self.coefficients[:, None, None]
         if self.m == 2:
             spins = twists / np.maximum(self.cosines, FLATTEST)[:, None, None]
         elif self.m == 3:
@@ -158,7 +158,7 @@ class _Expansion(Expansion):
         # No fit turns into a reflection while that symmetric part stays positive definite.
         if reach > 1 or least(widths[0 if self.manifold.reflections else 1]).min() <= 0:
             return super().convexity()
-        near = self.pulls @ (self.cosines - 2 * self.sines**2 / least(widths[1]))
+        near = self.coefficients @ (self.cosines - 2 * self.sines**2 / least(widths[1]))
         return min(float(near), 1 - 2 / NEAR)
 
     def moved(self, vector: np.ndarray) -> np.ndarray:

@@ -75,10 +75,10 @@ class _Expansion(Expansion):
         if len(near):
             angles[near] = np.arctan2(self.sines[near], cosines[near])
         self.distances, self.gains = self.manifold.radius * angles, angles / self.sines
-        pulls, exact = self.weights * self.gains, 0
+        coefficients, exact = self.weights * self.gains, 0
         if len(near):
-            exact, pulls[near] = across @ pulls[near], 0
-        self.V = self._projected(self.vectors @ (pulls * self.scales) + exact)
+            exact, coefficients[near] = across @ coefficients[near], 0
+        self.V = self._projected(self.vectors @ (coefficients * self.scales) + exact)
         self.V *= self.manifold.radius
 
     def _projected(self, vectors: np.ndarray) -> np.ndarray:

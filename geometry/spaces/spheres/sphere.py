@@ -1,7 +1,7 @@
 """Spheres and ellipsoids of any dimension.
 
 Curves live in the ambient space, on the cylinder (surface) × (log |x|). A geodesic between two
-unit vectors never leaves |x| = 1, and this chart has no pole, seam or far side.
+unit vectors never leaves |x| = 1, and this chart has no pole and no edge.
 """
 
 from collections.abc import Callable, Sequence

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import georce
+from georce.geometry.backend import device
 from georce.solver.geodesic import choice, collocation, kernel
 from georce.solver.geodesic.quadrature import Rule
 from georce.solver.terms import Tolerances
@@ -42,3 +43,19 @@ def test_a_geodesic_to_the_wrong_end_owns_up_to_the_gap():
         np.testing.assert_allclose(
             error(jnp.array([[1.5, 2.02]])), [0, 0.02], rtol=0.02, atol=1e-12
         )
+
+
+def test_full_steps_and_relax_in_either_regime_find_the_same_curves():
+    manifold = georce.manifold("paraboloid").bind((2,))
+    rows, center = np.random.default_rng(0).normal(1, 0.2, (2, 64)), np.ones((2, 64))
+
+    def terms(iterate, center, rows):
+        solver = collocation.Collocation("float64", Rule(8), iterate=iterate)
+        return solver.solve(manifold, center, rows, kernel.Limits(1e-11, 50)).terms
+
+    with np.errstate(all="ignore"):
+        eager = terms(kernel.relax, center, rows)
+    for iterate in (kernel.relax, kernel.full_steps):
+        compiled = device.download(device.launch(terms, iterate, center, rows))
+        np.testing.assert_allclose(compiled.energy, eager.energy, rtol=1e-13)
+        np.testing.assert_allclose(compiled.V, eager.V, atol=1e-10)
