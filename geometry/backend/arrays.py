@@ -49,12 +49,13 @@ def _imported(name: str) -> Any:
 
 class _Lazy:
     def __init__(self, name: str) -> None:
-        self._name = name
+        self._name, self._module = name, None
 
     def __getattr__(self, attribute: str) -> Any:
         if attribute.startswith("__"):  # introspection is no use
             raise AttributeError(attribute)
-        return getattr(_imported(self._name), attribute)
+        self._module = self._module or _imported(self._name)
+        return getattr(self._module, attribute)
 
 
 class _Namespace:

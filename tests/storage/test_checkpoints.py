@@ -79,6 +79,6 @@ def test_the_sound_checkpoint_outlives_the_damaged_one(tmp_path, newest):
 
 
 def test_a_later_format_is_refused_rather_than_skipped(tmp_path, newest):
-    rewrite(newest, header=np.frombuffer(json.dumps({"format_version": 3}).encode(), np.uint8))
-    with pytest.raises(InputError, match=r"format version 3.*Upgrade"):
+    rewrite(newest, header=np.frombuffer(json.dumps({"format_version": 99}).encode(), np.uint8))
+    with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
         latest(tmp_path)
