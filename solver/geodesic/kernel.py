@@ -220,13 +220,13 @@ def _turn(curves: Curves, preconditioner: Preconditioner, old: _Search, memory: 
     change = xp.where(is_lost, alpha * (old.slope + slope) / 2, change)
     accepted = (change <= ARMIJO * alpha * old.slope) & xp.isfinite(trial.decrement + trial.energy)
 
-    # L-BFGS corrects GEORCE's step for the curvature that G knows nothing of.
+    # L-BFGS corrects GEORCE's step for the curvature that G knows nothing of. A refused step has
+    # measured that too, unless it met no metric.
     moved, changed = keep((trial.u - old.best.u, trial.residual - old.best.residual))
     bend, foreseen = alpha * (slope - old.slope), rule.inner(changed, old.best.step - trial.step)
-    pairs = (
-        iterative.Pair(moved, changed, keep(xp.where(bend > 0, 1 / bend, 0))),
-        *old.pairs[: memory - 1],
-    )
+    newest = iterative.Pair(moved, changed, xp.where(bend > 0, 1 / bend, 0))
+    newest = keep(records.select_last(xp.isfinite(foreseen), newest, iterative.Pair(0, 0, 0)))
+    pairs = (newest, *old.pairs[: memory - 1])
     # Where the energy is stiffer than G, a full step would only have to be cut back.
     damping = keep(xp.where((bend > 0) & (foreseen > bend), bend / foreseen, 1))
     direction = iterative.lbfgs(
@@ -236,12 +236,8 @@ def _turn(curves: Curves, preconditioner: Preconditioner, old: _Search, memory: 
         rule.inner,
     )
     slope = xp.where(alpha > 0, rule.inner(trial.residual, direction), old.slope)
-    new, accepted = keep(
-        (old._replace(best=trial, direction=direction, slope=slope, pairs=pairs), accepted)
-    )
-    if len(old.pairs) < len(pairs):  # in NumPy the memory fills as it goes
-        old = old._replace(pairs=(*old.pairs, iterative.Pair(0, 0, 0)))
-    new = records.select_last(accepted, new, old)
+    new, accepted = keep(((trial, direction, slope), accepted))
+    new = _Search(*records.select_last(accepted, new, old[:3]), pairs, old.accuracy, alpha)
     return new.going_on(xp.where(accepted & (alpha > 0), 1, alpha * BACKTRACK))
 
 
