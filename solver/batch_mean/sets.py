@@ -18,10 +18,13 @@ from georce.solver.geodesic.collocation import Collocation
 from georce.solver.geodesic.initial_curves import BENDS
 from georce.solver.geodesic.kernel import Limits
 from georce.solver.geodesic.quadrature import Rule
-from georce.solver.geodesic.refinement import ROUGH, TURNS
+from georce.solver.geodesic.refinement import ROUGH
 from georce.solver.protocol import Points
 from georce.solver.records import select_last
 from georce.solver.terms import SAFETY, Terms, W_side
+
+# Turns of the kernel in one evaluation: enough for a winding curve, since no finer mesh follows.
+TURNS = 50
 
 
 class Sets(NamedTuple):

@@ -29,6 +29,8 @@ from georce.solver.terms import Terms
 
 # Nodes of the rules. Six reach 1e-6 on most curves, and twelve on nearly all.
 ORDERS = (6, 12)
+# Turns on one rule. A curve that needs more is better left to the next.
+TURNS = 25
 # A batch of fewer tiles does not repay compiling more than one rule.
 MANY_TILES = 16
 # Rows whose own terms are wanted go in launches of this one size.
@@ -89,7 +91,7 @@ class Compiled(Geodesics):
 
     def _task(self, points: Points, centers: np.ndarray, active: np.ndarray) -> Task:
         count = len(points.weights) - np.argmax(points.weights[::-1] > 0)
-        turns = np.int64(1 + (self.tolerances.steps or refinement.TURNS // 2))
+        turns = np.int64(1 + (self.tolerances.steps or TURNS))
         return Task(points, count, centers, active, np.float64(self.tolerances.attainable), turns)
 
     def _totals(self, objective: Objective, on_host: Task, on_device: Task) -> Totals:

@@ -17,9 +17,10 @@ from georce.solver.geodesic.mesh import PANEL, Mesh
 from georce.solver.terms import SAFETY, Terms, Tolerances
 
 # Meshes that are tried for one curve: enough to close in on a singular point by halving.
-MOST_MESHES = 24
-# Turns of the kernel on one mesh. Smooth curves take 7 to 17.
-TURNS = 50
+MOST_MESHES = 32
+# Turns of the kernel on one mesh. Smooth curves take 7 to 17. Others gain more from a new mesh and
+# preconditioner than from further turns: with 50, hard metrics take twice as long.
+TURNS = 18
 # Errors of this share of a curve's length are enough to judge its mesh, or its route.
 ROUGH = 1e-2
 # No curve gets more panels than the first number. A rough one, or a network's, gets no more than
