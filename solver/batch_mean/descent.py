@@ -14,12 +14,14 @@ from georce.geometry.backend.arrays import Array, jax, jnp
 from georce.solver import points, records
 from georce.solver.batch_mean.sets import Sets, beside_rows, of_rows
 from georce.solver.descent import error, step
-from georce.solver.descent.candidates import Candidates, Goal
+from georce.solver.descent.candidates import Candidates, Curvature, Goal
 from georce.solver.descent.objectives import Mean, tiny
 from georce.solver.terms import SAFETY, finest_accuracy
 
 # Evaluations in one descent. Smooth problems take under 15.
 MOST_STEPS = 100
+# Pairs that L-BFGS remembers. On small sets, each adds a twentieth to the time of a step.
+HISTORY = 2
 # Starts: this many if they all end at one minimum, and otherwise up to the second count.
 AGREEING_STARTS, MOST_STARTS = 3, 17
 # A start is moved off its row by this share of the spread, so that no symmetry holds it. One that
@@ -123,7 +125,8 @@ def _descend(sets: Sets, goal: Goal, start: Array, wanted: Array, known: Minimum
 def _unknown(sets: Sets, goal: Goal, start: Array) -> _Descent:
     count, no = start.shape[1], jnp.zeros(start.shape[1], bool)
     new = Candidates.at(goal, np.zeros(count), start.T)
-    new = new._replace(curvature=new.curvature._replace(hessian=np.zeros((count, 0, 0))))
+    pairs, hessian = new.curvature.moved[:, :HISTORY], np.zeros((count, 0, 0))
+    new = new._replace(curvature=Curvature(pairs, pairs, hessian, *new.curvature[3:]))
     new = records.each(lambda a: jnp.asarray(a, start.dtype if a.dtype.kind == "f" else None), new)
     at = _judged(goal, new, sets.weights + jnp.nan, sets.no_curves())[0]
     return _Descent(new, at, no, no, jnp.zeros((), int))

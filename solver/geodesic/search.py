@@ -17,8 +17,9 @@ from georce.solver.terms import SAFETY, Terms, Tolerances
 
 # Detours are tried on this many curves first: the longest, which are the likeliest to have one.
 SCOUTS = 32
-# A curve of this many panels has gone round something, and tries the grid's way too.
-WINDING = 3
+# A curve of this many panels has gone round something, and tries the grid's way too. Three can
+# be needed for a long, plain curve at a tight tolerance.
+WINDING = 4
 # A curve of this many panels has threaded a maze, and tries those of this many neighbouring rows.
 INTRICATE, NEIGHBOURS = 9, 10
 
