@@ -71,7 +71,8 @@ def conjugate_gradients(
         towards = precondition(residual)
         new_size = inner(residual, towards)
         new = added(solution, size / bend, direction), residual, new_size
-        found = Solved(*select_last(active, new, (solution, before, size)), is_definite)
+        solution, residual, kept_size = select_last(active, new, (solution, before, size))
+        found = Solved(solution, residual, kept_size, is_definite)
         direction = select_last(active, added(towards, new_size / size, direction), direction)
         return found, direction, active & (new_size > wanted), count + 1
 

@@ -237,8 +237,9 @@ def _turn(curves: Curves, preconditioner: Preconditioner, old: _Search, memory: 
     )
     slope = xp.where(alpha > 0, rule.inner(trial.residual, direction), old.slope)
     new, accepted = keep(((trial, direction, slope), accepted))
-    new = _Search(*records.select_last(accepted, new, old[:3]), pairs, old.accuracy, alpha)
-    return new.going_on(xp.where(accepted & (alpha > 0), 1, alpha * BACKTRACK))
+    best, direction, slope = records.select_last(accepted, new, old[:3])
+    search = _Search(best, direction, slope, pairs, old.accuracy, alpha)
+    return search.going_on(xp.where(accepted & (alpha > 0), 1, alpha * BACKTRACK))
 
 
 def full_steps(curves: Curves, preconditioner: Preconditioner, u: Array, limits: Limits) -> Iterate:

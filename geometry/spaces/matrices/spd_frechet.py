@@ -54,6 +54,8 @@ def _traces(matrices: np.ndarray, other: np.ndarray) -> np.ndarray:
 class _Expansion(Expansion):
     """Vectors are whitened matrices, flattened."""
 
+    function: OfMatrices
+
     def __init__(self, function: OfMatrices, center: np.ndarray) -> None:
         self.function, self.manifold, self.weights = function, function.manifold, function.weights
         matrix = function.matrix_of(center)

@@ -14,5 +14,5 @@ class Rotation(Projective):
     radius: ClassVar[float] = 2
 
     @cached_property
-    def reference(self) -> Reference:
+    def reference(self) -> Reference | None:
         return UpToSign(self, RotationVector((3,)))

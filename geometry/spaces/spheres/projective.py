@@ -45,7 +45,7 @@ class Projective(Sphere):
         return _EitherWay(self, 2)
 
     @cached_property
-    def reference(self) -> Reference:
+    def reference(self) -> Reference | None:
         return UpToSign(self, Hemisphere((self.dim,)))
 
     def chart(self, anchor: Anchor, point: Array) -> Array:
