@@ -12,9 +12,9 @@ from georce.errors import GeorceError, InputError
 from georce.geometry.registry import Space
 from georce.pipeline.coordinator import Position, coordinate
 from georce.pipeline.result import Result
-from georce.solver.kmeans.driver import solver_for
 from georce.solver.methods import direct
 from georce.solver.settings import Extras, Settings
+from georce.solver.solvers import solver_for
 from georce.storage.expectation import expectation_of
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions

@@ -42,7 +42,7 @@ class Facts:
 
 @dataclass(frozen=True)
 class Cost:
-    """Of one node of one curve. It sizes tiles, batches and samples, and changes no answer."""
+    """Of one node of one curve. It sizes tiles, batches and samples, and limits the searches."""
 
     node_size: int  # roughly how many numbers it touches
     weight_count: int = 0  # the size of the arrays in the user's functions, which it multiplies by

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from georce.solver.kmeans.driver import AnySolver
+from georce.solver.solvers import AnySolver
 from georce.workers import tree
 from georce.workers.pool import Pool
 

@@ -24,7 +24,7 @@ from georce.pipeline.run.run_folder import Manifest, RunFolder
 from georce.pipeline.tracking import updates
 from georce.pipeline.tracking.messages import Record, RunStatus
 from georce.pipeline.tracking.tracker import Tracker
-from georce.solver.kmeans.driver import solver_for
+from georce.solver.solvers import solver_for
 from georce.storage import patience
 from georce.storage.locks import Lock
 from georce.storage.store.per_point import PerPointStore

@@ -3,6 +3,10 @@
 A survey finds the right basin on a sample, or on all rows if they are few or grouped. The adaptive
 average and the finish then take the best of its candidates to the tolerance. The next phase is
 always the first in `AGENDA` that has work to do, so a finished run can go on under a new goal.
+
+A phase is a generator that yields one round. No generator is kept between `plan` and `advance`,
+which runs it again up to its yield, so that a checkpoint needs only the state. What a phase does
+before its yield must therefore depend on nothing but the problem and the state.
 """
 
 from collections.abc import Callable
@@ -35,20 +39,25 @@ Move = Callable[[Problem, State], State | None]
 """A change that reads no rows. It gives None if it has nothing to change."""
 
 AGENDA: tuple[Phase | Move, ...] = (
+    # The first round.
     Phase("paper", paper.is_due, paper.iterate),
     Phase("newton", newton.is_due, newton.descend),
     Phase("seed", lambda _, state: not state.generations, multistart.seed),
+    # A proof that is under way goes on. Bounds or a sample may show that nothing else is needed.
     Phase("proof", lambda _, state: state.arcs is not None, proof.prove),
     Phase("done", descent.is_settled, None),
     Phase("done", algorithm2.has_converged, None),
+    # Downhill: by sampled batches, or by steps on the survey's rows or on all of them.
     Phase("adaptive", algorithm2.is_due, algorithm2.sample, needs_rounds=True),
     algorithm2.end_sampling,
     Phase("finish", descent.is_moving, descent.descend, needs_rounds=True),
+    # At rest: is there a lower minimum, or a shorter route to some row?
     Phase("proof", lambda *given: proof.due(*given).any(), proof.prove, needs_rounds=True),
     Phase("multistart", lambda *given: multistart.contested(*given).any(), multistart.draw, True),
     survey.prune_before_searching,
     Phase("finish", descent.is_searching, descent.descend, needs_rounds=True),
     survey.prune,
+    # The error of those that are left. Then the survey ends, or neighbouring minima are tried.
     Phase("hessian", hessian.is_due, hessian.measure),
     survey.end,
     multistart.hop,

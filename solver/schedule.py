@@ -28,7 +28,7 @@ CONDENSED_SAMPLE = 1024
 SAMPLE_SECONDS, SMALLEST_SAMPLE, LARGEST_SAMPLE = 0.03, 128, 4096
 # Samples come from this many evenly spaced blocks, so that sorted rows are covered.
 SAMPLE_BLOCKS = 16
-# Further starts: as many as a sixth of the sample's time allows, between these counts.
+# Further starts: as many as can be evaluated once in a sixth of `SAMPLE_SECONDS`, within these.
 FEWEST_STARTS, MOST_STARTS = 8, 64
 # In a wind a survey takes a thousand times the plain cost of its starts. Beyond this cost, which
 # makes it minutes, there are only enough starts to tell whether they agree.

@@ -59,6 +59,7 @@ MAY_IMPORT = {
     "solver.results": f"{BELOW_METHODS} solver.methods solver.minima",
     "solver.driver": f"{BELOW_METHODS} solver.methods solver.minima solver.results",
     "solver.kmeans": f"{BELOW_METHODS} solver.results solver.driver",
+    "solver.solvers": "geometry* solver solver.driver solver.kmeans",
     "solver.checkpoint": f"""{BELOW_METHODS} solver.methods solver.minima solver.results
         solver.kmeans""",
     # Data, with no mathematics

@@ -13,8 +13,8 @@ from georce.pipeline.run.identity import FREE_SETTINGS
 from georce.pipeline.run.run_folder import History, RunFolder
 from georce.solver.checkpoint import codec, version1, version2
 from georce.solver.driver import Solver
-from georce.solver.kmeans.driver import AnySolver
 from georce.solver.protocol import Progress
+from georce.solver.solvers import AnySolver
 from georce.storage.checkpoints import FORMAT_VERSION, Checkpoint, Checkpoints
 from georce.storage.locks import Lock
 from georce.workers.tree import Part

@@ -6,9 +6,9 @@ from georce.solver import points
 from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.error import FORCING, GEODESIC_SHARE
 from georce.solver.driver import Solver
-from georce.solver.kmeans.driver import AnySolver
 from georce.solver.methods.descent import evaluation
 from georce.solver.protocol import Round
+from georce.solver.solvers import AnySolver
 
 
 @np.errstate(all="ignore")

@@ -41,7 +41,7 @@ class Curvature(NamedTuple):
 
 
 class Search(NamedTuple):
-    """What has been done to find shorter curves to a candidate, and lower minima than it."""
+    """What has been tried against a candidate: shorter routes to it, and other starts."""
 
     drift: Numbers  # the way travelled since shorter curves were last looked for
     tries: Numbers  # how often they were; all the tries of the survey count as one
@@ -72,8 +72,8 @@ class Candidates(NamedTuple):
     search: Search
 
     @classmethod
-    def at(cls, goal: Goal, group: np.ndarray, center: np.ndarray, first: int = 0) -> "Candidates":
-        """New ones, with serial numbers from `first`."""
+    def at(cls, goal: Goal, group: np.ndarray, center: np.ndarray) -> "Candidates":
+        """New ones, which have not been evaluated."""
         manifold, count = goal.manifold, len(group)
         dim, side = manifold.dim, W_side(manifold, goal.closed_form)
         zero, unknown, no = np.zeros(count), np.full(count, np.inf), np.zeros(count, bool)
@@ -83,7 +83,7 @@ class Candidates(NamedTuple):
         hessian = np.zeros((count, whole, whole))
         return cls(
             group=group.astype(int),
-            serial=first + np.arange(count),
+            serial=np.arange(count),
             center=center,
             trial=center,
             step=vector,

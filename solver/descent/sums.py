@@ -11,6 +11,8 @@ from georce.solver.records import Numbers
 
 # Up to this many centres, a product with a matrix of memberships is quicker than a scatter.
 FEW_CENTERS = 32
+# The fields of `Sums` that are weighted sums over the rows.
+WEIGHTED = "weight", "objective", "energy", "V", "W", "error", "objective_error", "convexity"
 
 
 class Nearest(NamedTuple):
@@ -54,10 +56,12 @@ class Sums(NamedTuple):
 
     def merge(self, later: "Sums") -> "Sums":
         xp = records.namespace(self.weight)
-        added = (a + b for a, b in zip(self[:-3], later[:-3], strict=True))
-        largest = xp.maximum(self.reach, later.reach), xp.maximum(self.failed_row, later.failed_row)
-        nearest = self.nearest and later.nearest and self.nearest.merge(later.nearest)
-        return Sums._make((*added, *largest, nearest))
+        return Sums(
+            **{name: getattr(self, name) + getattr(later, name) for name in WEIGHTED},
+            reach=xp.maximum(self.reach, later.reach),
+            failed_row=xp.maximum(self.failed_row, later.failed_row),
+            nearest=self.nearest and later.nearest and self.nearest.merge(later.nearest),
+        )
 
     def averaged(self) -> "Sums":
         """As if the weights added up to 1."""
@@ -65,8 +69,8 @@ class Sums(NamedTuple):
         nearest = self.nearest and self.nearest._replace(
             resting=self.nearest.resting / total, weight=self.nearest.weight / total
         )
-        shares = ((part.T / total).T for part in self[:-3])
-        return Sums._make((*shares, self.reach, self.failed_row, nearest))
+        shares = {name: (getattr(self, name).T / total).T for name in WEIGHTED}
+        return self._replace(**shares, nearest=nearest)
 
     @property
     def stiffness(self) -> Numbers:

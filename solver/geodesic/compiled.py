@@ -1,8 +1,8 @@
 """Geodesics of large batches, by the kernel or the formula compiled whole, on a CPU or a GPU.
 
-A batch goes to the device once, and up Gauss rules of rising order. Each rule is one launch, which
-gathers the curves that the last one left, solves and checks them. Only the sums come back. The few
-curves that outlast every rule, or that might have a shorter route, are left to the eager solver.
+A batch goes to the device once. Its curves are solved on a Gauss rule of few nodes, and those that
+miss their accuracy on one of more. Each rule is one launch, and only the sums come back. The few
+curves that fail on both, or that might have a shorter route, are left to the eager solver.
 """
 
 from collections.abc import Callable
@@ -12,8 +12,6 @@ from typing import Any
 import numpy as np
 
 from georce.geometry.backend import compiling, device, tiles
-from georce.geometry.backend.arrays import Array
-from georce.geometry.manifold import Manifold
 from georce.solver import records
 from georce.solver.descent.objectives import Objective
 from georce.solver.descent.sums import Evaluation, Owners, Scatter
@@ -46,7 +44,7 @@ class Compiled(Geodesics):
         if self.tolerances.closed_form:
             arrays = np.broadcast_to(centers, (len(rows), centers.shape[1])), rows
             given = self.manifold.coordinates.width, self.tolerances.precision
-            return tiles.run(_by_formula, self.manifold, arrays, *given), None
+            return tiles.run(formula.terms_of_rows, self.manifold, arrays, *given), None
         parts = [slice(start, start + LAUNCH_ROWS) for start in range(0, len(rows), LAUNCH_ROWS)]
         return records.joined([self._terms(centers, rows, part) for part in parts]), None
 
@@ -181,9 +179,3 @@ class Compiled(Geodesics):
             solver = Collocation(precision, Rule(nodes), is_first_try, iterate)
             stages.append(Stage(precision, solver, min(size, tiles.tile_size(node_size * nodes))))
         return stages
-
-
-def _by_formula(manifold: Manifold, center: Array, row: Array, precision: str) -> Terms:
-    return formula.terms_of(
-        manifold, manifold.anchor(center), manifold.coordinates.decode(row), precision
-    )

@@ -24,7 +24,7 @@ class Eager(Geodesics):
         manifold, tolerances = self.manifold, self.tolerances
         ends = Ends(np.broadcast_to(centers, (len(rows), centers.shape[1])), rows)
         mesh = self._fresh(len(rows)) if kept is None else kept(self._fresh(len(rows)))
-        new = np.flatnonzero(np.isnan(mesh.u[mesh.firsts, 0, 0]))
+        new = np.flatnonzero(mesh.is_unsolved)
         found = refinement.refine(manifold, ends, tolerances, mesh)
         if len(new):
             given = records.take(ends, new), tolerances, found.take(new)
@@ -74,7 +74,7 @@ class Eager(Geodesics):
     ) -> tuple[np.ndarray, KeptCurves]:
         (owner, _), ends, mesh = self._curves(candidates, candidates.center, points, kept)
         tolerances = self.tolerances._replace(accuracy=candidates.accuracy.min())
-        is_new = np.isnan(mesh.u[mesh.firsts, 0, 0])
+        is_new = mesh.is_unsolved
         known = refinement.refine(self.manifold, ends, tolerances, mesh)
         lending = bool(candidates.search.tries.min() <= 1)
         found, changed = search.shorten(

@@ -26,6 +26,10 @@ def terms_of(manifold: Manifold, anchor: Anchor, point: Array, precision: str) -
     return records.cast(Terms(energy, V, W, *errors), point.dtype)
 
 
+def terms_of_rows(manifold: Manifold, center: Array, row: Array, precision: str) -> Terms:
+    return terms_of(manifold, manifold.anchor(center), manifold.coordinates.decode(row), precision)
+
+
 def function_of(
     manifold: Manifold, rows: np.ndarray, weights: np.ndarray | None
 ) -> FrechetFunction:
@@ -62,13 +66,8 @@ class Formula(Geodesics):
 
     @np.errstate(all="ignore")
     def solve(self, centers: np.ndarray, rows: np.ndarray, kept: Kept = None) -> tuple[Terms, None]:
-        anchor = self.manifold.anchor(columns_of(centers))
-        terms = terms_of(
-            self.manifold,
-            anchor,
-            self.manifold.coordinates.decode(columns_of(rows)),
-            self.tolerances.precision,
-        )
+        ends = columns_of(centers), columns_of(rows)
+        terms = terms_of_rows(self.manifold, *ends, self.tolerances.precision)
         return records.untransposed(terms), None
 
     @np.errstate(all="ignore")

@@ -9,7 +9,7 @@ This is the update of Algorithm 1 in Rygaard, Hauberg and Markvorsen, for any ru
 ν and ζ. `relax` takes its part at Δy = 0, and `Preconditioner.shift` the rest.
 
 Positions and velocities have shape (chart size, nodes, curves). On NumPy's arrays all of this runs
-eagerly, and only `derivatives` is compiled. On JAX's it becomes part of a larger program.
+eagerly, and at most `derivatives` is compiled. On JAX's it becomes part of a larger program.
 """
 
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ from georce.solver.geodesic.quadrature import Panels, Quadrature
 from georce.solver.terms import finest_accuracy
 
 # The paper's line search: Armijo's constant, and the factor by which a step is cut back.
-ARMIJO, BACKTRACK = 1e-4, 0.5
+ARMIJO, HALVING = 1e-4, 0.5
 # A curve whose step has been halved to this has met a wall or a kink.
 SMALLEST_STEP = 2.0**-24
 # Finished curves are set aside once they are this share of all and hold this many numbers. Sooner,
@@ -137,7 +137,7 @@ class Limits(NamedTuple):
     memory: int = 1  # pairs of L-BFGS
 
 
-class _Search(NamedTuple):
+class _LineSearch(NamedTuple):
     """The best curves so far, and what each will try next."""
 
     best: Iterate
@@ -155,7 +155,7 @@ class _Search(NamedTuple):
     def result(self) -> Iterate:
         return self.best._replace(decrement=self.decrement)
 
-    def going_on(self, alpha: Array) -> "_Search":
+    def going_on(self, alpha: Array) -> "_LineSearch":
         unfinished = (self.decrement > self.accuracy**2 * self.best.energy) & (
             alpha >= SMALLEST_STEP
         )
@@ -171,12 +171,12 @@ def relax(curves: Curves, preconditioner: Preconditioner, u: Array, limits: Limi
     zero = xp.zeros_like(u[0, 0])
     if on_host(u):
         best = evaluate(curves, preconditioner, u)
-        first = _Search(best, best.step, -2 * best.decrement, (), zero + limits.accuracy, zero)
+        first = _LineSearch(best, best.step, -2 * best.decrement, (), zero + limits.accuracy, zero)
         return _eagerly(curves, preconditioner, first.going_on(zero + 1), limits)
     # So that a program holds `evaluate` only once, its first turn is a step of no length.
     nothing = jnp.zeros_like(u)
     pairs = (iterative.Pair(nothing, nothing, zero),) * limits.memory
-    first = _Search(_unknown(u), nothing, zero, pairs, zero + limits.accuracy, zero + 1)
+    first = _LineSearch(_unknown(u), nothing, zero, pairs, zero + limits.accuracy, zero + 1)
     return jax.lax.while_loop(
         lambda carry: (carry[1] < limits.turns) & (carry[0].alpha > 0).any(),
         lambda carry: (_turn(curves, preconditioner, carry[0], limits.memory), carry[1] + 1),
@@ -185,7 +185,7 @@ def relax(curves: Curves, preconditioner: Preconditioner, u: Array, limits: Limi
 
 
 def _eagerly(
-    curves: Curves, preconditioner: Preconditioner, search: _Search, limits: Limits
+    curves: Curves, preconditioner: Preconditioner, search: _LineSearch, limits: Limits
 ) -> Iterate:
     """The turns in NumPy, where finished curves can drop out."""
     cost, panel = curves.manifold.cost, curves.rule.panel
@@ -211,7 +211,9 @@ def _eagerly(
     return records.each(lambda array: array.take(order, -1), found)
 
 
-def _turn(curves: Curves, preconditioner: Preconditioner, old: _Search, memory: int) -> _Search:
+def _turn(
+    curves: Curves, preconditioner: Preconditioner, old: _LineSearch, memory: int
+) -> _LineSearch:
     rule, alpha = curves.rule, old.alpha
     trial = evaluate(curves, preconditioner, old.best.u + alpha * old.direction)
     # Once the energy's change is lost in rounding, the slopes at both ends still tell it.
@@ -238,8 +240,8 @@ def _turn(curves: Curves, preconditioner: Preconditioner, old: _Search, memory: 
     slope = xp.where(alpha > 0, rule.inner(trial.residual, direction), old.slope)
     new, accepted = keep(((trial, direction, slope), accepted))
     best, direction, slope = records.select_last(accepted, new, old[:3])
-    search = _Search(best, direction, slope, pairs, old.accuracy, alpha)
-    return search.going_on(xp.where(accepted & (alpha > 0), 1, alpha * BACKTRACK))
+    search = _LineSearch(best, direction, slope, pairs, old.accuracy, alpha)
+    return search.going_on(xp.where(accepted & (alpha > 0), 1, alpha * HALVING))
 
 
 def full_steps(curves: Curves, preconditioner: Preconditioner, u: Array, limits: Limits) -> Iterate:

@@ -34,6 +34,11 @@ class Mesh(NamedTuple):
         return np.cumsum(self.counts) - self.counts
 
     @property
+    def is_unsolved(self) -> np.ndarray:
+        """Which curves are yet to be started."""
+        return np.isnan(self.u[self.firsts, 0, 0])
+
+    @property
     def curve(self) -> np.ndarray:
         """The curve of each panel."""
         return np.arange(len(self.counts)).repeat(self.counts)

@@ -93,7 +93,7 @@ def solve(
         elif some.counts.max() > 1 or manifold.cost.is_network:
             limits = limits._replace(memory=MEMORY)
         route = some.route.repeat(some.counts)
-        kept = None if np.isnan(some.u[:, 0, 0]).all() else velocities(some)
+        kept = None if some.is_unsolved.all() else velocities(some)
         solver = Collocation(tolerances.precision, some.rule, from_chords)
         solved = solver.solve(manifold, anchor, rows, limits, route, kept)
         terms, u = records.untransposed(solved[:2])

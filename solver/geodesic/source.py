@@ -18,7 +18,7 @@ from georce.solver.rows import Pairs, weighted
 from georce.solver.terms import Terms, Tolerances, W_side
 
 # NumPy takes a block of this many numbers as it lies. Smaller ones cost less joined than apart.
-CACHED_NUMBERS = 2**17
+LARGE_BLOCK = 2**17
 
 Kept = Callable[[Mesh], Mesh] | None
 """Puts the curves that are known already into a fresh mesh."""
@@ -69,7 +69,7 @@ class Geodesics:
     @property
     def form(self) -> Form:
         """How `evaluate` takes the blocks of a batch."""
-        is_large = self.workload.block_rows * self.manifold.coordinates.width >= CACHED_NUMBERS
+        is_large = self.workload.block_rows * self.manifold.coordinates.width >= LARGE_BLOCK
         return "apart" if self.workload.sampling or is_large else "joined"
 
     def evaluate(

@@ -295,17 +295,6 @@ class Clustering:
         return state.iterate.cells
 
 
-AnySolver = Solver | Clustering
-
-
-def solver_for(
-    manifold: Manifold, settings: Settings, layout: Layout, extras: Extras, labels: bool = False
-) -> AnySolver:
-    if settings.clusters is None:
-        return Solver(manifold, settings, layout, extras)
-    return Clustering(manifold, settings, layout, extras, labels)
-
-
 def _refuse_the_impossible(settings: Settings, layout: Layout) -> None:
     if layout.n_groups is not None:
         raise InputError("solver.clusters finds its own groups. Leave out data.group_by.")

@@ -4,10 +4,10 @@ The estimate y and the curves from all rows move together. Each step
 
 1. shifts the kept curves by Δy, and relaxes them by GEORCE steps (`geodesic/kernel.py`);
 2. adds up W, V and the energy, with their errors against a finer rule;
-3. accepts y or backtracks, and takes the next Δy = W⁻¹V (`descent/step.py`).
+3. accepts y or backtracks, and takes the next step, from Δy = W⁻¹V (`descent/step.py`).
 
 Several candidates, be they starts or groups, descend side by side. In closed form there are no
-curves to keep, and the same loop is Karcher's iteration.
+curves to keep, and the same loop serves the groups and medians that `newton.py` does not take.
 """
 
 from dataclasses import dataclass

@@ -60,7 +60,8 @@ class Average(NamedTuple):
     @classmethod
     def empty(cls, sums: Sums) -> "Average":
         vector = np.zeros_like(sums.V[0])
-        return cls(vector, 0 * sums.W[0], vector, 0, vector, 0, 0, 0, 0, 0, 0, 0, np.inf, 0)
+        zeros = cls._make([0] * len(cls._fields))
+        return zeros._replace(z=vector, W=0 * sums.W[0], V=vector, center=vector, error=np.inf)
 
     @property
     def energy_at_z(self) -> float:

@@ -23,9 +23,9 @@ from georce.solver.state import State, Turn
 MOST_STEPS = 32
 # A survey that takes more steps than this is on a plateau, and leaves the rest to the finish.
 MOST_SURVEY_STEPS = 64
-# Kept curves are never shorter than the shortest, so each descent lowers a bound on the objective,
-# and a search at its end lowers the bound again. The mean is found when a search leaves it where
-# it is. Rugged winds get there in under this many.
+# Kept curves are never shorter than the shortest, so each descent lowers an upper bound on the
+# objective, and a search for shorter routes at its end lowers it again. The mean is found when a
+# search leaves it where it is. Rugged winds get there in under this many.
 MOST_SEARCHES = 24
 # A search within this many tolerances of a point counts as one at the point.
 NEAR = 10
@@ -61,9 +61,17 @@ def descend(problem: Problem, state: State) -> Turn:
     goal, candidates = problem.goal(state.survey), state.candidates
     if problem.in_memory(state.sample):
         selection, batches = problem.rows(state.sample)
-        geodesics = problem.geodesics(0, in_memory=True, rough=state.survey)
-        given = candidates, state.curves, searching(problem, state), _steps(problem, state)
-        query = Descend(selection, goal.objective, geodesics, goal.tol, goal.survey, *given)
+        query = Descend(
+            selection=selection,
+            objective=goal.objective,
+            geodesics=problem.geodesics(0, in_memory=True, rough=state.survey),
+            tol=goal.tol,
+            survey=goal.survey,
+            candidates=candidates,
+            curves=state.curves,
+            searching=searching(problem, state),
+            steps=_steps(problem, state),
+        )
         return after_steps(problem, state, (yield Round(query, batches)))
     movers = records.take(candidates, chosen := error.moving(goal, candidates))
     found = yield evaluation(problem, problem.schedule.everything, movers, movers.accuracy.min())

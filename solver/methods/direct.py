@@ -14,7 +14,7 @@ import numpy as np
 from georce.geometry.frechet import Expansion, FrechetFunction
 from georce.geometry.manifold import Manifold
 from georce.solver import points
-from georce.solver.geodesic.choice import geodesics_for
+from georce.solver.geodesic.choice import geodesics_for, uses_closed_form
 from georce.solver.geodesic.formula import Formula, function_of
 from georce.solver.geodesic.source import Workload
 from georce.solver.methods import newton
@@ -28,13 +28,13 @@ Read = Callable[[int, int], tuple[np.ndarray, np.ndarray | None, np.ndarray | No
 """The rows, weights and groups of some blocks: from the first, and how many."""
 
 # Numbers taken at once: few enough for the cache, and enough to hide NumPy's cost for a call.
-CACHED_NUMBERS = 2**16
+NUMBERS_AT_ONCE = 2**16
 # A sample holds no more numbers than this.
 SAMPLE_NUMBERS = 2**20
 # A group is solved alone if a pass over it takes this long: then the passes saved repay the calls.
 GROUP_SECONDS = 1e-4
 # Up to this many coordinates, the whole Hessian costs less than the further pass that it saves.
-LARGEST_HESSIAN = 8
+LARGEST_EXACT_HESSIAN = 8
 
 EPSILON = float(np.finfo(float).eps)
 
@@ -51,7 +51,7 @@ class Mean(NamedTuple):
 
 def suits(manifold: Manifold, settings: Settings, layout: Layout, extras: Extras) -> bool:
     is_plain = settings.statistic == "mean" and settings.precision == "float64"
-    is_plain &= settings.method in ("auto", "full") and settings.geodesics != "georce"
+    is_plain &= settings.method in ("auto", "full") and uses_closed_form(manifold, settings)
     is_plain &= settings.clusters is settings.init is settings.batch_size is None
     if not (is_plain and manifold.closed_form) or extras.pga or extras.confidence:
         return False
@@ -113,7 +113,7 @@ def _of_few(
 def _of_many(manifold: Manifold, settings: Settings, layout: Layout, read: Read) -> Mean | None:
     """From the estimate among the blocks' own estimates, if a sample shows a proof to be likely."""
     width, masses = manifold.coordinates.width, layout.block_weights
-    at_once = max(1, CACHED_NUMBERS // (layout.block_rows * width))
+    at_once = max(1, NUMBERS_AT_ONCE // (layout.block_rows * width))
     firsts = np.arange(0, len(masses), at_once)
     shares = np.add.reduceat(masses, firsts) / masses.sum()
     firsts, shares = firsts[shares > 0].tolist(), shares[shares > 0]
@@ -170,7 +170,7 @@ class _Sum(Expansion):
     def __init__(self, function: Blockwise, center: np.ndarray) -> None:
         self.manifold, self._sampled = function.manifold, function.sample.at(center)
         self.straight, size = self._sampled.straight, len(self._sampled.V)
-        self.has_exact_hessian = size <= LARGEST_HESSIAN
+        self.has_exact_hessian = size <= LARGEST_EXACT_HESSIAN
         self.V, self.reach, numbers = np.zeros(size), 0.0, np.zeros(4)
         axes = np.eye(size * self.has_exact_hessian)
         self._matrix = 0 * axes

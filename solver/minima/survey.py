@@ -60,6 +60,7 @@ def _counted(state: State) -> Candidates:
 
 
 def _with_only(state: State, kept: Candidates) -> State | None:
+    """None if nothing has changed: no candidate was dropped, and no count of minima rose."""
     if np.array_equal(kept.search.minima, state.candidates.search.minima):
         return None
     return replace(state, candidates=kept, curves=state.curves and state.curves.only(kept.serial))
