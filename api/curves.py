@@ -14,12 +14,12 @@ import numpy as np
 
 from georce.arguments import as_space, pick
 from georce.errors import GeorceError, InputError
-from georce.geometry.complex_parts import as_complex, as_parts
+from georce.geometry.complex_parts import as_complex
 from georce.geometry.coordinates import refuse
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
-from georce.solver import points
-from georce.solver.geodesic import shooting
+from georce.point_sets import fitted, of_one_kind
+from georce.solver import points, shooting
 from georce.solver.geodesic.choice import logarithms, uses_closed_form
 from georce.solver.geodesic.eager import Eager
 from georce.solver.geodesic.source import Workload
@@ -62,10 +62,11 @@ def distance(
     """The length of the shortest geodesic from `a` to `b`, to a relative error of `tol`."""
     pairs = _pairs(space, a, b, "b")
     centers = points.decode(pairs.geometry, pairs.a)
-    found = logarithms(pairs.geometry, centers, pairs.b, _tolerances(pairs, tol, geodesics))
+    tolerances = _tolerances(pairs, tol, geodesics)
+    found = logarithms(pairs.geometry, centers, pairs.b, tolerances)
     # At a geodesic, the length's error is of second order in the curve's.
     settled = (found.error**2 <= tol * found.energy) & (found.energy_error <= tol * found.energy)
-    _require(pairs, centers, found, settled)
+    _require(pairs, centers, found, settled, tolerances)
     return np.sqrt(found.energy).reshape(pairs.batch)[()]
 
 
@@ -75,8 +76,9 @@ def log(
     """The velocity at `a` of the shortest geodesic that reaches `b` at time 1."""
     pairs = _pairs(space, a, b, "b")
     centers = points.decode(pairs.geometry, pairs.a)
-    found = logarithms(pairs.geometry, centers, pairs.b, _tolerances(pairs, tol, geodesics))
-    _require(pairs, centers, found, found.within(tol))
+    tolerances = _tolerances(pairs, tol, geodesics)
+    found = logarithms(pairs.geometry, centers, pairs.b, tolerances)
+    _require(pairs, centers, found, found.within(tol), tolerances)
     refuse(pairs.geometry.coordinates.log_faults(pairs.a, pairs.b), "Pair {} of a and b".format)
     steps = shooting.velocities(pairs.geometry, centers, found.V)
     return pairs.shaped(points.to_tangent(pairs.geometry, pairs.a, steps))
@@ -125,12 +127,15 @@ def geodesic(
     found, paths = Eager(geometry, tolerances, Workload(len(centers))).trace(
         centers, pairs.b, 1 - when
     )
-    _require(pairs, centers, found, found.within(tol))
+    _require(pairs, centers, found, found.within(tol), tolerances)
     return pairs.shaped(paths)
 
 
-def _require(pairs: Pairs, centers: np.ndarray, found: Terms, good: np.ndarray) -> None:
-    """Ends that only rounding sets apart have no relative error to meet."""
+def _require(
+    pairs: Pairs, centers: np.ndarray, found: Terms, good: np.ndarray, asked: Tolerances
+) -> None:
+    """A formula is as exact as its rows allow. Ends within rounding meet any `tol`."""
+    good = np.isfinite(found.energy) if asked.closed_form else good
     if not good.all():
         good = good | (np.sqrt(found.energy) <= points.resolution(pairs.geometry, centers))
     pairs.require(good, "was not found to the tolerance")
@@ -151,15 +156,12 @@ def _pairs(space: Space | str, a: Any, other: Any, name: str) -> Pairs:
     expect, read = expectation_of(space), read_tangents if name == "v" else read_batch
     first = read_batch(a, "a", expect)
     second = matched(first, read(other, name, expect))
+    first, second = of_one_kind(space, first, second)
     a, other = first.values, second.values
-    if space.name == "spd" and (first.is_complex or second.is_complex):
-        a, other = (
-            values if batch.is_complex else as_parts(values + 0j)
-            for values, batch in ((a, first), (other, second))
-        )
-        shape = a.shape[-3:]
-    else:
-        shape = space.point_shape(a.shape, other.shape)
+    is_hermitian = space.name == "spd" and first.is_complex
+    shape = a.shape[-3:] if is_hermitian else space.point_shape(a.shape, other.shape)
+    space = fitted(space, shape, a, *[other] * (name != "v"))
+    expect = expectation_of(space)
     geometry = space.bind(shape)
     if hasattr(geometry, "forward"):
         geometry = replace(geometry, forward=True)  # type: ignore[call-arg]
@@ -171,8 +173,8 @@ def _pairs(space: Space | str, a: Any, other: Any, name: str) -> Pairs:
         raise InputError(
             f"a has shape {a.shape} and {name} {other.shape}, which do not match."
         ) from None
-    first._replace(values=a).rows(shape, expect)
-    second._replace(values=other).rows(shape, Expectation() if name == "v" else expect)
+    first.rows(shape, expect)
+    second.rows(shape, Expectation() if name == "v" else expect)
     a, other = (
         np.broadcast_to(each, batch + shape).reshape(-1, prod(shape)) for each in (a, other)
     )

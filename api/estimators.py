@@ -7,6 +7,7 @@ does not converge, or whose mean is not unique, gives a `ConvergenceWarning` wit
 
 import warnings
 from dataclasses import fields, replace
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -16,11 +17,11 @@ from georce.errors import GeorceError, InputError
 from georce.geometry.complex_parts import as_complex, as_parts
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
-from georce.means import frechet_mean, solve
+from georce.means import fitted_mean, solve
 from georce.pipeline.result import MINIMA, STATUSES, Group, Result
 from georce.point_sets import PointSet, not_found, point_set, squared_distances
-from georce.solver import points
-from georce.solver.geodesic import pairwise, shooting, tangents
+from georce.solver import points, shooting
+from georce.solver.geodesic import pairwise, tangents
 from georce.solver.geodesic.choice import uses_closed_form
 from georce.solver.results.statistics import principal_directions
 from georce.solver.settings import Extras, Settings
@@ -48,26 +49,58 @@ except ImportError as error:
         f"({error}). Install it with: pip install 'georce-fm[sklearn]'"
     ) from None
 
+# The largest dist² between two classes' means, over the temperature, is kept within these. Below
+# them probabilities differ only in their last digits, and above them they round to 0 and 1.
+CONTRASTS = 1e-3, 25
+
 
 class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     space: Space | str
     tol: float
+    _fitted: Space | None = None  # the space, where it depends on the points of the fit
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
         return tags
 
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """With `deep`, also the parameters of a space, such as `space__metric`."""
+        nested = self.space.given if deep and isinstance(self.space, Space) else {}
+        plain = {key: value for key, value in nested.items() if isinstance(value, str | Real)}
+        return super().get_params(deep) | {f"space__{key}": each for key, each in plain.items()}
+
+    def set_params(self, **parameters: Any) -> Self:
+        """`space__metric` and its kin make a new space, since others may share the old one."""
+        nested = {key: parameters.pop(key) for key in list(parameters) if key.startswith("space__")}
+        super().set_params(**parameters)
+        if nested:
+            changes = {key.removeprefix("space__"): value for key, value in nested.items()}
+            self.space = as_space(self.space).changed(**changes)
+        return self
+
     def _validated(self, X: Any, reset: bool) -> Any:
         """A frame stays one, since the names of its columns may say which is which."""
-        if isinstance(X, np.ndarray) and X.dtype.kind == "c" and as_space(self.space).takes_complex:
-            X = as_parts(X)  # scikit-learn takes no complex numbers
+        if isinstance(X, np.ndarray) and as_space(self.space).takes_complex:
+            are_real = not reset and len(self._point_shape) == X.ndim == 3  # beside Hermitian ones
+            if X.dtype.kind == "c" or are_real:
+                X = as_parts(X + 0j)  # scikit-learn takes no complex numbers
         options = {"allow_nd": True, "ensure_all_finite": False, "dtype": [np.float64, np.float32]}
         array = validate_data(self, X, reset=reset, **options)
         return X if hasattr(self, "feature_names_in_") and hasattr(X, "columns") else array
 
     def _solve(self, X: Any, weights: Any, **options: Any) -> Result:
-        return frechet_mean(X, self.space, weights, self.tol, **options)
+        space, result = fitted_mean(X, as_space(self.space), weights, self.tol, None, options)
+        self._remember(space)
+        return result
+
+    def _remember(self, space: Space) -> None:
+        """Where singular rows are points, new ones need not lie in the range of the fit's."""
+        self._fitted = space if space.within and not space.takes_singular else None
+
+    @property
+    def _space(self) -> Space:
+        return self._fitted or as_space(self.space)
 
     def _keep(self, result: Result) -> np.ndarray:
         """The means of `result`, with a warning unless they can be trusted."""
@@ -82,15 +115,14 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     @property
     def _geometry(self) -> Manifold:
-        return as_space(self.space).bind(self._point_shape)
+        return self._space.bind(self._point_shape)
 
     @property
     def _settings(self) -> Settings:
         return pick(Settings, {"tol": self.tol})
 
     def _points(self, X: Any) -> PointSet:
-        space = as_space(self.space)
-        return point_set(space, read_batch(X, "X", expectation_of(space)))
+        return point_set(self._space, read_batch(X, "X", expectation_of(self._space)))
 
     def _rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -182,8 +214,11 @@ class NearestMean(ClassifierMixin, _Estimator):
     """Gives a point the class whose Fréchet mean is nearest: the minimum distance to mean rule.
 
     After `fit`: `classes_`, their `means_`, and `result_`, which has a group for each.
-    A class whose points all have weight 0 is left out.
+    A class whose points all have weight 0 is left out. `temperature_` is 1, unless the
+    points' units would make every probability nearly equal, or nearly 0 or 1.
     """
+
+    temperature_ = 1.0
 
     def __init__(self, space: Space | str, *, tol: float = 1e-6) -> None:
         self.space, self.tol = space, tol
@@ -197,16 +232,23 @@ class NearestMean(ClassifierMixin, _Estimator):
             raise InputError(f"X has {len(X)} points, but y has {len(y)} labels.")
         weights = _weights(sample_weight, len(X))
         self.classes_ = np.unique(y if weights is None else y[weights > 0])
-        space = as_space(self.space)
-        geometry, rows = self._points(X)
-        checked, results = rows.reshape(len(rows), *geometry.coordinates.shape), []
+        batch, results = read_batch(X, "X", expectation_of(as_space(self.space))), []
+        space = as_space(self.space).fitted_to(batch.values)
+        if space.within and space.takes_singular and not space.holds(batch.values.sum(axis=0)):
+            space = as_space(self.space)
+        self._remember(space)
+        geometry, rows = point_set(space, batch)
+        checked = rows.reshape(len(rows), *geometry.coordinates.shape)
         for label in self.classes_:
             own = None if weights is None else weights[y == label]
             source = open_data(checked[y == label], ReadOptions(missing=()), Expectation(), own)
-            source.checked = True
+            source.checked, source.notes = True, space.notes
             results.append(solve(source, space, self._settings, Extras()))
         self.means_ = self._keep(_as_groups(results, list(map(str, self.classes_))))
         self._n_features_out = len(self.classes_)
+        means = as_parts(self.means_).reshape(len(self.means_), -1)
+        farthest = self._squares(self.means_, means).max()
+        self.temperature_ = float(farthest / np.clip(farthest, *CONTRASTS)) or 1.0
         return self
 
     def transform(self, X: Any) -> np.ndarray:
@@ -218,8 +260,8 @@ class NearestMean(ClassifierMixin, _Estimator):
         return self.classes_[nearest]
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The softmax of −dist². It ranks the classes, and is not calibrated."""
-        squares = self._to_means(X)
+        """The softmax of −dist²/`temperature_`. It ranks the classes, and is not calibrated."""
+        squares = self._to_means(X) / self.temperature_
         odds = np.exp(squares.min(axis=1, keepdims=True) - squares)
         return odds / odds.sum(axis=1, keepdims=True)
 
@@ -232,8 +274,9 @@ class KMeans(ClusterMixin, _Estimator):
     """Centres that locally minimise Σ w min dist², each the Fréchet mean of its cluster.
 
     It is `frechet_mean(..., clusters=n_clusters)`, and keeps the lowest of `n_init` seedings by
-    k-means‖. `init` gives the first centres instead. If the points hold fewer distinct ones than
-    `n_clusters`, there is a cluster for each, and a warning.
+    k-means‖. `init="k-means++"` means that too, and `n_init="auto"` is 1. An array as `init` gives
+    the first centres instead. If the points hold fewer distinct ones than `n_clusters`, there is a
+    cluster for each, and a warning.
 
     After `fit`: `cluster_centers_`, `labels_`, `inertia_`, `n_iter_` and `result_`.
     """
@@ -245,7 +288,7 @@ class KMeans(ClusterMixin, _Estimator):
         random_state: Any = None,
         *,
         init: Any = None,
-        n_init: int = 1,
+        n_init: int | str = 1,
         max_iter: int = 200,
         tol: float = 1e-6,
     ) -> None:
@@ -253,15 +296,18 @@ class KMeans(ClusterMixin, _Estimator):
         self.init, self.n_init, self.max_iter, self.tol = init, n_init, max_iter, tol
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        count, tries = _count("n_clusters", self.n_clusters), _count("n_init", self.n_init)
-        options = {"clusters": count, "init": self.init}
+        count = _count("n_clusters", self.n_clusters)
+        tries = 1 if self.n_init == "auto" else _count("n_init", self.n_init)
+        if isinstance(self.init, str) and self.init != "k-means++":
+            raise InputError(f"init must be 'k-means++' or the first centres, not {self.init!r}.")
+        options = {"clusters": count, "init": None if isinstance(self.init, str) else self.init}
         options["max_rounds"] = _count("max_iter", self.max_iter)
         X = self._validated(X, reset=True)
         weights = _weights(sample_weight, len(X))
         seeds = check_random_state(self.random_state).randint(2**31 - 1, size=tries).tolist()
         results = [
             self._solve(X, weights, seed=seed, **options)
-            for seed in (seeds if self.init is None else seeds[:1])
+            for seed in (seeds if options["init"] is None else seeds[:1])
         ]
         result = min(results, key=lambda each: np.nan_to_num(each.clusters["variance"], nan=np.inf))
         self.cluster_centers_, self.n_iter_ = self._keep(result), result.rounds

@@ -15,11 +15,11 @@ from georce.pipeline.result import Result
 from georce.solver.methods import direct
 from georce.solver.settings import Extras, Settings
 from georce.solver.solvers import solver_for
-from georce.storage.expectation import expectation_of
-from georce.storage.opening import open_data
+from georce.storage.expectation import open_for
+from georce.storage.opening import open_data, warn_caller
 from georce.storage.options import ReadOptions
 from georce.storage.readers.array_source import ArraySource
-from georce.storage.source import Source
+from georce.storage.source import WARNING, Source
 from georce.workers.batch import WorkerSpec, layout_of
 from georce.workers.pool import LocalPool
 
@@ -45,17 +45,27 @@ def frechet_mean(
 
     Always check the result's `status`. Bad input raises `InputError`.
     """
-    space = as_space(space)
+    return fitted_mean(points, as_space(space), weights, tol, groups, options)[1]
+
+
+def fitted_mean(
+    points: Any, space: Space, weights: Any, tol: float, groups: Any, options: dict[str, Any]
+) -> tuple[Space, Result]:
+    """`frechet_mean`, after the space as it was fitted to the points."""
     refuse_unknown(options, Settings, ReadOptions, Extras)
     if options.get("per_point"):
         raise InputError("per_point writes a store, so it needs georce.run. Or use georce.log.")
-    source = open_data(points, pick(ReadOptions, options), expectation_of(space), weights, groups)
+    reading = pick(ReadOptions, options)
+    space, source = open_for(
+        space, lambda expect: open_data(points, reading, expect, weights, groups)
+    )
     if isinstance(options.get("init"), Result):
         labels = source.group_labels
         if options.get("clusters"):
             labels = [group.label for group in options["init"].groups or ()]
         options["init"] = _means_of(options["init"], labels)
-    return solve(source, space, pick(Settings, options | {"tol": tol}), pick(Extras, options))
+    settings = pick(Settings, options | {"tol": tol})
+    return space, solve(source, space, settings, pick(Extras, options))
 
 
 def solve(source: Source, space: Space, settings: Settings, extras: Extras) -> Result:
@@ -70,6 +80,7 @@ def solve(source: Source, space: Space, settings: Settings, extras: Extras) -> R
         solver = solver_for(manifold, settings, layout, extras)
         with closing(LocalPool(WorkerSpec(space, source, settings.precision))) as pool:
             solution = solver.solution(coordinate(solver, pool, Position(solver.start())))
+    warn_caller([WARNING + each for each in solution.notes])
     return Result.from_solution(solution, source, space, settings.statistic)
 
 
@@ -130,7 +141,9 @@ def pga(
         raise InputError("pga takes no groups. Use frechet_mean(..., groups=..., pga=True).")
     if n_components is not None and n_components < 1:
         raise InputError(f"n_components must be at least 1, not {n_components}.")
-    result = frechet_mean(points, space, weights, **options | {"pga": n_components or 2**31})
+    options |= {"pga": n_components or 2**31}
+    tol, groups = options.pop("tol", 1e-6), options.pop("groups", None)
+    space, result = fitted_mean(points, space, weights, tol, groups, options)
     if result.pga is None or result.mean is None:
         raise GeorceError(f"There are no principal geodesics. {result.reason}")
     return PrincipalGeodesics(result.mean, **result.pga, result=result, space=space)

@@ -7,6 +7,7 @@ import numpy as np
 
 from georce.arguments import as_space, pick
 from georce.errors import GeorceError, InputError
+from georce.geometry.complex_parts import as_parts
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.solver.geodesic import pairwise
@@ -19,6 +20,27 @@ from georce.storage.expectation import expectation_of
 class PointSet(NamedTuple):
     geometry: Manifold
     rows: np.ndarray  # (n, width)
+
+
+def of_one_kind(space: Space, *batches: Batch) -> list[Batch]:
+    """Beside Hermitian matrices, real ones are complex too."""
+    if space.name != "spd" or not any(each.is_complex for each in batches):
+        return list(batches)
+    return [
+        each
+        if each.is_complex
+        else each._replace(values=as_parts(each.values + 0j), is_complex=True)
+        for each in batches
+    ]
+
+
+def fitted(space: Space, shape: tuple[int, ...], *arrays: np.ndarray) -> Space:
+    """The space fitted to the first points of each array, unless it takes any as they are."""
+    if not space.witnesses or space.takes_singular or not shape:
+        return space
+    alike = (each for each in arrays if each.shape[each.ndim - len(shape) :] == shape)
+    count = space.witnesses // len(arrays)
+    return space.fitted_to(np.concatenate([each.reshape(-1, *shape)[:count] for each in alike]))
 
 
 def point_set(space: Space, batch: Batch) -> PointSet:
@@ -40,16 +62,19 @@ def pairwise_distances(
     The work is done in blocks, so it needs little memory beside the points and the result.
     """
     space, settings = as_space(space), pick(Settings, {"tol": tol, "geodesics": geodesics})
-    first, others = read_batch(a, "a", expectation_of(space)), None
-    geometry, rows = point_set(space, first)
+    batches = [read_batch(a, "a", expectation_of(space))]
     if b is not None:
-        second = matched(first, read_batch(b, "b", expectation_of(space)))
-        if second.values.shape[1:] != first.values.shape[1:]:
-            raise InputError(
-                f"The points of a have shape {first.values.shape[1:]} and those of b "
-                f"{second.values.shape[1:]}, which do not match. Each has a point in each row."
-            )
-        others = point_set(space, second).rows
+        batches.append(matched(batches[0], read_batch(b, "b", expectation_of(space))))
+    batches = of_one_kind(space, *batches)
+    shape, other = (each.values.shape[1:] for each in (batches[0], batches[-1]))
+    space = fitted(space, shape, *(each.values for each in batches))
+    geometry, rows = point_set(space, batches[0])
+    if other != shape:
+        raise InputError(
+            f"The points of a have shape {shape} and those of b {other}, which do not match. "
+            "Each has a point in each row."
+        )
+    others = None if b is None else point_set(space, batches[1]).rows
     if hasattr(geometry, "forward"):
         geometry = replace(geometry, forward=True)  # type: ignore[call-arg]
     squares = squared_distances(geometry, rows, others, settings, ("a", "a" if b is None else "b"))

@@ -10,6 +10,11 @@ def as_complex(parts: np.ndarray) -> np.ndarray:
     return parts[..., 0] + 1j * parts[..., 1]
 
 
+def as_real(matrix: np.ndarray) -> np.ndarray:
+    """With the block [[a, −b], [b, a]] for each entry a + ib, which multiplies as that does."""
+    return np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, -1], [1, 0]])
+
+
 def from_json(value: Any) -> np.ndarray:
     """Nested lists of numbers, or {"real": ..., "imag": ...}, or a list of those."""
     if isinstance(value, Mapping) and value.keys() == {"real", "imag"}:

@@ -43,6 +43,10 @@ class Coordinates:
     def encode(self, point: Array) -> Array:
         return point
 
+    def rounding(self, row: Array) -> Array | float:
+        """The distance by which `decode` may err, beyond the rounding of the point itself."""
+        return 0.0
+
     def faults(self, rows: np.ndarray) -> Faults:
         """Which finite rows, of shape (n, width), are off the manifold, and why."""
         return []

@@ -4,7 +4,7 @@ Newton's method needs its gradient and Hessian. These classes get them from any 
 whose sums can be had more cheaply than its logarithms has subclasses.
 """
 
-from functools import cached_property, reduce
+from functools import cached_property
 from math import inf, pi, sqrt
 from typing import Any
 
@@ -33,6 +33,12 @@ class FrechetFunction:
     @cached_property
     def points(self) -> np.ndarray:
         return self.manifold.coordinates.decode(columns_of(self.rows))
+
+    @cached_property
+    def rounding(self) -> float:
+        """What reading the rows adds to the error of V, beside `Expansion.rounding`."""
+        found = self.manifold.rounding(self.rows.T.astype(float, copy=False))
+        return found if isinstance(found, float) else float(found @ self.weights)
 
     def start(self) -> np.ndarray:
         """A cheap estimate of the mean: the average in the chart at the heaviest row."""
@@ -84,7 +90,7 @@ class Expansion:
             self.anchor, function.points
         )
         self.distances, self.V = linalg.norm(self.logs), self.logs @ self.weights
-        self.rounding = float((rounding * self.weights).sum())
+        self.rounding = float((rounding * self.weights).sum()) + function.rounding
 
     @cached_property
     def energy(self) -> float:
@@ -156,7 +162,7 @@ class Expansion:
         return np.array([self.in_frame(each) for each in products])
 
 
-def convexity(manifold: Manifold, squares: Array, logs: Array = None) -> Array:
+def convexity(manifold: Manifold, squares: Array) -> Array:
     """A lower bound on x cot x, for x = √κ·dist in a CAT(κ) space; huge and negative if not one.
 
     Let m be its weighted average at a centre. By comparison with the sphere, on which arccos² is
@@ -165,11 +171,8 @@ def convexity(manifold: Manifold, squares: Array, logs: Array = None) -> Array:
         variance ≥ (that at the centre) + 2m(1 − cos r)/κ − 2|V| sin r/√κ.
 
     So if m > 0, the global mean is within 2|V|/m. The bound is the series 1 − Σ 2x²/(k²π² − x²),
-    with x = π in the denominators after the first. A product has the least of its factors' bounds.
+    with x = π in the denominators after the first.
     """
-    if logs is not None and (parts := manifold.factor_logs(logs)):
-        bounds = (convexity(factor, (log * log).sum(axis=0), log) for factor, log in parts)
-        return reduce(xp.minimum, bounds)
     kappa = manifold.facts.model_curvature
     if kappa is None or kappa == np.inf:
         return xp.full_like(squares, -(np.finfo(squares.dtype).max ** 0.5))

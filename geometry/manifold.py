@@ -90,10 +90,6 @@ class Manifold:
         """A quotient whose charts hold fitted copies of its points has none."""
         return Reference(self, self.coordinates)
 
-    def factor_logs(self, log: Array) -> list[tuple["Manifold", Array]]:
-        """If the space is a product, each factor with its own part of a logarithm."""
-        return []
-
     # The metric.
 
     def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
@@ -161,6 +157,10 @@ class Manifold:
         """A length that, times the machine epsilon, is the rounding error of a centre."""
         anchor = self.anchor(center)
         return linalg.root(self.lagrangian(anchor, self.origin(anchor), xp.abs(center)))
+
+    def rounding(self, row: Array) -> Array | float:
+        """How far from a row its point may be, where reading it is ill-conditioned."""
+        return self.coordinates.rounding(row)
 
     def faults(self, rows: np.ndarray) -> Faults:
         """Which finite rows, of shape (n, width), cannot be used, and why."""

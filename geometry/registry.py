@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from functools import partial
 from math import prod
 from typing import Any, NamedTuple
@@ -23,18 +24,13 @@ from georce.geometry.spaces.composite.product import product
 from georce.geometry.spaces.composite.randers import randers
 from georce.geometry.spaces.distributions import fisher, fisher_gamma, simplex
 from georce.geometry.spaces.matrices import spd
+from georce.geometry.spaces.matrices.common_range import WITNESSES, CommonRange, common_range
 from georce.geometry.spaces.quotients import grassmann, shape
 from georce.geometry.spaces.rotations import crystal
 from georce.geometry.spaces.spheres import projective, sphere
 
 DEFAULT_SPEED = 1.5
-SPD_METRICS = (
-    "affine_invariant",
-    "log_euclidean",
-    "frobenius",
-    "bures_wasserstein",
-    "log_cholesky",
-)
+SPD_METRICS = tuple(spd.METRICS)
 # The coordinates that are known by their columns' names.
 ROLES = {
     "latlon": ("latitude", "longitude"),
@@ -172,6 +168,8 @@ class Factor(NamedTuple):
 class Space:
     """A manifold with its parameters and coordinates. `georce.manifold` makes one."""
 
+    within: CommonRange | None = None  # of the covariances that it is fitted to
+
     def __init__(self, name: str, parameters: dict[str, Any]) -> None:
         entry = _entry(name)
         checks.refuse_unknown(
@@ -252,10 +250,76 @@ class Space:
             geometry = _product(shape, self.factors, precision)
         else:
             coords = {"coords": self.coords} if self.coords else {}
-            geometry = self.entry.build(shape, **coords, **self._parameters)
+            within = {"within": self.within} if self.within else {}
+            geometry = self.entry.build(shape, **coords, **self._parameters, **within)
         if self._speed is None:
             return geometry
         return randers(geometry, self._functions.get("wind"), self._speed, forward, precision)
+
+    @property
+    def witnesses(self) -> int:
+        """How many points `fitted_to` wants to see; 0 if they would change nothing."""
+        is_open = self.name == "spd" and self._speed is None and self.within is None
+        return WITNESSES * is_open
+
+    @property
+    def takes_singular(self) -> bool:
+        return self.parameter("metric") in spd.TAKE_SINGULAR
+
+    def fitted_to(self, points: np.ndarray) -> "Space":
+        """For covariances (n, *point_shape) that lack directions, the space of their range."""
+        if not self.witnesses:
+            return self
+        self.bind(points.shape[1:])  # refuses a wrong shape
+        points = points[np.isfinite(points).all(axis=tuple(range(1, points.ndim)))][:WITNESSES]
+        is_isometric = self.parameter("metric") != "affine_invariant"
+        with np.errstate(all="ignore"):
+            within = len(points) and common_range(spd.as_written(points, self.coords), is_isometric)
+        if not within:
+            return self
+        fitted = copy(self)
+        fitted.within = within
+        return fitted
+
+    def holds(self, total: np.ndarray) -> bool:
+        """Whether points with this sum all lie in the range that the space is fitted to."""
+        assert self.within is not None
+        outside = self.within.parts(spd.as_written(total[None], self.coords))[1]
+        return bool(outside <= self.within.noise)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the fit has decided."""
+        if not (self.within and (lacking := self.within.lacking)):
+            return []
+        same = "the same direction" if lacking == 1 else f"the same {lacking} directions"
+        return [
+            f"The matrices all lack {same}, as after an average reference or ICA. They are "
+            f"averaged in their common range, so the mean has rank {self.within.rank} too."
+        ]
+
+    def changed(self, **changes: Any) -> "Space":
+        """The same manifold with other values for some of its parameters."""
+        given = self.given
+        is_same = all(key in given and given[key] is value for key, value in changes.items())
+        return self if is_same else Space(self.name, given | changes)
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The parameters from which `manifold` makes this space again."""
+        given = {"coords": self.coords, "direction": self.direction, **self._parameters}
+        for key, each in self._functions.items():
+            given |= {} if key == "wind" else {key: each.function, "weights": each.weights}
+        if self.factors:
+            given["factors"] = [
+                {"name": each.space.name, "columns": each.columns, "scale": each.scale}
+                | each.space.given
+                for each in self.factors
+            ]
+        if self._speed is not None:
+            field = self._functions["wind"].function if "wind" in self._functions else "paper"
+            given["wind"] = {"field": field, "speed": self._speed}
+        return given
 
     def point_shape(self, *shapes: tuple[int, ...]) -> tuple[int, ...]:
         """The trailing axes that are one point, in arrays of these shapes with any batch before."""

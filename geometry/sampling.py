@@ -74,8 +74,9 @@ def _scattered(
 
 def _positive_definite(space: Space, shape: tuple[int, ...]) -> Manifold:
     """Steps under these two metrics could leave the cone."""
-    may_leave = space.parameter("metric") in ("frobenius", "bures_wasserstein")
-    return spd.spd(shape, space.coords, "affine_invariant") if may_leave else space.bind(shape)
+    if space.takes_singular:
+        return spd.spd(shape, space.coords, "affine_invariant")
+    return space.bind(shape)
 
 
 def _identity_matrix(geometry: Any) -> np.ndarray:

@@ -12,6 +12,8 @@ import numpy as np
 
 from georce.errors import InputError, require_known_format
 from georce.geometry import complex_parts
+from georce.solver.protocol import MINIMA, STATUSES
+from georce.storage.source import WARNING
 
 if TYPE_CHECKING:
     from georce.geometry.registry import Space
@@ -19,10 +21,6 @@ if TYPE_CHECKING:
     from georce.storage.source import Source
 
 FORMAT_VERSION = 1
-
-# Best first. A mean that is one of several is still a mean; an unconverged one may be anywhere.
-STATUSES: tuple[Status, ...] = ("converged", "not_unique", "not_converged")
-MINIMA: tuple[Minimum, ...] = ("proved", "searched", "local")
 
 # Details that read as None when they were not asked for.
 OPTIONAL_DETAILS = ("confidence", "pga", "outliers", "paper", "clusters")
@@ -118,7 +116,7 @@ class Result:
             manifold=space.name,
             coords=space.coords,
             columns=None if source.columns is None else tuple(source.columns),
-            notes=tuple(source.notes),
+            notes=(*source.notes, *(WARNING + each for each in solution.notes)),
             method=solution.method,
             geodesics=solution.geodesics,
             statistic=statistic,

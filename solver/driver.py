@@ -20,7 +20,7 @@ from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.objectives import Objective
 from georce.solver.geodesic.mesh import PANEL
 from georce.solver.methods import algorithm2, descent, hessian, newton, paper
-from georce.solver.minima import multistart, proof, survey
+from georce.solver.minima import hops, multistart, proof, survey
 from georce.solver.problem import PASSES, Problem
 from georce.solver.protocol import Layout, Progress, Round, Solution
 from georce.solver.results import moments, solution
@@ -60,7 +60,7 @@ AGENDA: tuple[Phase | Move, ...] = (
     # The error of those that are left. Then the survey ends, or neighbouring minima are tried.
     Phase("hessian", hessian.is_due, hessian.measure),
     survey.end,
-    multistart.hop,
+    Phase("hops", lambda *given: hops.due(*given).any(), hops.hop, needs_rounds=True),
 )
 OUTPUTS = (
     Phase("statistics", moments.are_due, moments.measure),
@@ -94,7 +94,7 @@ class Solver:
         # Without positive curvature there is one basin, and nothing to survey but a sample.
         sample = problem.schedule.sample
         is_curved = problem.manifold.facts.model_curvature != 0
-        return _next(problem, State("seed", nobody, sample, bool(sample) or is_curved))
+        return self._next(State("seed", nobody, sample, bool(sample) or is_curved))
 
     @_quietly
     def reopen(self, state: State) -> State:
@@ -103,7 +103,7 @@ class Solver:
             # Algorithm 2 goes on from its averages. Algorithm 1 keeps no curves, and starts again.
             kept = {"printed": state.printed, "rounds": state.rounds, "rows_read": state.rows_read}
             return replace(self.start(), **kept)
-        return _next(self.problem, replace(state, lanczos=None))
+        return self._next(replace(state, lanczos=None))
 
     def rewind_to_rows(self, state: State) -> State:
         """A finished `state`, before the pass that gives each row's output."""
@@ -122,7 +122,7 @@ class Solver:
         try:
             turn.send(answer)
         except StopIteration as end:
-            return _next(self.problem, end.value)
+            return self._next(end.value)
         raise AssertionError("a phase has one round")
 
     @_quietly
@@ -152,18 +152,21 @@ class Solver:
             numbers += paper.numbers_held(problem)
         return 500 * 2**20 + 8 * numbers
 
+    def _next(self, state: State) -> State:
+        """`state`, in the first phase that has work to do."""
+        problem = self.problem
+        for entry in AGENDA:
+            if not isinstance(entry, Phase):
+                if (changed := entry(problem, state)) is not None:
+                    return self._next(changed)
+            elif entry.is_due(problem, state):
+                if entry.run is None or (entry.needs_rounds and problem.is_out_of_rounds(state)):
+                    break
+                name = "survey" if entry.name == "finish" and state.survey else entry.name
+                # The answer may move, so what was measured there no longer holds.
+                return replace(state, phase=name, moments=None, hessian=None)
+        return self._next_output(state)
 
-def _next(problem: Problem, state: State) -> State:
-    """`state`, in the first phase that has work to do."""
-    for entry in AGENDA:
-        if not isinstance(entry, Phase):
-            if (changed := entry(problem, state)) is not None:
-                return _next(problem, changed)
-        elif entry.is_due(problem, state):
-            if entry.run is None or (entry.needs_rounds and problem.is_out_of_rounds(state)):
-                break
-            name = "survey" if entry.name == "finish" and state.survey else entry.name
-            # The answer may move, so what was measured there no longer holds.
-            return replace(state, phase=name, moments=None, hessian=None)
-    due = (phase.name for phase in OUTPUTS if phase.is_due(problem, state))
-    return replace(state, phase=next(due, "done"))
+    def _next_output(self, state: State) -> State:
+        due = (phase.name for phase in OUTPUTS if phase.is_due(self.problem, state))
+        return replace(state, phase=next(due, "done"))

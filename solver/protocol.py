@@ -17,6 +17,9 @@ Batch = tuple[int, ...]
 Status = Literal["converged", "not_converged", "not_unique"]
 Minimum = Literal["proved", "searched", "local"]
 Form = Literal["padded", "joined", "apart"]
+# Best first. A mean that is one of several is still a mean; an unconverged one may be anywhere.
+STATUSES: tuple[Status, ...] = ("converged", "not_unique", "not_converged")
+MINIMA: tuple[Minimum | None, ...] = ("proved", "searched", "local")
 
 CONVERGED = "The error estimate is within the tolerance."
 
@@ -104,4 +107,5 @@ class Solution:
     minima: list[Minimum | None]  # None for a group without weight
     details: dict[str, Any] = field(default_factory=dict)  # "confidence", "pga", "outliers", ...
     cluster_sizes: np.ndarray | None = None  # rows in each, if the groups are clusters
+    notes: tuple[str, ...] = ()  # warnings about the details
     remark: str = ""  # what must be said of the clusters as a whole

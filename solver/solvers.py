@@ -2,6 +2,7 @@
 
 from georce.geometry.manifold import Manifold
 from georce.solver.driver import Solver
+from georce.solver.factors import solver_of_means
 from georce.solver.kmeans.driver import Clustering
 from georce.solver.protocol import Layout
 from georce.solver.settings import Extras, Settings
@@ -13,5 +14,5 @@ def solver_for(
     manifold: Manifold, settings: Settings, layout: Layout, extras: Extras, labels: bool = False
 ) -> AnySolver:
     if settings.clusters is None:
-        return Solver(manifold, settings, layout, extras)
+        return solver_of_means(manifold, settings, layout, extras)
     return Clustering(manifold, settings, layout, extras, labels)

@@ -29,6 +29,7 @@ class State:
     readings: Reading | None = None  # for each step of the last round
     lanczos: np.ndarray | None = None  # (2, candidates, steps, dim): directions, and H times each
     hessian: np.ndarray | None = None  # at the answer, for its confidence region
+    factors: tuple["State", ...] | None = None  # of a product whose factors are solved apart
     # These belong to one phase each, whose module defines them.
     arcs: Any = None  # `circles.Arcs`, while a proof is under way
     average: Any = None  # `algorithm2.Average`

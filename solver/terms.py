@@ -45,6 +45,13 @@ class Terms(NamedTuple):
     error: Numbers  # of V
     energy_error: Numbers
 
+    def blurred(self, distance: Numbers) -> "Terms":
+        """With the errors that follow if each row is off by this distance."""
+        if isinstance(distance, float) and not distance:
+            return self
+        more = 2 * distance * self.energy**0.5
+        return self._replace(error=self.error + distance, energy_error=self.energy_error + more)
+
     def within(self, share: Numbers) -> Numbers:
         """Whether each error is at most this share of its curve's length."""
         return self.error <= share * self.energy**0.5

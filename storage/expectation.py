@@ -1,11 +1,12 @@
 """What the readers must know of a manifold: the names of its coordinates, and their unit."""
 
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
-from georce.storage.source import Expectation
+from georce.storage.source import Check, Expectation, Source
 
 # The two spellings of the aerospace convention. In other sequences, yaw may be about any axis.
 _ATTITUDES = {"xyz": ("roll", "pitch", "yaw"), "ZYX": ("yaw", "pitch", "roll")}
@@ -24,6 +25,19 @@ class Described(Protocol):
 
     @property
     def factors(self) -> Sequence[Any]: ...
+
+    @property
+    def witnesses(self) -> int: ...
+
+    @property
+    def takes_singular(self) -> bool: ...
+
+    @property
+    def notes(self) -> list[str]: ...
+
+    def fitted_to(self, points: np.ndarray) -> Self: ...
+
+    def holds(self, total: np.ndarray) -> bool: ...
 
     def check(self, points: np.ndarray) -> list[tuple[np.ndarray, str]]: ...
 
@@ -65,4 +79,27 @@ def expectation_of(space: Described) -> Expectation:
         factors=tuple((each.columns, expectation_of(each.space)) for each in space.factors),
         misreading=space.misreading,
         may_hide_misreading=space.may_hide_misreading,
+        fit=(lambda points: space.fitted_to(points).check) if space.witnesses else None,
+        witnesses=space.witnesses,
     )
+
+
+Space = TypeVar("Space", bound=Described)
+
+
+def open_for(space: Space, opener: Callable[[Expectation], Source]) -> tuple[Space, Source]:
+    """The source that `opener` makes for `space`, and the space as it is fitted to those rows."""
+    expect, fitted = expectation_of(space), space
+
+    def fit(points: np.ndarray) -> Check:
+        nonlocal fitted
+        fitted = space.fitted_to(points)
+        return fitted.check
+
+    source = opener(replace(expect, fit=expect.fit and fit))
+    # Where singular rows are points, the later ones need not lie in the range of the first.
+    if fitted is not space and space.takes_singular:
+        total = source.block_sums.sum(axis=0).reshape(source.point_shape)
+        fitted = fitted if fitted.holds(total) else space
+    source.notes = [*source.notes, *fitted.notes]
+    return fitted, source

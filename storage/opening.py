@@ -12,6 +12,7 @@ import warnings
 import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -84,6 +85,11 @@ def open_path(
         # The store serves any parameters of the manifold, so it keeps the rows that these refuse.
         at_ingest = replace(expect, check=None) if skip else expect
         store = ingest_inputs(inputs, files.join(str(cache), name), options, at_ingest, progress)
+    if expect.fit is not None:
+        expect, store.checked = (
+            expect.fitted(lambda: store.read(0).points, store.point_shape),
+            False,
+        )
     if expect.check is not None and skip:
         kept = FilteredStore(store, expect, progress)
         kept.notes = [*kept.notes, *doubts(kept, kept.extremes, options, expect)]
@@ -206,6 +212,8 @@ def scan(
     block_rows = rows_per_block(reader.schema.width, most)
     skip = options.on_invalid == "skip"
     convert = conversion_for(reader.schema, options, expect)
+    first = partial(reader.read, 0, expect.witnesses)
+    expect = expect.fitted(lambda: convert(first()).points, convert.schema.point_shape)
     source = ArraySource(reader, convert, expect, skip, block_rows, in_place, progress)
     source.notes = [*source.notes, *doubts(source, source.extremes, options, expect)]
     return source

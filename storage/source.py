@@ -1,7 +1,7 @@
 """What the rest of the product knows about stored points: blocks of rows, and their totals."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -41,6 +41,15 @@ class Expectation:
     # Given rows (n, width) and the names of their columns, says how they seem to be meant instead.
     misreading: Callable[[np.ndarray, Sequence[str]], str | None] | None = None
     may_hide_misreading: bool = False  # whether such rows can pass the check
+    # Given the first `witnesses` points, the check that all must pass, if it depends on them.
+    fit: Callable[[np.ndarray], Check] | None = None
+    witnesses: int = 0
+
+    def fitted(self, read: Callable[[], np.ndarray], shape: tuple[int, ...]) -> "Expectation":
+        """For the data whose first rows `read` gives."""
+        if self.fit is None or self.check is None:
+            return self
+        return replace(self, check=self.fit(read()[: self.witnesses].reshape(-1, *shape)), fit=None)
 
     @property
     def convention(self) -> str:

@@ -58,8 +58,9 @@ MAY_IMPORT = {
     "solver.minima": f"{BELOW_METHODS} solver.methods",
     "solver.results": f"{BELOW_METHODS} solver.methods solver.minima",
     "solver.driver": f"{BELOW_METHODS} solver.methods solver.minima solver.results",
-    "solver.kmeans": f"{BELOW_METHODS} solver.results solver.driver",
-    "solver.solvers": "geometry* solver solver.driver solver.kmeans",
+    "solver.factors": f"{BELOW_METHODS} solver.results solver.driver",
+    "solver.kmeans": f"{BELOW_METHODS} solver.results solver.driver solver.factors",
+    "solver.solvers": "geometry* solver solver.driver solver.factors solver.kmeans",
     "solver.checkpoint": f"""{BELOW_METHODS} solver.methods solver.minima solver.results
         solver.kmeans""",
     # Data, with no mathematics

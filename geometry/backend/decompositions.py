@@ -3,8 +3,9 @@
 import numpy as np
 
 from georce.geometry.backend import linalg
-from georce.geometry.backend.arrays import Array, jnp, on_host, with_derivative, xp
+from georce.geometry.backend.arrays import Array, jax, jnp, on_host, with_derivative, xp
 from georce.geometry.backend.linalg import matmul, transpose
+from georce.geometry.backend.symmetric import eigh, on_unit_diagonal
 
 # Up to this side, from this many matrices, NumPy eliminates quicker across the batch than LAPACK
 # does one matrix at a time.
@@ -25,13 +26,48 @@ def cholesky(matrix: Array) -> Array:
         except np.linalg.LinAlgError:
             pass
     if not on_host(matrix):
-        lower = linalg.constant(np.tri(side), matrix, rank=2)
-        return matmul(matrix, transpose(linalg.whitener(matrix))) * lower
+        return linalg.eliminate(side, _peel, (matrix, xp.zeros_like(matrix)))[1]
     factor = np.zeros(matrix.shape, matrix.dtype)
     for k in range(side):
         column = matrix[k:, k] - np.einsum("ij...,j...->i...", factor[k:, :k], factor[k, :k].conj())
         factor[k:, k] = column / np.sqrt(column[0])
     return factor
+
+
+def _peel(k: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Moves column k of the factor out of what is left of the matrix."""
+    rest, factor = pair
+    rows = linalg.constant(xp.arange(len(rest)), rest, rank=2)
+    pivot = xp.where(rest[k, k] > 0, rest[k, k], np.nan)
+    column = xp.where(rows >= k, rest[k], 0) / xp.sqrt(pivot)
+    return rest - linalg.outer(column, column), factor + linalg.outer(column, rows == k)
+
+
+def least_eigenvalue(matrix: Array) -> float:
+    """On a unit diagonal, the least that a Cholesky factor is sure to be found for."""
+    return 4 * len(matrix) ** 0.5 * float(np.finfo(matrix.dtype).eps)
+
+
+def definite(matrix: Array) -> Array:
+    """The matrix or, if it is singular to rounding, one whose eigenvalues are raised just enough.
+
+    Its derivative is that of the matrix itself.
+    """
+    fixed = matrix if on_host(matrix) else jax.lax.stop_gradient(matrix)
+    (unit, scales), floor = on_unit_diagonal(fixed), least_eigenvalue(matrix)
+    with np.errstate(all="ignore"):
+        factor = cholesky(unit - floor * linalg.constant(np.eye(len(unit)), unit, rank=2))
+    is_singular = ~(factor[-1, -1] > 0)
+
+    def correction() -> Array:
+        values, vectors = eigh(unit)
+        lacking = xp.maximum(floor + 2 * np.finfo(unit.dtype).eps * values[-1] - values, 0)
+        half = vectors * xp.sqrt(lacking) * scales[:, None]
+        return xp.where(is_singular, matmul(half, transpose(half)), 0)
+
+    if on_host(matrix):
+        return matrix + correction() if is_singular.any() else matrix
+    return matrix + jax.lax.cond(is_singular.any(), correction, lambda: xp.zeros_like(fixed))
 
 
 def svd(matrix: Array, proper: bool = False) -> tuple[Array, Array, Array]:

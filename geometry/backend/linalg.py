@@ -91,12 +91,23 @@ def generic_direction(size: int, number: int = 0) -> np.ndarray:
     return direction / np.linalg.norm(direction)
 
 
+def unit_or_any(vector: Array) -> Array:
+    """The vector at unit length; a fixed direction if it is 0."""
+    length = norm(vector)
+    anywhere = constant(generic_direction(len(vector)), vector)
+    return xp.where(length == 0, anywhere, vector * keep(ratio(xp.ones_like(length), length)))
+
+
 def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b[None]
 
 
 def transpose(matrix: Array) -> Array:
     return xp.swapaxes(matrix, 0, 1)
+
+
+def adjoint(matrix: Array) -> Array:
+    return transpose(matrix).conj()
 
 
 def matvec(matrix: Array, vector: Array) -> Array:

@@ -16,8 +16,8 @@ from numpy.polynomial import chebyshev
 from georce.geometry.backend import linalg, symmetric
 from georce.geometry.backend.arrays import Array, jax, jnp, on_host, with_derivative, xp
 from georce.geometry.backend.decompositions import cholesky, svd
-from georce.geometry.backend.linalg import keep
-from georce.geometry.backend.symmetric import sandwich
+from georce.geometry.backend.linalg import adjoint, keep, matmul
+from georce.geometry.backend.symmetric import condition, sandwich
 
 # Eigenvalues within this factor of their mean give Z² a norm of at most LIMIT. There p, with
 # STRIDE·BLOCKS terms, is good to 1e-14.
@@ -28,8 +28,8 @@ STRIDE, BLOCKS = 6, 5
 PARTS = 32
 EPSILON = float(np.finfo(float).eps)
 
-# Eigenvalues that span this ratio have lost six digits.
-WIDE = 1e6
+# Eigenvalues whose ratio is this power of the machine epsilon have lost as great a share of digits.
+WIDE = 3 / 8
 
 
 class Spectra(NamedTuple):
@@ -57,7 +57,7 @@ def spectra(whiten: np.ndarray, matrices: np.ndarray, with_axes: bool = True) ->
         axes = np.ascontiguousarray(vectors.conj().mT)
     else:
         values, axes = np.linalg.eigvalsh(whitened), None
-    is_wide = ~(values[:, 0] * WIDE > values[:, -1])
+    is_wide = ~(values[:, 0] > np.finfo(values.dtype).eps ** WIDE * values[:, -1])
     values[is_wide] = np.nan
     logs, rounding = np.log(values), np.finfo(values.dtype).eps * (values[:, -1] / values[:, 0] - 1)
     if len(wide := np.flatnonzero(is_wide & ~is_lost)):
@@ -70,22 +70,24 @@ def spectra(whiten: np.ndarray, matrices: np.ndarray, with_axes: bool = True) ->
 
 
 def _by_factors(whiten: Array, matrix: Array) -> Spectra:
-    """From the singular values of W·L, for X = LLᴴ, which lose only half as many digits.
+    """From the singular values of M = W·L, for X = LLᴴ, which lose only half as many digits.
 
-    Beside that, L and W are as uncertain as X and the centre are ill-conditioned.
+    An SVD has the large ones exactly, so the small ones are taken from that of M⁻¹. The two are
+    joined where least is lost. Beside that, L and W are as uncertain as X and the centre are
+    ill-conditioned.
     """
-    left, singular, _ = svd(linalg.matmul(whiten, cholesky(matrix)))
-    epsilon = np.finfo(singular.dtype).eps
+    precision, epsilon = matmul(adjoint(whiten), whiten), np.finfo(matrix.dtype).eps
+    own, back = linalg.whitener(matrix), linalg.whitener(precision)
+    inverse = matmul(matmul(own, adjoint(back)), matmul(back, adjoint(whiten)))
+    left, singular, _ = svd(xp.stack([matmul(whiten, cholesky(matrix)), adjoint(inverse)], -1))
     singular = xp.maximum(singular, epsilon * singular[0])
-    precision = linalg.matmul(linalg.transpose(whiten).conj(), whiten)
-    loss = singular[0] / singular[-1] + _condition(matrix) + _condition(precision)
-    return Spectra(2 * xp.log(singular).T, left.conj().T, xp.fmin(epsilon * loss, 1))
-
-
-def _condition(matrix: Array) -> Array:
-    """About the condition number on a unit diagonal, where the channels' units do not count."""
-    diagonal = xp.abs(xp.einsum("ii...->i...", matrix))
-    return linalg.total(linalg.total(xp.abs(linalg.whitener(matrix)) ** 2) * diagonal)
+    large, small = singular[..., 0], 1 / singular[::-1, ..., 1]
+    losses = large[0] / large + linalg.join(small[1:] / small[-1], 0 * small[:1])
+    is_large = linalg.constant(np.arange(len(large)), large) <= losses.argmin(axis=0)
+    logs = 2 * xp.log(xp.where(is_large, large, small))
+    axes = xp.where(is_large, left[..., 0], left[:, ::-1, ..., 1])
+    loss = losses.min(axis=0) + condition(matrix, own) + condition(precision, back)
+    return Spectra(logs.T, axes.conj().T, xp.fmin(epsilon * loss, 1))
 
 
 @cache

@@ -10,9 +10,6 @@ from georce.geometry.backend import linalg
 from georce.geometry.backend.arrays import Array, jax, jnp, on_host, with_derivative, xp
 from georce.geometry.backend.linalg import matmul, transpose
 
-# Eigenvalues closer than this, relatively, share a derivative instead of a difference quotient.
-COINCIDENT = 1e-7
-
 Function = Callable[[Array], Array]
 Decomposition = Callable[[Array], tuple[Array, Array]]
 
@@ -47,6 +44,29 @@ def unpack(vector: Array) -> Array:
 def sandwich(outside: Array, middle: Array) -> Array:
     """outside · middle · outsideᵀ, for a symmetric middle."""
     return matmul(outside, transpose(matmul(outside, middle)))
+
+
+def diagonal(matrix: Array) -> Array:
+    return xp.einsum("ii...->i...", matrix).real
+
+
+def condition(matrix: Array, whiten: Array) -> Array:
+    """Σ Aᵢᵢ(A⁻¹)ᵢᵢ, from A and its whitener.
+
+    It is about the condition number on a unit diagonal, where the channels' units do not count.
+    """
+    return linalg.total(linalg.total(xp.abs(whiten) ** 2) * diagonal(matrix))
+
+
+def on_unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    """The matrix with each channel at unit variance, and their scales.
+
+    A channel without variance has no scale of its own, and takes the largest.
+    """
+    variances = diagonal(matrix)
+    largest = xp.maximum(variances.max(axis=0), np.finfo(variances.dtype).tiny ** 0.5)
+    scales = xp.sqrt(xp.where(variances > 0, variances, largest))
+    return matrix / scales[:, None] / scales[None], scales
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -89,13 +109,23 @@ def _apply(function: Function, decompose: Decomposition, matrix: Array) -> Array
 def _apply_jvp(
     function: Function, decompose: Decomposition, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
+    """By Daleckii and Krein's formula, from the quotients (f(λᵢ) − f(λⱼ))/(λᵢ − λⱼ).
+
+    Over a relative gap g, a quotient loses eps/g to rounding. It is also the average of f′, which
+    Simpson's rule gives to about g⁴/120. Each is used where it is the better.
+    """
+
+    def with_slopes(at: Array) -> tuple[Array, Array]:
+        return jax.jvp(function, (at,), (xp.ones_like(at),))
+
     values, vectors = decompose(primals[0])
-    images, slopes = jax.jvp(function, (values,), (xp.ones_like(values),))
-    gaps = values[:, None] - values[None]
-    close = xp.abs(slopes[:, None] - slopes[None]) <= COINCIDENT * xp.abs(slopes[None])
+    images, slopes = with_slopes(values)
+    gaps, middles = values[:, None] - values[None], with_slopes((values[:, None] + values) / 2)[1]
+    near = (120 * np.finfo(values.dtype).eps) ** 0.2
+    close = xp.abs(slopes[:, None] - slopes[None]) <= near * xp.abs(middles)
     quotients = xp.where(
         close,
-        (slopes[:, None] + slopes[None]) / 2,
+        (slopes[:, None] + 4 * middles + slopes[None]) / 6,
         (images[:, None] - images[None]) / xp.where(close, 1, gaps),
     )
     change = sandwich(vectors, quotients * sandwich(transpose(vectors), tangents[0]))

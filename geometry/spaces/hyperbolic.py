@@ -57,6 +57,12 @@ class Poincare(Coordinates):
         spatial = _to_hyperboloid(point)
         return self.radius * spatial / (1 + xp.sqrt(1 + dot(spatial, spatial)))
 
+    def rounding(self, row: Array) -> Array:
+        """Near the edge, 1 − |x|² cancels."""
+        inside = 1 - dot(row, row) / self.radius**2
+        epsilon = np.finfo(row.dtype).eps
+        return self.radius * xp.fmin(2 * epsilon / xp.abs(inside), 1)
+
     def faults(self, rows: np.ndarray) -> Faults:
         rows = rows if self.radius == 1 else rows / np.float64(self.radius)
         outside = np.einsum("ij,ij->i", rows, rows, dtype=np.float64) >= 1
@@ -167,6 +173,8 @@ class Hyperbolic(Manifold):
 
     def magnitude(self, center: Array) -> Array:
         sideways = linalg.norm(center[:-1]) * xp.exp(-center[-1])
+        if isinstance(self.coordinates, Poincare):  # at the ball's poles only this term shows
+            sideways = xp.maximum(sideways, xp.cosh(center[-1]))
         return self.radius * (1 + sideways + xp.abs(center[-1]))
 
 

@@ -1,5 +1,6 @@
 """Spaces of angles: the flat torus (with one angle, the circle) and the ring torus in space."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import pi, sqrt
@@ -80,6 +81,12 @@ class FlatTorus(Euclidean):
 
 class _Wrapped(FlatForm):
     distances = ClosedForm.distances  # those of flat space would not wrap
+
+    def other_logs(self, anchor: Anchor, point: np.ndarray) -> Iterator[np.ndarray]:
+        """Each angle in turn goes the other way round."""
+        log = self.log(anchor, point)
+        for axis in np.eye(len(log)):
+            yield _other_way(log, linalg.constant(axis, log))
 
 
 class _Windings(Routes):

@@ -29,6 +29,7 @@ _STEPS = {
     "multistart": "Choosing more starts",
     "hessian": "Measuring the Hessian",
     "statistics": "Statistics at the mean",
+    "hops": "Trying nearby minima",
     "confidence": "Confidence region",
     "done": "Writing the result",
 }

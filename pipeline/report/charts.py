@@ -10,7 +10,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
-from georce.geometry.spaces.matrices.spd import Entries
+from georce.geometry.spaces.matrices.spd import as_written
 from georce.pipeline.report.picture import BINS, BLUE, INK, ORANGE, RED
 from georce.pipeline.report.scene import Scene
 from georce.pipeline.report.views import plain_axes
@@ -85,11 +85,8 @@ def matrices_figure(scene: Scene) -> tuple[Figure, str]:
     """A few geodesics between positive definite matrices, and a sentence on how to read them."""
     times = np.linspace(0, scene.curves.shape[1] - 1, MATRIX_STEPS).round().astype(int)
     rows = scene.curves[:MATRIX_CURVES, times].reshape(-1, scene.rows.shape[1])
-    written = scene.geometry.coordinates
-    if isinstance(written, Entries):
-        matrices = written.matrices(rows)
-    else:
-        matrices = rows.reshape(-1, *written.shape)[..., 0]
+    shape = scene.geometry.coordinates.shape
+    matrices = as_written(rows.reshape(-1, *shape), scene.space.coords or "").real
     side = matrices.shape[-1]
     matrices = matrices.reshape(-1, MATRIX_STEPS, side, side)
     figure = Figure(figsize=(8, 0.4 + 1.05 * len(matrices)), layout="constrained")
@@ -113,5 +110,5 @@ def matrices_figure(scene: Scene) -> tuple[Figure, str]:
     how = "the ellipse of that covariance" if side == 2 else "its entries: blue above 0, red below"
     return figure, (
         f"Geodesics from far rows to their {scene.result.statistic}, in equal steps. Each matrix "
-        f"is shown{' by its real part,' * written.is_complex} as {how}."
+        f"is shown{' by its real part,' * scene.geometry.coordinates.is_complex} as {how}."
     )

@@ -14,7 +14,7 @@ from georce.pipeline.run.listener import Listener
 from georce.pipeline.run.run_folder import RunFolder
 from georce.solver.settings import Settings
 from georce.storage import files
-from georce.storage.expectation import expectation_of
+from georce.storage.expectation import open_for
 from georce.storage.opening import open_path
 from georce.storage.source import GROWN, WARNING, Source
 
@@ -31,10 +31,11 @@ def open_inputs(config: Config, folder: RunFolder, listener: Listener) -> tuple[
         )
     cache = config.data.cache or _cache_for(folder)
     listener.stage(f"Reading {data_name(config)}")
-    expect = expectation_of(space)
     paths, options = config.data.paths, config.data.options
     n_rows = folder.read_manifest().identity["data"]["rows"] if folder.holds_run() else None
-    source = open_path(paths, options, expect, cache, listener.reading, n_rows)
+    space, source = open_for(
+        space, lambda expect: open_path(paths, options, expect, cache, listener.reading, n_rows)
+    )
     # A resumed run can no longer change its inputs, so its summary is enough for their warnings.
     for note in source.notes:
         if note.startswith(WARNING if n_rows is None else GROWN):

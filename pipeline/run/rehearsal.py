@@ -6,6 +6,7 @@ from georce.solver import points
 from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.error import FORCING, GEODESIC_SHARE
 from georce.solver.driver import Solver
+from georce.solver.factors import ByFactors
 from georce.solver.methods.descent import evaluation
 from georce.solver.protocol import Round
 from georce.solver.solvers import AnySolver
@@ -16,6 +17,9 @@ def likely_passes(solver: AnySolver) -> list[Round]:
     """A first and a last pass, at the rows' average. Their answers are never used."""
     if not isinstance(solver, Solver):
         return []
+    if isinstance(solver, ByFactors):
+        passes = enumerate(map(likely_passes, solver.solvers))
+        return [solver.widened(place, each) for place, own in passes for each in own]
     problem = solver.problem
     layout, schedule = problem.layout, problem.schedule
     if problem.paper or schedule.fits_one_task or not schedule.sample:

@@ -1,13 +1,15 @@
 """Joins the descent and its adjoint into one function of any number of sets, a tile at a time."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, reduce
+from operator import and_
 from typing import Any, NamedTuple
 
 from georce.errors import InputError
 from georce.geometry.backend import compiling, device, linalg, nesting, tiles
 from georce.geometry.backend.arrays import Array, jax, jnp
 from georce.geometry.manifold import Manifold
+from georce.geometry.spaces.composite.product import Product
 from georce.solver.batch_mean import adjoint, descent
 from georce.solver.batch_mean.adjoint import Solution
 from georce.solver.batch_mean.sets import Sets, of_rows
@@ -42,6 +44,13 @@ def means(
 
     The weights (sets, N) of each set add up to 1.
     """
+    if isinstance(manifold, Product):  # its mean is that of each factor
+        parts = zip(manifold.factors, manifold.coordinates.split(rows.T), strict=True)
+        found = [means(factor, part.T, weights, tol, nodes) for factor, part in parts]
+        own, variances, converged = zip(*found, strict=True)
+        variance = sum(s**2 * each for s, each in zip(manifold.scales, variances, strict=True))
+        mean = manifold.coordinates.merge([each.T for each in own])
+        return jnp.where(jnp.isnan(variance), jnp.nan, mean).T, variance, reduce(and_, converged)
     rule = None if manifold.closed_form else Rule(nodes)
     numbers = manifold.coordinates.width if rule is None else manifold.cost.node_size * nodes
     tile = min(len(rows), tiles.tile_size(numbers * rows.shape[1]))
@@ -137,7 +146,8 @@ def _tuned(plan: Plan, function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _sets(plan: Plan, manifold: Manifold, rows: Array, weights: Array) -> Sets:
-    return Sets(manifold, plan.rule, rows, linalg.keep(manifold.coordinates.decode(rows)), weights)
+    points = linalg.keep(manifold.coordinates.decode(rows))
+    return Sets(manifold, plan.rule, rows, points, weights, manifold.rounding(rows))
 
 
 def _is_real(leaf: Array) -> bool:

@@ -33,6 +33,7 @@ class Sets(NamedTuple):
     rows: Array
     points: Array
     weights: Array  # (N, sets), which add up to 1
+    rounding: Array | float  # of reading each row
 
     def average(self, values: Array) -> Array:
         """Of values (..., N, sets). A row without weight may hold anything."""
@@ -95,6 +96,7 @@ class Sets(NamedTuple):
             )
         else:
             terms, u = self.for_rows(self._by_curves(anchor, u, accuracy, searching))
+        terms = terms.blurred(self.rounding)
         rows = Points(None, self.weights, None, jnp.zeros_like(self.weights))
         return Mean().tally(manifold, self, rows, terms, 0), terms.energy, u
 

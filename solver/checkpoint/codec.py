@@ -1,12 +1,15 @@
 """Checkpoint format 3: states and answers as named arrays, and the digest of a round's plan.
 
-A record at `path` is its tag at `path/`, and each part that is not None at `path/name`.
+A record at `path` is its tag at `path/`, and each part that is not None at `path/name`. A plain
+tuple has its length in place of a tag, and numbers in place of names.
 """
 
 import hashlib
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
+from functools import reduce
 from itertools import chain
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -24,6 +27,7 @@ from georce.solver.methods.algorithm2 import Average
 from georce.solver.methods.hessian import Products
 from georce.solver.methods.paper import PrintedIterate
 from georce.solver.minima.circles import Arcs, Profile
+from georce.solver.minima.hops import Jumps
 from georce.solver.minima.multistart import Seeds
 from georce.solver.minima.spheres import Bounded
 from georce.solver.protocol import Round
@@ -38,14 +42,14 @@ FORMAT: dict[str, tuple[type, str]] = {
     "state": (
         State,
         "phase candidates sample survey rounds rows_read steps generations starts enumerated "
-        "arcs measurements curves readings lanczos average printed moments hessian",
+        "arcs measurements curves readings lanczos average printed moments hessian factors",
     ),
     "candidates": (
         Candidates,
         "group serial center trial step accuracy sums weight resolution excess_error failed_row "
         "contraction rejections remainder curvature search",
     ),
-    "search": (Search, "drift tries hopped certified confirmed minima"),
+    "search": (Search, "drift tries hopped certified confirmed minima clustered scale"),
     "sums": (
         Sums,
         "weight objective energy V W error objective_error convexity reach failed_row nearest",
@@ -65,8 +69,10 @@ FORMAT: dict[str, tuple[type, str]] = {
     "printed": (PrintedIterate, "y W V energy iterations criterion step alpha turned"),
     "moments": (
         Moments,
-        "weight weight_squared weight_cubed energy failures tangents scores outliers per_point",
+        "weight weight_squared weight_cubed energy failures tangents scores softening "
+        "outliers per_point",
     ),
+    "jumps": (Jumps, "gap jump"),
     "seeds": (Seeds, "key row"),
     "evaluation": (Evaluation, "sums scatter"),
     "scatter": (Scatter, "VV wV ww"),
@@ -85,6 +91,9 @@ FORMAT: dict[str, tuple[type, str]] = {
 
 def encode(path: str, value: Any) -> dict[str, np.ndarray]:
     tag = next((tag for tag, (kind, _) in FORMAT.items() if type(value) is kind), None)
+    if type(value) is tuple:
+        parts = (encode(f"{path}/{place}", each) for place, each in enumerate(value))
+        return reduce(or_, parts, {f"{path}/": np.array(len(value))})
     if tag is None:
         return {} if value is None else {path: np.asarray(value)}
     arrays = {f"{path}/": np.array(tag)}
@@ -95,6 +104,8 @@ def encode(path: str, value: Any) -> dict[str, np.ndarray]:
 
 def decode(path: str, arrays: Arrays) -> Any:
     if (tag := arrays.get(f"{path}/")) is not None:
+        if isinstance(count := tag.item(), int):
+            return tuple(decode(f"{path}/{place}", arrays) for place in range(count))
         kind, names = FORMAT[tag.item()]
         return kind(**{name: decode(f"{path}/{name}", arrays) for name in names.split()})
     array = arrays.get(path)

@@ -29,5 +29,8 @@ def migrate(arrays: Arrays) -> Arrays:
             array = np.array(PHASES.get(array.item(), array.item()))
         elif path.endswith("/candidates/"):
             new[f"{path}search/"] = np.array("search")
+            shape = arrays[f"{path}group"].shape
+            new[f"{path}search/clustered"] = np.zeros(shape, bool)
+            new[f"{path}search/scale"] = np.full(shape, np.inf)
         new[re.sub(f"({'|'.join(PATHS)})$", lambda end: PATHS[end[0]], path)] = array
     return new

@@ -57,7 +57,7 @@ def of_mean(
     is_firm = (is_near | (is_certified & (not positive))) & (lower > USEFUL_BOUND)
     curved = negative * energy if negative else 0.0 * is_near
     return Bounds(
-        proved=is_near | is_bent | is_certified,
+        proved=is_near | is_bent | is_certified | facts.has_one_mean,
         useful=is_firm | is_bent,
         lower=select_last(is_firm, lower + 0.0 * is_near, convexity / 2),
         upper=1 + select_last(curved < 9, curved / 3, curved**0.5),

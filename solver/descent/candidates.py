@@ -49,6 +49,8 @@ class Search(NamedTuple):
     certified: Numbers  # whether it began at the lowest point of the whole space
     confirmed: Numbers  # whether another start has led to it too
     minima: Numbers  # how many distinct ones its group's starts led to
+    clustered: Numbers  # whether it has neighbouring minima that were too many to look for
+    scale: Numbers  # on a product, the spread of the finest factor that may have several minima
 
 
 class Candidates(NamedTuple):
@@ -109,7 +111,7 @@ class Candidates(NamedTuple):
             rejections=zero,
             curvature=Curvature(pairs, pairs, hessian, zero + np.nan, unknown, no),
             remainder=unknown,
-            search=Search(unknown, zero, no, no, no, zero),
+            search=Search(unknown, zero, no, no, no, zero, no, unknown),
         )
 
     def restarted(self, center: Numbers) -> "Candidates":
@@ -138,3 +140,14 @@ class Candidates(NamedTuple):
     def spread(self) -> Numbers:
         """The RMS distance of the rows; infinite until they have been seen."""
         return self.sums.energy**0.5
+
+    @property
+    def scale(self) -> Numbers:
+        """The length against which two minima are near or far."""
+        return records.namespace(self.step).minimum(self.spread, self.search.scale)
+
+    @property
+    def fineness(self) -> Numbers:
+        """The scale as a share of the spread."""
+        xp, is_finer = records.namespace(self.step), self.search.scale < self.spread
+        return xp.where(is_finer & self.evaluated, self.search.scale / self.spread, 1)

@@ -8,7 +8,7 @@ from georce.solver.descent.candidates import Candidates, Goal
 from georce.solver.descent.objectives import length
 from georce.solver.terms import SAFETY
 
-# Candidates farther apart than this share of the spread are never taken for one.
+# Candidates farther apart than this share of their scale are never taken for one.
 DISTINCT = 10 * error.SURVEY_STEP
 # No more minima of a group than this go on to more rows: each costs a run of its own.
 # In a wind, where that run is mostly searches, half as many do.
@@ -56,12 +56,14 @@ def distinct(goal: Goal, candidates: Candidates) -> Candidates:
     apart = points.separation(goal.manifold, candidates.trial[lower], candidates.trial[higher])
     found = error.estimate(goal, candidates)
     doubt = 2 * (found.ahead[lower] + found.ahead[higher])
-    doubt = np.minimum(doubt, DISTINCT * candidates.spread[lower]) + 4 * found.target[lower]
+    doubt = np.minimum(doubt, DISTINCT * candidates.scale[lower]) + 4 * found.target[lower]
     same = (apart <= doubt) & candidates.evaluated[higher]
     hopped, confirmed = candidates.search.hopped.copy(), candidates.search.confirmed.copy()
     hopped[lower[same & hopped[higher]]] = True
     confirmed[lower[same & (confirmed[higher] | goal.survey)]] = True
-    merged = candidates.with_search(hopped=hopped, confirmed=confirmed)
+    clustered = candidates.search.clustered.copy()
+    clustered[lower[same & clustered[higher]]] = True
+    merged = candidates.with_search(hopped=hopped, confirmed=confirmed, clustered=clustered)
     return records.take(merged, ~np.isin(np.arange(len(order)), higher[same]))
 
 
@@ -87,7 +89,7 @@ def contenders(goal: Goal, candidates: Candidates, doubt: float) -> Candidates:
         return candidates
     sums, lowest = candidates.sums, _lowest(candidates)
     apart = points.separation(goal.manifold, candidates.trial[lowest], candidates.trial)
-    margin = 2 * doubt * apart * goal.objective.gradient_scale(sums)[lowest]
+    margin = 2 * doubt * apart * (candidates.fineness * goal.objective.gradient_scale(sums))[lowest]
     # Neither has quite arrived, and each may yet fall by its gradient times the way left.
     way = np.minimum(error.estimate(goal, candidates).here, error.target(goal, candidates))
     unsure = sums.objective_error + length(goal.objective.gradient(sums)) * way

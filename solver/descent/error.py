@@ -117,9 +117,8 @@ def accuracy(goal: Goal, candidates: Candidates, found: Estimate, to_go: Numbers
         to_go = xp.where(candidates.curvature.sampled, NEWTON_GAIN * to_go, to_go)
     softness = xp.minimum(found.least / flat_curvature(goal, candidates), 1)
     final = GEODESIC_SHARE * goal.tol
-    wanted = (
-        xp.maximum(xp.maximum(final, goal.survey * SURVEY_ACCURACY), FORCING * to_go) * softness
-    )
+    enough = xp.maximum(final, SURVEY_ACCURACY * candidates.fineness) if goal.survey else final
+    wanted = xp.maximum(enough, FORCING * to_go) * softness
     # Beside curves that cannot be made exact, there is no point in polishing the rest.
     missed = candidates.excess_error / (goal.objective.gradient_scale(candidates.sums) + least)
     return xp.fmin(xp.maximum(wanted, BEST_CONTRACTION * missed), xp.maximum(ROUGHEST, final / 2))
@@ -151,7 +150,8 @@ def standing(
     stuck = (limited & is_lost) | (candidates.rejections >= MOST_REJECTIONS)
     moving = ~(converged | stuck)
     if goal.survey:
-        far = length(candidates.step) > max(SURVEY_STEP, goal.tol / 2) * candidates.spread
+        near = np.maximum(SURVEY_STEP * candidates.scale, goal.tol / 2 * candidates.spread)
+        far = length(candidates.step) > near
         moving &= (far & ~is_lost) | ~candidates.evaluated
     return Standing(converged, stuck, moving)
 

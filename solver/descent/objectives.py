@@ -83,11 +83,13 @@ class Objective:
         """The sums of rows that lie on the last axis. `resolution` is that of each row's centre."""
         xp, present = records.namespace(terms.energy), points.weights > 0
         found = present & xp.isfinite(terms.energy)
+        if points.rows is not None:
+            terms = terms.blurred(manifold.rounding(points.rows.astype(terms.V.dtype, copy=False)))
         # A centre with a failed curve will be rejected; zeros only keep its sums finite.
         terms = records.select_last(found, terms, Terms(0, 0, 0, 0, 0))
         squares, reweighted = terms.energy, points.weights * self.weight(terms.energy, resolution)
         parts = xp.ones_like(squares), self.value(squares), squares
-        parts = xp.stack([*parts, convexity(manifold, squares, terms.V)])
+        parts = xp.stack([*parts, convexity(manifold, squares)])
         weight, objective, energy, bend = owners.total(points.weights, parts).T
         error, objective_error = owners.total(
             reweighted, xp.stack([terms.error, terms.energy_error])
@@ -144,7 +146,7 @@ class Objective:
         """In flat space the minimum is never farther from a point than the RMS distance from it."""
         return sums.energy**0.5
 
-    def propose(self, sums: Sums, newton: Numbers, last: LastStep) -> Step:
+    def propose(self, sums: Sums, facts: Facts, newton: Numbers, last: LastStep) -> Step:
         """The next step, given the quasi-Newton one."""
         return Step(records.select(~last.was_refused, newton, BACKTRACK * last.vector))
 
@@ -236,8 +238,8 @@ class Median(Objective):
     def clearance(self, sums: Sums) -> Numbers:
         return _near(sums).distance
 
-    def propose(self, sums: Sums, newton: Numbers, last: LastStep) -> Step:
-        step, is_smooth, lands = self._beside_a_row(sums, newton)
+    def propose(self, sums: Sums, facts: Facts, newton: Numbers, last: LastStep) -> Step:
+        step, is_smooth, lands = self._beside_a_row(sums, facts, newton)
         stretch = self._stretch(sums, step, last)
         step, lands = stretch[:, None] * step, lands & (stretch == 1)
         # The plain step minimises a bound, so it is safer than a share of a stretched one.
@@ -246,7 +248,7 @@ class Median(Objective):
             records.select(~is_cut, step, BACKTRACK * last.vector), is_smooth, lands & ~is_cut
         )
 
-    def _beside_a_row(self, sums: Sums, newton: Numbers) -> Step:
+    def _beside_a_row(self, sums: Sums, facts: Facts, newton: Numbers) -> Step:
         """Near a row, the exact minimum of that row's distance plus the others' quadratic bound."""
         nearest, least = _near(sums), tiny(newton)
         share, on_row = nearest.weight / nearest.distance, nearest.resting > 0
@@ -254,6 +256,8 @@ class Median(Objective):
         others = np.maximum(sums.stiffness - share, 1e-12 * sums.stiffness + least)
         beyond = (sums.V - share[:, None] * nearest.V) / others[:, None] - nearest.V
         overshoot = (1 - nearest.weight / (others * length(beyond) + least)).clip(0)
+        # That holds for a round norm. Under any other it only suggests trying the row itself.
+        near &= facts.riemannian | (overshoot == 0)
         step = np.where(near[:, None], nearest.V + overshoot[:, None] * beyond, newton)
         off_the_row = -self.gradient(sums) / (sums.stiffness + least)[:, None]
         step = np.where(on_row[:, None], off_the_row, step)

@@ -9,7 +9,8 @@ import numpy as np
 
 from georce.geometry.backend import linalg
 from georce.geometry.backend.arrays import on_host
-from georce.solver import iterative, points, records
+from georce.geometry.manifold import Manifold
+from georce.solver import iterative, points, records, shooting
 from georce.solver.descent import error
 from georce.solver.descent.candidates import Candidates, Goal
 from georce.solver.descent.objectives import BACKTRACK, LastStep, length, tiny
@@ -23,6 +24,8 @@ LONGEST_STEP = 1.5
 def update(goal: Goal, old: Candidates, sums: Sums) -> tuple[Candidates, Numbers]:
     """The candidates after `sums` were found at their trial points, and which moved there."""
     xp, objective, new = records.namespace(sums.V), goal.objective, sums.averaged()
+    if new.nearest is not None and not goal.manifold.facts.riemannian:
+        new = _as_if_round(goal.manifold, old.trial, new)
     before, after = objective.gradient(old.sums), objective.gradient(new)
     old_slope, slope, scale = length(before), length(after), objective.gradient_scale(new)
     # A rise within the errors of the two values proves nothing. If the gradient has halved, the
@@ -60,6 +63,23 @@ def update(goal: Goal, old: Candidates, sums: Sums) -> tuple[Candidates, Numbers
     return aim(goal, chosen, ~accepted), accepted
 
 
+def _as_if_round(manifold: Manifold, centers: np.ndarray, sums: Sums) -> Sums:
+    """Sums on which a median can judge a row on its centre as it would in a Riemannian norm.
+
+    A row of weight w resists V up to F*(−V) = w in the dual norm, and yields along the velocity of
+    that momentum.
+    """
+    assert sums.nearest is not None
+    if not (is_on := (sums.nearest.resting > 0) & (length(sums.V) > 0)).any():
+        return sums
+    V, ways = sums.V[is_on], -shooting.velocities(manifold, centers[is_on], -sums.V[is_on])
+    resting = sums.nearest.resting[is_on] * length(V) / _dot(V, ways)[:, 0] ** 0.5
+    return sums._replace(
+        V=records.put(sums.V, is_on, ways * (length(V) / length(ways))[:, None]),
+        nearest=sums.nearest._replace(resting=records.put(sums.nearest.resting, is_on, resting)),
+    )
+
+
 def aim(goal: Goal, candidates: Candidates, was_refused: Numbers) -> Candidates:
     """With their next step, and the accuracy that it needs."""
     xp, manifold, sums = records.namespace(candidates.step), goal.manifold, candidates.sums
@@ -67,7 +87,9 @@ def aim(goal: Goal, candidates: Candidates, was_refused: Numbers) -> Candidates:
     longest = LONGEST_STEP * goal.objective.longest_step(sums, manifold.facts)
     share = xp.minimum(1, longest / (length(step) + tiny(step))) * BACKTRACK**candidates.rejections
     last = LastStep(candidates.step, candidates.contraction, was_refused)
-    step, is_smooth, lands = goal.objective.propose(sums, share[:, None] * step, last)
+    step, is_smooth, lands = goal.objective.propose(
+        sums, manifold.facts, share[:, None] * step, last
+    )
 
     trial = points.retract(manifold, candidates.center, step)
     trial = records.select(step.any(axis=1), trial, candidates.center)

@@ -6,7 +6,9 @@ interpolated at Chebyshev–Lobatto nodes, f ≈ Σ cₖ Tₖ, so that
     Σ w f(row) ≈ Σ cₖ Mₖ,    with the moments  Mₖ = Σ w Tₖ(row).
 
 The decay of the cₖ estimates the error (Trefethen, Approximation Theory and Approximation
-Practice, chapters 4 and 8). A box that fails is split, and in the end done row by row.
+Practice, chapters 4 and 8). That cannot see a feature between the nodes, so some real rows are
+drawn by weight and solved too, and their average difference from the interpolant adds to the
+error. A box that fails is split, and in the end done row by row.
 """
 
 from collections.abc import Callable, Iterator
@@ -37,6 +39,9 @@ FIRST_PARTS, NODES = 8, 8
 WORTHWHILE, WORTH_SPLITTING = 2, 32
 # The nodes' own errors count with the sizes of their weights, which add up to more than 1.
 NODE_SHARE = 0.4
+# Real rows that check a batch. A feature under a share p of its weight escapes them with a chance
+# of at most exp(−p·WITNESSES). A row with 2/WITNESSES of the weight is always among them.
+WITNESSES = 2**12
 # The powers of so many rows stay in the cache.
 CACHED_ROWS = 2**12
 
@@ -97,12 +102,14 @@ def condense(
     boxes = (
         _Box.around(columns, weights, np.arange(len(rows))).split(FIRST_PARTS) if len(rows) else []
     )
-    while boxes:
+    witnesses = _Witnesses.among(rows, weights, solve) if boxes else None
+    while boxes and witnesses:
         left += [box.places for box in boxes if len(box.places) < WORTHWHILE * count]
         if not (boxes := [box for box in boxes if len(box.places) >= WORTHWHILE * count]):
             break
         at_nodes = solve(np.concatenate([box.nodes() for box in boxes]))
         new = _integrated(np.array([box.moments() for box in boxes]), at_nodes, width)
+        new = new._replace(terms=witnesses.heard(boxes, at_nodes, new.terms))
         spread = spread or np.average(np.nan_to_num(new.terms.energy), weights=new.weights) ** 0.5
         is_good = new.terms.error <= accuracy * spread
         found.append(records.take(new, is_good))
@@ -133,7 +140,7 @@ class _Box(NamedTuple):
     def size(self) -> np.ndarray:
         return self.high - self.low
 
-    def _scaled(self, rows: slice, end: float) -> np.ndarray:
+    def _scaled(self, rows: slice | np.ndarray, end: float) -> np.ndarray:
         """The places of some rows in the box, from 0 to `end`."""
         return (self.columns[:, rows] - self.low) * (end / np.maximum(self.size, 1e-300))
 
@@ -156,6 +163,11 @@ class _Box(NamedTuple):
         grid = chebyshev.chebpts2(NODES)[np.indices((NODES,) * width).reshape(width, -1)]
         return np.minimum(self.low + (grid + 1) / 2 * self.size, self.high).T
 
+    def polynomials(self, rows: np.ndarray) -> np.ndarray:
+        """Each Tₖ at some of the rows."""
+        first, *others = chebyshev.chebvander(self._scaled(rows, 2) - 1, NODES - 1)
+        return (first[:, :, None] * others[0][:, None]).reshape(-1, NODES**2) if others else first
+
     def moments(self) -> np.ndarray:
         """From those of the powers, which take half the work and at this degree are as exact."""
         total = 0.0
@@ -167,6 +179,41 @@ class _Box(NamedTuple):
                 np.multiply(powers[degree - 1], places, out=powers[degree])
             total += powers[:, 0] @ powers[:, 1].T if len(places) > 1 else powers.sum(axis=2)
         return _from_powers(len(self.low)) @ np.ravel(total)
+
+
+class _Witnesses(NamedTuple):
+    """A stratified sample of the rows by weight, solved exactly. It is the same in every pass."""
+
+    number: np.ndarray  # for each row, its place in the sample, or −1
+    shares: np.ndarray  # the weight that each stands for
+    terms: Terms
+
+    @classmethod
+    def among(
+        cls, rows: np.ndarray, weights: np.ndarray, solve: Callable[[np.ndarray], Terms]
+    ) -> "_Witnesses":
+        ends, number = np.cumsum(weights), np.full(len(rows), -1, np.int16)
+        stride = ends[-1] / WITNESSES
+        marks = stride * (np.arange(WITNESSES) + np.random.default_rng(0).random(WITNESSES))
+        drawn, counts = np.unique(np.searchsorted(ends[:-1], marks), return_counts=True)
+        number[drawn] = np.arange(len(drawn))
+        return cls(number, stride * counts, solve(np.asarray(rows[drawn], float)))
+
+    def heard(self, boxes: list[_Box], at_nodes: Terms, averages: Terms) -> Terms:
+        """`averages`, with errors that include by how much each box misses its witnesses."""
+        width = len(boxes[0].low)
+        nodes = np.c_[at_nodes.energy, at_nodes.V].reshape(len(boxes), NODES**width, -1)
+        exact, misses = np.c_[self.terms.energy, self.terms.V], np.zeros_like(nodes[:, 0])
+        for box, coefficients, miss in zip(
+            boxes, _transform(width)[0] @ nodes, misses, strict=True
+        ):
+            inside = np.flatnonzero((numbers := self.number[box.places]) >= 0)
+            residuals = exact[numbers[inside]] - box.polynomials(inside) @ coefficients
+            miss += self.shares[numbers[inside]] @ residuals / box.weights.sum()
+        return averages._replace(
+            error=averages.error + np.linalg.norm(misses[:, 1:], axis=1) + 0 * misses[:, 0],
+            energy_error=averages.energy_error + np.abs(misses[:, 0]),
+        )
 
 
 @cache

@@ -125,11 +125,13 @@ def _by_jacobi_fields(
     weights: np.ndarray,
 ) -> Times:
     manifold, precision = geodesics.manifold, geodesics.tolerances.precision
+    # A difference must stand clear of the centre's rounding, also for a row that lies on it.
+    shortest = resolution(manifold, ends.centers) / np.finfo(float).eps ** (1 - DIFFERENCE)
+    lengths = np.maximum(np.sqrt(found.terms.energy), shortest + 1e-15)
 
     def fields() -> Iterator[tuple[slice, JacobiFields]]:
         for part, mesh, anchor, rows in refinement.parts(manifold, ends, found.mesh):
-            lengths = np.sqrt(found.terms.energy[part])
-            yield part, JacobiFields(manifold, anchor, rows, mesh, lengths, precision)
+            yield part, JacobiFields(manifold, anchor, rows, mesh, lengths[part], precision)
 
     # A network's preconditioners are dear. Others are made again, so that memory stays flat.
     held = list(fields()) if manifold.cost.is_network else None

@@ -10,6 +10,8 @@ from georce.solver.geodesic.quadrature import Panels, Quadrature, Rule
 
 # One such panel resolves nearly every curve of smooth data to the default tolerance.
 PANEL = Rule(8)
+# A panel keeps this share of its curve's time, so that rounding leaves it a beginning of its own.
+NARROWEST = 1e-11
 _HALVES = np.stack([PANEL.interpolation((PANEL.times + half) / 2) for half in (0, 1)])
 
 
@@ -83,6 +85,7 @@ class Mesh(NamedTuple):
         Steps are slow to do this for a winding curve, as they cannot slide it along itself.
         """
         lengths = self.width * speed
+        lengths = np.maximum(lengths, NARROWEST * np.add.reduceat(lengths, self.firsts)[self.curve])
         width = lengths / np.add.reduceat(lengths, self.firsts).repeat(self.counts)
         before = np.cumsum(width) - width
         begin = before - before[self.firsts].repeat(self.counts)

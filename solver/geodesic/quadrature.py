@@ -16,7 +16,7 @@ from georce.geometry.backend.arrays import Array, jnp, on_host
 
 @dataclass(frozen=True)
 class Rule:
-    """Gauss–Legendre collocation, or the paper's left rule.
+    """Gauss–Legendre collocation, the paper's left rule, or Lobatto's rule with both ends.
 
     A curve from a is x_q = a + Σ_r A_qr u_r, and ends at a + Σ_q ω_q u_q. With Q Gauss
     nodes, ω and A are the Butcher tableau of the Gauss method, which has order 2Q.
@@ -24,11 +24,14 @@ class Rule:
 
     size: int
     left: bool = False
+    lobatto: bool = False
 
     @cached_property
     def times(self) -> np.ndarray:
         if self.left:
             return np.arange(self.size) / self.size
+        if self.lobatto:
+            return np.r_[0, (legendre.Legendre.basis(self.size - 1).deriv().roots() + 1) / 2, 1]
         return (legendre.leggauss(self.size)[0] + 1) / 2
 
     @cached_property
@@ -36,12 +39,15 @@ class Rule:
         """ω."""
         if self.left:
             return np.full(self.size, 1 / self.size)
+        if self.lobatto:
+            top = legendre.Legendre.basis(self.size - 1)(2 * self.times - 1)
+            return 1 / (self.size * (self.size - 1) * top**2)
         return legendre.leggauss(self.size)[1] / 2
 
     @cached_property
     def finer(self) -> "Rule":
-        """The rule that checks this one. It shares no node with it but a midpoint."""
-        return Rule(self.size + max(2, self.size // 3))
+        """The rule that checks this one. It also sees a feature of the metric at a curve's end."""
+        return Rule(self.size + 1 + max(2, self.size // 3), lobatto=True)
 
     @property
     def panel(self) -> "Rule":

@@ -87,17 +87,20 @@ def solve(
     """The geodesics on `mesh` as it is, and a function that diagnoses its panels."""
     accuracy, found, diagnoses = np.broadcast_to(tolerances.attainable, len(mesh.counts)), [], []
     for part, some, anchor, rows in parts(manifold, ends, mesh):
+        is_cut = some.counts.max() > 1
         limits = Limits(accuracy[part].repeat(some.counts), TURNS, EASY_MEMORY)
         if gauss_newton.suits(manifold):
             limits = limits._replace(turns=NETWORK_TURNS, memory=NETWORK_MEMORY)
-        elif some.counts.max() > 1 or manifold.cost.is_network:
+        elif is_cut or manifold.cost.is_network:
             limits = limits._replace(memory=MEMORY)
         route = some.route.repeat(some.counts)
         kept = None if some.is_unsolved.all() else velocities(some)
         solver = Collocation(tolerances.precision, some.rule, from_chords)
         solved = solver.solve(manifold, anchor, rows, limits, route, kept)
         terms, u = records.untransposed(solved[:2])
-        found.append(Found(records.take(terms, some.begin == 0), some._replace(u=u)))
+        found.append(
+            Found(records.take(terms, some.firsts) if is_cut else terms, some._replace(u=u))
+        )
         diagnoses.append(solved.diagnose)
     return records.joined(found), lambda: records.joined([diagnose() for diagnose in diagnoses])
 
@@ -164,7 +167,7 @@ def _revised(mesh: Mesh, u: np.ndarray, diagnosis: Diagnosis, energy: np.ndarray
     defect = np.nan_to_num(mesh.width * diagnosis.defect, nan=np.inf, posinf=np.inf)
     chosen = defect >= NEAR_THE_WORST * np.maximum.reduceat(defect, mesh.firsts).repeat(mesh.counts)
     # Where it slipped, the trouble may really be next door.
-    spreads, follows = chosen & ~sound, mesh.begin[1:] > 0
+    spreads, follows = chosen & ~sound, np.diff(mesh.curve) == 0
     chosen[1:] |= spreads[:-1] & follows
     chosen[:-1] |= spreads[1:] & follows
     chosen &= ~(sound & diagnosis.needs_steps)

@@ -7,8 +7,8 @@ import numpy as np
 
 from georce.geometry.manifold import Manifold
 from georce.solver import points as point_maps
-from georce.solver import records
-from georce.solver.geodesic import pairwise, shooting
+from georce.solver import records, shooting
+from georce.solver.geodesic import pairwise
 from georce.solver.geodesic.choice import logarithms
 from georce.solver.geodesic.formula import function_of
 from georce.solver.protocol import Form, Points, Query

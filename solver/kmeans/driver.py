@@ -19,6 +19,7 @@ from georce.geometry.manifold import Manifold
 from georce.solver import points
 from georce.solver.descent.error import FORCING, MOST_REJECTIONS, ROUGHEST
 from georce.solver.driver import Solver
+from georce.solver.factors import solver_of_means
 from georce.solver.geodesic import pairwise
 from georce.solver.geodesic.choice import uses_closed_form
 from georce.solver.kmeans import lloyd, seeding
@@ -258,7 +259,9 @@ class Clustering:
         changes["max_rounds"] = Settings().max_rounds
         layout = self.layout._replace(n_groups=self.count if sites is None else len(sites))
         extras = self.extras.model_copy(update={"per_point": False})
-        return Solver(self.manifold, self.settings.model_copy(update=changes), layout, extras)
+        return solver_of_means(
+            self.manifold, self.settings.model_copy(update=changes), layout, extras
+        )
 
     def _targets(self, state: ClusterState) -> np.ndarray:
         """The error that counts as converged. Rounding limits it where the rows nearly coincide."""

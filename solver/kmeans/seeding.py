@@ -107,8 +107,10 @@ def choose(
             owner, weights * (np.minimum(second, squares[new]) - kept), len(chosen)
         )
         if weights @ kept + losses.min() < weights @ least:
-            chosen[losses.argmin()] = new
-            owner, least, second = _two_nearest(squares[chosen])
+            # Only those that have the old or the new one among their two nearest can change.
+            old, chosen[losses.argmin()] = chosen[losses.argmin()], new
+            near = np.flatnonzero(np.minimum(squares[old], squares[new]) <= second)
+            owner[near], least[near], second[near] = _two_nearest(squares[np.ix_(chosen, near)])
     return np.array(chosen)[np.argsort(-np.bincount(owner, weights, len(chosen)), kind="stable")]
 
 

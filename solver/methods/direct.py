@@ -7,12 +7,13 @@ global mean within the tolerance. For anything else it returns None, and the dri
 
 from collections.abc import Callable, Iterator
 from math import inf, sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from georce.geometry.frechet import Expansion, FrechetFunction
 from georce.geometry.manifold import Manifold
+from georce.geometry.spaces.composite.product import Leaf, Product
 from georce.solver import points
 from georce.solver.geodesic.choice import geodesics_for, uses_closed_form
 from georce.solver.geodesic.formula import Formula, function_of
@@ -69,10 +70,7 @@ def suits(manifold: Manifold, settings: Settings, layout: Layout, extras: Extras
 
 @np.errstate(all="ignore")
 def solve(manifold: Manifold, settings: Settings, layout: Layout, read: Read) -> Solution | None:
-    if layout.n_rows > rows_in_closed_form(manifold):
-        means = [_of_many(manifold, settings, layout, read)]
-    else:
-        means = [_of_few(manifold, settings, *each) for each in _by_group(layout, read)]
+    means = _means(manifold, settings, layout, read)
     if not (found := [each for each in means if each]) or len(found) < len(means):
         return None
     centers, variances, errors, passes = zip(*found, strict=True)
@@ -90,6 +88,29 @@ def solve(manifold: Manifold, settings: Settings, layout: Layout, read: Read) ->
         method="full",
         geodesics="closed_form",
     )
+
+
+def _means(manifold: Manifold, settings: Settings, layout: Layout, read: Read) -> list[Mean | None]:
+    if not isinstance(manifold, Product):
+        if layout.n_groups is None and layout.n_rows > rows_in_closed_form(manifold):
+            return [_of_many(manifold, settings, layout, read)]
+        return [_of_few(manifold, settings, *each) for each in _by_group(layout, read)]
+
+    def of_leaf(leaf: Leaf) -> list[Mean | None]:
+        def columns(first: int, count: int) -> Any:
+            rows, *others = read(first, count)
+            return rows.take(leaf.columns, axis=1), *others
+
+        return _means(leaf.manifold, settings, layout, columns)
+
+    def joined(parts: Any) -> Mean:
+        centers, variances, errors, passes = zip(*parts, strict=True)
+        squares = np.square([leaf.scale for leaf in manifold.leaves])
+        error = sqrt(squares @ np.square(errors))
+        return Mean(np.concatenate(centers), float(squares @ variances), error, max(passes))
+
+    found = zip(*map(of_leaf, manifold.leaves), strict=True)
+    return [joined(parts) if all(parts) else None for parts in found]
 
 
 def _by_group(layout: Layout, read: Read) -> list[tuple[np.ndarray, np.ndarray | None]]:

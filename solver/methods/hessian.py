@@ -32,7 +32,7 @@ STALE = 0.3
 # Below this eigenvalue, as a share of flat space's, a sample's Hessian is mostly noise.
 # No step trusts one below the second, which would stretch it fifty times.
 TOO_SOFT, LEAST_TRUSTED = 0.1, 0.02
-# An averaged Hessian spans this share of the spread to either side: enough to meet many rows.
+# An averaged Hessian spans this share of the scale to either side: enough to meet many rows.
 HALF_WIDTH = 0.03
 
 
@@ -100,9 +100,11 @@ def multiplication(
     # A quotient's curves lie in the space above it, whose Hessian is another.
     is_averaged = (of_population and has_jumps) or not (problem.closed_form or manifold.reference)
     half_widths = (
-        HALF_WIDTH * np.nan_to_num(at.spread, posinf=0) + at.resolution / error.FLAT + 1e-100
+        HALF_WIDTH * np.nan_to_num(at.scale, posinf=0) + at.resolution / error.FLAT + 1e-100
     )
-    accuracy = max(error.FLAT, problem.settings.tol) * (HALF_WIDTH if is_averaged else 1)
+    accuracy = max(error.FLAT, problem.settings.tol) * (
+        HALF_WIDTH * at.fineness.min() if is_averaged else 1
+    )
     tolerances, workload = problem.geodesics(accuracy, in_memory=True, rough=not is_averaged)
     query = Multiply(
         selection,

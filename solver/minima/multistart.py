@@ -1,4 +1,4 @@
-"""Where candidates come from: a first start, more if there may be other minima, and basin hops."""
+"""Where candidates come from: a first start, and more if there may be other minima."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from georce.geometry.manifold import Manifold
+from georce.geometry.spaces.composite.product import Product
 from georce.solver import points, records
 from georce.solver.descent import comparison, error
 from georce.solver.descent.candidates import Candidates
@@ -13,15 +14,11 @@ from georce.solver.descent.objectives import length
 from georce.solver.problem import Problem
 from georce.solver.protocol import Points, Query, Round
 from georce.solver.rows import Pairs, weighted
-from georce.solver.schedule import BATCH_SECONDS, FEWEST_STARTS
+from georce.solver.schedule import FEWEST_STARTS
 from georce.solver.state import State, Turn
 
-# Starts are moved off their rows by this share of the spread, so that no symmetry holds them.
+# Starts are moved off their rows by this share of the scale, so that no symmetry holds them.
 JITTER = 0.1
-# Hops from a minimum, in units of the jump that it makes when one row crosses the cut locus.
-HOPS = (1, -1, 2, -2, 3, -3, 5, -5, 8, -8)
-# Hops go on from a lower minimum until there have been this many sets of starts.
-MOST_GENERATIONS = 9
 
 
 class Seeds(NamedTuple):
@@ -101,62 +98,34 @@ def draw(problem: Problem, state: State) -> Turn:
         Draw(selection, leaders.group, count, settings.seed + state.generations), batches
     )
 
+    centers, everyone = points.decode(manifold, seeds.row), state.candidates
+    scales = np.full(problem.n_groups, np.inf)
+    if isinstance(manifold, Product):
+        scales[leaders.group] = _finest_spread(manifold, leaders.center, centers)
+        everyone = everyone.with_search(
+            scale=np.minimum(everyone.search.scale, scales[everyone.group])
+        )
+        leaders = leaders.with_search(scale=scales[leaders.group])
     ways = np.random.default_rng(settings.seed).normal(size=(len(seeds.key), manifold.dim))
-    size = JITTER * np.nan_to_num(leaders.spread, posinf=0).repeat(count) / length(ways)
-    centers = points.retract(manifold, points.decode(manifold, seeds.row), ways * size[:, None])
+    size = JITTER * np.nan_to_num(leaders.scale, posinf=0).repeat(count) / length(ways)
+    centers = points.retract(manifold, centers, ways * size[:, None])
     read = state.rows_read + (0 if state.sample else problem.layout.n_rows)  # a sample is read once
     state = replace(
         state, generations=state.generations + 1, starts=state.starts + count, rows_read=read
     )
-    return joined_by(state, Candidates.at(problem.goal(), leaders.group.repeat(count), centers))
+    new = Candidates.at(problem.goal(), leaders.group.repeat(count), centers)
+    return joined_by(replace(state, candidates=everyone), new.with_search(scale=scales[new.group]))
 
 
-def has_neighbours(problem: Problem, leaders: Candidates) -> np.ndarray:
-    """Which minima may have lower ones next to them, farther away than the tolerance.
-
-    A row that crosses the mean's cut locus (the far side of a circle) moves the mean by a
-    jump, so minima come in clusters with that spacing.
-    """
-    manifold, goal = problem.manifold, problem.goal()
-    if not manifold.facts.has_cut_hypersurface or problem.objective.power != 2:
-        return np.zeros(len(leaders.group), bool)
-    reach = max(HOPS) * _jump(problem, leaders)
-    is_near = leaders.sums.reach + reach > manifold.facts.cut_distance
-    matters = (reach > error.target(goal, leaders)) & ~error.bounds(goal, leaders).proved
-    return (
-        is_near & matters & leaders.evaluated & ~leaders.search.hopped & (leaders.excess_error == 0)
-    )
-
-
-def may_hop(problem: Problem, state: State, leaders: Candidates) -> np.ndarray:
-    """Where it is affordable to look for them, at ten passes a dimension."""
-    seconds = len(HOPS) * problem.manifold.dim * problem.schedule.cost * problem.layout.n_rows
-    if state.curves is not None and len(
-        state.curves.serial
-    ):  # more panels take more meshes, and more turns on each
-        seconds *= state.curves.mesh.counts.mean() ** 2
-    is_allowed = seconds <= BATCH_SECONDS and problem.schedule.starts > 0
-    return has_neighbours(problem, leaders) & is_allowed
-
-
-def hop(problem: Problem, state: State) -> State | None:
-    """With new candidates a few jumps from each leader along each axis, if any are due."""
-    old, dim, lowest = state.candidates, problem.manifold.dim, comparison.best(state.candidates)
-    chosen = lowest[may_hop(problem, state, records.take(old, lowest))]
-    if not len(chosen) or state.generations >= MOST_GENERATIONS or problem.is_out_of_rounds(state):
-        return None
-    ways = np.multiply.outer(np.array(HOPS), np.eye(dim)).reshape(-1, dim)
-    copies = records.take(old, chosen.repeat(len(ways)))
-    moves = np.tile(ways, (len(chosen), 1)) * _jump(problem, copies)[:, None]
-    new = copies.restarted(points.retract(problem.manifold, copies.trial, moves))
-    new = new.with_search(drift=new.search.drift + np.inf, tries=np.ones_like(new.weight))
-    hopped = old.with_search(hopped=records.put(old.search.hopped, chosen, True))
-    return joined_by(replace(state, candidates=hopped, generations=state.generations + 1), new)
-
-
-def _jump(problem: Problem, candidates: Candidates) -> np.ndarray:
-    """How far the mean moves when a row of average weight crosses the cut locus."""
-    return 2 * problem.manifold.facts.injectivity_radius / np.maximum(candidates.weight, 1)
+def _finest_spread(manifold: Product, centers: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+    """As the points that were `drawn` for each centre show it."""
+    edges = np.cumsum([leaf.manifold.chart_size for leaf in manifold.leaves])[:-1]
+    ends = centers.repeat(len(drawn) // len(centers), axis=0), drawn
+    parts = zip(manifold.leaves, *(np.split(each, edges, axis=1) for each in ends), strict=True)
+    gaps = [
+        points.separation(leaf.manifold, *own).reshape(len(centers), -1) for leaf, *own in parts
+    ]
+    return manifold.finest_spread([np.square(each).mean(axis=1) ** 0.5 for each in gaps])
 
 
 def joined_by(state: State, new: Candidates, replacing: bool = False) -> State:

@@ -8,10 +8,10 @@ import numpy as np
 
 from georce.geometry.manifold import Manifold
 from georce.solver import points as point_maps
-from georce.solver import records
+from georce.solver import records, shooting
 from georce.solver.descent import comparison
 from georce.solver.descent.objectives import Objective
-from georce.solver.geodesic import shooting
+from georce.solver.geodesic import cut_locus
 from georce.solver.geodesic.choice import geodesics_for
 from georce.solver.geodesic.mesh import KeptCurves
 from georce.solver.geodesic.source import Request
@@ -23,6 +23,7 @@ from georce.solver.rows import Pairs
 from georce.solver.schedule import ROWS_IN_MEMORY
 from georce.solver.settings import Extras
 from georce.solver.state import State, Turn
+from georce.solver.terms import Terms
 
 # The farthest rows that a result lists: a screenful.
 OUTLIERS = 10
@@ -49,6 +50,7 @@ class Moments(NamedTuple):
     failures: np.ndarray
     tangents: np.ndarray | None  # Σ w Log Logᵀ
     scores: np.ndarray | None  # Σ w² g gᵀ, for each row's gradient g
+    softening: np.ndarray | None = None  # what the cut locus takes from Σ w·Hessian
     outliers: np.ndarray | None = None  # (distance, row) over all groups, farthest first
     per_point: PerPoint | None = None
 
@@ -67,6 +69,7 @@ class Measure(Query):
     centers: np.ndarray
     groups: np.ndarray
     serials: np.ndarray
+    counts: np.ndarray  # about how many rows each group has
     curves: KeptCurves | None
 
     def answer(self, manifold: Manifold, points: Points) -> Moments:
@@ -78,11 +81,12 @@ class Measure(Query):
         weights, distance = points.weights, np.sqrt(terms.energy)
         failed = np.isnan(distance) & (weights > 0)
         parts = weights, weights**2, weights**3, weights * np.nan_to_num(terms.energy), failed
-        tangents = scores = outliers = per_point = None
+        tangents = scores = softening = outliers = per_point = None
         if self.extras.confidence:
             resolution = point_maps.resolution(manifold, self.centers)[owner]
             reweighted = weights * self.objective.weight(terms.energy, resolution)
             scores = _outer(np.nan_to_num(terms.V * reweighted[:, None]), pairs, count)
+            softening = self._softening(manifold, pairs, terms, reweighted)
         if self.extras.pga or self.extras.per_point:
             logs = shooting.velocities(manifold, self.centers[owner], terms.V)
         if self.extras.pga:
@@ -94,7 +98,20 @@ class Measure(Query):
                 points.numbers, distance, point_maps.to_tangent(manifold, means, logs)
             )
         totals = (np.bincount(owner, each, count) for each in parts)
-        return Moments._make((*totals, tangents, scores, outliers, per_point))
+        return Moments._make((*totals, tangents, scores, softening, outliers, per_point))
+
+    @np.errstate(all="ignore")
+    def _softening(
+        self, manifold: Manifold, pairs: Pairs, terms: Terms, weights: np.ndarray
+    ) -> np.ndarray | None:
+        if not manifold.facts.has_cut_hypersurface:
+            return None
+        total = np.zeros((len(self.groups), manifold.dim, manifold.dim))
+        if len(weights):
+            for crossing in cut_locus.crossings(manifold, *pairs.ends(self.centers), terms.V):
+                vectors = cut_locus.softening(crossing, self.counts[pairs.owner])
+                total += _outer(vectors * np.sqrt(weights)[:, None], pairs, len(total))
+        return total
 
 
 def are_due(problem: Problem, state: State) -> bool:
@@ -119,10 +136,9 @@ def measure(problem: Problem, state: State) -> Turn:
     rows = schedule.whole_blocks if problem.extras.per_point else schedule.everything
     selection, batches = schedule.one_task(0) if curves else rows
     given = problem.objective, problem.geodesics(problem.settings.tol, bool(curves)), problem.extras
-    serials = comparison.leaders(state.candidates).serial
-    moments = yield Round(
-        Measure(selection, *given, found.center, found.group, serials, curves), batches
-    )
+    leaders = comparison.leaders(state.candidates)
+    where = found.center, found.group, leaders.serial, leaders.weight
+    moments = yield Round(Measure(selection, *given, *where, curves), batches)
     return replace(state, moments=moments, rows_read=state.rows_read + problem.layout.n_rows)
 
 
@@ -136,7 +152,9 @@ def measure_hessian(problem: Problem, state: State) -> Turn:
     is_slow = 2 * problem.manifold.dim * schedule.cost * count > CONFIDENCE_SECONDS
     sample = ROWS_IN_MEMORY if schedule.sample and count > ROWS_IN_MEMORY and is_slow else 0
     at = comparison.leaders(state.candidates)._replace(center=answers(problem, state).center)
-    found = yield hessian.multiplication(problem, state, at, sample, of_population=True)
+    # `Moments.softening` has what the cut locus adds to a mean's.
+    is_exact = problem.objective.power == 2 and cut_locus.is_known(problem.manifold)
+    found = yield hessian.multiplication(problem, state, at, sample, of_population=not is_exact)
     read = schedule.rows_in(schedule.sample_blocks) if sample else count
     return replace(state, hessian=found.averages, rows_read=state.rows_read + read)
 

@@ -8,7 +8,7 @@ from georce.solver import points, records
 from georce.solver.problem import Problem
 from georce.solver.protocol import Progress, Solution
 from georce.solver.results import statistics, termination
-from georce.solver.results.answers import answers
+from georce.solver.results.answers import Answers, answers
 from georce.solver.state import State
 
 
@@ -39,8 +39,16 @@ def progress(problem: Problem, state: State) -> list[Progress]:
 
 
 def solution(problem: Problem, state: State) -> Solution:
+    found = answers(problem, state)
+    return assembled(problem, state, found, termination.judge(problem, state, found))
+
+
+def assembled(
+    problem: Problem, state: State, found: Answers, judged: list[termination.Verdict]
+) -> Solution:
+    """With an entry for every group, also those that have no answer."""
     manifold, count, moments = problem.manifold, problem.n_groups, state.moments
-    found, method = answers(problem, state), problem.settings.method
+    method = problem.settings.method
     means = np.full((count, manifold.coordinates.width), np.nan)
     means[found.group] = points.encode(manifold, found.center)
     means = means.reshape(count, *manifold.coordinates.shape)
@@ -50,8 +58,9 @@ def solution(problem: Problem, state: State) -> Solution:
         variances[found.group] = np.where(moments.failures, np.nan, moments.energy / moments.weight)
     errors[found.group] = np.nan_to_num(found.error, nan=np.inf, posinf=np.inf)
     verdicts = [termination.Verdict("not_converged", "All its rows have weight 0.", None)] * count
-    for group, judged in zip(found.group, termination.judge(problem, state, found), strict=True):
-        verdicts[group] = judged
+    for group, verdict in zip(found.group, judged, strict=True):
+        verdicts[group] = verdict
+    details = _details(problem, state, found.group, means)
     return Solution(
         means=means,
         variances=variances,
@@ -64,7 +73,8 @@ def solution(problem: Problem, state: State) -> Solution:
         all_rows_read=not state.sample,
         method=("adaptive" if state.average else "full") if method == "auto" else method,
         geodesics="closed_form" if problem.closed_form and not problem.paper else "georce",
-        details=_details(problem, state, found.group, means),
+        details=details,
+        notes=statistics.warnings_about(details.get("confidence")),
     )
 
 
@@ -84,7 +94,7 @@ def _details(
             pga[group] = statistics.principal_geodesics(*given, extras.pga)
         if extras.confidence and state.hessian is not None:
             regions[group] = statistics.confidence_region(
-                *given, state.hessian[place], extras.confidence
+                *given, state.hessian[place], extras.confidence, problem.objective.power == 2
             )
     for key, entries, asked in (
         ("pga", pga, extras.pga),

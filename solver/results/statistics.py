@@ -8,10 +8,19 @@ import numpy as np
 
 from georce.geometry.manifold import Manifold
 from georce.solver import points
+from georce.solver.geodesic import cut_locus
 from georce.solver.results.moments import Moments
 
 # How many principal geodesics `pga: true` keeps: as many as a report can show.
 DEFAULT_COMPONENTS = 10
+# Where the cut locus takes this share of the Hessian, the chance in a few rows there shows in a
+# region's level. It never takes more than the second share, which makes a region ten times as wide.
+NOTICEABLE_SOFTENING, MOST_SOFTENING = 0.08, 0.9
+
+AT_THE_CUT_LOCUS = (
+    "may not keep the level asked for: rows reach the cut locus, where the mean is far less stable "
+    "than most samples show"
+)
 
 
 class Principal(NamedTuple):
@@ -64,11 +73,17 @@ def principal_geodesics(
 
 
 def confidence_region(
-    manifold: Manifold, mean: np.ndarray, sums: Moments, hessian: np.ndarray, level: float
+    manifold: Manifold,
+    mean: np.ndarray,
+    sums: Moments,
+    hessian: np.ndarray,
+    level: float,
+    is_exact: bool,
 ) -> dict[str, Any] | None:
     """An ellipsoid for the population's mean, from the sandwich H⁻¹ (Σ w² g gᵀ) H⁻¹ / (Σ w)².
 
     Rows are taken as independent draws, each with its weight. None where there are too few.
+    If the `hessian` `is_exact`, it is that of the rows alone, and lacks what the cut locus takes.
     """
     from scipy.special import fdtri  # SciPy takes a third of a second to import
 
@@ -78,6 +93,12 @@ def confidence_region(
         return None
     if np.linalg.eigvalsh(hessian)[0] <= 0:
         return None
+    share = 0.0
+    if sums.softening is not None:
+        softening = sums.softening / sums.weight
+        share = float(np.linalg.eigvals(np.linalg.solve(hessian, softening)).real.max())
+        if is_exact and cut_locus.is_known(manifold):
+            hessian = hessian - softening * MOST_SOFTENING / max(share, MOST_SOFTENING)
     inverse = np.linalg.inv(hessian)
     # A row draws the mean towards itself, which shortens its own gradient: the more, the heavier.
     kept = 1 - 2 * sums.weight_cubed / (sums.weight * sums.weight_squared) + 1 / size
@@ -92,7 +113,16 @@ def confidence_region(
         "axes": axes,
         "standard_errors": np.sqrt(variances),
         "effective_n": float(size),
+        "reliable": share < NOTICEABLE_SOFTENING,
     }
+
+
+def warnings_about(regions: Any) -> tuple[str, ...]:
+    """Of one confidence region, or of a list with one for each group."""
+    is_list = isinstance(regions, list)
+    count = sum(not each["reliable"] for each in (regions if is_list else [regions]) if each)
+    subject = f"{count:,} of the confidence regions" if is_list else "the confidence region"
+    return (f"{subject} {AT_THE_CUT_LOCUS}.",) if count else ()
 
 
 def outliers(farthest: np.ndarray) -> list[dict[str, Any]]:

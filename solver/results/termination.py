@@ -6,7 +6,7 @@ import numpy as np
 
 from georce.solver.descent import comparison, error
 from georce.solver.methods import algorithm2, descent, hessian
-from georce.solver.minima import multistart, proof
+from georce.solver.minima import hops, multistart, proof
 from georce.solver.problem import Problem
 from georce.solver.protocol import CONVERGED, Minimum, Status
 from georce.solver.results.answers import Answers
@@ -90,12 +90,10 @@ def judge(problem: Problem, state: State, found: Answers) -> list[Verdict]:
     ragged = descent.unsearched(problem, state, leaders) > 0
     waiting = np.isin(leaders.group, everyone.group[error.moving(goal, everyone)]) & on_all_rows
     unchecked = waiting | (~exempt & np.isnan(least)) | multistart.contested(problem, state)
-    unchecked |= (
-        proof.due(problem, state) | multistart.may_hop(problem, state, leaders) & on_all_rows
-    )
+    unchecked |= proof.due(problem, state) | hops.due(problem, state) & on_all_rows
     tied = np.bincount(everyone.group)[leaders.group] > 1
     is_open, starts = ~(known.proved | coincide), 1 + problem.schedule.starts
-    clustered = multistart.has_neighbours(problem, leaders) & bool(problem.manifold.closed_form)
+    clustered = leaders.search.clustered & bool(problem.manifold.closed_form)
     # A minimum that only one start found is as likely as not to have a lower one that none did.
     # So is any of a median's across a cut locus, where they come in clusters that no hop explores.
     is_doubted = ~leaders.search.confirmed | (
@@ -133,7 +131,8 @@ def judge(problem: Problem, state: State, found: Answers) -> list[Verdict]:
         (always, "not_converged", OUT_OF_ROUNDS),
     ]
     # What a sample shows of the curvature's limits need not hold for the rows that it missed.
-    is_proved = ~is_open & (on_all_rows or problem.manifold.facts.model_curvature == 0)
+    space = problem.manifold.facts
+    is_proved = ~is_open & (on_all_rows or space.model_curvature == 0 or space.has_one_mean)
     first, verdicts = np.argmax([applies for applies, _, _ in rules], axis=0).tolist(), []
     for place, (_, status, reason) in enumerate(rules[rule] for rule in first):
         is_local = status == "not_converged" or reason in (each[2] for each in local)

@@ -1,8 +1,9 @@
 """Writing a point store from a stream of raw rows, in parallel and in bounded memory."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -104,6 +105,14 @@ def write_store(
         raw.points = raw.points.astype(spec.schema.dtype, copy=False)
         return raw, find_faults(raw, spec.schema, expect)
 
+    def first_rows() -> np.ndarray:
+        found = np.zeros((0, spec.schema.width))
+        with closing(_numbered_tasks(readers)) as again:
+            while len(found) < expect.witnesses and (task := next(again, None)):
+                found = np.r_[found, task[1]().points[: expect.witnesses]]
+        return found
+
+    expect = expect.fitted(first_rows, spec.schema.point_shape)
     draft.begin(spec.recipe)
     with ThreadPoolExecutor(threads) as pool:
         writer = _BlockWriter(draft.url, spec, base.block_rows if base else None)
@@ -147,7 +156,9 @@ def _processors() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _numbered_tasks(readers: Sequence[Reader]) -> Iterator[tuple[int, Callable[[], RawRows]]]:
+def _numbered_tasks(
+    readers: Sequence[Reader],
+) -> Generator[tuple[int, Callable[[], RawRows]], None, None]:
     for number, reader in enumerate(readers):
         for task in reader.tasks():
             yield number, task

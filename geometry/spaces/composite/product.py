@@ -3,12 +3,12 @@
 Points, positions and steps are those of the factors, end to end. Geodesics and means are too.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from math import inf, prod
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,12 +29,34 @@ from georce.geometry.spaces.composite.product_frechet import OfFactors
 MOST_WINDY_ROUTES = 64
 
 
+class Leaf(NamedTuple):
+    """A factor that is no product itself."""
+
+    manifold: Manifold
+    scale: float
+    label: str
+    columns: np.ndarray  # its places in a row of the whole
+
+
 @pytree
 class Product(Manifold):
     coordinates: SideBySide
     factors: tuple[Manifold, ...] = traced()
     scales: tuple[float, ...]
     labels: tuple[str, ...]  # what an error calls each factor
+
+    @cached_property
+    def leaves(self) -> list[Leaf]:
+        found, places = [], self.coordinates.split(np.arange(self.coordinates.width))
+        for factor, scale, label, own in self._each(self.labels, places):
+            if isinstance(factor, Product):
+                found += [
+                    Leaf(each.manifold, scale * each.scale, label, own[each.columns])
+                    for each in factor.leaves
+                ]
+            else:
+                found.append(Leaf(factor, scale, label, own))
+        return found
 
     @cached_property
     def facts(self) -> Facts:
@@ -46,7 +68,7 @@ class Product(Manifold):
         return Facts(
             curvature=(min(bounds), max(bounds)) if is_known else None,
             injectivity_radius=radius,
-            cut_distance=radius if any(each.has_cut_hypersurface for each, _ in parts) else inf,
+            cut_distance=min(scale * each.cut_distance for each, scale in parts),
         )
 
     @cached_property
@@ -83,6 +105,16 @@ class Product(Manifold):
     def chart_size(self) -> int:
         return sum(self.coordinates.sizes)
 
+    def finest_spread(self, spreads: Sequence[np.ndarray]) -> np.ndarray:
+        """From those of the leaves, the least spread in which several minima have room."""
+        found = [np.full_like(spreads[0], inf)]
+        for leaf, spread in zip(self.leaves, spreads, strict=True):
+            facts = leaf.manifold.facts
+            if facts.model_curvature != 0:
+                room = np.maximum(spread, np.nan_to_num(facts.injectivity_radius / 2, posinf=0))
+                found.append(np.where(room > 0, leaf.scale * room, inf))
+        return np.min(found, axis=0)
+
     def _each(self, *lists: Iterable[Any]) -> Iterable[Any]:
         return zip(self.factors, self.scales, *lists, strict=True)
 
@@ -100,9 +132,6 @@ class Product(Manifold):
 
     def _scaled(self, values: Sequence[Array], power: int = 1) -> list[Array]:
         return [scale**power * value for _, scale, value in self._each(values)]
-
-    def factor_logs(self, log: Array) -> list[tuple[Manifold, Array]]:
-        return list(zip(self.factors, self._steps(log), strict=True))
 
     def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
         return sum(self._scaled(self._map("inner", anchor, x, u, v), 2))
@@ -159,6 +188,10 @@ class Product(Manifold):
         parts = self._each(self._cut(center))
         return reduce(xp.hypot, [scale * factor.magnitude(part) for factor, scale, part in parts])
 
+    def rounding(self, row: Array) -> Array | float:
+        parts = self._each(self.coordinates.split(row))
+        return sum(scale * factor.rounding(part) for factor, scale, part in parts)
+
     def faults(self, rows: np.ndarray) -> Faults:
         parts = self._each(self.labels, self.coordinates.rows_of_parts(rows))
         return self.coordinates.faults(rows) + [
@@ -179,6 +212,13 @@ class _Formulas(ClosedForm):
 
     def exp(self, anchor: Anchor, step: Array) -> Array:
         return self.manifold.retract(anchor, step)
+
+    def other_logs(self, anchor: Anchor, point: np.ndarray) -> Iterator[np.ndarray]:
+        space = self.manifold
+        logs = space._map("closed_form.log", anchor, point)
+        for place, others in enumerate(space._map("closed_form.other_logs", anchor, point)):
+            for other in others:
+                yield joined(space._scaled([*logs[:place], other, *logs[place + 1 :]]))
 
     def frechet(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
         return OfFactors(self.manifold, rows, weights)

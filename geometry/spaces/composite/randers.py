@@ -54,6 +54,9 @@ class Randers(Manifold):
         assert self.base.reference is not None
         return self.base.reference
 
+    def rounding(self, row: Array) -> Array | float:
+        return self.base.rounding(row) / self.speed
+
     @property
     def chart_size(self) -> int:
         return self.base.chart_size

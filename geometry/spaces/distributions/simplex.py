@@ -4,7 +4,7 @@ p ↦ 2√p is an isometry onto an orthant of the sphere of radius 2, boundary i
 is 2 arccos Σ√(pq) (Rao, 1945). The orthant is convex, and holds the mean.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf, pi
 from typing import ClassVar
@@ -73,7 +73,8 @@ class Simplex(Sphere):
 
     @cached_property
     def facts(self) -> Facts:
-        return self._round(pi * self.radius, inf)
+        """No two points of the orthant are over a right angle apart, so dist² is convex on it."""
+        return replace(self._round(pi * self.radius, inf), has_one_mean=True)
 
     @cached_property
     def closed_form(self) -> ClosedForm:

@@ -4,6 +4,7 @@ dist² = tr A + tr B − 2 tr (A^½ B A^½)^½, which is the least |F − GR|² 
 factors FFᵀ = A and GGᵀ = B. See Bhatia, Jain and Lim (2019).
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 from math import inf, isqrt
 from typing import NamedTuple
@@ -12,7 +13,7 @@ import numpy as np
 
 from georce.geometry.backend import linalg, symmetric
 from georce.geometry.backend.arrays import Array, jax, on_host, with_derivative, xp
-from georce.geometry.backend.decompositions import cholesky, polar
+from georce.geometry.backend.decompositions import cholesky, definite, least_eigenvalue, polar, svd
 from georce.geometry.backend.linalg import Dense, Matrix, matmul, transpose
 from georce.geometry.backend.pytrees import pytree
 from georce.geometry.backend.symmetric import pack, sandwich, unpack
@@ -23,6 +24,23 @@ from georce.geometry.frechet import FrechetFunction
 from georce.geometry.manifold import Anchor, Frame, Manifold
 from georce.geometry.reference import Reference
 from georce.geometry.spaces.matrices.bures_frechet import OfCovariances
+from georce.geometry.spaces.matrices.coordinates import Entries
+
+
+@dataclass(frozen=True)
+class Semidefinite(Entries):
+    """A singular matrix is read as the nearest one that a Cholesky factor can still hold."""
+
+    def matrix(self, row: Array) -> Array:
+        return definite(super().matrix(row))
+
+    def rounding(self, row: Array) -> Array:
+        """A change δ in an eigenvalue λ moves a factor by δ/√λ, and by no more than √δ."""
+        matrix, epsilon = self.matrix(row), np.finfo(row.dtype).eps
+        condition = symmetric.condition(matrix, linalg.whitener(matrix))
+        floor = least_eigenvalue(matrix)
+        change = epsilon + floor * xp.minimum(floor * condition, 1)
+        return change * xp.sqrt(condition) * xp.sqrt(symmetric.diagonal(matrix).max(axis=0))
 
 
 class Spectrum(NamedTuple):
@@ -35,7 +53,8 @@ class Spectrum(NamedTuple):
     @classmethod
     def of(cls, matrix: Array) -> "Spectrum":
         fixed = matrix if on_host(matrix) else jax.lax.stop_gradient(matrix)
-        return cls(matrix, *symmetric.graded_eigh(fixed))
+        vectors, roots, _ = svd(cholesky(fixed))  # small eigenvalues keep their digits
+        return cls(matrix, roots**2, vectors)
 
     def whitened(self, change: Array) -> Array:
         """T(U), which in the eigenbasis is Uᵢⱼ/√(2λᵢ + 2λⱼ). The metric is ds = |T(dA)|."""
@@ -109,9 +128,10 @@ class BuresWasserstein(Manifold):
         return Frame(velocity, velocity)  # it scales each entry in the centre's eigenbasis
 
     def magnitude(self, center: Array) -> Array:
-        """The rounding of the largest entries, as seen along the smallest eigenvector."""
-        values = self.anchor(center).values
-        return len(values) * values.max(0) / xp.sqrt(values.min(0))
+        """The length of a relative change of 1 in each entry, with the worst signs."""
+        matrix, values, vectors = self.anchor(center)
+        change = sandwich(xp.abs(transpose(vectors)), xp.abs(matrix))
+        return linalg.norm(pack(change / _roots(values)))
 
 
 class _Transport(ClosedForm):
@@ -124,9 +144,9 @@ class _Transport(ClosedForm):
 
     def exp(self, anchor: Anchor, step: Array) -> Array:
         """(I + S) A (I + S), for the S with SA + AS = the velocity."""
-        stretch = 2 * anchor.whitened(unpack(step))
-        identity = linalg.constant(np.eye(len(stretch)), stretch, rank=2)
-        return pack(sandwich(identity + stretch, anchor.matrix))
+        factor = cholesky(anchor.matrix)
+        factor = factor + 2 * matmul(anchor.whitened(unpack(step)), factor)
+        return pack(definite(matmul(factor, transpose(factor))))
 
     def frechet(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
         return OfCovariances(self.manifold, rows, weights)

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from georce.geometry.backend.decompositions import cholesky, svd
+from georce.geometry.backend.decompositions import cholesky, definite, svd
 from georce.geometry.backend.symmetric import pack, sandwich, unpack
 from georce.geometry.frechet import Expansion, FrechetFunction
 
@@ -22,14 +22,14 @@ class OfCovariances(FrechetFunction):
 
         With each S to first order at M, this returns M (M + E[SMS])⁻¹ M, which stays definite.
         """
-        average = np.tensordot(self.weights, self.matrices, 1)
+        average = definite(np.tensordot(self.weights, self.matrices, 1))
         values, vectors = _spectrum(average)
         side, roots = len(values), np.sqrt(values)
         stretches = _congruent(self.matrices, vectors) - np.diag(values)
         stretches *= roots[:, None] / roots / (values[:, None] + values)
         stretches = stretches.reshape(-1, side)
         excess = stretches.T @ (stretches * self.weights.repeat(side)[:, None])
-        return pack(sandwich(vectors * roots, np.linalg.inv(np.eye(side) + excess)))
+        return pack(definite(sandwich(vectors * roots, np.linalg.inv(np.eye(side) + excess))))
 
     def at(self, center: np.ndarray) -> Expansion:
         return _Expansion(self, center)
@@ -75,7 +75,7 @@ class _Expansion(Expansion):
         loss = largest / least
         loss[ill] = 1
         self.rounding = float(np.finfo(float).eps * self.weights @ (largest * loss**0.5))
-        self.rounding /= self.roots.min()
+        self.rounding = self.rounding / self.roots.min() + function.rounding
 
     def _horizontal(self, change: np.ndarray) -> np.ndarray:
         """A change of the factor, as a vector."""
@@ -122,7 +122,7 @@ class _Expansion(Expansion):
 
     def moved(self, vector: np.ndarray) -> np.ndarray:
         factor = self.basis @ (np.diag(self.roots) + self._change(vector))
-        return pack(factor @ factor.T)
+        return pack(definite(factor @ factor.T))
 
     def in_frame(self, vector: np.ndarray) -> np.ndarray:
         return pack(self.basis @ vector.reshape(self.side, self.side) @ self.basis.T)

@@ -6,7 +6,7 @@ the real matrices of twice the side. Every trace doubles there, so distances are
 
 from dataclasses import dataclass
 from functools import cache, cached_property
-from math import sqrt
+from math import isqrt, sqrt
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from georce.geometry.coordinates import Coordinates, Faults
 from georce.geometry.facts import Cost, Facts
 from georce.geometry.frechet import FrechetFunction
 from georce.geometry.manifold import Anchor, Frame, Manifold
+from georce.geometry.spaces.matrices.common_range import CommonRange
 from georce.geometry.spaces.matrices.hermitian_frechet import OfComplexMatrices, OfRealMatrices
 
 
@@ -66,6 +67,7 @@ class ComplexEntries(Coordinates):
     """A matrix of shape (n, n, 2): the real and imaginary part of each entry."""
 
     real: Coordinates
+    within: CommonRange | None = None
 
     @property
     def is_complex(self) -> bool:
@@ -77,6 +79,8 @@ class ComplexEntries(Coordinates):
     def matrices(self, rows: np.ndarray) -> np.ndarray:
         """Rows (n, width) as complex Hermitian matrices."""
         found = np.ascontiguousarray(rows, float).view(complex).reshape(-1, *self.shape[:2])
+        if self.within:
+            found = self.within.reduce @ found @ self.within.reduce.conj().T
         return (found + found.conj().mT) / 2
 
     def decode(self, row: Array) -> Array:
@@ -84,6 +88,9 @@ class ComplexEntries(Coordinates):
 
     def encode(self, point: Array) -> Array:
         return _of_rows(self.shape[0]).halved(self.real.encode(point))
+
+    def rounding(self, row: Array) -> Array | float:
+        return self.real.rounding(_of_rows(self.shape[0]).doubled(row))
 
     def faults(self, rows: np.ndarray) -> Faults:
         return [
@@ -99,7 +106,7 @@ class Hermitian(Manifold):
 
     @property
     def steps(self) -> Doubling:
-        return _of_steps(self.coordinates.shape[0])
+        return _of_steps(isqrt(self.dim))
 
     @cached_property
     def facts(self) -> Facts:

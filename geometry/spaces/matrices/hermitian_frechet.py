@@ -4,6 +4,8 @@ from math import sqrt
 
 import numpy as np
 
+from georce.geometry.backend.symmetric import pack, unpack
+from georce.geometry.complex_parts import as_real
 from georce.geometry.frechet import Expansion, FrechetFunction, Manifold
 from georce.geometry.spaces.matrices.spd_frechet import OfMatrices
 
@@ -50,11 +52,11 @@ class OfComplexMatrices(OfMatrices):
     """Under the affine-invariant metric, complex arithmetic takes half the time."""
 
     def matrix_of(self, point: np.ndarray) -> np.ndarray:
-        coordinates = self.manifold.coordinates
-        return coordinates.matrices(coordinates.encode(point)[None])[0]
+        real = unpack(point)
+        return real[::2, ::2] + 1j * real[1::2, ::2]
 
     def point_of(self, matrix: np.ndarray) -> np.ndarray:
-        return self.manifold.coordinates.decode(matrix.ravel().view(float))
+        return pack(as_real((matrix + matrix.conj().T) / 2))
 
     def matrix_of_step(self, step: np.ndarray) -> np.ndarray:
         return self.matrix_of(self.manifold.steps.doubled(step))

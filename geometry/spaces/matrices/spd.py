@@ -1,6 +1,5 @@
 """Symmetric positive definite matrices, under five metrics."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from math import isqrt
 from typing import NamedTuple
@@ -9,149 +8,26 @@ import numpy as np
 
 from georce.geometry import shapes
 from georce.geometry.backend import linalg, symmetric
-from georce.geometry.backend.arrays import Array, on_host, xp
-from georce.geometry.backend.decompositions import cholesky
+from georce.geometry.backend.arrays import Array, xp
 from georce.geometry.backend.linalg import Dense, Matrix, matmul, transpose
 from georce.geometry.backend.matrix_log import logm
 from georce.geometry.backend.pytrees import pytree
 from georce.geometry.backend.symmetric import pack, sandwich, unpack
 from georce.geometry.closed_form import ClosedForm
-from georce.geometry.coordinates import PRINTING_ERROR, Coordinates, Faults
+from georce.geometry.complex_parts import as_complex
+from georce.geometry.coordinates import Coordinates
 from georce.geometry.distances import DistanceMatrix
 from georce.geometry.facts import Facts
 from georce.geometry.frechet import FrechetFunction
 from georce.geometry.manifold import Anchor, Frame, Manifold
 from georce.geometry.reference import Reference
 from georce.geometry.spaces.euclidean import Euclidean, FlatForm
-from georce.geometry.spaces.matrices.bures import BuresWasserstein
+from georce.geometry.spaces.matrices.bures import BuresWasserstein, Semidefinite
+from georce.geometry.spaces.matrices.common_range import CommonRange
+from georce.geometry.spaces.matrices.coordinates import Entries, Logarithms, LogCholesky
 from georce.geometry.spaces.matrices.hermitian import ComplexEntries, Hermitian
 from georce.geometry.spaces.matrices.spd_distances import Whitened
 from georce.geometry.spaces.matrices.spd_frechet import OfMatrices
-
-
-@dataclass(frozen=True)
-class Entries(Coordinates):
-    """A matrix, whose point is its packed lower triangle. `part` is the part that is written."""
-
-    part: str = "matrix"
-
-    @property
-    def side(self) -> int:
-        return isqrt(self.width if self.part == "matrix" else 2 * self.width)
-
-    @property
-    def _written(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row and column of each entry of a triangle."""
-        return (np.triu_indices if self.part == "upper" else np.tril_indices)(self.side)
-
-    def _square(self, row: Array) -> Array:
-        if self.part == "matrix":
-            return row.reshape(self.side, self.side, *row.shape[1:])
-        places = np.zeros((self.side, self.side), int)
-        places[self._written] = places[self._written[::-1]] = np.arange(self.width)
-        return row[places]
-
-    def matrices(self, rows: np.ndarray) -> np.ndarray:
-        """Rows (n, width) as symmetric matrices (n, side, side)."""
-        matrices = linalg.stacked(self._square(rows.T))
-        return np.add(matrices, matrices.mT, dtype=float, order="C") / 2
-
-    def decode(self, row: Array) -> Array:
-        matrix = self._square(row)
-        return pack(matrix + transpose(matrix)) / 2
-
-    def encode(self, point: Array) -> Array:
-        if self.part == "matrix":
-            return unpack(point).reshape(self.width, *point.shape[1:])
-        return unpack(point)[self._written]
-
-    def _are_sound(self, rows: np.ndarray) -> bool:
-        """A test of all rows at once, which is stricter than `faults` and twice as quick."""
-        matrices = np.array(linalg.stacked(self._square(rows.T)), float, order="C")
-        diagonal = np.einsum("nii->ni", matrices)
-        if not (matrices - matrices.mT).max() <= PRINTING_ERROR * diagonal.min():
-            return False
-        diagonal *= 1 - 2 * self.side * float(np.finfo(rows.dtype).eps)
-        try:
-            np.linalg.cholesky(matrices)
-        except np.linalg.LinAlgError:
-            return False
-        return True
-
-    def faults(self, rows: np.ndarray) -> Faults:
-        if self._are_sound(rows):
-            return []
-        side = self.side
-        matrices = np.array(linalg.stacked(self._square(rows.T)), float, order="C")
-        # On a unit diagonal the tests do not depend on the units of any channel.
-        diagonal = np.einsum("nii->ni", matrices).copy()
-        scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-        matrices *= scales[:, :, None]
-        matrices *= scales[:, None, :]
-        twist = np.abs(matrices - matrices.transpose(0, 2, 1)).reshape(len(rows), -1)
-        lopsided = twist.max(axis=1) > PRINTING_ERROR
-        # An eigenvalue below the rounding of the entries is indistinguishable from 0.
-        matrices -= side * np.finfo(rows.dtype).eps * np.eye(side)
-        try:
-            np.linalg.cholesky(matrices)
-            least = np.ones(len(rows))
-        except np.linalg.LinAlgError:
-            least = np.linalg.eigvalsh(matrices)[:, 0]
-        singular = least <= 0
-        # Rounding cannot explain these, so a triangle may well have been read in the wrong order.
-        is_far = (least < -side * PRINTING_ERROR) | (diagonal.min(axis=1) <= 0)
-        misread = singular & is_far & (self.part != "matrix")
-        return [
-            (
-                misread,
-                f"is not positive definite. Check the order of its entries: they are read as the "
-                f"{self.part} triangle with its diagonal, row by row. If that is right, raise its "
-                "eigenvalues above 0",
-            ),
-            (lopsided, "is not a symmetric matrix. If that is noise, use (A + Aᵀ)/2"),
-            (
-                singular & ~lopsided & ~misread,
-                "is singular or not positive definite. Regularise it, for example by adding "
-                "a small multiple of the identity, or drop a redundant channel",
-            ),
-        ]
-
-
-@dataclass(frozen=True)
-class Logarithms(Entries):
-    """A matrix, whose point is its packed logarithm."""
-
-    def decode(self, row: Array) -> Array:
-        return pack(symmetric.apply(xp.log, unpack(super().decode(row)), symmetric.graded_eigh))
-
-    def encode(self, point: Array) -> Array:
-        return super().encode(pack(symmetric.expm(unpack(point))))
-
-
-@dataclass(frozen=True)
-class LogCholesky(Entries):
-    """A matrix, whose point is its Cholesky factor with logarithms on the diagonal (Lin, 2019)."""
-
-    def _is_diagonal(self, like: Array) -> Array:
-        rows, columns, _ = symmetric.triangle(self.side)
-        return linalg.constant(rows == columns, like) > 0
-
-    def decode(self, row: Array) -> Array:
-        matrix, (rows, columns, _) = self._square(row), symmetric.triangle(self.side)
-        if on_host(row):
-            entries = cholesky(np.add(matrix, transpose(matrix), order="C") / 2)[rows, columns]
-            entries[rows == columns] = np.log(entries[rows == columns])
-            return entries
-        entries = cholesky((matrix + transpose(matrix)) / 2)[rows, columns]
-        is_diagonal = self._is_diagonal(entries)
-        return xp.where(is_diagonal, xp.log(xp.where(is_diagonal, entries, 1)), entries)
-
-    def encode(self, point: Array) -> Array:
-        is_diagonal = self._is_diagonal(point)
-        entries = xp.where(is_diagonal, xp.exp(xp.where(is_diagonal, point, 0)), point)
-        factor = entries[symmetric.places(self.side)]
-        factor = factor * linalg.constant(np.tri(self.side), factor, rank=2)
-        return super().encode(pack(matmul(factor, transpose(factor))))
 
 
 @pytree
@@ -172,6 +48,13 @@ class _OfLogarithms(FlatForm):
     @property
     def seconds(self) -> float:
         return _decomposition_seconds(self.manifold.dim)
+
+
+@pytree
+class OfCholeskyFactors(Euclidean):
+    def magnitude(self, center: Array) -> Array:
+        written = self.rounding(self.coordinates.encode(center))
+        return linalg.norm(center) + written / np.finfo(center.dtype).eps
 
 
 def _sensitivity(matrix: Array) -> Array:
@@ -266,20 +149,41 @@ def _decomposition_seconds(dim: int) -> float:
     return 1e-7 * side**2 + 1e-9 * side**3
 
 
-def spd(shape: tuple[int, ...], coords: str, metric: str) -> Manifold:
-    if coords == "matrix" and len(shape) == 3 and shape[2] == 2:
+def spd(
+    shape: tuple[int, ...], coords: str, metric: str, within: CommonRange | None = None
+) -> Manifold:
+    if _is_complex(shape, coords):
         side = shapes.matrix_side(shape[:2], "the SPD manifold")
-        real = spd((2 * side, 2 * side), coords, metric)
-        return Hermitian(ComplexEntries(shape, real.coordinates), side**2, real)
+        real = spd((2 * side, 2 * side), coords, metric, within and within.doubled())
+        rank = within.rank if within else side
+        return Hermitian(ComplexEntries(shape, real.coordinates, within), rank**2, real)
     find_side = shapes.matrix_side if coords == "matrix" else shapes.triangle_side
     side = find_side(shape, "the SPD manifold")
-    dim = side * (side + 1) // 2
-    if metric == "affine_invariant":
-        return AffineInvariant(Entries(shape, coords), dim)
-    if metric == "log_euclidean":
-        return LogEuclidean(Logarithms(shape, coords), dim)
-    if metric == "bures_wasserstein":
-        return BuresWasserstein(Entries(shape, coords), dim)
-    if metric == "log_cholesky":
-        return Euclidean(LogCholesky(shape, coords), dim)
-    return Euclidean(Entries(shape, coords), dim)
+    rank = within.rank if within else side
+    space, written = METRICS[metric]
+    return space(written(shape, coords, within, metric in TAKE_SINGULAR), rank * (rank + 1) // 2)
+
+
+def as_written(points: np.ndarray, coords: str) -> np.ndarray:
+    """Points (n, *shape) as whole matrices (n, side, side), real or complex."""
+    points = np.asarray(points, float)
+    if _is_complex(points.shape[1:], coords):
+        return as_complex(points)
+    return linalg.stacked(
+        Entries(points.shape[1:], coords).square(points.reshape(len(points), -1).T)
+    )
+
+
+def _is_complex(shape: tuple[int, ...], coords: str) -> bool:
+    return coords == "matrix" and len(shape) == 3 and shape[2] == 2
+
+
+METRICS: dict[str, tuple[type[Manifold], type[Entries]]] = {
+    "affine_invariant": (AffineInvariant, Entries),
+    "log_euclidean": (LogEuclidean, Logarithms),
+    "frobenius": (Euclidean, Entries),
+    "bures_wasserstein": (BuresWasserstein, Semidefinite),
+    "log_cholesky": (OfCholeskyFactors, LogCholesky),
+}
+# Under these, the singular matrices are at a finite distance.
+TAKE_SINGULAR = "frobenius", "bures_wasserstein"

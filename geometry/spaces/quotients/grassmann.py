@@ -5,6 +5,7 @@ one to the basis that best fits the centre is the geodesic between the subspaces
 those of Bendokat, Zimmermann and Absil, A Grassmann manifold handbook (2024).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import pi
@@ -61,6 +62,12 @@ class Basis(Coordinates):
     def decode(self, row: Array) -> Array:
         return flat(orthonormal(orthonormal(self.as_matrix(row))))
 
+    def rounding(self, row: Array) -> Array:
+        """A span is as uncertain as its basis is ill-conditioned."""
+        basis = self.as_matrix(row)
+        gram = matmul(transpose(basis), basis)
+        return np.finfo(row.dtype).eps * symmetric.condition(gram, linalg.whitener(gram)) ** 0.5
+
     def to_tangent(self, row: Array, velocity: Array) -> Array:
         basis, written, moving = map(self.as_matrix, (self.decode(row), row, velocity))
         return flat(matmul(moving, matmul(transpose(basis), written)))
@@ -99,9 +106,17 @@ class Grassmann(Manifold):
 
     @cached_property
     def facts(self) -> Facts:
-        """The curvature is Wong's (1968). Lines and hyperplanes make a projective space."""
+        """The curvature is Wong's (1968). Lines and hyperplanes make a projective space.
+
+        The cut locus is where the largest principal angle is a right one: det YᵀX = 0.
+        """
         bounds = (1, 1) if self.coordinates.rank in (1, self.dim) else (0, 2)
-        return Facts(curvature=bounds if self.dim > 1 else (0, 0), injectivity_radius=pi / 2)
+        return Facts(
+            curvature=bounds if self.dim > 1 else (0, 0),
+            injectivity_radius=pi / 2,
+            cut_distance=pi / 2,
+            is_flat_torus=self.dim == 1,
+        )
 
     @cached_property
     def cost(self) -> Cost:
@@ -167,6 +182,12 @@ class _PrincipalAngles(ClosedForm):
         squares = matmul(transpose(velocity), velocity)
         along = matmul(anchor.basis, symmetric.apply(_cosine_of_root, squares))
         return flat(orthonormal(along + matmul(velocity, symmetric.apply(_sinc_of_root, squares))))
+
+    def other_logs(self, anchor: Anchor, point: np.ndarray) -> Iterator[np.ndarray]:
+        """The largest principal angle θ becomes θ − π."""
+        log = self.manifold.coordinates.as_matrix(self.log(anchor, point))
+        axis = symmetric.eigh(matmul(transpose(log), log))[1][:, -1]
+        yield flat(log - pi * linalg.outer(linalg.unit_or_any(linalg.matvec(log, axis)), axis))
 
     def frechet(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
         return OfSubspaces(self.manifold, rows, weights)

@@ -71,7 +71,7 @@ class _Expansion(Expansion):
 
     def __init__(self, function: OfSubspaces, center: np.ndarray) -> None:
         self.manifold, self.weights, bases = function.manifold, function.weights, function.bases
-        _, rank, size = bases.shape
+        (_, rank, size), self.rounding = bases.shape, function.rounding
         self.basis = basis = center.reshape(size, rank)
         vectors = bases.reshape(-1, size)
         overlaps = vectors @ basis

@@ -5,6 +5,7 @@ point to fit the centre, and the great circle to that copy is the geodesic betwe
 the metric is the sphere's. See Kendall, Barden, Carne and Le, Shape and Shape Theory (1999).
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -15,7 +16,7 @@ import numpy as np
 
 from georce.errors import InputError
 from georce.geometry import shapes
-from georce.geometry.backend import linalg
+from georce.geometry.backend import linalg, symmetric
 from georce.geometry.backend.arrays import Array
 from georce.geometry.backend.decompositions import polar
 from georce.geometry.backend.linalg import Diagonal, Matrix, dot, matmul, transpose
@@ -105,7 +106,13 @@ class Shape(Manifold):
 
     @cached_property
     def facts(self) -> Facts:
-        if self.coordinates.dimensions > 2 or self.reflections:  # singular points, or a boundary
+        """A fit Y ≈ PR turns into a reflection where det YᵀP = 0, as near as Y is thin.
+
+        Without reflections, the cut locus takes two conditions, and so is no hypersurface.
+        """
+        if self.reflections:
+            return Facts(curvature=(1, inf), injectivity_radius=0, cut_distance=0)
+        if self.coordinates.dimensions > 2:  # it has singular points
             return Facts(curvature=(1, inf), injectivity_radius=0)
         return Facts(curvature=(4 if self.dim == 2 else 1, 4), injectivity_radius=pi / 2)
 
@@ -167,8 +174,19 @@ class Shape(Manifold):
 
 class _Procrustes(ClosedForm):
     def log(self, anchor: Anchor, point: Array) -> Array:
+        return self._towards(anchor, linalg.keep(self.manifold.chart(anchor, point)))
+
+    def other_logs(self, anchor: Anchor, point: np.ndarray) -> Iterator[np.ndarray]:
+        """The fit is mirrored along the axis on which it agrees least with the centre."""
+        if self.manifold.reflections:
+            as_matrix = self.manifold.coordinates.as_matrix
+            fitted = as_matrix(self.manifold.chart(anchor, point))
+            axis = symmetric.eigh(matmul(transpose(as_matrix(anchor.center)), fitted))[1][:, 0]
+            mirrored = fitted - 2 * linalg.outer(linalg.matvec(fitted, axis), axis)
+            yield self._towards(anchor, flat(mirrored))
+
+    def _towards(self, anchor: Anchor, fitted: Array) -> Array:
         """θ/sin θ times the horizontal part of the fitted point."""
-        fitted = linalg.keep(self.manifold.chart(anchor, point))
         across = reduced(anchor.mirrors, (fitted - anchor.center)[:, None])[:, 0]
         sine = linalg.norm(across)
         return across * linalg.keep(linalg.ratio(angle_of(sine, dot(anchor.center, fitted)), sine))

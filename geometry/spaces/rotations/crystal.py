@@ -5,6 +5,7 @@ z and a two-fold axis is x, as in SciPy's `Rotation.create_group`. Two groups ha
 211 and 121 have their only axis along x and y, and 312 has a two-fold axis along y.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, reduce
 from math import cos, pi, sin
@@ -79,11 +80,12 @@ def point_group(symbol: str) -> np.ndarray:
     return np.array(group)
 
 
-def nearest_copy(symbol: str, target: Array, point: Array) -> Array:
-    """The ±point·s nearest to `target`: s maximises |⟨point⁻¹·target, s⟩|."""
+def nearest_copy(symbol: str, target: Array, point: Array, second: bool = False) -> Array:
+    """The ±point·s nearest to `target`, or the `second`: s maximises |⟨point⁻¹·target, s⟩|."""
     relative = product(point * linalg.constant(CONJUGATE, point), target)
     group = linalg.constant(point_group(symbol), relative, rank=1)
-    best = xp.abs(linalg.matvec(group, relative)).argmax(0)
+    closeness = xp.abs(linalg.matvec(group, relative))
+    best = closeness.argsort(0)[-2] if second else closeness.argmax(0)
     turn = xp.take(linalg.constant(point_group(symbol).T, relative, relative.ndim), best, axis=1)
     return product(point, xp.where(linalg.dot(turn, relative) < 0, -turn, turn))
 
@@ -132,6 +134,9 @@ class Crystal(Rotation):
 
 class _NearestCopies(GreatCircles):
     distances = ClosedForm.distances  # those of the sphere would miss the copies
+
+    def other_logs(self, anchor: Anchor, point: np.ndarray) -> Iterator[np.ndarray]:
+        yield self.towards(anchor, nearest_copy(self.manifold.symbol, anchor, point, second=True))
 
     def frechet(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
         return OfOrientations(self.manifold, rows, weights)

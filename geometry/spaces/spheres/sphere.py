@@ -46,13 +46,9 @@ def _heading(center: Array, point: Array) -> tuple[Array, Array]:
     """The angle from `center` to `point`, and the unit step that points there."""
     # At the antipode this is rounding noise, and two computations of it would not agree.
     across = linalg.keep(untangent(center, point - center))
-    sine = linalg.norm(across)
-    # At the antipode every direction is as short as any other.
-    anywhere = linalg.constant(linalg.generic_direction(len(across)), across)
-    direction = xp.where(
-        sine == 0, anywhere, across * linalg.keep(linalg.ratio(xp.ones_like(sine), sine))
-    )
-    return angle_of(sine, dot(center, point)), linalg.keep(direction)
+    # There every direction is as short as any other.
+    direction = linalg.keep(linalg.unit_or_any(across))
+    return angle_of(linalg.norm(across), dot(center, point)), direction
 
 
 @pytree
@@ -217,7 +213,10 @@ class Sphere(Ellipsoid):
 
 class GreatCircles(ClosedForm):
     def log(self, anchor: Anchor, point: Array) -> Array:
-        point = self.manifold.chart(anchor, point)
+        return self.towards(anchor, self.manifold.chart(anchor, point))
+
+    def towards(self, anchor: Anchor, point: Array) -> Array:
+        """The logarithm of this very copy of a point."""
         across = linalg.keep(untangent(anchor, point - anchor))
         sine = linalg.norm(across)
         angle = angle_of(sine, dot(anchor, point))

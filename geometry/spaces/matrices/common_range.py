@@ -1,0 +1,115 @@
+"""Covariances that all lack the same directions, as after an average reference or ICA.
+
+They are A = E·S·Eᴴ, for one n×r matrix E and positive definite matrices S = R·A·Rᴴ, with RE = I.
+Rounding blurs the zero eigenvalues to either side of 0, and that shows how coarse it was.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from georce.geometry.backend import linalg
+from georce.geometry.backend.symmetric import on_unit_diagonal
+from georce.geometry.complex_parts import as_real
+from georce.geometry.coordinates import PRINTING_ERROR
+
+# The rows that are asked. Rounding leaves half of the singular ones so, and surely a quarter.
+WITNESSES, SINGULAR_SHARE = 64, 0.25
+# Rounding is taken to reach this many times its median: three standard deviations and more.
+NOISE_MARGIN = 5
+# A channel of which less than this is new, beside those before it, adds no vector to the basis.
+DEPENDENT = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class CommonRange:
+    """Its eigenvalues are those of rows divided by `scales`, and then by their mean variance."""
+
+    noise: float  # an eigenvalue below this is 0
+    scales: np.ndarray  # of the channels
+    basis: np.ndarray  # orthonormal, of the range of those rows
+    reduce: np.ndarray  # R
+    restore: np.ndarray  # E
+
+    @property
+    def rank(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def lacking(self) -> int:
+        return len(self.basis) - self.rank
+
+    def doubled(self) -> "CommonRange":
+        """For the real matrices of twice the side that stand for complex ones."""
+        maps = map(as_real, (self.basis, self.reduce, self.restore))
+        return CommonRange(self.noise, self.scales.repeat(2), *maps)
+
+    def parts(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of each matrix (n, side, side): its part in the range, and the largest other entry."""
+        matrices = _at_unit_size(matrices / self.scales[:, None] / self.scales)
+        within = self.basis.conj().T @ matrices @ self.basis
+        outside = matrices - self.basis @ within @ self.basis.conj().T
+        return within, np.abs(outside).max(axis=(1, 2))
+
+
+def common_range(matrices: np.ndarray, is_isometric: bool) -> CommonRange | None:
+    """That of most of `matrices` (n, side, side); None unless rounding makes many singular.
+
+    If they lack different directions it is the whole space, and serves to refuse them all alike.
+    With `is_isometric` E is orthonormal. Otherwise it follows the channels' units.
+    """
+    side, epsilon = matrices.shape[1], np.finfo(float).eps
+    # Numbers that float32 holds exactly were saved in it.
+    entries = np.ascontiguousarray(matrices).view(float)
+    is_single = np.array_equal(entries, entries.astype(np.float32))
+    rounding = side**0.5 * float(np.finfo(np.float32).eps) if is_single else side * epsilon
+    matrices = (matrices + matrices.conj().mT) / 2
+    unit = linalg.stacked(on_unit_diagonal(linalg.unstacked(matrices))[0])
+    if not np.isfinite(unit).all() or are_definite(unit, rounding):
+        return None
+    least = np.linalg.eigvalsh(unit)[:, 0]
+    is_singular = (least <= rounding) & (least > -PRINTING_ERROR)
+    if is_singular.mean() < SINGULAR_SHARE:
+        return None
+    noise = max(2 * rounding, NOISE_MARGIN * float(np.median(np.abs(least[is_singular]))))
+
+    # A few odd rows must not hide what the others lack.
+    is_typical = np.abs(least) <= 2 * noise
+    average, scales = on_unit_diagonal(_at_unit_size(matrices[is_typical]).mean(axis=0))
+    values, vectors = np.linalg.eigh(average)
+    basis = _aligned(vectors[:, values > noise])
+    if is_typical.mean() <= 1 / 2 or not 0 < basis.shape[1] < side:
+        return CommonRange(noise, scales, *(np.eye(side),) * 3)
+    restore, reduce = scales[:, None] * basis, basis.conj().T / scales
+    if is_isometric:
+        restore = _aligned(np.linalg.qr(restore)[0])
+        reduce = restore.conj().T
+    return CommonRange(noise, scales, basis, reduce, restore)
+
+
+def are_definite(matrices: np.ndarray, margin: float) -> bool:
+    """Whether every eigenvalue of all `matrices` (n, side, side) exceeds `margin`."""
+    try:
+        np.linalg.cholesky(matrices - margin * np.eye(matrices.shape[1]))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _at_unit_size(matrices: np.ndarray) -> np.ndarray:
+    sizes = np.abs(np.einsum("nii->ni", matrices)).mean(axis=1)
+    return matrices / np.where(sizes > 0, sizes, 1)[:, None, None]
+
+
+def _aligned(basis: np.ndarray) -> np.ndarray:
+    """The lower triangular one among the orthonormal bases of a span, by Gram–Schmidt.
+
+    It depends on the span alone, and leaves out a channel that is 0 throughout.
+    """
+    turn = np.zeros((basis.shape[1], 0), basis.dtype)
+    for new in basis.conj():
+        for _ in range(2):
+            new = new - turn @ (turn.conj().T @ new)
+        if (length := np.linalg.norm(new)) > DEPENDENT:
+            turn = np.c_[turn, new / length]
+    return basis @ turn
