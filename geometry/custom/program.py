@@ -94,12 +94,24 @@ def trace(function: UserFunction, dim: int, arity: int, precision: str) -> Progr
         shape = closed.out_avals[0].shape
         code = Code("", precision, shape, _footprint(closed.jaxpr), closed.jaxpr)
         text = jax.jit(code.run).lower(constants, *arguments).as_text()
+        if "while" in text:  # `scan` is written so too, but has a derivative
+            _require_derivative(function, call, arguments)
         small = code.footprint + Program(code, constants).weight_count <= LARGEST_UNROLLED
         unrolled = _unrolled(closed.jaxpr) if small and unrolling.can_unroll(closed.jaxpr) else None
     digest = hashlib.sha256(text.encode()).hexdigest()
     return Program(
         Code(digest, precision, shape, code.footprint, closed.jaxpr, unrolled), constants
     )
+
+
+def _require_derivative(function: UserFunction, call: Any, arguments: list[Any]) -> None:
+    try:
+        jax.eval_shape(jax.grad(lambda point: call(*point).sum()), arguments)
+    except ValueError as error:
+        raise InputError(
+            f"JAX cannot differentiate the {function.label}. Give its loops a fixed number of "
+            "turns: use lax.scan or lax.fori_loop in place of lax.while_loop."
+        ) from error
 
 
 def _without_literals(closed: Any) -> Any:

@@ -17,6 +17,7 @@ from georce.geometry.backend.pytrees import pytree
 from georce.geometry.closed_form import ClosedForm
 from georce.geometry.coordinates import PRINTING_ERROR, Coordinates, Faults
 from georce.geometry.facts import Cost, Facts
+from georce.geometry.frechet import FrechetFunction
 from georce.geometry.manifold import Anchor, Frame, Manifold
 from georce.geometry.reference import Reference
 
@@ -188,6 +189,24 @@ class _Formulas(ClosedForm):
         length = linalg.norm(step) / self.manifold.radius
         spatial = step * (linalg.ratio(xp.sinh(length), length) / self.manifold.radius)
         return self.manifold.unchart(anchor, _from_hyperboloid(spatial))
+
+    def frechet(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
+        return _FromCentroid(self.manifold, rows, weights)
+
+
+class _FromCentroid(FrechetFunction):
+    def start(self) -> np.ndarray:
+        """The centroid on the hyperboloid (Galperin, 1993), which is exact for two rows.
+
+        With c = w/h, its x is the average by c, and h² = Σ c (h² + |Δx|²)/Σ c.
+        """
+        level = self.points[-1] @ self.weights
+        across, heights = self.points[:-1] * np.exp(-level), np.exp(self.points[-1] - level)
+        shares = self.weights / heights
+        middle = across @ (shares := shares / shares.sum())
+        offsets = across - middle[:, None]
+        square = (heights**2 + dot(offsets, offsets)) @ shares
+        return np.r_[middle * np.exp(level), level + np.log(square) / 2]
 
 
 def hyperbolic(shape: tuple[int, ...], coords: str, curvature: float | None = None) -> Manifold:

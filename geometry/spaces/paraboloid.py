@@ -29,6 +29,10 @@ class Paraboloid(Manifold):
         slope = self._slope(x)
         return dot(u, v) + dot(slope, u) * dot(slope, v)
 
+    def metric(self, anchor: Anchor, x: Array, u: Array) -> Array:
+        slope = self._slope(x)
+        return Diagonal(xp.ones_like(x)).dense(self.dim) + linalg.outer(slope, slope)
+
     def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
         slope = self._slope(x)
         identity = Diagonal(xp.ones_like(x)).dense(self.dim)

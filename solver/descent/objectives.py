@@ -239,16 +239,20 @@ class Median(Objective):
         return _near(sums).distance
 
     def propose(self, sums: Sums, facts: Facts, newton: Numbers, last: LastStep) -> Step:
-        step, is_smooth, lands = self._beside_a_row(sums, facts, newton)
+        step, is_smooth, lands = self._beside_a_row(sums, newton)
+        may_cut = facts.riemannian | (_near(sums).resting > 0)
+        if not facts.riemannian:  # that model needs a round norm, so it only suggests a row to try
+            lands &= ~last.was_refused
+            step, is_smooth = records.select(lands | may_cut, step, newton), ~(lands | may_cut)
         stretch = self._stretch(sums, step, last)
         step, lands = stretch[:, None] * step, lands & (stretch == 1)
         # The plain step minimises a bound, so it is safer than a share of a stretched one.
-        is_cut = last.was_refused & (BACKTRACK * length(last.vector) < length(step))
+        is_cut = last.was_refused & may_cut & (BACKTRACK * length(last.vector) < length(step))
         return Step(
             records.select(~is_cut, step, BACKTRACK * last.vector), is_smooth, lands & ~is_cut
         )
 
-    def _beside_a_row(self, sums: Sums, facts: Facts, newton: Numbers) -> Step:
+    def _beside_a_row(self, sums: Sums, newton: Numbers) -> Step:
         """Near a row, the exact minimum of that row's distance plus the others' quadratic bound."""
         nearest, least = _near(sums), tiny(newton)
         share, on_row = nearest.weight / nearest.distance, nearest.resting > 0
@@ -256,8 +260,6 @@ class Median(Objective):
         others = np.maximum(sums.stiffness - share, 1e-12 * sums.stiffness + least)
         beyond = (sums.V - share[:, None] * nearest.V) / others[:, None] - nearest.V
         overshoot = (1 - nearest.weight / (others * length(beyond) + least)).clip(0)
-        # That holds for a round norm. Under any other it only suggests trying the row itself.
-        near &= facts.riemannian | (overshoot == 0)
         step = np.where(near[:, None], nearest.V + overshoot[:, None] * beyond, newton)
         off_the_row = -self.gradient(sums) / (sums.stiffness + least)[:, None]
         step = np.where(on_row[:, None], off_the_row, step)

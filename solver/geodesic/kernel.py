@@ -237,6 +237,9 @@ def _turn(
         lambda residual: -damping * preconditioner.step(residual),
         rule.inner,
     )
+    if isinstance(rule, Panels) and isinstance(preconditioner, Preconditioner):
+        # Where G varies widely, the pairs magnify rounding that would pull the end off y.
+        direction = direction - preconditioner.shift(rule.average(direction))
     slope = xp.where(alpha > 0, rule.inner(trial.residual, direction), old.slope)
     new, accepted = keep(((trial, direction, slope), accepted))
     best, direction, slope = records.select_last(accepted, new, old[:3])

@@ -116,6 +116,7 @@ def refine(manifold: Manifold, ends: Ends, tolerances: Tolerances, mesh: Mesh) -
     count = len(mesh.counts)
     curves, accuracy = np.arange(count), np.broadcast_to(tolerances.attainable, count)
     aims, record, panels_at_record = accuracy.copy(), np.full(count, np.inf), np.ones(count)
+    last = np.full(count, np.inf)
     for turn in range(MOST_MESHES):
         own = records.take(ends, curves)
         found, diagnose = solve(manifold, own, tolerances._replace(accuracy=aims[curves]), mesh)
@@ -147,31 +148,48 @@ def refine(manifold: Manifold, ends: Ends, tolerances: Tolerances, mesh: Mesh) -
         if done.all():
             break
 
-        mesh = _revised(mesh, found.mesh.u, diagnose(), terms.energy)
-        unfinished = ~done & (mesh.counts <= _most_panels(manifold, tolerances))
+        # Where steps have got nowhere, more of them on the same mesh will not either.
+        is_stuck, last[curves] = share >= last[curves], share
+        diagnosis = diagnose()
+        diagnosis.needs_steps[is_stuck[mesh.curve] & (share[mesh.curve] > ROUGH)] = False
+        mesh = _revised(*_trusted(manifold, own, tolerances, mesh, found, diagnosis))
+        # A rough curve is let go further for as long as it has not been found at all.
+        is_lost = np.isnan(best.terms.energy[curves]) & tolerances.rough
+        unfinished = ~done & (mesh.counts <= _most_panels(manifold, tolerances) * (1 + is_lost))
         if not unfinished.any():
             break
         curves, mesh = curves[unfinished], mesh.take(unfinished)
     return best
 
 
-def _revised(mesh: Mesh, u: np.ndarray, diagnosis: Diagnosis, energy: np.ndarray) -> Mesh:
-    """The next mesh: retimed to constant speed, and halved where the defect is largest."""
-    energy = energy.repeat(mesh.counts)
-    # A curve that slipped between the nodes goes back to where it was, on a finer mesh.
-    sound = diagnosis.mismatch <= ROUGH * energy
-    mesh = mesh._replace(u=records.select(sound, u, mesh.u))
-    pace = np.ones(len(energy))
-    np.divide(diagnosis.speed, np.sqrt(energy), out=pace, where=sound & (energy > 0))
+def _trusted(
+    manifold: Manifold,
+    ends: Ends,
+    tolerances: Tolerances,
+    before: Mesh,
+    found: Found,
+    diagnosis: Diagnosis,
+) -> tuple[Mesh, Diagnosis]:
+    """The curves to go on from. One that slipped between the nodes goes back to where it was."""
+    has_slipped = ~(diagnosis.mismatch[before.firsts] <= ROUGH * found.terms.energy)
+    if not len(slipped := np.flatnonzero(has_slipped)):
+        return found.mesh, diagnosis
+    unmoved = tolerances._replace(accuracy=np.inf)
+    back, diagnose = solve(manifold, records.take(ends, slipped), unmoved, before.take(slipped))
+    again = diagnose()._replace(needs_steps=np.zeros(len(back.mesh.width), bool))
+    return found.mesh.put(slipped, back.mesh), records.put(
+        diagnosis, has_slipped[before.curve], again
+    )
 
+
+def _revised(mesh: Mesh, diagnosis: Diagnosis) -> Mesh:
+    """The next mesh: retimed to constant speed, and halved where the defect is largest."""
+    length = np.add.reduceat(mesh.width * diagnosis.speed, mesh.firsts).repeat(mesh.counts)
+    pace = np.ones(len(length))
+    np.divide(diagnosis.speed, length, out=pace, where=(length > 0) & (length < np.inf))
     defect = np.nan_to_num(mesh.width * diagnosis.defect, nan=np.inf, posinf=np.inf)
     chosen = defect >= NEAR_THE_WORST * np.maximum.reduceat(defect, mesh.firsts).repeat(mesh.counts)
-    # Where it slipped, the trouble may really be next door.
-    spreads, follows = chosen & ~sound, np.diff(mesh.curve) == 0
-    chosen[1:] |= spreads[:-1] & follows
-    chosen[:-1] |= spreads[1:] & follows
-    chosen &= ~(sound & diagnosis.needs_steps)
-    return mesh.retimed(np.clip(pace, 1 / SAFETY, SAFETY)).halved(chosen)
+    return mesh.retimed(np.clip(pace, 1 / SAFETY, SAFETY)).halved(chosen & ~diagnosis.needs_steps)
 
 
 def _most_panels(manifold: Manifold, tolerances: Tolerances) -> int:

@@ -82,7 +82,7 @@ def judge(problem: Problem, state: State, found: Answers) -> list[Verdict]:
     least, hold = hessian.relative_least(problem, leaders), goal.objective.hold(leaders.sums)
     known, coincide = error.bounds(goal, leaders), error.coincide(leaders)
     exempt = known.useful | coincide | (hold > -error.STRICT_HOLD)
-    flat = ~exempt & (least < error.FLAT)
+    flat = ~exempt & (least < error.FLAT) & ~error.swamped(goal, leaders)
     failed, inexact = leaders.failed_row > 0, leaders.excess_error > 0
     stalled = leaders.rejections >= error.MOST_REJECTIONS
     standing = error.standing(goal, leaders, error.estimate(goal, leaders))
@@ -95,11 +95,7 @@ def judge(problem: Problem, state: State, found: Answers) -> list[Verdict]:
     is_open, starts = ~(known.proved | coincide), 1 + problem.schedule.starts
     clustered = leaders.search.clustered & bool(problem.manifold.closed_form)
     # A minimum that only one start found is as likely as not to have a lower one that none did.
-    # So is any of a median's across a cut locus, where they come in clusters that no hop explores.
-    is_doubted = ~leaders.search.confirmed | (
-        goal.objective.power != 2 and problem.manifold.facts.has_cut_hypersurface
-    )
-    is_lone = is_doubted & (leaders.search.minima > 1) & problem.closed_form
+    is_lone = ~leaders.search.confirmed & (leaders.search.minima > 1) & problem.closed_form
     local: list[tuple[np.ndarray, Status, str]] = [
         (within & is_open & (starts == 1), "not_unique", UNSEARCHED),
         (

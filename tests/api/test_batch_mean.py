@@ -137,3 +137,36 @@ def test_second_derivatives_are_refused():
 def test_bad_input_is_named(points, weights, words):
     with pytest.raises(georce.InputError, match=words):
         georce.batch_mean(points, "sphere", weights)
+
+
+def diffusion_tensors():
+    """Each has two equal eigenvalues, and the channels have different scales."""
+    axes = noise(6, 3, 1) / np.linalg.norm(noise(6, 3, 1), axis=1, keepdims=True)
+    return 0.3 * np.eye(3) + 1.4 * axes @ axes.mT
+
+
+@pytest.mark.parametrize(
+    ("metric", "scales"), [("log_euclidean", [1, 1, 1]), ("bures_wasserstein", [0.2, 1, 6])]
+)
+def test_float32_is_as_good_as_it_can_hold(metric, scales):
+    space, rows = (
+        georce.manifold("spd", metric=metric),
+        diffusion_tensors() * np.outer(scales, scales),
+    )
+    rows = rows.astype("f4")
+    gradient = jax.grad(lambda points: georce.batch_mean(points, space).mean[0, 1])(rows)
+    found, right = georce.batch_mean(rows, space), georce.frechet_mean(rows, space, tol=1e-12)
+    assert found.converged
+    assert georce.distance(space, np.asarray(found.mean), right.mean) < 5e-6 * right.variance**0.5
+    way = 1e-5 * (noise(6, 3, 3) + noise(6, 3, 3).mT) * np.outer(scales, scales)
+    ahead, behind = (georce.frechet_mean(rows + s * way, space, tol=1e-12).mean for s in (1, -1))
+    assert np.vdot(gradient, way) == pytest.approx((ahead - behind)[0, 1] / 2, rel=1e-4)
+
+
+def test_a_pose_has_the_mean_of_each_factor_at_any_ratio():
+    angles = np.array([0, 0.1, 2.2, 2.3, 4.1])
+    turns = np.c_[np.zeros((5, 2)), np.sin(angles / 2), np.cos(angles / 2)]
+    found = georce.batch_mean(np.c_[1e4 * noise(5, 3), turns], "pose")
+    assert found.converged
+    assert abs(np.dot(found.mean[3:], georce.frechet_mean(turns, "rotation").mean)) > 1 - 1e-6
+    np.testing.assert_allclose(found.mean[:3], 1e4 * noise(5, 3).mean(axis=0), atol=0.05)

@@ -129,3 +129,44 @@ def test_without_scikit_learn_the_rest_works_and_the_remedy_is_named():
     ended = subprocess.run([sys.executable, "-c", f"{script}georce.KMeans"], capture_output=True)
     assert b"line 4" in ended.stderr
     assert ended.stderr.strip().endswith(b"pip install 'georce-fm[sklearn]'")
+
+
+@pytest.mark.parametrize("unit", [1e-26, 1e12])
+@pytest.mark.parametrize("metric", ["bures_wasserstein", "frobenius"])
+def test_probabilities_rank_in_any_units(metric, unit):
+    labels = np.arange(60) % 2
+    model = georce.NearestMean(georce.manifold("spd", metric=metric)).fit(MATRICES * unit, labels)
+    lead = np.diff(model.transform(MATRICES * unit) ** 2)[:, 0]
+    near = np.abs(lead) < georce.distance(model.space, *model.means_) ** 2
+    chances = model.predict_proba(MATRICES * unit)[near, 0]
+    assert near.sum() > 5 and (np.diff(chances[lead[near].argsort()]) > 0).all()
+
+
+@pytest.mark.parametrize("space", ["spd", georce.manifold("spd")], ids=["name", "space"])
+def test_a_search_varies_the_metric_and_leaves_the_given_space_alone(space):
+    metrics = ["log_euclidean", "frobenius"]
+    pipeline = make_pipeline(georce.NearestMean(space))
+    search = GridSearchCV(pipeline, {"nearestmean__space__metric": metrics}, cv=2).fit(
+        MATRICES, LABELS
+    )
+    metric = search.best_estimator_.get_params()["nearestmean__space__metric"]
+    plain = georce.NearestMean(georce.manifold("spd", metric=metric)).fit(MATRICES, LABELS)
+    assert metric in metrics and pipeline[0].space is space
+    np.testing.assert_array_equal(search.best_estimator_[0].means_, plain.means_)
+    with pytest.raises(georce.InputError, match="metric"):
+        pipeline.set_params(nearestmean__space__metrik="frobenius")
+
+
+def test_k_means_takes_scikit_learns_words():
+    theirs = georce.KMeans("spd", 3, 0, init="k-means++", n_init="auto").fit(MATRICES)
+    np.testing.assert_array_equal(theirs.labels_, georce.KMeans("spd", 3, 0).fit(MATRICES).labels_)
+    with pytest.raises(georce.InputError, match="or the first centres"):
+        georce.KMeans("spd", 3, init="kmeans").fit(MATRICES)
+
+
+def test_real_matrices_go_with_hermitian_ones():
+    hermitian = MATRICES + 0.01j * (np.tri(5) - np.tri(5).T)
+    model = georce.NearestMean("spd").fit(hermitian, LABELS)
+    right = georce.distance("spd", MATRICES[:, None], model.means_)
+    np.testing.assert_allclose(model.transform(MATRICES), right)
+    np.testing.assert_allclose(georce.pairwise_distances("spd", MATRICES, model.means_), right)

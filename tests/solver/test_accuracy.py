@@ -156,8 +156,7 @@ def test_the_lowest_of_a_circles_many_minima(n):
         angles = np.random.default_rng(seed).vonmises(1, 0.5, n)
         result = georce.frechet_mean(angles, "flat_torus")
         error = abs(np.angle(np.exp(1j * (result.mean[0] - oracles.circle_mean(angles)))))
-        assert result.status != "not_converged"
-        assert error < 1e-6 or result.status == "not_unique"
+        assert result.status == "converged" and error < 1e-6
 
 
 def test_torus_curves_take_the_shortest_winding():

@@ -1,11 +1,13 @@
 """Tight clusters, mixed units and ill-conditioned rows reach the tolerance, or say why not."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
 from geographiclib.geodesic import Geodesic
 from scipy.linalg import logm
+from scipy.optimize import minimize_scalar
 
 import georce
 
@@ -79,3 +81,60 @@ def test_a_metric_in_metres_and_radians():
     found = georce.distance(georce.manifold("custom", metric=earth), *ends * [6e6, 1])
     angles = oracles.sphere_distance(*oracles.from_latlon(np.degrees(ends)))
     np.testing.assert_allclose(found, 6e6 * angles, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "a", "b"), [("tanh", 5, -4), ("tanh", 1, 8), ("log", 1e-5, 1), ("exp", -8, 5)]
+)
+def test_a_metric_that_varies_by_many_orders_along_a_curve(name, a, b):
+    space, image = georce.manifold("custom", embedding=getattr(jnp, name)), getattr(np, name)
+    assert georce.distance(space, [a], [b]) == pytest.approx(abs(image(a) - image(b)), rel=1e-7)
+
+
+def test_a_mean_under_a_saturating_embedding():
+    rows = 2 * np.random.default_rng(2).normal(size=(12, 1))
+    result = georce.frechet_mean(rows, georce.manifold("custom", embedding=jnp.tanh))
+    assert result.status == "converged"
+    assert np.tanh(result.mean[0]) == pytest.approx(
+        np.tanh(rows).mean(), abs=1e-6 * np.tanh(rows).std()
+    )
+
+
+def test_a_row_on_the_mean_leaves_the_hessian_alone():
+    space = georce.manifold("custom", metric=lambda x: jnp.eye(1))
+    result = georce.frechet_mean([[1.0], [3], [2]], space, confidence=0.9)
+    assert result.status == "converged"
+    assert result.confidence["standard_errors"] == pytest.approx([3**-0.5], rel=1e-4)
+
+
+@pytest.mark.parametrize("gap", [1e-5, 1e-9])
+def test_the_midpoint_of_two_rows_at_the_edge_of_the_ball(gap):
+    rows = (1 - gap) * np.array([[0.6, 0.8, 0], [-0.6, 0.8, 0]])
+    result = georce.frechet_mean(rows, "hyperbolic")
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.mean, [0, 0.5, 0], atol=1e-4)
+
+
+@pytest.mark.parametrize("heavy", [0.5, 3, 7])
+def test_a_median_in_a_wind_beside_a_row_and_on_it(heavy):
+    rows, weights = np.array([[0, 0], [-1, 0.2], [-1, -0.2]]), np.array([heavy, 1, 1])
+
+    def total_time(x):
+        along, across = (rows - [x, 0]).T
+        return weights @ (np.sqrt(along**2 + 0.75 * across**2) - along / 2) / 0.75
+
+    wind = {"field": lambda x: jnp.array([0.5, 0]), "speed": 1}
+    result = georce.frechet_mean(
+        rows, georce.manifold("euclidean", wind=wind), weights, statistic="median"
+    )
+    right = minimize_scalar(total_time, bounds=(-2, 1), options={"xatol": 1e-10}).x
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.mean, [right, 0], atol=2e-6)
+
+
+def test_a_loop_without_a_derivative_is_named():
+    def settled(x):
+        return jax.lax.while_loop(lambda y: y[0] < 3, lambda y: y + 1, x)
+
+    with pytest.raises(georce.InputError, match=r"lax\.scan"):
+        georce.frechet_mean([[0.0], [1]], georce.manifold("custom", embedding=settled))

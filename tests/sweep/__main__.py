@@ -3,12 +3,13 @@
 import argparse
 import logging
 import sys
+import warnings
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
 
-from sweep import cases
+from sweep import cases, hard
 
 # Each part, and how many seeds it has. A call on closed forms holds 2¼ cases on average.
 PARTS = {
@@ -16,6 +17,10 @@ PARTS = {
     "curves": (partial(cases.scattered, by_curves=True), 160),
     "planted": (cases.planted, 80),
     "sampled": (cases.sampled, 48),
+    "poses": (hard.poses, 300),
+    "conditioned": (hard.conditioned, 1200),
+    "float32": (hard.single, 480),
+    "bumps": (hard.bumps, 60),
 }
 VERDICTS = ("right", "sampled right", "sampled outside", "doubted", "ill-posed", "unjudged")
 
@@ -29,6 +34,7 @@ def outcomes_of(part, seed):
 
 
 def main():
+    warnings.filterwarnings("ignore", ".*confidence regions")
     parser = argparse.ArgumentParser(prog="python -m sweep", description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*PARTS, "coverage"])
     parser.add_argument("--share", type=float, default=1, help="of each part's seeds")
@@ -53,6 +59,11 @@ def main():
             share = cases.coverage(*given)
             print("{} with {} rows, weighted {}: regions cover {:.1%}".format(*given, share))
             is_kept &= 0.94 <= share <= 0.97
+        for given in product(("angles", "axes", "crystals"), (0.5, 1, 8), (30, 100, 300)):
+            missed, warned = hard.coverage(*given, repeats=600)
+            print("{} at concentration {} with {} rows:".format(*given), end=" ")
+            print(f"{warned:.1%} of the regions warn, and {missed:.1%} miss without a warning")
+            is_kept &= missed <= 0.07 and (given[1] < 8 or warned <= 0.05)
     is_kept &= set(total) <= set(VERDICTS)
     is_kept &= total["doubted"] <= 0.01 * (total["doubted"] + total["right"])
     is_kept &= total["sampled outside"] <= 0.01 * (

@@ -49,12 +49,12 @@ def scattered(seed: int, by_curves: bool = False) -> Iterator[Outcome]:
     kind = f"{family.parameters['name']} {options['statistic']}"
     for found, (rows, weights) in zip(result.groups or [result], samples, strict=True):
         objective = Objective(family, family.read(rows), weights / weights.sum(), power)
-        verdict, story = _judge(objective, found, tol, random)
+        verdict, story = judge(objective, found, tol, random)
         story = f"seed {seed}, {family.parameters}, {rows.shape}, tol {tol:.0e}: {story}"
         yield Outcome(verdict, kind, f"{story}; {found.minimum}. {found.reason}")
 
 
-def _judge(objective, found, tol, random):
+def judge(objective, found, tol, random):
     family = objective.family
     y = family.read(found.mean[None])[0]
     spread = np.sqrt(objective.weights @ objective.distances(y) ** 2)
@@ -65,6 +65,15 @@ def _judge(objective, found, tol, random):
     others = objective.lowest(random, y, spread / family.scale)
     if found.status != "converged":
         is_plain = all(objective.gap(own.point, each.point) < 1e-4 * spread for each in others)
+        # One of several means must still be as low as any, and a local minimum must be one.
+        floor = (
+            own.value if found.minimum == "local" else min(each.value for each in [own, *others])
+        )
+        slack = (1e-7 + 4 * tol) * spread**objective.power + 10 * rounding * spread ** (
+            objective.power - 1
+        )
+        if found.status == "not_unique" and objective.value(y) > floor + slack:
+            return "outside", f"not_unique, and higher by {objective.value(y) / floor - 1:.1e}"
         return "doubted" if is_plain and own.is_reached else "ill-posed", found.status
     if not own.is_reached:
         return "unjudged", "the oracle did not converge"

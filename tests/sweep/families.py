@@ -129,7 +129,7 @@ def crystal(random):
 
 
 def shape(random):
-    size = (random.choice([4, 7]), random.choice([2, 3]))
+    size, reflections = (random.choice([4, 7]), random.choice([2, 3])), random.random() < 0.4
 
     def pre_shapes(rows):
         rows = rows.reshape(-1, *size)
@@ -138,7 +138,7 @@ def shape(random):
     def nearest(y, points):
         points = points.reshape(-1, *size)
         left, _, right = np.linalg.svd(points.mT @ y.reshape(size))
-        left[:, :, -1] *= np.sign(np.linalg.det(left @ right))[:, None]
+        left[:, :, -1] *= 1 if reflections else np.sign(np.linalg.det(left @ right))[:, None]
         return (points @ left @ right).reshape(len(points), -1)
 
     def tangent(y, v):
@@ -147,11 +147,12 @@ def shape(random):
 
     rows = {"write": lambda a: 7 * a.reshape(-1, *size), "read": pre_shapes, "tangent": tangent}
     home = pre_shapes(random.normal(size=size))[0]
-    return round_space({"name": "shape"}, home, 1, nearest, **rows, widest=0.8, rounding=2e-14)
+    space = {"name": "shape", "reflections": reflections}
+    return round_space(space, home, 1, nearest, **rows, widest=0.8, rounding=2e-14)
 
 
 def grassmann(random):
-    size = [(3, 1), (4, 2), (6, 2)][random.integers(3)]
+    size = [(3, 1), (4, 2), (6, 2), (2, 1)][random.integers(4)]
 
     def log(y, points):
         slopes = (points - y @ (y.T @ points)) @ np.linalg.inv(y.T @ points)
@@ -169,7 +170,7 @@ def grassmann(random):
     def tangent(y, v):
         return (v.reshape(size) - y @ (y.T @ v.reshape(size))).ravel()
 
-    more = {"read": orthonormal, "tangent": tangent, "widest": 1.2, "rounding": 2e-14}
+    more = {"read": orthonormal, "tangent": tangent, "widest": 2, "rounding": 2e-14}
     return Family({"name": "grassmann"}, orthonormal(random.normal(size=size)), log, exp, **more)
 
 

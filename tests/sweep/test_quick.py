@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from sweep import cases
+from sweep import cases, hard
 
 
 def test_no_mean_is_wrong_and_nearly_none_is_doubted():
@@ -28,6 +28,23 @@ def test_medians_whose_hessian_misleads(seed):
     assert {each.verdict for each in cases.scattered(seed)} == {"right"}
 
 
-@pytest.mark.parametrize("seed", [2650, 3637, 7346])
-def test_a_median_among_clustered_minima_is_not_called_converged(seed):
-    assert {each.verdict for each in cases.scattered(seed)} <= {"right", "doubted", "ill-posed"}
+@pytest.mark.parametrize("seed", [2650, 3637, 7346, 7410, 7628])
+def test_a_median_among_clustered_minima_is_the_lowest(seed):
+    assert {each.verdict for each in cases.scattered(seed)} == {"right"}
+
+
+@pytest.mark.parametrize(
+    ("part", "seeds"),
+    [(hard.poses, 12), (hard.conditioned, 60), (hard.single, 32), (hard.bumps, 3)],
+)
+def test_no_hard_case_is_wrong_or_doubted(part, seeds):
+    verdicts = Counter(each.verdict for seed in range(seeds) for each in part(seed))
+    assert verdicts.keys() <= {"right", "ill-posed"} and verdicts["right"] >= 0.8 * seeds
+
+
+@pytest.mark.filterwarnings("ignore:.*confidence regions")
+@pytest.mark.parametrize("name", ["angles", "axes", "crystals"])
+def test_regions_warn_where_rows_reach_the_cut_locus(name):
+    missed, warned = hard.coverage(name, 1, 100, repeats=40)
+    assert missed <= 0.05 and warned >= 0.9
+    assert hard.coverage(name, 8, 100, repeats=40)[1] <= 0.05

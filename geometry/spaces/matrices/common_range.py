@@ -77,7 +77,7 @@ def common_range(matrices: np.ndarray, is_isometric: bool) -> CommonRange | None
     is_typical = np.abs(least) <= 2 * noise
     average, scales = on_unit_diagonal(_at_unit_size(matrices[is_typical]).mean(axis=0))
     values, vectors = np.linalg.eigh(average)
-    basis = _aligned(vectors[:, values > noise])
+    basis = _aligned(vectors[:, values > noise] * (np.diag(average) != 0)[:, None])
     if is_typical.mean() <= 1 / 2 or not 0 < basis.shape[1] < side:
         return CommonRange(noise, scales, *(np.eye(side),) * 3)
     restore, reduce = scales[:, None] * basis, basis.conj().T / scales
