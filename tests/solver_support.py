@@ -9,6 +9,7 @@ import jax
 from georce.geometry.backend import device
 from georce.pipeline.coordinator import Position, coordinate
 from georce.solver.driver import Solver
+from georce.solver.factors import solver_of_means
 from georce.solver.settings import Extras, Settings
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions
@@ -21,9 +22,8 @@ class Run:
     def __init__(self, rows, space, groups=None, extras=None, objective=None, **settings):
         source = open_data(rows, ReadOptions(), Expectation(space.check, space.roles), None, groups)
         manifold, self.spec = space.bind(source.point_shape), WorkerSpec(space, source)
-        self.solver = Solver(
-            manifold, Settings(**settings), layout_of(source), Extras(**extras or {}), objective
-        )
+        given = manifold, Settings(**settings), layout_of(source), Extras(**extras or {})
+        self.solver = Solver(*given, objective) if objective else solver_of_means(*given)
         self.positions = []
 
     def solve(self, position=None):

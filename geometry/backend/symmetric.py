@@ -17,7 +17,7 @@ Decomposition = Callable[[Array], tuple[Array, Array]]
 @cache
 def triangle(side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows and columns of the lower triangle, and the factors that keep the Frobenius norm."""
-    rows, columns = np.tril_indices(side)
+    rows, columns = np.array(np.tril_indices(side), np.int32)
     return rows, columns, np.where(rows == columns, 1, sqrt(2))
 
 
@@ -31,7 +31,8 @@ def pack(matrix: Array) -> Array:
 def places(side: int) -> np.ndarray:
     """Where each entry of a matrix is in its packed form."""
     rows, columns, _ = triangle(side)
-    place = np.zeros((side, side), int)
+    # JAX remembers how it converted an array, so one that is kept must suit both of its precisions.
+    place = np.zeros((side, side), np.int32)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
     return place
 

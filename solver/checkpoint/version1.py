@@ -109,5 +109,5 @@ def _average(old: Part, candidates: Candidates) -> Average:
 def _moments(old: Part) -> Moments:
     weight, squared = old["weight"], old.get("weight_squared", 0 * old["weight"])
     known = weight, squared, squared**2 / weight, old["energy"]  # Σ w³ as for equal weights
-    asked = (old.get(name) for name in ("tangents", "scores", "top_outliers"))
-    return Moments(*known, old["max_failed_row"], *asked)
+    asked = old.get("tangents"), old.get("scores")
+    return Moments(*known, old["max_failed_row"], *asked, outliers=old.get("top_outliers"))

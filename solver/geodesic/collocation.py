@@ -108,8 +108,8 @@ def checked(
 
     The error of V = −½λ adds: the change in the average of r, a smooth functional that has the
     rule's full order; the change δ in the energy, which moves its gradient by about 4δ/length;
-    the step that is still to be taken; and any gap between the curve's end and y, both as a share
-    of the chart's length and by what λ says that it is worth.
+    the step that is still to be taken; and any gap between the curve's end and y, as a share
+    of the chart's length or, if that is more, by what λ says that it is worth.
     """
     rule, finer, frame = curves.rule, curves.rule.finer, curves.manifold.frame(curves.anchor)
 
@@ -131,7 +131,8 @@ def checked(
     of_rule = linalg.norm(framed(shift)) + 4 * linalg.ratio(unresolved + mismatch, length, 0)
     gap = rule.average(best.u) - chord
     astray = length * linalg.ratio(linalg.norm(gap), xp.sqrt(rule.inner(best.u, best.u)), 0)
-    astray += linalg.ratio(linalg.total(abs(best.multiplier * gap)), 2 * length, 0)
+    worth = linalg.ratio(linalg.total(abs(best.multiplier * gap)), 2 * length, 0)
+    astray = xp.maximum(astray, worth)
     of_steps = xp.sqrt(best.decrement) + astray
     error, multiplier = of_rule + of_steps, best.multiplier
     if isinstance(rule, Panels):

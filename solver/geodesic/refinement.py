@@ -176,10 +176,14 @@ def _trusted(
         return found.mesh, diagnosis
     unmoved = tolerances._replace(accuracy=np.inf)
     back, diagnose = solve(manifold, records.take(ends, slipped), unmoved, before.take(slipped))
-    again = diagnose()._replace(needs_steps=np.zeros(len(back.mesh.width), bool))
-    return found.mesh.put(slipped, back.mesh), records.put(
-        diagnosis, has_slipped[before.curve], again
-    )
+    mesh, none = back.mesh, np.zeros(len(back.mesh.width), bool)
+    again = diagnose()._replace(needs_steps=none)
+    if manifold.closed_form:  # its own geodesic is a better start, once the mesh can hold it
+        mesh, again = (
+            mesh._replace(u=np.full_like(mesh.u, np.nan)),
+            again._replace(speed=1.0 + none),
+        )
+    return found.mesh.put(slipped, mesh), records.put(diagnosis, has_slipped[before.curve], again)
 
 
 def _revised(mesh: Mesh, diagnosis: Diagnosis) -> Mesh:

@@ -111,7 +111,7 @@ class JointDescent(Query):
                 weights @ run(_energy, u + alpha * direction)
                 <= energy + kernel.ARMIJO * alpha * slope
             ):
-                alpha *= kernel.BACKTRACK
+                alpha *= kernel.HALVING
             if alpha <= kernel.SMALLEST_STEP:
                 break
             u, y = u + alpha * direction, y + alpha * move

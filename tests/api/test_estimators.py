@@ -134,8 +134,8 @@ def test_without_scikit_learn_the_rest_works_and_the_remedy_is_named():
 @pytest.mark.parametrize("unit", [1e-26, 1e12])
 @pytest.mark.parametrize("metric", ["bures_wasserstein", "frobenius"])
 def test_probabilities_rank_in_any_units(metric, unit):
-    labels = np.arange(60) % 2
-    model = georce.NearestMean(georce.manifold("spd", metric=metric)).fit(MATRICES * unit, labels)
+    model = georce.NearestMean(georce.manifold("spd", metric=metric))
+    model.fit(MATRICES * unit, LABELS == "b")
     lead = np.diff(model.transform(MATRICES * unit) ** 2)[:, 0]
     near = np.abs(lead) < georce.distance(model.space, *model.means_) ** 2
     chances = model.predict_proba(MATRICES * unit)[near, 0]

@@ -29,7 +29,7 @@ TRIANGLE = np.array([[0, 0], [1, 0], [0, 2.0]])
         ("rotation", {}, [0, 0, 0, 1.0001], [0, 0, 0, 0], "unit quaternion"),
         ("rotation", {"coords": "matrix"}, EYE, np.diag([1, 1, -1]), "reflection"),
         ("rotation", {"coords": "matrix"}, EYE, 2 * EYE, "orthogonal"),
-        ("spd", {}, np.diag([1e-20, 1e-10, 1]), np.full((3, 3), 1e-10), "singular.*Regularise"),
+        ("spd", {}, np.diag([1e-20, 1e-10, 1]), np.full((3, 3), 1e-10), "singular.*Shrink"),
         ("spd", {}, EYE, np.triu(np.ones((3, 3))), "symmetric"),
         ("euclidean", {"wind": {"field": lambda x: x, "speed": 2}}, [1, 1], [2, 0], "wind.*speed"),
         ("hyperbolic", {"curvature": -4}, [0, 0.499], [0, 0.5], "ball of radius 1/√c = 0.5"),

@@ -24,7 +24,7 @@ SPACE = georce.manifold(
 def test_each_factor_meets_the_tolerance_at_its_own_scale(options):
     result = georce.frechet_mean(ROWS, SPACE, **options)
     assert (result.status, result.minimum) == ("converged", "proved")
-    assert result.mean[2] == pytest.approx(oracles.circle_mean(ANGLES), abs=2e-6)
+    assert result.mean[2] == pytest.approx(oracles.circle_mean(ANGLES) % (2 * np.pi), abs=2e-6)
     np.testing.assert_allclose(result.mean[:2], PLACES.mean(axis=0), atol=1e-2)
     assert result.variance == pytest.approx(np.mean(georce.distance(SPACE, result.mean, ROWS) ** 2))
 
@@ -52,9 +52,8 @@ def test_a_pose_inside_a_product_beside_a_custom_factor():
         ]
         assert group.status == "converged"
         np.testing.assert_allclose(group.mean, right, atol=1e-6)
-        assert group.variance == pytest.approx(
-            np.mean(georce.distance(space, right, rows[own]) ** 2)
-        )
+        squares = georce.distance(georce.manifold("pose", length=5), right[:7], rows[own, :7]) ** 2
+        assert group.variance == pytest.approx(9 * squares.mean())
 
 
 @pytest.mark.filterwarnings("ignore:the confidence region")

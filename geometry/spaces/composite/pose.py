@@ -18,7 +18,7 @@ from georce.geometry.spaces.euclidean import euclidean
 from georce.geometry.spaces.rotations.crystal import rotation
 
 # Where the position and the rotation lie among the entries of [R | t], row by row.
-POSITION, ROTATION = np.array([3, 7, 11]), np.array([0, 1, 2, 4, 5, 6, 8, 9, 10])
+POSITION, ROTATION = np.split(np.array([3, 7, 11, 0, 1, 2, 4, 5, 6, 8, 9, 10], np.int32), [3])
 MATRIX_SHAPES = ((3, 4), (4, 4), (12,), (16,))
 LAST_ROW = (0, 0, 0, 1)
 LABELS = ("a position", "a rotation")

@@ -97,12 +97,13 @@ class Entries(Coordinates):
         lopsided = np.abs(unit - unit.mT).max(axis=(1, 2)) > PRINTING_ERROR
         indefinite, singular = _has_below(unit, -PRINTING_ERROR), np.zeros(len(rows), bool)
         outside = singular
-        if self.within and not self.may_be_singular:
+        if self.within and self.within.lacking and not self.may_be_singular:
             inner, beyond = self.within.parts(linalg.stacked(written))
             outside, singular = beyond > PRINTING_ERROR, _has_below(inner, self.within.noise)
         elif not self.may_be_singular:
             # An eigenvalue below the rounding of the entries is indistinguishable from 0.
-            singular = _has_below(unit, self.side * float(np.finfo(rows.dtype).eps))
+            rounding = self.side * float(np.finfo(rows.dtype).eps)
+            singular = _has_below(unit, self.within.noise if self.within else rounding)
         negative = "is not positive definite, and has a negative eigenvalue. Raise those above 0"
         if self.part != "matrix":
             negative = (

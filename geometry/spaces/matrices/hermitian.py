@@ -48,7 +48,7 @@ def _of_rows(side: int) -> Doubling:
     """From (side, side, real and imaginary) to all the entries of the real matrix."""
     i, j, part = np.indices((side, side, 2)).reshape(3, -1)
     first, second = (2 * i + part, 2 * j), (2 * i + 1 - part, 2 * j + 1)
-    places = np.arange(4 * side**2).reshape(2 * side, -1)
+    places = np.arange(4 * side**2, dtype=np.int32).reshape(2 * side, -1)
     return Doubling(places[first], places[second], 1 - 2 * part, places.size)
 
 

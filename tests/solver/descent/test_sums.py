@@ -53,7 +53,7 @@ def test_the_sums_of_two_parts_merge_into_those_of_the_whole(centers, compiled):
 
 def test_merged_moments_keep_the_farthest_rows():
     def moments(distances):
-        return Moments(*np.ones((5, 1)), None, None, np.c_[distances, 100 + distances])
+        return Moments(*np.ones((5, 1)), None, None, outliers=np.c_[distances, 100 + distances])
 
     merged = moments(np.arange(18.0, -1, -2)).merge(moments(np.arange(19.0, 0, -2)))
     assert merged.weight.tolist() == [2]

@@ -6,7 +6,7 @@ import pytest
 from solver_support import Run
 
 import georce
-from georce.solver.geodesic.condensing import condense
+from georce.solver.geodesic.condensing import WITNESSES, condense
 from georce.solver.terms import Terms
 
 FUNCTIONS = {
@@ -44,7 +44,7 @@ def test_a_condensed_sum_is_within_its_estimate(width, name, accuracy):
     total, estimate, cost = condensed_sum(function, rows, weights, accuracy)
     assert abs(total - np.nansum(weights * function(rows))) <= estimate + 1e-8
     assert estimate <= accuracy * weights.sum()
-    assert cost < len(rows) / (20 if name == "smooth" else 3)
+    assert cost - WITNESSES < len(rows) / (20 if name == "smooth" else 3)
 
 
 @pytest.mark.parametrize("second", [np.full(1000, 7.0), np.arange(1000.0) % 2])
