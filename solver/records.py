@@ -51,7 +51,7 @@ def cast(record: Record, precision: Any) -> Record:
     return each(lambda array: array.astype(precision, copy=False), record)
 
 
-def put(record: Record, places: np.ndarray, new: Record) -> Record:
+def put(record: Record, places: Any, new: Record) -> Record:
     """A copy with `new` at `places`."""
 
     def replaced(array: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -31,7 +31,8 @@ class Rule:
         if self.left:
             return np.arange(self.size) / self.size
         if self.lobatto:
-            return np.r_[0, (legendre.Legendre.basis(self.size - 1).deriv().roots() + 1) / 2, 1]
+            inner = legendre.Legendre.basis(self.size - 1).deriv().roots().astype(float)
+            return np.r_[0, (inner + 1) / 2, 1]
         return (legendre.leggauss(self.size)[0] + 1) / 2
 
     @cached_property

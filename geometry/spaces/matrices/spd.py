@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from math import isqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -164,7 +164,7 @@ def spd(
     return space(written(shape, coords, within, metric in TAKE_SINGULAR), rank * (rank + 1) // 2)
 
 
-def as_written(points: np.ndarray, coords: str) -> np.ndarray:
+def as_written(points: np.ndarray, coords: Any) -> np.ndarray:
     """Points (n, *shape) as whole matrices (n, side, side), real or complex."""
     points = np.asarray(points, float)
     if _is_complex(points.shape[1:], coords):
