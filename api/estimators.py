@@ -7,6 +7,7 @@ does not converge, or whose mean is not unique, gives a `ConvergenceWarning` wit
 
 import warnings
 from dataclasses import fields, replace
+from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -19,14 +20,14 @@ from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.means import fitted_mean, solve
 from georce.pipeline.result import MINIMA, STATUSES, Group, Result
-from georce.point_sets import PointSet, not_found, point_set, squared_distances
+from georce.point_sets import PointSet, fitted, not_found, point_set, squared_distances
 from georce.solver import points, shooting
 from georce.solver.geodesic import pairwise, tangents
 from georce.solver.geodesic.choice import uses_closed_form
 from georce.solver.results.statistics import principal_directions
 from georce.solver.settings import Extras, Settings
 from georce.storage.batches import read_batch
-from georce.storage.expectation import expectation_of
+from georce.storage.expectation import expectation_of, open_for
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions
 from georce.storage.source import Expectation
@@ -232,18 +233,20 @@ class NearestMean(ClassifierMixin, _Estimator):
             raise InputError(f"X has {len(X)} points, but y has {len(y)} labels.")
         weights = _weights(sample_weight, len(X))
         self.classes_ = np.unique(y if weights is None else y[weights > 0])
-        batch, results = read_batch(X, "X", expectation_of(as_space(self.space))), []
-        space = as_space(self.space).fitted_to(batch.values)
-        if space.within and space.takes_singular and not space.holds(batch.values.sum(axis=0)):
-            space = as_space(self.space)
-        self._remember(space)
+        space, results = as_space(self.space), []
+        batch = read_batch(X, "X", expectation_of(space))
+        self._remember(space := fitted(space, batch.values.shape[1:], batch.values))
         geometry, rows = point_set(space, batch)
         checked = rows.reshape(len(rows), *geometry.coordinates.shape)
         for label in self.classes_:
             own = None if weights is None else weights[y == label]
-            source = open_data(checked[y == label], ReadOptions(missing=()), Expectation(), own)
-            source.checked, source.notes = True, space.notes
-            results.append(solve(source, space, self._settings, Extras()))
+            read = partial(open_data, checked[y == label], ReadOptions(missing=()), weights=own)
+            if space.takes_singular:  # each class may have a range of its own
+                found, source = open_for(space, read)
+            else:
+                found, source = space, read(Expectation())
+                source.checked, source.notes = True, space.notes
+            results.append(solve(source, found, self._settings, Extras()))
         self.means_ = self._keep(_as_groups(results, list(map(str, self.classes_))))
         self._n_features_out = len(self.classes_)
         means = as_parts(self.means_).reshape(len(self.means_), -1)

@@ -1,6 +1,7 @@
 """Sets of points that are held whole, and the distances between all pairs of them."""
 
 from dataclasses import replace
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from georce.solver.geodesic.choice import uses_closed_form
 from georce.solver.settings import Settings
 from georce.storage.batches import Batch, matched, read_batch
 from georce.storage.expectation import expectation_of
+from georce.storage.source import witnesses
 
 
 class PointSet(NamedTuple):
@@ -35,12 +37,12 @@ def of_one_kind(space: Space, *batches: Batch) -> list[Batch]:
 
 
 def fitted(space: Space, shape: tuple[int, ...], *arrays: np.ndarray) -> Space:
-    """The space fitted to the first points of each array, unless it takes any as they are."""
-    if not space.witnesses or space.takes_singular or not shape:
+    """The space fitted to some points of each array, unless it takes any as they are."""
+    if not (space.may_fit and shape) or space.takes_singular:
         return space
-    alike = (each for each in arrays if each.shape[each.ndim - len(shape) :] == shape)
-    count = space.witnesses // len(arrays)
-    return space.fitted_to(np.concatenate([each.reshape(-1, *shape)[:count] for each in alike]))
+    alike = (each.reshape(-1, prod(shape)) for each in arrays if each.shape[-len(shape) :] == shape)
+    found = [witnesses(lambda start, rows=rows: rows[start:], len(rows)) for rows in alike]  # type: ignore[misc]
+    return space.fitted_to(np.concatenate(found).reshape(-1, *shape))
 
 
 def point_set(space: Space, batch: Batch) -> PointSet:

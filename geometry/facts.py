@@ -20,7 +20,7 @@ class Facts:
     # How near the cut locus can be, where it is a hypersurface that rows cross, as on a circle.
     # One that is thinner, such as the antipode on a sphere, does not count.
     cut_distance: float = inf
-    # Whether any rows at all have one mean, though the curvature does not show it.
+    # Whether any local minimum of the variance is the lowest, whatever the curvature.
     has_one_mean: bool = False
     # A unit step along the line, where the space is the product of a line and another space.
     straight_direction: np.ndarray | None = None

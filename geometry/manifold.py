@@ -149,6 +149,10 @@ class Manifold:
             return self.closed_form.exp(anchor, step)
         return self.unchart(anchor, self.origin(anchor) + self.frame(anchor).velocity(step))
 
+    def inside(self, point: Array) -> Array:
+        """The point or, if it is on a boundary, one from which a descent can start."""
+        return point
+
     def units(self, anchor: Anchor) -> Array | float:
         """The size in each chart coordinate of a given length, where those differ widely."""
         return 1.0

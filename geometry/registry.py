@@ -24,7 +24,7 @@ from georce.geometry.spaces.composite.product import product
 from georce.geometry.spaces.composite.randers import randers
 from georce.geometry.spaces.distributions import fisher, fisher_gamma, simplex
 from georce.geometry.spaces.matrices import spd
-from georce.geometry.spaces.matrices.common_range import WITNESSES, CommonRange, common_range
+from georce.geometry.spaces.matrices.common_range import ROW_MARGIN, CommonRange, common_range
 from georce.geometry.spaces.quotients import grassmann, shape
 from georce.geometry.spaces.rotations import crystal
 from georce.geometry.spaces.spheres import projective, sphere
@@ -257,21 +257,19 @@ class Space:
         return randers(geometry, self._functions.get("wind"), self._speed, forward, precision)
 
     @property
-    def witnesses(self) -> int:
-        """How many points `fitted_to` wants to see; 0 if they would change nothing."""
-        is_open = self.name == "spd" and self._speed is None and self.within is None
-        return WITNESSES * is_open
+    def may_fit(self) -> bool:
+        """Whether `fitted_to` could change anything."""
+        return self.name == "spd" and self._speed is None and self.within is None
 
     @property
     def takes_singular(self) -> bool:
         return self.parameter("metric") in spd.TAKE_SINGULAR
 
     def fitted_to(self, points: np.ndarray) -> "Space":
-        """For covariances (n, *point_shape) that lack directions, the space of their range."""
-        if not self.witnesses:
+        """For finite covariances (n, *shape) that lack directions, the space of their range."""
+        if not self.may_fit:
             return self
         self.bind(points.shape[1:])  # refuses a wrong shape
-        points = points[np.isfinite(points).all(axis=tuple(range(1, points.ndim)))][:WITNESSES]
         is_isometric = self.parameter("metric") != "affine_invariant"
         with np.errstate(all="ignore"):
             within = len(points) and common_range(spd.as_written(points, self.coords), is_isometric)
@@ -281,11 +279,11 @@ class Space:
         fitted.within = within
         return fitted
 
-    def holds(self, total: np.ndarray) -> bool:
-        """Whether points with this sum all lie in the range that the space is fitted to."""
+    def holds(self, points: np.ndarray) -> bool:
+        """Whether all finite points lie in the range that the space is fitted to."""
         assert self.within is not None
-        outside = self.within.parts(spd.as_written(total[None], self.coords))[1]
-        return bool(outside <= self.within.noise)
+        outside = self.within.parts(spd.as_written(points, self.coords))[1]
+        return bool(self.within.lacking) and not (outside > ROW_MARGIN * self.within.noise).any()
 
     @property
     def notes(self) -> list[str]:

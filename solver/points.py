@@ -35,8 +35,20 @@ def encode(manifold: Manifold, points: Numbers) -> Numbers:
     return _run(_encode, manifold, points)
 
 
+def start_at(manifold: Manifold, rows: Numbers) -> Numbers:
+    """The points of `rows`, as starts of a descent."""
+    return _run(lambda space, row: space.inside(space.coordinates.decode(row)), manifold, rows)
+
+
 def retract(manifold: Manifold, centers: Numbers, steps: Numbers) -> Numbers:
     return _run(_retract, manifold, centers, steps)
+
+
+def logarithm(manifold: Any, centers: Numbers, others: Numbers) -> Numbers:
+    """In closed form."""
+    return _run(
+        lambda _, y, a: manifold.closed_form.log(manifold.anchor(y), a), manifold, centers, others
+    )
 
 
 def separation(manifold: Manifold, centers: Numbers, others: Numbers) -> Numbers:

@@ -76,7 +76,7 @@ class Problem:
             )
         rows = rows.reshape(-1, width)
         refuse(self.manifold.faults(rows), lambda _: "solver.init")
-        return points.decode(self.manifold, np.broadcast_to(rows, (self.n_groups, width)))
+        return points.start_at(self.manifold, np.broadcast_to(rows, (self.n_groups, width)))
 
     def goal(self, survey: bool = False) -> Goal:
         return Goal(self.manifold, self.objective, self.closed_form, self.settings.tol, survey)

@@ -46,11 +46,8 @@ class Terms(NamedTuple):
     energy_error: Numbers
 
     def blurred(self, distance: Numbers) -> "Terms":
-        """With the errors that follow if each row is off by this distance."""
-        if isinstance(distance, float) and not distance:
-            return self
-        more = 2 * distance * self.energy**0.5
-        return self._replace(error=self.error + distance, energy_error=self.energy_error + more)
+        """With each row off by this distance. Energies compare as before: it is off for all."""
+        return self._replace(error=self.error + distance)
 
     def within(self, share: Numbers) -> Numbers:
         """Whether each error is at most this share of its curve's length."""

@@ -27,7 +27,7 @@ class Described(Protocol):
     def factors(self) -> Sequence[Any]: ...
 
     @property
-    def witnesses(self) -> int: ...
+    def may_fit(self) -> bool: ...
 
     @property
     def takes_singular(self) -> bool: ...
@@ -37,7 +37,7 @@ class Described(Protocol):
 
     def fitted_to(self, points: np.ndarray) -> Self: ...
 
-    def holds(self, total: np.ndarray) -> bool: ...
+    def holds(self, points: np.ndarray) -> bool: ...
 
     def check(self, points: np.ndarray) -> list[tuple[np.ndarray, str]]: ...
 
@@ -79,8 +79,7 @@ def expectation_of(space: Described) -> Expectation:
         factors=tuple((each.columns, expectation_of(each.space)) for each in space.factors),
         misreading=space.misreading,
         may_hide_misreading=space.may_hide_misreading,
-        fit=(lambda points: space.fitted_to(points).check) if space.witnesses else None,
-        witnesses=space.witnesses,
+        fit=(lambda points: space.fitted_to(points).check) if space.may_fit else None,
     )
 
 
@@ -97,9 +96,10 @@ def open_for(space: Space, opener: Callable[[Expectation], Source]) -> tuple[Spa
         return fitted.check
 
     source = opener(replace(expect, fit=expect.fit and fit))
-    # Where singular rows are points, the later ones need not lie in the range of the first.
+    # Where singular rows are points, no check has held the others to the range of the witnesses.
     if fitted is not space and space.takes_singular:
-        total = source.block_sums.sum(axis=0).reshape(source.point_shape)
-        fitted = fitted if fitted.holds(total) else space
+        blocks = (source.read(block).points for block in range(len(source.block_weights)))
+        if not all(fitted.holds(rows.reshape(-1, *source.point_shape)) for rows in blocks):
+            fitted = space
     source.notes = [*source.notes, *fitted.notes]
     return fitted, source

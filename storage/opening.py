@@ -12,7 +12,6 @@ import warnings
 import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -38,7 +37,7 @@ from georce.storage.rows.conversion import conversion_for
 from georce.storage.rows.doubts import doubts
 from georce.storage.rows.names import BY_NAMES, stated_order
 from georce.storage.rows.raw import Progress
-from georce.storage.source import WARNING, Expectation, Source, warnings_in
+from georce.storage.source import LOOKED_AT, WARNING, Expectation, Source, warnings_in
 
 if TYPE_CHECKING:
     from georce.storage.store.reading import StoreSource
@@ -86,10 +85,7 @@ def open_path(
         at_ingest = replace(expect, check=None) if skip else expect
         store = ingest_inputs(inputs, files.join(str(cache), name), options, at_ingest, progress)
     if expect.fit is not None:
-        expect, store.checked = (
-            expect.fitted(lambda: store.read(0).points, store.point_shape),
-            False,
-        )
+        expect, store.checked = store.fitted(expect), False
     if expect.check is not None and skip:
         kept = FilteredStore(store, expect, progress)
         kept.notes = [*kept.notes, *doubts(kept, kept.extremes, options, expect)]
@@ -212,8 +208,11 @@ def scan(
     block_rows = rows_per_block(reader.schema.width, most)
     skip = options.on_invalid == "skip"
     convert = conversion_for(reader.schema, options, expect)
-    first = partial(reader.read, 0, expect.witnesses)
-    expect = expect.fitted(lambda: convert(first()).points, convert.schema.point_shape)
+    expect = expect.fitted(
+        lambda start: convert(reader.read(start, start + LOOKED_AT)).points,
+        reader.n_rows,
+        convert.schema.point_shape,
+    )
     source = ArraySource(reader, convert, expect, skip, block_rows, in_place, progress)
     source.notes = [*source.notes, *doubts(source, source.extremes, options, expect)]
     return source

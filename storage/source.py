@@ -16,6 +16,9 @@ A reason completes the sentence "the point ...". Several threads may call a chec
 WARNING = "Warning: "
 # Starts the note of a store that is read without its latest rows.
 GROWN = "The store has grown"
+# A check is fitted to so many rows from each of so many stretches, found among the third number.
+# Of 64 singular rows, rounding leaves half so on average, and a quarter all but surely.
+WITNESSES, STRETCHES, LOOKED_AT = 8, 8, 128
 
 
 @dataclass(frozen=True)
@@ -41,15 +44,16 @@ class Expectation:
     # Given rows (n, width) and the names of their columns, says how they seem to be meant instead.
     misreading: Callable[[np.ndarray, Sequence[str]], str | None] | None = None
     may_hide_misreading: bool = False  # whether such rows can pass the check
-    # Given the first `witnesses` points, the check that all must pass, if it depends on them.
+    # Given some points from all over the data, the check that all must pass, if it depends on them.
     fit: Callable[[np.ndarray], Check] | None = None
-    witnesses: int = 0
 
-    def fitted(self, read: Callable[[], np.ndarray], shape: tuple[int, ...]) -> "Expectation":
-        """For the data whose first rows `read` gives."""
+    def fitted(
+        self, read: Callable[[int], np.ndarray], n_rows: int, shape: tuple[int, ...]
+    ) -> "Expectation":
+        """For the data of which `read` gives some rows, from any one on."""
         if self.fit is None or self.check is None:
             return self
-        return replace(self, check=self.fit(read()[: self.witnesses].reshape(-1, *shape)), fit=None)
+        return replace(self, check=self.fit(witnesses(read, n_rows).reshape(-1, *shape)), fit=None)
 
     @property
     def convention(self) -> str:
@@ -131,3 +135,12 @@ class Source(Protocol):
 def warnings_in(notes: Sequence[str]) -> list[str]:
     """The notes that are warnings."""
     return [note for note in notes if note.startswith(WARNING)]
+
+
+def witnesses(read: Callable[[int], np.ndarray], n_rows: int) -> np.ndarray:
+    """The first few rows of each stretch of the data that are finite and not all 0."""
+    length, found = max(-(-n_rows // STRETCHES), WITNESSES), []
+    for start in range(0, max(n_rows, 1), length):
+        rows = read(start)[: min(length, LOOKED_AT)]
+        found.append(rows[np.isfinite(rows).all(axis=1) & rows.any(axis=1)][:WITNESSES])
+    return np.concatenate(found)

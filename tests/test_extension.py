@@ -32,8 +32,8 @@ class Huber(Objective):
     def weight(self, squares, resolution):
         return KNEE / squares.clip(KNEE**2) ** 0.5
 
-    def weight_slope(self, squares, resolution):
-        return (squares > KNEE**2) * self.weight(squares, resolution) / (-2 * squares.clip(KNEE**2))
+    def elasticity(self, squares):
+        return (squares > KNEE**2) / -2
 
 
 def test_a_new_space_is_generated_averaged_and_reported(command, tmp_path):

@@ -45,7 +45,7 @@ def _peel(k: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
 
 def least_eigenvalue(matrix: Array) -> float:
     """On a unit diagonal, the least that a Cholesky factor is sure to be found for."""
-    return 4 * len(matrix) ** 0.5 * float(np.finfo(matrix.dtype).eps)
+    return 2 * len(matrix) ** 0.5 * float(np.finfo(matrix.dtype).eps)
 
 
 def definite(matrix: Array) -> Array:
@@ -61,7 +61,7 @@ def definite(matrix: Array) -> Array:
 
     def correction() -> Array:
         values, vectors = eigh(unit)
-        lacking = xp.maximum(floor + 2 * np.finfo(unit.dtype).eps * values[-1] - values, 0)
+        lacking = xp.maximum(floor + np.finfo(unit.dtype).eps * values[-1] - values, 0)
         half = vectors * xp.sqrt(lacking) * scales[:, None]
         return xp.where(is_singular, matmul(half, transpose(half)), 0)
 

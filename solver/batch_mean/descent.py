@@ -159,6 +159,10 @@ def _judged(goal: Goal, candidates: Candidates, energies: Array, u: Any) -> tupl
     goal, sums, is_found = _attainable(goal, candidates), candidates.sums, candidates.evaluated
     found = error.estimate(goal, candidates)
     standing = error.standing(goal, candidates, found, checked=True)
+    # The rounding that counts as converged is a bound. Steps go on for as long as they do better.
+    is_rough = found.here - found.floor - candidates.resolution > goal.tol * candidates.spread
+    has_slowed = (candidates.contraction < jnp.inf) & (candidates.contraction > 0.5)
+    gains = standing.converged & is_rough & ~has_slowed & (candidates.rejections == 0)
     return Minimum(
         center=candidates.center.T,
         energy=sums.objective,
@@ -169,7 +173,7 @@ def _judged(goal: Goal, candidates: Candidates, energies: Array, u: Any) -> tupl
         converged=standing.converged,
         is_near=standing.converged | (is_found & (found.here <= NEARBY * candidates.spread)),
         is_proved=is_found & (error.bounds(goal, candidates).proved | error.coincide(candidates)),
-    ), standing.moving
+    ), standing.moving | gains
 
 
 def _next_start(sets: Sets, starts: _Starts) -> tuple[Array, Array]:

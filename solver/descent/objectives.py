@@ -59,7 +59,7 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Objective:
-    """A subclass gives its `name`, ρ, c and c′. The rest holds for any smooth, convex loss."""
+    """A subclass gives its `name`, ρ, c and its elasticity. The rest suits any convex loss."""
 
     name: ClassVar[str]
     # p, if the loss is distᵖ. Newton's method in closed form, sampling and the proofs need p = 2.
@@ -73,8 +73,8 @@ class Objective:
         """c. Distances below `resolution` are lost in rounding."""
         raise NotImplementedError
 
-    def weight_slope(self, squares: Numbers, resolution: Numbers) -> Numbers:
-        """c′."""
+    def elasticity(self, squares: Numbers) -> Numbers:
+        """s·c′/c, which unlike c′ stays within range in any units."""
         raise NotImplementedError
 
     def tally(
@@ -170,7 +170,7 @@ class Mean(Objective):
     def weight(self, squares: Numbers, resolution: Numbers) -> Numbers:
         return 1
 
-    def weight_slope(self, squares: Numbers, resolution: Numbers) -> Numbers:
+    def elasticity(self, squares: Numbers) -> Numbers:
         return 0
 
     def flat_curvature(self, sums: Sums, facts: Facts) -> Numbers:
@@ -201,8 +201,8 @@ class Median(Objective):
     def weight(self, squares: Numbers, resolution: Numbers) -> Numbers:
         return 1 / _apart(squares, resolution)
 
-    def weight_slope(self, squares: Numbers, resolution: Numbers) -> Numbers:
-        return self.weight(squares, resolution) ** 3 / -2
+    def elasticity(self, squares: Numbers) -> Numbers:
+        return -1 / 2
 
     def _nearest(self, owners: Any, points: Points, terms: Terms, resolution: Numbers) -> Nearest:
         xp, apart = records.namespace(terms.energy), _apart(terms.energy, resolution)

@@ -19,6 +19,8 @@ from georce.solver.records import Numbers
 
 # A step may be this much longer than any could need to be in flat space.
 LONGEST_STEP = 1.5
+# One that ends nearer than its length by this share has met a boundary, and not just rounding.
+BOUNCE = 1e-3
 
 
 def update(goal: Goal, old: Candidates, sums: Sums) -> tuple[Candidates, Numbers]:
@@ -95,6 +97,10 @@ def aim(goal: Goal, candidates: Candidates, was_refused: Numbers) -> Candidates:
     trial = records.select(step.any(axis=1), trial, candidates.center)
     if sums.nearest is not None:
         trial = records.select(lands, points.decode(manifold, sums.nearest.row), trial)
+    if goal.closed_form and not manifold.facts.injectivity_radius and on_host(step):
+        # A step may bounce off a boundary, and L-BFGS must know where it led.
+        led = points.logarithm(manifold, candidates.center, trial)
+        step = records.select(length(led) < (1 - BOUNCE) * length(step), led, step)
     aimed = candidates._replace(
         step=step,
         trial=trial,

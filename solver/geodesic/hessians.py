@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from georce.geometry.backend import linalg
 from georce.geometry.manifold import Anchor, Manifold
 from georce.solver import iterative
 from georce.solver.descent.objectives import Objective
@@ -56,9 +57,11 @@ def exact(
     manifold, (owner, points) = geodesics.manifold, pairs
     kept = curves and partial(curves.into, serial=at.serial[owner])
     terms, mesh = geodesics.solve(*pairs.ends(at.center), kept)
-    given = terms.energy, resolution(manifold, at.center)[owner]
-    weights = points.weights * objective.weight(*given)
-    slopes = 2 * points.weights * objective.weight_slope(*given) + 0 * terms.energy
+    weights = points.weights * objective.weight(
+        terms.energy, resolution(manifold, at.center)[owner]
+    )
+    slopes = 2 * weights * objective.elasticity(terms.energy)
+    units = linalg.ratio(terms.V, np.sqrt(terms.energy)[:, None], 0)
     owners = Owners(owner, len(at.center))
     if mesh is None:
         own = _by_formula(manifold, at.center, pairs, weights)
@@ -67,8 +70,8 @@ def exact(
         own = _by_jacobi_fields(geodesics, ends, refinement.Found(terms, mesh), owners, weights)
 
     def times(ways: np.ndarray) -> np.ndarray:
-        along = (np.vecdot(terms.V, way[owner]) for way in ways.swapaxes(0, 1))
-        return own(ways) + np.stack([owners.total(slopes * each, terms.V.T) for each in along], 1)
+        along = (np.vecdot(units, way[owner]) for way in ways.swapaxes(0, 1))
+        return own(ways) + np.stack([owners.total(slopes * each, units.T) for each in along], 1)
 
     return times
 

@@ -77,7 +77,7 @@ def seed(problem: Problem, state: State) -> Turn:
         Draw(selection, np.arange(problem.n_groups), 1, problem.settings.seed), batches
     )
     groups, init = np.flatnonzero(seeds.key > 0), problem.init
-    centers = points.decode(problem.manifold, seeds.row[groups]) if init is None else init[groups]
+    centers = points.start_at(problem.manifold, seeds.row[groups]) if init is None else init[groups]
     read = schedule.rows_in(schedule.sample_blocks) if state.sample else problem.layout.n_rows
     state = replace(state, generations=1, rows_read=state.rows_read + read)
     return joined_by(state, Candidates.at(problem.goal(), groups, centers))

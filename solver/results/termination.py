@@ -50,7 +50,8 @@ ROUGH = (
 )
 ILL_CONDITIONED = (
     "Rounding hides the {name} at this tolerance: some rows are too ill-conditioned, or too far "
-    "from it, for float64. The error estimate is what was reached."
+    "from it, for float64. The error estimate is what was reached, and a larger "
+    "solver.tol accepts it."
 )
 OVERFLOW = "The distance to row {row} (counted from 0) is beyond the range of floating point."
 RAGGED = (

@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 
 import numpy as np
@@ -206,6 +206,13 @@ class StoreSource:
             records = zip(*[items] * len(Skipped._fields), strict=True)
             for file, line, *rest in islice(records, self.n_skipped - start):
                 yield Skipped(file, int(line), *rest)
+
+    def fitted(self, expect: Expectation) -> Expectation:
+        """`expect`, as it is fitted to these rows."""
+        block, size = cache(self.read), self.block_rows
+        return expect.fitted(
+            lambda start: block(start // size).points[start % size :], self.n_rows, self.point_shape
+        )
 
     def try_first_block(self, expect: Expectation) -> None:
         """Raise at once what the workers would raise later: most often, the wrong manifold."""

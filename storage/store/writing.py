@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ from georce.storage.rows.validation import (
     require_mass,
     value_range,
 )
-from georce.storage.source import Expectation, Skipped
+from georce.storage.source import LOOKED_AT, Expectation, Skipped
 from georce.storage.store import manifest
 from georce.storage.store.reading import StoreSource
 from georce.storage.store.staging import Draft, draft_of, holds
@@ -105,14 +105,7 @@ def write_store(
         raw.points = raw.points.astype(spec.schema.dtype, copy=False)
         return raw, find_faults(raw, spec.schema, expect)
 
-    def first_rows() -> np.ndarray:
-        found = np.zeros((0, spec.schema.width))
-        with closing(_numbered_tasks(readers)) as again:
-            while len(found) < expect.witnesses and (task := next(again, None)):
-                found = np.r_[found, task[1]().points[: expect.witnesses]]
-        return found
-
-    expect = expect.fitted(first_rows, spec.schema.point_shape)
+    expect = _fitted(expect, spec, readers, base)
     draft.begin(spec.recipe)
     with ThreadPoolExecutor(threads) as pool:
         writer = _BlockWriter(draft.url, spec, base.block_rows if base else None)
@@ -154,6 +147,20 @@ def in_rows(progress: Progress | None, sizes: Sequence[int]) -> Callable[..., No
 
 def _processors() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _fitted(
+    expect: Expectation, spec: StoreSpec, readers: Sequence[Reader], base: StoreSource | None
+) -> Expectation:
+    """To the store's rows, or else to the first new ones, which are too few to skip others by."""
+    if expect.fit is None or base is not None:
+        return base.fitted(expect) if base else expect
+    first = np.zeros((0, spec.schema.width))
+    with closing(_numbered_tasks(readers)) as tasks:
+        while len(first) < LOOKED_AT and (task := next(tasks, None)):
+            first = np.r_[first, task[1]().points]
+    fitted = expect.fitted(lambda start: first[start:], len(first), spec.schema.point_shape)
+    return replace(fitted, check=None) if spec.skip and fitted.check != expect.check else fitted
 
 
 def _numbered_tasks(

@@ -146,7 +146,12 @@ def diffusion_tensors():
 
 
 @pytest.mark.parametrize(
-    ("metric", "scales"), [("log_euclidean", [1, 1, 1]), ("bures_wasserstein", [0.2, 1, 6])]
+    ("metric", "scales"),
+    [
+        ("log_euclidean", [1, 1, 1]),
+        ("bures_wasserstein", [0.2, 1, 6]),
+        ("affine_invariant", [1, 1, 1]),
+    ],
 )
 def test_float32_is_as_good_as_it_can_hold(metric, scales):
     space, rows = (

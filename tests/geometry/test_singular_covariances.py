@@ -183,3 +183,37 @@ def test_rows_that_lack_different_directions_are_all_refused_with_advice_that_wo
         georce.frechet_mean(shrunk, "spd").mean, mean_riemann(shrunk), atol=1e-5
     )
     assert georce.frechet_mean(rows, spd("bures_wasserstein")).status == "converged"
+
+
+def test_a_small_group_of_full_rank_keeps_it():
+    full = 1e-8 * reduced(20, side=6)
+    rows = np.r_[BASIS @ reduced(300) @ BASIS.T, full].astype("f4")
+    result = georce.frechet_mean(rows, spd("frobenius"), groups=[0] * 300 + [1] * 20)
+    np.testing.assert_allclose(result.groups[1].mean, full.mean(axis=0), rtol=0, atol=1e-14)
+
+
+@pytest.mark.filterwarnings("ignore:.*rows are skipped")
+@pytest.mark.parametrize("first", ["dead", "zero", "missing"])
+def test_odd_rows_at_the_start_do_not_decide_the_range(first):
+    rows = reduced(1000) if first == "dead" else BASIS @ reduced(1000) @ BASIS.T
+    right = georce.frechet_mean(rows[100:], "spd").mean
+    rows[:100] *= {"dead": np.outer(*[np.arange(5) > 0] * 2), "zero": 0, "missing": np.nan}[first]
+    result = georce.frechet_mean(rows, "spd", on_invalid="skip")
+    assert result.n_skipped == 100
+    np.testing.assert_allclose(result.mean, right, atol=1e-6)
+
+
+def test_an_append_is_held_to_the_range_of_its_store(command):  # noqa: F811
+    np.save("full.npy", reduced(side=6))
+    np.save("lacking.npy", BASIS @ reduced() @ BASIS.T)
+    for first, second in (("full", "lacking"), ("lacking", "full")):
+        assert not command("ingest", f"{first}.npy", "--to", f"{first}.zarr", "--manifold", "spd")[
+            0
+        ]
+        assert command("ingest", f"{second}.npy", "--to", f"{first}.zarr", "--append")[0] == 2
+
+
+def test_whole_numbers_are_not_taken_for_rounded_ones():
+    rows = np.array([1e7 + k * np.eye(2) for k in (1, 2, 4)])
+    mean = georce.frechet_mean(rows, "spd", tol=1e-4).mean
+    assert mean[0, 0] - mean[0, 1] == pytest.approx(2, rel=1e-3)

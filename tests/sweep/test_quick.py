@@ -23,7 +23,7 @@ def test_regions_keep_their_level_with_few_rows_of_uneven_weight(name):
     assert 0.94 <= cases.coverage(name, 30, is_weighted=True) <= 0.97
 
 
-@pytest.mark.parametrize("seed", [1633, 2343, 3424])
+@pytest.mark.parametrize("seed", [1633, 2343, 3424, 6144, 8608])
 def test_medians_whose_hessian_misleads(seed):
     assert {each.verdict for each in cases.scattered(seed)} == {"right"}
 

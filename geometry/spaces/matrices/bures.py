@@ -88,9 +88,10 @@ class BuresWasserstein(Manifold):
     def facts(self) -> Facts:
         """The curvature (Takatsu, 2011) grows without bound towards the singular matrices.
 
-        Those are at a finite distance, and geodesics end there.
+        Those are at a finite distance, and geodesics end there. But dist² is convex in the
+        matrix's entries (Bhatia, Jain and Lim, 2019), so a mean has no lower minimum.
         """
-        return Facts(curvature=(0, inf), injectivity_radius=0)
+        return Facts(curvature=(0, inf), injectivity_radius=0, has_one_mean=True)
 
     @cached_property
     def closed_form(self) -> ClosedForm:
@@ -126,6 +127,14 @@ class BuresWasserstein(Manifold):
             return 2 * pack(half + transpose(half))
 
         return Frame(velocity, velocity)  # it scales each entry in the centre's eigenbasis
+
+    def inside(self, point: Array) -> Array:
+        """Steps barely raise a singular matrix's rank, so it is shrunk towards its diagonal."""
+        matrix = unpack(point)
+        condition = symmetric.condition(matrix, linalg.whitener(matrix))
+        variances = symmetric.on_unit_diagonal(matrix)[1] ** 2
+        shrunk = matrix + variances * linalg.constant(np.eye(len(matrix)), matrix, rank=2)
+        return np.where(condition < np.finfo(float).eps ** -0.75, point, pack(shrunk) / 2)
 
     def magnitude(self, center: Array) -> Array:
         """The length of a relative change of 1 in each entry, with the worst signs."""

@@ -13,10 +13,14 @@ from georce.geometry.backend.symmetric import on_unit_diagonal
 from georce.geometry.complex_parts import as_real
 from georce.geometry.coordinates import PRINTING_ERROR
 
-# The rows that are asked. Rounding leaves half of the singular ones so, and surely a quarter.
-WITNESSES, SINGULAR_SHARE = 64, 0.25
+# Rounding leaves half of the rows of deficient rank singular. Fewer than this share are slips.
+SINGULAR_SHARE = 0.25
 # Rounding is taken to reach this many times its median: three standard deviations and more.
 NOISE_MARGIN = 5
+# An eigenvalue within this factor of the singular rows' is rounding too, as chance has it.
+ALIKE = 100
+# No entry of any row should then be off by more than this many times that.
+ROW_MARGIN = 4
 # A channel of which less than this is new, beside those before it, adds no vector to the basis.
 DEPENDENT = 1e-3
 
@@ -59,9 +63,10 @@ def common_range(matrices: np.ndarray, is_isometric: bool) -> CommonRange | None
     With `is_isometric` E is orthonormal. Otherwise it follows the channels' units.
     """
     side, epsilon = matrices.shape[1], np.finfo(float).eps
-    # Numbers that float32 holds exactly were saved in it.
+    # Numbers that float32 holds exactly were saved in it, unless they are small whole ones.
     entries = np.ascontiguousarray(matrices).view(float)
     is_single = np.array_equal(entries, entries.astype(np.float32))
+    is_single &= bool((entries % 1).any() or np.abs(entries).max() >= 2**24)
     rounding = side**0.5 * float(np.finfo(np.float32).eps) if is_single else side * epsilon
     matrices = (matrices + matrices.conj().mT) / 2
     unit = linalg.stacked(on_unit_diagonal(linalg.unstacked(matrices))[0])
@@ -71,7 +76,9 @@ def common_range(matrices: np.ndarray, is_isometric: bool) -> CommonRange | None
     is_singular = (least <= rounding) & (least > -PRINTING_ERROR)
     if is_singular.mean() < SINGULAR_SHARE:
         return None
-    noise = max(2 * rounding, NOISE_MARGIN * float(np.median(np.abs(least[is_singular]))))
+    sizes = np.abs(least)
+    sizes = sizes[sizes <= min(ALIKE * np.median(sizes[is_singular]), PRINTING_ERROR)]
+    noise = max(2 * rounding, NOISE_MARGIN * float(np.median(sizes)))
 
     # A few odd rows must not hide what the others lack.
     is_typical = np.abs(least) <= 2 * noise

@@ -115,10 +115,10 @@ class Entries(Coordinates):
         return [
             (lopsided, "is not a symmetric matrix. If that is noise, use (A + Aᵀ)/2"),
             (indefinite & ~lopsided, negative),
-            (outside & is_plain, f"varies in a direction that the first rows all lack. {REMEDY}"),
+            (outside & is_plain, f"varies in a direction that the other rows lack. {REMEDY}"),
             (
                 singular & is_plain & ~outside,
-                f"is singular, and not in a direction that all rows lack. {REMEDY}",
+                f"is singular. {REMEDY}",
             ),
         ]
 

@@ -116,6 +116,7 @@ class Hermitian(Manifold):
         return Facts(
             curvature=(real.curvature[0], 2 * real.curvature[1]),
             injectivity_radius=real.injectivity_radius / sqrt(2),
+            has_one_mean=real.has_one_mean,
             straight_direction=None
             if direction is None
             else self.steps.halved(direction) * sqrt(2),
@@ -161,6 +162,9 @@ class Hermitian(Manifold):
             lambda step: real.velocity(self.steps.doubled(step)),
             lambda covector: 2 * self.steps.halved(real.components(covector)),
         )
+
+    def inside(self, point: Array) -> Array:
+        return self.real.inside(point)
 
     def magnitude(self, center: Array) -> Array:
         return self.real.magnitude(center)

@@ -116,6 +116,7 @@ class Grassmann(Manifold):
             injectivity_radius=pi / 2,
             cut_distance=pi / 2,
             is_flat_torus=self.dim == 1,
+            covering_radius=1 if self.coordinates.rank == 1 else None,
         )
 
     @cached_property
