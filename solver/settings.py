@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 MAX_NODES = 1024
-# Seeding holds the distances between its candidates: 50 MB for this many clusters.
+# Seeding holds the distances between six candidates for each cluster: 300 MB for this many.
 MAX_CLUSTERS = 1024
 
 

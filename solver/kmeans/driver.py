@@ -80,7 +80,7 @@ class Clustering:
         if settings.batch_size is None and affordable < self.schedule.batch_rows:
             smaller = settings.model_copy(update={"batch_size": max(affordable, 1)})
             self.schedule = Schedule(layout, smaller, manifold, self.closed_form)
-        self._draws = seeding.draws_for(self.count)
+        self._draws = max(seeding.FEWEST_DRAWS, seeding.OVERSAMPLING * self.count)
         self._init = None if settings.init is None else _initial(manifold, settings)
         # Made now, so that what it refuses is refused before any work.
         self._memory = self._means_solver(None).memory_estimate()

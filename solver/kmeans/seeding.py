@@ -19,18 +19,10 @@ from georce.solver.rows import weighted
 # Passes that draw, and draws in each for every cluster. Together they give a planted cluster about
 # six candidates; each further pass costs more than all before it.
 PASSES, OVERSAMPLING = 3, 2
-# Many clusters average out their luck, and make do with this share of a draw each, and some more.
-LEAST_SHARE, SPARE_DRAWS = 0.75, 32
 # With few clusters, more draws than that cost little and find the small ones.
 FEWEST_DRAWS = 12
 # Swaps that are tried for each cluster. A constant number of them is enough in practice.
 SWAPS = 8
-
-
-def draws_for(clusters: int) -> int:
-    """In each pass."""
-    many = SPARE_DRAWS + int(LEAST_SHARE * clusters)
-    return max(FEWEST_DRAWS, min(OVERSAMPLING * clusters, many))
 
 
 class Drawn(NamedTuple):
