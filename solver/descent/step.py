@@ -16,6 +16,7 @@ from georce.solver.descent.candidates import Candidates, Goal
 from georce.solver.descent.objectives import BACKTRACK, LastStep, length, tiny
 from georce.solver.descent.sums import Sums
 from georce.solver.records import Numbers
+from georce.solver.terms import SAFETY
 
 # A step may be this much longer than any could need to be in flat space.
 LONGEST_STEP = 1.5
@@ -37,6 +38,9 @@ def update(goal: Goal, old: Candidates, sums: Sums) -> tuple[Candidates, Numbers
     allowed += xp.where(has_halved, noise * new.energy**0.5, 0)
     # Where the objective is convex, half the gradient is progress, however its value is rounded.
     is_nearer = error.bounds(goal, old).useful & has_halved
+    # Rough curves may be shorter than they own up to. They cannot fault a step within their noise.
+    is_within = length(old.step) * error.flat_curvature(goal, old) <= SAFETY * old.sums.error
+    is_nearer |= is_within & (SAFETY**2 * new.error < old.sums.error)
     accepted = (new.failed_row == 0) & ((new.objective <= old.sums.objective + allowed) | is_nearer)
 
     # A change of gradient tells of curvature only if it stands clear of the curves' errors.

@@ -105,13 +105,16 @@ def multiplication(
     accuracy = max(error.FLAT, problem.settings.tol) * (
         HALF_WIDTH * at.fineness.min() if is_averaged else 1
     )
-    tolerances, workload = problem.geodesics(accuracy, in_memory=True, rough=not is_averaged)
+    # Kept curves are as fine as they can be made, and a network's are too dear to refine.
+    curves = state.curves if sample == state.sample else None
+    is_rough = not is_averaged and (curves is not None or manifold.cost.is_network)
+    tolerances, workload = problem.geodesics(accuracy, in_memory=True, rough=is_rough)
     query = Multiply(
         selection,
         problem.objective,
         Request(tolerances, workload._replace(size=0)),
         Centers(at.center, at.group, at.serial),
-        state.curves if sample == state.sample else None,
+        curves,
         half_widths if is_averaged else None,
         lanczos,
         # Each direction follows from the last product over all rows.

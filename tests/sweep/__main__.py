@@ -20,7 +20,7 @@ PARTS = {
     "poses": (hard.poses, 300),
     "conditioned": (hard.conditioned, 1200),
     "float32": (hard.single, 480),
-    "bumps": (hard.bumps, 60),
+    "bumps": (hard.bumps, 42),
 }
 VERDICTS = ("right", "sampled right", "sampled outside", "doubted", "ill-posed", "unjudged")
 

@@ -42,6 +42,11 @@ def test_no_hard_case_is_wrong_or_doubted(part, seeds):
     assert verdicts.keys() <= {"right", "ill-posed"} and verdicts["right"] >= 0.8 * seeds
 
 
+@pytest.mark.parametrize("seed", [10, 36, 39])
+def test_a_rough_start_does_not_hold_up_the_finish(seed):
+    assert {each.verdict for each in hard.bumps(seed)} == {"right"}
+
+
 @pytest.mark.filterwarnings("ignore:.*confidence regions")
 @pytest.mark.parametrize("name", ["angles", "axes", "crystals"])
 def test_regions_warn_where_rows_reach_the_cut_locus(name):
