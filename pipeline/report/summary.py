@@ -125,7 +125,7 @@ def _matrix(mean: np.ndarray) -> Iterator[tuple[str, str]]:
     yield "diagonal", _some([f"{value:.4g}" for value in np.diag(mean).real], NUMBERS_SHOWN)
     rest = f"log-determinant {np.log(values).sum():.6g}"
     if len(values) < len(mean):
-        rest = f"{len(mean) - len(values)} more are 0, to rounding"
+        rest = f"rank {len(values)}, to rounding"
     yield "eigenvalues", f"{values[0]:.4g} down to {values[-1]:.4g}; {rest}"
     row, column, value = figures.strongest_correlation(mean)
     yield "correlation", f"strongest {value:.3f}, between {row} and {column}, counted from 0"
