@@ -196,7 +196,7 @@ def custom(
     program = trace(function, dim, 2 if kind == "finsler" else 1, precision)
     found = program.code.shape
     fits, wanted = {
-        "metric": (found == (dim, dim), f"a {dim}×{dim} matrix"),
+        "metric": (found == (dim, dim), f"its {dim}×{dim} matrix"),
         "embedding": (np.prod(found) >= dim, f"a vector of at least {dim} numbers"),
         "finsler": (found == (), "one number"),
     }[kind]

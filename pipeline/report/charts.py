@@ -92,7 +92,9 @@ def matrices_figure(scene: Scene) -> tuple[Figure, str]:
     figure = Figure(figsize=(8, 0.4 + 1.05 * len(matrices)), layout="constrained")
     cells = figure.subplots(len(matrices), MATRIX_STEPS, squeeze=False)
     around = np.linspace(0, 2 * np.pi, 73)
-    scale = np.linalg.eigvalsh(matrices).max() if side == 2 else np.abs(matrices).max()
+    # Far rows can be a hundred times the mean, which colours on a common scale would leave blank.
+    largest = np.abs(matrices).max(axis=(2, 3), keepdims=True, initial=np.finfo(float).tiny)
+    scale = np.linalg.eigvalsh(matrices).max() if side == 2 else largest
     for row, curve, index in zip(cells, matrices / scale, scene.traced, strict=False):
         for axes, matrix in zip(row, curve, strict=True):
             if side == 2:
@@ -107,7 +109,8 @@ def matrices_figure(scene: Scene) -> tuple[Figure, str]:
         row[0].set_ylabel(f"row {scene.numbers[index]}", color=INK, fontsize=8.5)
     cells[0, 0].set_title("data")
     cells[0, -1].set_title(scene.result.statistic)
-    how = "the ellipse of that covariance" if side == 2 else "its entries: blue above 0, red below"
+    entries = "its entries, relative to its largest: blue above 0, red below"
+    how = "the ellipse of that covariance" if side == 2 else entries
     return figure, (
         f"Geodesics from far rows to their {scene.result.statistic}, in equal steps. Each matrix "
         f"is shown{' by its real part,' * scene.geometry.coordinates.is_complex} as {how}."

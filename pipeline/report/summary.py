@@ -206,7 +206,7 @@ def _point(point: np.ndarray, columns: Sequence[str] | None = None) -> str:
         return "none"
     if point.ndim > 1:
         trace = "" if figures.eigenvalues(point) is None else f" of trace {point.trace().real:.6g}"
-        return f"a {'×'.join(str(size) for size in point.shape)} matrix{trace}"
+        return f"{'×'.join(str(size) for size in point.shape)} matrix{trace}"
     numbers = [f"{value:.8g}" for value in point]
     if columns and len(columns) == len(numbers) and not any(name.isdecimal() for name in columns):
         return _some(

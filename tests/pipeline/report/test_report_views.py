@@ -8,6 +8,7 @@ import pytest
 from run_support import angles_from
 
 import georce
+from georce.pipeline.report.charts import matrices_figure
 from georce.pipeline.report.globes import Chart, Globe, WorldMap
 from georce.pipeline.report.picture import choose_view, data_figure
 from georce.pipeline.report.scene import Scene
@@ -118,3 +119,9 @@ def test_directions_and_a_town_get_no_coastlines():
     stars.result = replace(stars.result, columns=("Dec", "RA"))
     for scene in (stars, scene_of(scatter((-34, 20), 0.1), EARTH)):
         assert not coast_in(data_figure(scene)[0])
+
+
+def test_a_mean_matrix_keeps_its_colours_beside_a_row_that_dwarfs_it():
+    rows = np.eye(3) * np.array([1, 2, 3, 4, 1e4])[:, None, None]
+    figure, _ = matrices_figure(scene_of(rows, georce.manifold("spd")))
+    assert np.asarray(figure.axes[-1].images[0].get_array()) == pytest.approx(np.eye(3))
