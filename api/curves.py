@@ -178,4 +178,7 @@ def _pairs(space: Space | str, a: Any, other: Any, name: str) -> Pairs:
     a, other = (
         np.broadcast_to(each, batch + shape).reshape(-1, prod(shape)) for each in (a, other)
     )
+    if name == "v":
+        faults = space.step_faults(a.reshape(-1, *shape), other.reshape(-1, *shape))
+        refuse(faults, "Vector {} of v".format)
     return Pairs(geometry, a, other, batch)

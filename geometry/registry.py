@@ -25,6 +25,7 @@ from georce.geometry.spaces.composite.randers import randers
 from georce.geometry.spaces.distributions import fisher, fisher_gamma, simplex
 from georce.geometry.spaces.matrices import spd
 from georce.geometry.spaces.matrices.common_range import ROW_MARGIN, CommonRange, common_range
+from georce.geometry.spaces.matrices.coordinates import REMEDY
 from georce.geometry.spaces.quotients import grassmann, shape
 from georce.geometry.spaces.rotations import crystal
 from georce.geometry.spaces.spheres import projective, sphere
@@ -282,8 +283,20 @@ class Space:
     def holds(self, points: np.ndarray) -> bool:
         """Whether all finite points lie in the range that the space is fitted to."""
         assert self.within is not None
-        outside = self.within.parts(spd.as_written(points, self.coords))[1]
-        return bool(self.within.lacking) and not (outside > ROW_MARGIN * self.within.noise).any()
+        is_outside = self._outside(points) > ROW_MARGIN * self.within.noise
+        return bool(self.within.lacking) and not is_outside.any()
+
+    def step_faults(self, points: np.ndarray, tangents: np.ndarray) -> Faults:
+        """Which tangent vectors leave the range that the space is fitted to."""
+        if not (self.within and self.within.lacking):
+            return []
+        # One of the two may be the rounding that is left when they cancel.
+        outside = np.minimum(self._outside(points + tangents), self._outside(points - tangents))
+        return [(outside > self.within.slack, f"moves in a direction that a lacks. {REMEDY}")]
+
+    def _outside(self, points: np.ndarray) -> np.ndarray:
+        assert self.within is not None
+        return self.within.parts(spd.as_written(points, self.coords))[1]
 
     @property
     def notes(self) -> list[str]:

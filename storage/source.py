@@ -138,9 +138,11 @@ def warnings_in(notes: Sequence[str]) -> list[str]:
 
 
 def witnesses(read: Callable[[int], np.ndarray], n_rows: int) -> np.ndarray:
-    """The first few rows of each stretch of the data that are finite and not all 0."""
+    """A few rows from the start of each stretch of the data, which are finite and not all 0."""
     length, found = max(-(-n_rows // STRETCHES), WITNESSES), []
+    random = np.random.default_rng(0)  # so that no period in the data decides
     for start in range(0, max(n_rows, 1), length):
         rows = read(start)[: min(length, LOOKED_AT)]
-        found.append(rows[np.isfinite(rows).all(axis=1) & rows.any(axis=1)][:WITNESSES])
+        usable = np.flatnonzero(np.isfinite(rows).all(axis=1) & rows.any(axis=1))
+        found.append(rows[np.sort(random.permutation(usable)[:WITNESSES])])
     return np.concatenate(found)

@@ -23,7 +23,7 @@ def triangle(side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def pack(matrix: Array) -> Array:
     rows, columns, factors = triangle(len(matrix))
-    flat = matrix.reshape(-1, *matrix.shape[2:])[rows * len(matrix) + columns]
+    flat = matrix.reshape(len(matrix) ** 2, *matrix.shape[2:])[rows * len(matrix) + columns]
     return linalg.keep(flat * linalg.constant(factors, flat))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pyriemann.geometry.mean import mean_logeuclid, mean_riemann, mean_wasserstein
 from run_support import command  # noqa: F401
-from scipy.linalg import helmert
+from scipy.linalg import block_diag, helmert
 
 import georce
 
@@ -217,3 +217,64 @@ def test_whole_numbers_are_not_taken_for_rounded_ones():
     rows = np.array([1e7 + k * np.eye(2) for k in (1, 2, 4)])
     mean = georce.frechet_mean(rows, "spd", tol=1e-4).mean
     assert mean[0, 0] - mean[0, 1] == pytest.approx(2, rel=1e-3)
+
+
+@pytest.mark.parametrize("ratio", [1e-5, 1e-8])
+@pytest.mark.parametrize("small_channels", [np.eye(5), BASIS])
+@pytest.mark.parametrize("metric", ORACLES)
+def test_rounding_does_not_mix_large_channels_into_small_ones(metric, small_channels, ratio):
+    basis, sizes = block_diag(BASIS, small_channels), np.repeat([1, ratio], 5)
+    rows = (basis @ (reduced(side=10) * np.outer(sizes, sizes)) @ basis.T).astype("f4")
+    result = georce.frechet_mean(rows, spd(metric))
+    right = georce.frechet_mean(basis.T @ rows.astype(float) @ basis, spd(metric))
+    assert result.status == "converged" and "rank 10" in result.notes[0]
+    error = (basis.T @ result.mean @ basis - right.mean) / np.outer(sizes, sizes)
+    assert np.abs(error).max() < 1e-4
+
+
+@pytest.mark.parametrize("variance", [1e-2, 1e-5])
+def test_a_little_variance_outside_the_range_is_not_projected_away(variance):
+    rows = BASIS @ reduced() @ BASIS.T
+    rows[40] += variance / 6
+    with pytest.raises(georce.InputError, match=r"row 40.*varies in a direction"):
+        georce.frechet_mean(rows, "spd")
+    with pytest.raises(georce.InputError, match=r"singular|varies in a direction"):
+        georce.distance("spd", rows[0], rows[40])
+
+
+def test_rows_saved_in_two_precisions_share_their_range():
+    rows = BASIS @ reduced() @ BASIS.T
+    rows[70:] = rows[70:].astype("f4")
+    assert georce.frechet_mean(rows, "spd").n_points == 90
+
+
+def test_a_direction_that_every_rounded_row_has_is_kept():
+    rows = BASIS @ reduced() @ BASIS.T
+    rows = (rows + 2e-7 * np.einsum("nii->n", rows)[:, None, None] / 6 * np.eye(6)).astype("f4")
+    result = georce.frechet_mean(rows.astype(float), "spd")
+    assert not result.notes
+    logarithms = np.linalg.slogdet(rows.astype(float))[1]
+    assert np.linalg.slogdet(result.mean)[1] == pytest.approx(logarithms.mean(), abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*rows are skipped")
+@pytest.mark.parametrize("is_dead", [np.arange(1000) % 125 < 8, np.arange(1000) < 700])
+def test_skip_keeps_the_regular_rows(is_dead):
+    rows = reduced(1000)
+    rows[is_dead] *= np.outer(*[np.arange(5) > 0] * 2)
+    result = georce.frechet_mean(rows, "spd", on_invalid="skip")
+    assert result.n_skipped == is_dead.sum()
+    np.testing.assert_allclose(result.mean, mean_riemann(rows[~is_dead]), atol=1e-5)
+
+
+def test_exp_refuses_to_leave_the_range():
+    point = BASIS @ reduced(1)[0] @ BASIS.T
+    np.testing.assert_allclose(georce.exp("spd", point, -point), point / np.e, atol=1e-12)
+    with pytest.raises(georce.InputError, match="direction that a lacks"):
+        georce.exp("spd", point, np.eye(6))
+
+
+@pytest.mark.parametrize("point", [np.eye(3), np.diag([1.0, 1, 0])])
+def test_no_pairs_give_no_results(point):
+    assert georce.distance("spd", np.zeros((0, 3, 3)), point).shape == (0,)
+    assert georce.exp("spd", point, np.zeros((0, 3, 3))).shape == (0, 3, 3)

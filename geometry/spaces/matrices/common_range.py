@@ -15,14 +15,19 @@ from georce.geometry.coordinates import PRINTING_ERROR
 
 # Rounding leaves half of the rows of deficient rank singular. Fewer than this share are slips.
 SINGULAR_SHARE = 0.25
+# More plainly regular rows than this share are no slips, so the singular ones are at fault.
+REGULAR_SHARE = 0.15
 # Rounding is taken to reach this many times its median: three standard deviations and more.
 NOISE_MARGIN = 5
 # An eigenvalue within this factor of the singular rows' is rounding too, as chance has it.
 ALIKE = 100
 # No entry of any row should then be off by more than this many times that.
 ROW_MARGIN = 4
+# Rounding would leave this many singular rows all definite once in 65,000 times.
+TELLING = 16
 # A channel of which less than this is new, beside those before it, adds no vector to the basis.
 DEPENDENT = 1e-3
+SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,17 +48,27 @@ class CommonRange:
     def lacking(self) -> int:
         return len(self.basis) - self.rank
 
+    @property
+    def slack(self) -> float:
+        """A row no farther outside may have been saved more coarsely than the rest, or be small."""
+        least = ROW_MARGIN * max(self.noise, SINGLE_EPSILON)
+        return max(least, min(ALIKE * self.noise, PRINTING_ERROR))
+
     def doubled(self) -> "CommonRange":
         """For the real matrices of twice the side that stand for complex ones."""
         maps = map(as_real, (self.basis, self.reduce, self.restore))
         return CommonRange(self.noise, self.scales.repeat(2), *maps)
 
     def parts(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of each matrix (n, side, side): its part in the range, and the largest other entry."""
+        """Of each matrix (n, side, side): its part in the range, and how far it is outside.
+
+        That is the largest other entry or, if greater, the mean variance in the lacking directions.
+        """
         matrices = _at_unit_size(matrices / self.scales[:, None] / self.scales)
         within = self.basis.conj().T @ matrices @ self.basis
         outside = matrices - self.basis @ within @ self.basis.conj().T
-        return within, np.abs(outside).max(axis=(1, 2))
+        variance = np.einsum("nii->n", outside).real / max(self.lacking, 1)
+        return within, np.maximum(np.abs(outside).max(axis=(1, 2)), variance)
 
 
 def common_range(matrices: np.ndarray, is_isometric: bool) -> CommonRange | None:
@@ -67,12 +82,14 @@ def common_range(matrices: np.ndarray, is_isometric: bool) -> CommonRange | None
     entries = np.ascontiguousarray(matrices).view(float)
     is_single = np.array_equal(entries, entries.astype(np.float32))
     is_single &= bool((entries % 1).any() or np.abs(entries).max() >= 2**24)
-    rounding = side**0.5 * float(np.finfo(np.float32).eps) if is_single else side * epsilon
+    rounding = side**0.5 * SINGLE_EPSILON if is_single else side * epsilon
     matrices = (matrices + matrices.conj().mT) / 2
     unit = linalg.stacked(on_unit_diagonal(linalg.unstacked(matrices))[0])
     if not np.isfinite(unit).all() or are_definite(unit, rounding):
         return None
     least = np.linalg.eigvalsh(unit)[:, 0]
+    if len(np.unique(least)) >= TELLING and least.min() > side * epsilon:
+        return None
     is_singular = (least <= rounding) & (least > -PRINTING_ERROR)
     if is_singular.mean() < SINGULAR_SHARE:
         return None
@@ -83,15 +100,48 @@ def common_range(matrices: np.ndarray, is_isometric: bool) -> CommonRange | None
     # A few odd rows must not hide what the others lack.
     is_typical = np.abs(least) <= 2 * noise
     average, scales = on_unit_diagonal(_at_unit_size(matrices[is_typical]).mean(axis=0))
-    values, vectors = np.linalg.eigh(average)
-    basis = _aligned(vectors[:, values > noise] * (np.diag(average) != 0)[:, None])
-    if is_typical.mean() <= 1 / 2 or not 0 < basis.shape[1] < side:
+    parts = _range_in_blocks(average, noise)
+    is_common = is_typical.mean() > 1 / 2 and (least > ALIKE * noise).mean() <= REGULAR_SHARE
+    if not is_common or not 0 < sum(each.shape[1] for each in parts) < side:
         return CommonRange(noise, scales, *(np.eye(side),) * 3)
+    basis = _aligned(np.hstack(parts))
     restore, reduce = scales[:, None] * basis, basis.conj().T / scales
     if is_isometric:
-        restore = _aligned(np.linalg.qr(restore)[0])
+        restore = _aligned(np.hstack([_orthonormal(scales[:, None] * each) for each in parts]))
         reduce = restore.conj().T
     return CommonRange(noise, scales, basis, reduce, restore)
+
+
+def _range_in_blocks(average: np.ndarray, noise: float) -> list[np.ndarray]:
+    """Orthonormal bases that span the range, one for each set of interdependent channels.
+
+    Rounding gives every channel a small part in every lacking direction. In the channels' own
+    units that would mix large ones into small ones, so it is taken out. To first order a change δA
+    moves the projector P on those directions by −A⁺·δA·P and its transpose.
+    """
+    values, vectors = np.linalg.eigh(average)
+    is_kept, side = values > noise, len(average)
+    null, kept = vectors[:, ~is_kept], vectors[:, is_kept]
+    blur = noise * np.outer(
+        *(np.linalg.norm(each, axis=1) for each in (kept / values[is_kept], null))
+    )
+    tied = (np.abs(null @ null.conj().T) > blur + blur.T + noise) | np.eye(side, dtype=bool)
+    for _ in range(side.bit_length()):
+        tied = (1.0 * tied) @ tied > 0
+    parts = []
+    for block in np.unique(tied, axis=0):
+        values, vectors = np.linalg.eigh(average[np.ix_(block, block)])
+        parts.append(np.eye(side)[:, block] @ vectors[:, values > noise])
+    basis = np.hstack(parts)
+    lost = np.abs(average - average @ basis @ basis.conj().T).max()
+    is_same = basis.shape == kept.shape and lost <= noise
+    return parts if is_same else [kept * (np.diag(average) != 0)[:, None]]
+
+
+def _orthonormal(basis: np.ndarray) -> np.ndarray:
+    """Of the same span. Householder's QR keeps small rows accurate if they come last."""
+    order = np.argsort(-np.linalg.norm(basis, axis=1), kind="stable")
+    return np.linalg.qr(basis[order])[0][np.argsort(order)]
 
 
 def are_definite(matrices: np.ndarray, margin: float) -> bool:

@@ -99,7 +99,7 @@ class Entries(Coordinates):
         outside = singular
         if self.within and self.within.lacking and not self.may_be_singular:
             inner, beyond = self.within.parts(linalg.stacked(written))
-            outside, singular = beyond > PRINTING_ERROR, _has_below(inner, self.within.noise)
+            outside, singular = beyond > self.within.slack, _has_below(inner, self.within.noise)
         elif not self.may_be_singular:
             # An eigenvalue below the rounding of the entries is indistinguishable from 0.
             rounding = self.side * float(np.finfo(rows.dtype).eps)

@@ -1,7 +1,7 @@
 """Symmetric positive definite matrices, under five metrics."""
 
 from functools import cached_property
-from math import isqrt
+from math import isqrt, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -170,7 +170,9 @@ def as_written(points: np.ndarray, coords: Any) -> np.ndarray:
     if _is_complex(points.shape[1:], coords):
         return as_complex(points)
     return linalg.stacked(
-        Entries(points.shape[1:], coords).square(points.reshape(len(points), -1).T)
+        Entries(points.shape[1:], coords).square(
+            points.reshape(len(points), prod(points.shape[1:])).T
+        )
     )
 
 
