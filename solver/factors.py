@@ -136,7 +136,7 @@ class ByFactors(Solver):
         )
         is_within = found.error <= self.problem.settings.tol * found.energy**0.5
         verdicts = [
-            self._verdict(parts, *each) for each in zip(found.group, is_within, strict=True)
+            self._verdict(state, parts, *each) for each in zip(found.group, is_within, strict=True)
         ]
         return replace(
             solution.assembled(self.problem, state, found, verdicts),
@@ -163,14 +163,14 @@ class ByFactors(Solver):
             groups[0], np.hstack(centers), energy, self._total(errors), self._total(targets)
         )
 
-    def _verdict(self, parts: list[Solution], group: int, is_within: bool) -> Verdict:
-        """The factors' worst. A proved one may miss its own tolerance, if the whole is met."""
+    def _verdict(self, state: State, parts: list[Solution], group: int, is_within: bool) -> Verdict:
+        """The factors' worst. Rounding may keep a proved one from its own tolerance."""
         verdicts = []
-        for leaf, part in zip(self.product.leaves, parts, strict=True):
+        for leaf, part, own in zip(self.product.leaves, parts, state.factors or (), strict=True):
             status, reason, minimum = part.statuses[group], part.reasons[group], part.minima[group]
-            if is_within and (
-                status == "converged" or (status, minimum) == ("not_converged", "proved")
-            ):
+            is_at_floor = (status, minimum) == ("not_converged", "proved")
+            is_at_floor &= own.rounds < self.problem.settings.max_rounds
+            if is_within and (status == "converged" or is_at_floor):
                 status, reason = "converged", CONVERGED
             if reason != CONVERGED:
                 reason = f"In its {leaf.label.removeprefix('a ')}: {reason}"

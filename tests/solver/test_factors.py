@@ -73,3 +73,11 @@ def test_every_stored_state_resumes_to_the_same_bits():
         found = run.solve(Position(codec.decode("state", codec.encode("state", state))))
         assert np.array_equal(found.means, right.means) and found.rows_read == right.rows_read
     assert run.solver.progress(states[-1])[-1].energy == pytest.approx(right.variances[0])
+
+
+def test_a_wide_factor_does_not_excuse_one_that_ran_out_of_rounds():
+    random = np.random.default_rng(0)
+    turns = oracles.unit(np.c_[0.25 * random.normal(size=(200, 3)), np.ones(200)])
+    result = georce.frechet_mean(np.c_[1e3 * ROWS[:200], turns], "pose", max_rounds=1)
+    assert result.status == "not_converged"
+    assert result.reason.startswith("In its rotation")
