@@ -205,6 +205,8 @@ class Median(Objective):
         return -1 / 2
 
     def _nearest(self, owners: Any, points: Points, terms: Terms, resolution: Numbers) -> Nearest:
+        if not len(terms.energy):
+            return self.nothing_near(owners.centers, len(terms.V), len(points.rows))
         xp, apart = records.namespace(terms.energy), _apart(terms.energy, resolution)
         least, is_off = -owners.largest(-apart), apart < np.inf
         is_least = is_off & (apart == least[owners.owner])

@@ -92,16 +92,19 @@ def multiplication(
     sample: int,
     of_population: bool,
     lanczos: np.ndarray | None = None,
+    least_width: np.ndarray | float = 0,
 ) -> Round:
-    """`of_population` says that the rows stand for more like them."""
+    """`of_population` says that the rows stand for more like them.
+
+    An average spans at least `least_width` to either side.
+    """
     manifold, (selection, batches) = problem.manifold, problem.rows(sample)
     has_jumps = np.isfinite(problem.objective.clearance(at.sums)).any()
     has_jumps |= bool(manifold.closed_form) and (at.sums.reach > manifold.facts.cut_distance).any()
     # A quotient's curves lie in the space above it, whose Hessian is another.
     is_averaged = (of_population and has_jumps) or not (problem.closed_form or manifold.reference)
-    half_widths = (
-        HALF_WIDTH * np.nan_to_num(at.scale, posinf=0) + at.resolution / error.FLAT + 1e-100
-    )
+    half_widths = np.maximum(HALF_WIDTH * np.nan_to_num(at.scale, posinf=0), least_width)
+    half_widths += at.resolution / error.FLAT + 1e-100
     accuracy = max(error.FLAT, problem.settings.tol) * (
         HALF_WIDTH * at.fineness.min() if is_averaged else 1
     )

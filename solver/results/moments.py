@@ -10,6 +10,7 @@ from georce.geometry.manifold import Manifold
 from georce.solver import points as point_maps
 from georce.solver import records, shooting
 from georce.solver.descent import comparison
+from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.objectives import Objective
 from georce.solver.geodesic import cut_locus
 from georce.solver.geodesic.choice import geodesics_for
@@ -29,6 +30,8 @@ from georce.solver.terms import Terms
 OUTLIERS = 10
 # A confidence region's Hessian uses every row if that takes less than this, and else a sample.
 CONFIDENCE_SECONDS = 60
+# In mean distances. For normal rows on a line this is 1.6σ, the order of Hall and Sheather's 2.4σ.
+BANDWIDTH = 2
 
 
 class PerPoint(NamedTuple):
@@ -154,9 +157,20 @@ def measure_hessian(problem: Problem, state: State) -> Turn:
     at = comparison.leaders(state.candidates)._replace(center=answers(problem, state).center)
     # `Moments.softening` has what the cut locus adds to a mean's.
     is_exact = problem.objective.power == 2 and cut_locus.is_known(problem.manifold)
-    found = yield hessian.multiplication(problem, state, at, sample, of_population=not is_exact)
+    assert state.moments is not None
+    width = _bandwidth(problem, at, state.moments) if problem.objective.power == 1 else 0
+    found = yield hessian.multiplication(problem, state, at, sample, not is_exact, None, width)
     read = schedule.rows_in(schedule.sample_blocks) if sample else count
     return replace(state, hessian=found.averages, rows_read=state.rows_read + read)
+
+
+def _bandwidth(problem: Problem, at: Candidates, sums: Moments) -> np.ndarray:
+    """For the density of rows at a median: it shrinks as n^(−1/3) (Hall and Sheather, 1988)."""
+    size = sums.weight**2 / sums.weight_squared
+    width = (
+        BANDWIDTH * at.sums.objective * at.fineness / size ** (1 / 3) / problem.manifold.dim**0.5
+    )
+    return np.nan_to_num(width, posinf=0)
 
 
 def farthest(rows: np.ndarray) -> np.ndarray:

@@ -158,3 +158,29 @@ def test_batches_without_any_weight(grouped, geodesics):
     mean, own = (result.groups[0].mean, rows[8000:9000]) if grouped else (result.mean, rows[8000:])
     assert result.status == "converged"
     assert sphere_distance(mean, sphere_mean(own)) < 1e-7
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_the_region_of_a_median_of_few_rows_keeps_its_level(dim):
+    rows, labels = np.random.default_rng(0).normal(size=(31 * 600, dim)), np.arange(600).repeat(31)
+    result = georce.frechet_mean(
+        rows, "euclidean", groups=labels, statistic="median", confidence=0.95, tol=1e-4
+    )
+    covers = [
+        np.linalg.norm(region["axes"] @ group.mean / region["semi_axes"]) <= 1
+        for group, region in zip(result.groups, result.confidence, strict=True)
+    ]
+    assert 0.93 <= np.mean(covers) <= 0.975
+
+
+def test_medians_of_groups_that_some_batches_lack():
+    angles = np.random.default_rng(0).vonmises(0, 8, (500, 300))
+    result = georce.frechet_mean(
+        angles.reshape(-1, 1), "flat_torus", groups=np.arange(500).repeat(300), statistic="median"
+    )
+    found = np.angle(np.exp(1j * np.array([group.mean for group in result.groups])))
+    np.testing.assert_allclose(
+        np.abs(angles - found).mean(axis=1),
+        np.abs(angles - np.median(angles, axis=1, keepdims=True)).mean(axis=1),
+        atol=1e-6,
+    )
