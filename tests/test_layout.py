@@ -44,8 +44,9 @@ MAY_IMPORT = {
         geometry.spaces.rotations""",
     "geometry.misreadings": "geometry geometry.spaces*",
     "geometry.sampling": "geometry geometry.backend geometry.spaces*",
+    "geometry.entries": "geometry geometry.spaces* geometry.custom geometry.sampling",
     "geometry.registry": """geometry geometry.spaces* geometry.custom geometry.misreadings
-        geometry.sampling""",
+        geometry.entries""",
     # The mathematics, with no input or output
     "solver": "geometry*",
     "solver.descent": "geometry* solver",

@@ -19,7 +19,7 @@ from georce.pipeline.run import run_folder
 from georce.storage.redaction import printable
 
 if TYPE_CHECKING:
-    from georce.geometry.registry import Entry
+    from georce.geometry.entries import Entry
 
 # What fits on one screen beside the rest. The run folder has everything.
 GROUPS_SHOWN = 10
