@@ -57,6 +57,11 @@ class Moments(NamedTuple):
     outliers: np.ndarray | None = None  # (distance, row) over all groups, farthest first
     per_point: PerPoint | None = None
 
+    @property
+    def effective_n(self) -> np.ndarray:
+        """Kish's effective number of rows."""
+        return self.weight**2 / self.weight_squared
+
     def merge(self, later: "Moments") -> "Moments":
         merged = records.each(np.add, self, later)
         if self.outliers is None or later.outliers is None:
@@ -166,11 +171,8 @@ def measure_hessian(problem: Problem, state: State) -> Turn:
 
 def _bandwidth(problem: Problem, at: Candidates, sums: Moments) -> np.ndarray:
     """For the density of rows at a median: it shrinks as n^(−1/3) (Hall and Sheather, 1988)."""
-    size = sums.weight**2 / sums.weight_squared
-    width = (
-        BANDWIDTH * at.sums.objective * at.fineness / size ** (1 / 3) / problem.manifold.dim**0.5
-    )
-    return np.nan_to_num(width, posinf=0)
+    width = BANDWIDTH * at.sums.objective * at.fineness / sums.effective_n ** (1 / 3)
+    return np.nan_to_num(width / problem.manifold.dim**0.5, posinf=0)
 
 
 def farthest(rows: np.ndarray) -> np.ndarray:

@@ -88,7 +88,7 @@ def confidence_region(
     from scipy.special import fdtri  # SciPy takes a third of a second to import
 
     dim, hessian = manifold.dim, (hessian + hessian.T) / 2
-    size = sums.weight**2 / sums.weight_squared
+    size = sums.effective_n
     if not (size > dim + 0.5 and np.isfinite(hessian + sums.scores).all()):
         return None
     if np.linalg.eigvalsh(hessian)[0] <= 0:
