@@ -23,7 +23,7 @@ unexport PYTHONDONTWRITEBYTECODE
 	touch $@
 
 demo: .venv/runnable
-	test -d data/demo.zarr || $(BIN)/georce generate --manifold fisher_gaussian --dim 2 --n 1000000 --to data/demo.zarr
+	test -d data/surface.zarr || $(BIN)/georce generate --manifold euclidean --dim 4 --n 1000000 --to data/surface.zarr
 	$(BIN)/georce run configs/demo.yaml --out runs/demo-$$(date +%Y%m%d-%H%M%S)
 
 # DATA names the folder of public data that benchmarks/README.md describes.

@@ -10,7 +10,7 @@ from georce.arguments import as_space, pick, refuse_unknown
 from georce.curves import exp
 from georce.errors import GeorceError, InputError
 from georce.geometry.registry import Space
-from georce.pipeline.coordinator import Position, coordinate
+from georce.pipeline.coordinator import Position, coordinate, deadline_of, solution_at
 from georce.pipeline.result import Result
 from georce.solver.methods import direct
 from georce.solver.settings import Extras, Settings
@@ -79,7 +79,8 @@ def solve(source: Source, space: Space, settings: Settings, extras: Extras) -> R
     if solution is None:
         solver = solver_for(manifold, settings, layout, extras)
         with closing(LocalPool(WorkerSpec(space, source, settings.precision))) as pool:
-            solution = solver.solution(coordinate(solver, pool, Position(solver.start())))
+            state = coordinate(solver, pool, Position(solver.start()), None, deadline_of(settings))
+        solution = solution_at(solver, state)
     warn_caller([WARNING + each for each in solution.notes])
     return Result.from_solution(solution, source, space, settings.statistic)
 

@@ -19,7 +19,8 @@ def run(
 
     `overrides` maps dotted keys to values, as in `{"solver.tol": 1e-4}`. The result's `folder`
     is the run folder. Progress and warnings go to the `georce` logger. A run that does not
-    converge returns, and says so in `status`; bad input raises `InputError`.
+    converge returns, and says so in `status`; bad input raises `InputError`. Inside
+    `mlflow.start_run()`, it is logged as a child of that run.
     """
     with _sigterm_exits():
         return runner.start(config, overrides, Listener())
@@ -28,8 +29,9 @@ def run(
 def resume(folder: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Result:
     """Continue the run in `folder` from its last checkpoint, or return its result.
 
-    `overrides` may change the workers, the tracking, the outputs, `solver.tol` and
-    `solver.max_rounds`. Changed data, geometry or other solver keys raise `InputError`.
+    `overrides` may change the workers, the tracking, the outputs, `solver.tol`,
+    `solver.max_rounds` and `solver.max_seconds`. Changed data, geometry or other solver keys raise
+    `InputError`.
     """
     with _sigterm_exits():
         return runner.resume(os.fspath(folder), overrides, Listener())

@@ -125,6 +125,7 @@ def simulate(
 
         def observe(position: Position, batches: int) -> None:
             notes.record(position)
+            notes.save_if_due()
             if not batches and not position.state.rounds:
                 solver.plan(position.state)  # lists the batches, once for the whole run
                 marks[:] = world.monotonic(), world.busy_seconds, world.calls

@@ -1,15 +1,16 @@
-# A million normal distributions, averaged in the Fisher-Rao metric by GEORCE-FM on two Ray actors.
+# A million points on a curved four-dimensional surface, whose geodesics have no formula. Two Ray
+# actors solve mini-batches of them by GEORCE-FM, and MLflow shows the adaptive average as it goes.
 #
-#   georce generate --manifold fisher_gaussian --dim 2 --n 1000000 --to data/demo.zarr
+#   georce generate --manifold euclidean --dim 4 --n 1000000 --to data/surface.zarr
 #   georce run configs/demo.yaml
 data:
-  path: ../data/demo.zarr
+  path: ../data/surface.zarr
 manifold:
-  name: fisher_gaussian
-solver:
-  geodesics: georce   # solve for each geodesic, although this manifold has a closed form
+  name: custom
+  embedding: ../examples/surface.py:embed
 cluster:
   executor: ray
   workers: 2
 tracking:
   enabled: true       # in runs/mlflow.db; `georce ui` shows it
+  tags: {example: demo}

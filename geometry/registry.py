@@ -261,6 +261,13 @@ class Space:
         """The value of one of the manifold's parameters; None if it is not set."""
         return self._parameters.get(key)
 
+    def functions(self) -> dict[str, UserFunction]:
+        """The user's code by its key, which for a factor's starts with that factor's place."""
+        found = dict(self._functions)
+        for place, factor in enumerate(self.factors):
+            found |= {f"{place}.{key}": each for key, each in factor.space.functions().items()}
+        return found
+
     def identity(self) -> dict[str, Any]:
         """Everything that defines the space, as JSON. Code appears as a digest."""
         identity = {"name": self.name, "coords": self.coords, **self._parameters}

@@ -1,6 +1,8 @@
 """A run's configuration: read from YAML, overridden by flags, validated, with absolute paths."""
 
+import json
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from pathlib import Path
@@ -21,6 +23,8 @@ from georce.workers.options import ClusterOptions
 MAX_BYTES = 2**20
 
 SQLITE = "sqlite:///"
+# MLflow's limit on the name of a tag.
+MAX_TAG_CHARACTERS = 250
 
 
 class Data(ReadOptions):
@@ -54,6 +58,24 @@ class Tracking(BaseModel):
     enabled: bool = True
     uri: str | None = Field(default=None, min_length=1)
     experiment: str = Field(default="georce", min_length=1)
+    name: str | None = Field(default=None, min_length=1)
+    tags: dict[str, str] = {}
+
+    @field_validator("tags", mode="before")
+    @classmethod
+    def _as_mlflow_takes_them(cls, tags: Any) -> Any:
+        if not isinstance(tags, dict):
+            return tags
+        for key in tags:
+            if not re.fullmatch(r"[\w\- ]+([./][\w\- ]+)*", key) or len(key) > MAX_TAG_CHARACTERS:
+                raise ValueError(
+                    f"MLflow cannot take the tag {key!r:.60}: use up to {MAX_TAG_CHARACTERS} "
+                    "letters, digits, spaces, _ and -, with . or / between them"
+                )
+        return {
+            key: each if isinstance(each, str) else json.dumps(each, default=str)
+            for key, each in tags.items()
+        }
 
 
 class Output(Extras):
@@ -116,19 +138,19 @@ def load_config(
     return _validated(document, place)
 
 
-def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+def parse_assignments(assignments: Iterable[str], flag: str = "--set") -> dict[str, Any]:
     """Overrides from the `key.path=VALUE` texts of `--set`. The values are YAML."""
     overrides = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
         if not equals or not key.strip():
             raise InputError(
-                f"--set {files.redact(assignment)}: write a key and a value, "
-                "as in --set solver.tol=1e-4."
+                f"{flag} {files.redact(assignment)}: write a key and a value, "
+                f"as in {flag} solver.tol={'1e-4' if flag == '--set' else '[1e-2,1e-4]'}."
             )
         # A lone mark, as in data.decimal=, is meant as itself, and not as the start of some YAML.
         is_mark = len(text) == 1 and not text.isalnum() and text != "~"
-        overrides[key.strip()] = text if is_mark else yaml_text.parse(text, f"--set {key}")
+        overrides[key.strip()] = text if is_mark else yaml_text.parse(text, f"{flag} {key}")
     return overrides
 
 

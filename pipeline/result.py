@@ -90,6 +90,14 @@ class Result:
             return details.get(name)
         raise AttributeError(f"a Result has no attribute {name!r}")
 
+    @property
+    def n_groups(self) -> int | None:
+        return None if self.groups is None else len(self.groups)
+
+    @property
+    def format_version(self) -> int:
+        return FORMAT_VERSION
+
     @classmethod
     def from_solution(
         cls, solution: Solution, source: Source, space: Space, statistic: str = "mean"
@@ -126,10 +134,8 @@ class Result:
 
     def to_json(self) -> str:
         """The text of `result.json`. Groups are counted there, and listed in `groups.parquet`."""
-        document: dict[str, Any] = {"format_version": FORMAT_VERSION}
-        document |= {name: getattr(self, name) for name in _SAVED_FIELDS}
-        document["n_groups"] = None if self.groups is None else len(self.groups)
-        document |= self.details
+        names = ("format_version", *_SAVED_FIELDS, "n_groups")
+        document = {name: getattr(self, name) for name in names} | dict(self.details)
         lines = [
             f"  {json.dumps(key)}: {json.dumps(plain(value), allow_nan=False)}"
             for key, value in document.items()
@@ -218,6 +224,8 @@ def _groups_of(solution: Solution, source: Source) -> tuple[Group, ...] | None:
 
 def _reason_for(everyone: tuple[Group, ...], solution: Solution) -> str:
     groups = [group for group in everyone if group.minimum is not None]
+    if solution.is_unfinished:
+        return groups[0].reason
     converged = sum(group.status == "converged" for group in groups)
     noun = "group" if solution.cluster_sizes is None else "cluster"
     reason = f"{converged:,} of {len(groups):,} {noun}s converged. {solution.remark}".strip()

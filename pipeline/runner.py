@@ -1,17 +1,19 @@
 """A whole run: from a configuration, through the coordinator, to a finished run folder."""
 
 import os
+import time
 import uuid
 from collections.abc import Mapping
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any
 
 from georce.errors import GeorceError, InputError
+from georce.geometry.registry import Space
 from georce.pipeline.config import Config, load_config
-from georce.pipeline.coordinator import Position, coordinate
-from georce.pipeline.result import Result
+from georce.pipeline.coordinator import Position, coordinate, deadline_of, solution_at
+from georce.pipeline.result import Result, plain
 from georce.pipeline.run import memory, run_folder
 from georce.pipeline.run.identity import identity_of, require_same
 from georce.pipeline.run.inputs import data_name, open_inputs, starting_points
@@ -21,12 +23,15 @@ from georce.pipeline.run.listener import Listener
 from georce.pipeline.run.locking import default_folder, lock_folder
 from georce.pipeline.run.rehearsal import likely_passes
 from georce.pipeline.run.run_folder import Manifest, RunFolder
-from georce.pipeline.tracking import updates
+from georce.pipeline.run.watch import RUNNING, STOPPED, Pace, Watch
+from georce.pipeline.tracking import answer, updates
 from georce.pipeline.tracking.messages import Record, RunStatus
-from georce.pipeline.tracking.tracker import Tracker
-from georce.solver.solvers import solver_for
+from georce.pipeline.tracking.tracker import Tracker, under_active_run
+from georce.solver.protocol import Solution
+from georce.solver.solvers import AnySolver, solver_for
 from georce.storage import patience
 from georce.storage.locks import Lock
+from georce.storage.source import Source
 from georce.storage.store.per_point import PerPointStore
 from georce.workers import devices, launch, machine
 from georce.workers.batch import WorkerSpec, layout_of
@@ -43,22 +48,26 @@ def start(
 ) -> Result:
     """Run a configuration. With `may_continue`, go on if its folder holds this run already."""
     config = load_config(path, overrides)
+    config = config.model_copy(update={"tracking": under_active_run(config.tracking)})
     if config.output.dir is None:
         named = data_name(config) if path is None or isinstance(path, Mapping) else os.fspath(path)
         stem = PurePosixPath(named).name.partition(".")[0]
         name = "".join(each if each.isalnum() else "-" for each in stem).strip("-") or "run"
         config = config.with_value("output", "dir", default_folder(name, may_continue))
-    return _execute(config, listener, may_continue)
+    return execute(config, listener, may_continue)
 
 
 def resume(location: str, overrides: Mapping[str, Any] | None, listener: Listener) -> Result:
     """Continue the run in the folder `location`."""
-    return _execute(RunFolder.at(location).read_config(overrides), listener, may_continue=True)
+    return execute(RunFolder.at(location).read_config(overrides), listener, may_continue=True)
 
 
 def publish_report(location: str, listener: Listener) -> str:
-    """Write a finished run's report, add it to the run in MLflow, and say where it is."""
+    """Write a run's report and say where it is. A finished run's is added to it in MLflow."""
     folder = RunFolder.at(location)
+    if not folder.has(run_folder.RESULT):
+        _write_report(folder, listener, _checkpointed(folder, listener))
+        return f"{folder.shown}/{run_folder.REPORT}"
     options, is_tracked = folder.read_config().tracking, folder.read_result().mlflow_run_id
     options = options.model_copy(update={"enabled": options.enabled and bool(is_tracked)})
     with Tracker(options, listener, folder.command("report")) as tracker:
@@ -69,14 +78,36 @@ def publish_report(location: str, listener: Listener) -> str:
     return f"{folder.shown}/{run_folder.REPORT}"
 
 
-def _write_report(folder: RunFolder, listener: Listener) -> None:
+def _checkpointed(folder: RunFolder, listener: Listener) -> Result:
+    """The estimate in the last checkpoint, with the groups that `estimate.json` only counts."""
+    config, manifest = folder.read_config(), folder.read_manifest()
+    space, source = open_inputs(config, folder, listener)
+    require_same(manifest.identity, identity_of(config, space, source), folder.shown)
+    solver = _solver(config, manifest, space, source)
+    state: Any = Journal(folder, None, solver, config, listener.warn).position.state
+    if (found := solver.estimate(state, RUNNING)) is None:
+        raise InputError(
+            f"The run in {folder.shown} has no estimate yet. Wait for one or, if the run has "
+            f"stopped, continue it with `{folder.command('resume')}`."
+        )
+    return Result.from_solution(found, source, space, config.solver.statistic)
+
+
+def _solver(config: Config, manifest: Manifest, space: Space, source: Source) -> AnySolver:
+    settings = config.solver.model_copy(update={"init": manifest.start})
+    manifold, layout = space.bind(source.point_shape), layout_of(source)
+    return solver_for(manifold, settings, layout, config.output.extras, labels=True)
+
+
+def _write_report(folder: RunFolder, listener: Listener, estimate: Result | None = None) -> None:
     from georce.pipeline.report.page import write_report
 
     listener.stage("Writing the report")
-    write_report(folder.url)
+    write_report(folder.url, estimate)
 
 
-def _execute(config: Config, listener: Listener, may_continue: bool) -> Result:
+def execute(config: Config, listener: Listener, may_continue: bool) -> Result:
+    """Run a configuration that has been loaded, and names its folder."""
     machine.require_posix()
     assert config.output.dir is not None
     folder = RunFolder(config.output.dir)
@@ -87,11 +118,12 @@ def _execute(config: Config, listener: Listener, may_continue: bool) -> Result:
         tracker = stack.enter_context(Tracker(config.tracking, listener, folder.command("resume")))
         if config.tracking.enabled:
             config = config.with_value("tracking", "uri", tracker.uri)
+        watch = stack.enter_context(Watch(folder, listener))
         stack.callback(launch.shut_down)
         if not folder.has(run_folder.RESULT):
-            launch.warm_up(config.cluster)
+            launch.warm_up(config.cluster, listener.stage)
         stack.enter_context(devices.on_cpu())
-        return _Run(config, folder, lock, tracker, listener, interrupts).run()
+        return _Run(config, folder, lock, tracker, listener, interrupts, watch).run()
 
 
 class _Run:
@@ -105,21 +137,20 @@ class _Run:
         tracker: Tracker,
         listener: Listener,
         interrupts: Interrupts,
+        watch: Watch,
     ) -> None:
+        began, self.deadline, self.watch = time.monotonic(), deadline_of(config.solver), watch
         self.config, self.folder, self.lock = config, folder, lock
         self.tracker, self.listener, self.interrupts = tracker, listener, interrupts
         self.is_first, self.has_begun = not folder.holds_run(), False
         self.space, self.source = open_inputs(config, folder, listener)
         self.manifest = self._manifest()
-        self.solver = solver_for(
-            self.space.bind(self.source.point_shape),
-            config.solver.model_copy(update={"init": self.manifest.start}),
-            layout_of(self.source),
-            config.output.extras,
-            labels=True,
-        )
+        self.solver = _solver(config, self.manifest, self.space, self.source)
         memory.require_room(self.solver.memory_estimate(), config.cluster)
-        self.journal = Journal(folder, lock, self.solver, config, listener.warn)
+        self.journal = Journal(folder, lock, self.solver, config, listener.warn, began)
+        self.pace = self._pace(workers=config.cluster.workers or 1)
+        listener.earlier_seconds = self.journal.earlier_seconds
+        watch.seconds = lambda: self.journal.seconds
         tracker.prepare()
 
     def run(self) -> Result:
@@ -154,6 +185,7 @@ class _Run:
         config, source, solver = self.config, self.source, self.solver
         workers.callback(self._drop_unused_points)
         points = self._per_point_store()
+        self.watch.eta_seconds = self.pace.seconds_left(self.journal.progress)
         self.listener.stage("Starting the workers")
         pool = launch.open_pool(
             WorkerSpec(self.space, source, config.solver.precision, points),
@@ -175,11 +207,16 @@ class _Run:
         if not rounds:
             pool.rehearse(lambda: likely_passes(solver))
         self.journal.start_clock()
-        coordinate(solver, pool, self.journal.position, self._observe)
-        if self._lost_rows():
+        self.pace = self._pace(pool.size)
+        self.watch.eta_seconds = self.pace.seconds_left(self.journal.progress)
+        self.watch.renew(self._estimate)
+        state = coordinate(solver, pool, self.journal.position, self._observe, self.deadline)
+        if state.phase == "done" and self._lost_rows():
             self.listener.stage(f"Writing {run_folder.POINTS} again, since some of it was lost")
-            state: Any = self.journal.position.state
             coordinate(solver, pool, Position(solver.rewind_to_rows(state)), self._observe)
+
+    def _pace(self, workers: int) -> Pace:
+        return Pace(self.solver.seconds_a_row() / workers)
 
     def _lost_rows(self) -> bool:
         """Whether a finished solver's per-point output, of an earlier start, is not all there."""
@@ -206,18 +243,47 @@ class _Run:
         if self.source.n_skipped:
             self.folder.write_skipped(self.source.skipped())
         self.journal.save()
-        record = updates.at_start(self.config, self.source, self.folder)
-        record = replace(record, status=mlflow_status, history=list(self.journal.history))
+        record = updates.at_start(self.config, self.space, self.source, self.folder)
+        record = replace(
+            record, status=mlflow_status, history=updates.thinned(self.journal.history)
+        )
         self.tracker.begin(self.manifest.run_id, record)
 
     def _observe(self, position: Position, batches: int) -> None:
-        known = len(self.journal.history)
-        steps = self.journal.record(position)
-        if rows := self.journal.history[known:]:
+        journal, watch, known = self.journal, self.watch, len(self.journal.history)
+        steps, had_estimate = journal.record(position), watch.estimate is not None
+        watch.eta_seconds = self.pace.seconds_left(
+            steps[-1], position.batches_done / (batches or 1)
+        )
+        if not batches:
+            watch.renew(self._estimate)
+        if rows := journal.history[known:]:
+            rows[-1]["eta_seconds"] = watch.eta_seconds
+            if watch.estimate and watch.estimate.groups is None:
+                rows[-1].update(plain(answer.metrics(watch.estimate)))
+        if watch.estimate and not had_estimate:  # from now on there is a run to report on
+            journal.save()
+        journal.save_if_due()
+        if rows := updates.thinned(rows):
             self.tracker.send(Record(history=rows))
         for progress in steps:
             self.listener.solving(progress, position.batches_done, batches)
         self.interrupts.check()
+
+    def _estimate(self, reason: str = RUNNING) -> Result | None:
+        state: Any = self.journal.position.state
+        found = self.solver.estimate(state, reason)
+        return self._result_of(found) if found else None
+
+    def _result_of(self, solution: Solution) -> Result:
+        result = Result.from_solution(
+            solution, self.source, self.space, self.config.solver.statistic
+        )
+        return replace(result, folder=str(self.folder), mlflow_run_id=self.tracker.run_id)
+
+    def _end_watch(self, last: Result | None) -> None:
+        left = 0 if self.journal.progress.phase == "done" else self.watch.eta_seconds
+        self.watch.end(last, left, self.journal.saved_seconds)
 
     def _earlier_result(self) -> Result | None:
         try:
@@ -226,16 +292,16 @@ class _Run:
             return None
 
     def _store_result(self, earlier: Result | None) -> Result:
-        config, source, folder = self.config, self.source, self.folder
-        solution = self.solver.solution(self.journal.position.state)
-        result = Result.from_solution(solution, source, self.space, config.solver.statistic)
+        folder, state = self.folder, self.journal.position.state
+        result, is_done = self._result_of(solution_at(self.solver, state)), state.phase == "done"
         run_id = self.tracker.run_id or (earlier.mlflow_run_id if earlier else None)
-        result = replace(result, folder=str(folder), mlflow_run_id=run_id)
+        result = replace(result, mlflow_run_id=run_id)
         self.lock.verify()
-        if points := self._per_point_store():
+        if is_done and (points := self._per_point_store()):
             points.finish()
         folder.write_history(self.journal.history)
         folder.write_result(result)
+        self._end_watch(result)
         return result
 
     def _publish(self, result: Result, earlier: Result | None) -> Result:
@@ -248,6 +314,7 @@ class _Run:
         if tracker.run_id not in (None, result.mlflow_run_id):
             result = replace(result, mlflow_run_id=tracker.run_id)
             folder.write(run_folder.RESULT, result.to_json())
+            self._end_watch(result)
         is_new = earlier is None or earlier.to_json() != result.to_json()
         has_moved = earlier is None or earlier.rounds != result.rounds
         stale = run_folder.POINTS + "/log" * bool(result.clusters)
@@ -258,7 +325,11 @@ class _Run:
                 _write_report(folder, self.listener)
             except GeorceError as error:
                 self.listener.warn(f"The result is saved, but no report was written: {error}")
-        tracker.send(updates.at_finish(result, self.config, folder))
+        tracker.send(
+            updates.at_finish(
+                result, self.config, folder, self.journal.history, self.journal.saved_seconds
+            )
+        )
         tracker.flush()
         return result
 
@@ -269,13 +340,17 @@ class _Run:
             and self.is_first
             and not self.folder.has(run_folder.RESULT)
         ):
+            self.watch.end(None, None, 0)
             self.folder.discard_run()  # it can never finish, and would block the corrected command
-        elif not isinstance(error, InputError):
-            checkpoint = "its checkpoint"
-            try:
+        elif isinstance(error, InputError):
+            self._end_watch(self._estimate(STOPPED))
+        else:
+            checkpoint = "the last checkpoint that could be saved"
+            with suppress(GeorceError, OSError):  # the disk is full, or the store is still away
                 self.journal.save()
-            except (GeorceError, OSError):  # the disk is full, or the store is still away
-                checkpoint = "the last checkpoint that could be saved"
+                checkpoint = "its checkpoint"
+                if self.journal.progress.phase != "done":
+                    self._end_watch(self._estimate(STOPPED))
             again = "submit the job again" if launch.in_job() else self.folder.command("resume")
             self.listener.warn(f"The run stopped early. To continue from {checkpoint}: {again}")
         self.tracker.flush(patient=False)

@@ -16,14 +16,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from georce.geometry.manifold import Manifold
+from georce.solver.adaptive import algorithm2
 from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.objectives import Objective
 from georce.solver.geodesic.mesh import PANEL
-from georce.solver.methods import algorithm2, descent, hessian, newton, paper
+from georce.solver.methods import descent, hessian, newton, paper
 from georce.solver.minima import hops, multistart, proof, survey
 from georce.solver.problem import PASSES, Problem
 from georce.solver.protocol import Layout, Progress, Round, Solution
-from georce.solver.results import moments, solution
+from georce.solver.results import moments, progress, solution
+from georce.solver.results.answers import answers, has_answers
 from georce.solver.settings import Extras, Settings
 from georce.solver.state import State, Turn
 
@@ -47,9 +49,10 @@ AGENDA: tuple[Phase | Move, ...] = (
     Phase("proof", lambda _, state: state.arcs is not None, proof.prove),
     Phase("done", descent.is_settled, None),
     Phase("done", algorithm2.has_converged, None),
-    # Downhill: by sampled batches, or by steps on the survey's rows or on all of them.
-    Phase("adaptive", algorithm2.is_due, algorithm2.sample, needs_rounds=True),
-    algorithm2.end_sampling,
+    # Downhill: by mini-batches, or by steps on the survey's rows or on all of them.
+    Phase("probe", algorithm2.lacks_probe, algorithm2.measure, needs_rounds=True),
+    Phase("adaptive", algorithm2.is_due, algorithm2.update, needs_rounds=True),
+    algorithm2.hand_over,
     Phase("finish", descent.is_moving, descent.descend, needs_rounds=True),
     # At rest: is there a lower minimum, or a shorter route to some row?
     Phase("proof", lambda *given: proof.due(*given).any(), proof.prove, needs_rounds=True),
@@ -128,15 +131,26 @@ class Solver:
     @_quietly
     def progress(self, state: State) -> list[Progress]:
         """After each step of the last round; the last is where the run stands."""
-        return solution.progress(self.problem, state)
+        return progress.progress(self.problem, state)
 
     @_quietly
     def solution(self, state: State) -> Solution:
         return solution.solution(self.problem, state)
 
+    @_quietly
+    def estimate(self, state: State, reason: str) -> Solution | None:
+        """The best answer of a run that is unfinished for this `reason`; None if it has none."""
+        if not has_answers(state):
+            return None
+        return solution.unfinished(self.problem, state, answers(self.problem, state), reason)
+
     def estimated_seconds(self) -> float:
         """Roughly the work of the whole run on one core."""
-        return PASSES * self.problem.schedule.cost * self.problem.layout.n_rows
+        return PASSES * self.seconds_a_row() * self.problem.layout.n_rows
+
+    def seconds_a_row(self) -> float:
+        """Roughly, for each that is read."""
+        return self.problem.schedule.cost
 
     def memory_estimate(self) -> int:
         """Roughly the bytes that one worker needs: libraries, a batch, and every group's state."""

@@ -29,7 +29,7 @@ from georce.solver.protocol import (
     Solution,
 )
 from georce.solver.results import solution
-from georce.solver.results.answers import Answers, answers
+from georce.solver.results.answers import Answers, answers, has_answers
 from georce.solver.results.termination import Verdict
 from georce.solver.settings import Extras, Settings
 from georce.solver.state import State
@@ -108,23 +108,37 @@ class ByFactors(Solver):
 
     @np.errstate(all="ignore")
     def progress(self, state: State) -> list[Progress]:
+        """The figures of an update are those of the factor that has had the most."""
         if state.factors is None:
             return super().progress(state)
-        figures: list[Any] = [None] * 4
-        if state.rounds:
+        parts = [solver.progress(own)[-1] for solver, own in self._each(state)]
+        latest, turn = max(parts, key=lambda each: each.rounds), _whose_turn(state)
+        due = super().progress(state)[-1] if turn is None else parts[turn]
+        figures: dict[str, Any] = dict.fromkeys(("energy", "step", "error_estimate", "target"))
+        if state.rounds and all(map(has_answers, state.factors)):
             found = self._answers(state)
-            worst = np.argmax(found.error / found.target)
-            steps = [np.linalg.norm(own.candidates.step, axis=1).max() for own in state.factors]
-            figures = [
+            worst, steps = np.argmax(found.error / found.target), [each.step or 0 for each in parts]
+            values = (
                 found.energy.mean(),
                 self._total(steps),
                 found.error[worst],
                 found.target[worst],
-            ]
-        known = (
-            float(each) if each is not None and np.isfinite(each) else None for each in figures
+            )
+            known = (float(each) if np.isfinite(each) else None for each in values)
+            figures = dict(zip(figures, known, strict=True))
+        figures["rows_left"] = sum(each.rows_left or 0 for each in parts) or due.rows_left
+        figures |= {"rounds": state.rounds, "rows_read": state.rows_read}
+        return [replace(latest, phase=state.phase, round_rows=due.round_rows, **figures)]
+
+    @np.errstate(all="ignore")
+    def estimate(self, state: State, reason: str) -> Solution | None:
+        if state.factors is None:
+            return super().estimate(state, reason)
+        if not all(parts := [solver.estimate(own, reason) for solver, own in self._each(state)]):
+            return None
+        return _as_made(
+            solution.unfinished(self.problem, state, self._answers(state), reason), parts
         )
-        return [Progress(state.phase, state.rounds, state.rows_read, *known)]
 
     @np.errstate(all="ignore")
     def solution(self, state: State) -> Solution:
@@ -138,11 +152,7 @@ class ByFactors(Solver):
         verdicts = [
             self._verdict(state, parts, *each) for each in zip(found.group, is_within, strict=True)
         ]
-        return replace(
-            solution.assembled(self.problem, state, found, verdicts),
-            all_rows_read=all(each.all_rows_read for each in parts),
-            method=min(each.method for each in parts),  # adaptive, if any is
-        )
+        return _as_made(solution.assembled(self.problem, state, found, verdicts), parts)
 
     def estimated_seconds(self) -> float:
         return sum(each.estimated_seconds() for each in self.solvers)
@@ -166,10 +176,12 @@ class ByFactors(Solver):
     def _verdict(self, state: State, parts: list[Solution], group: int, is_within: bool) -> Verdict:
         """The factors' worst. Rounding may keep a proved one from its own tolerance."""
         verdicts = []
-        for leaf, part, own in zip(self.product.leaves, parts, state.factors or (), strict=True):
+        for leaf, part, (solver, own) in zip(
+            self.product.leaves, parts, self._each(state), strict=True
+        ):
             status, reason, minimum = part.statuses[group], part.reasons[group], part.minima[group]
             is_at_floor = (status, minimum) == ("not_converged", "proved")
-            is_at_floor &= own.rounds < self.problem.settings.max_rounds
+            is_at_floor &= not solver.problem.is_out_of_rounds(own)
             if is_within and (status == "converged" or is_at_floor):
                 status, reason = "converged", CONVERGED
             if reason != CONVERGED:
@@ -205,6 +217,12 @@ class ByFactors(Solver):
             weight=np.max([each.weight for each in leaders], axis=0),
             resolution=points.resolution(self.product, found.center),
         ).with_search(scale=self.product.finest_spread([each.spread for each in leaders]))
+
+
+def _as_made(whole: Solution, parts: list[Any]) -> Solution:
+    """With what the factors' solutions say of the work. It is adaptive if any is."""
+    is_read = all(each.all_rows_read for each in parts)
+    return replace(whole, all_rows_read=is_read, method=min(each.method for each in parts))
 
 
 def _whose_turn(state: State) -> int | None:

@@ -51,6 +51,26 @@ def logarithm(manifold: Any, centers: Numbers, others: Numbers) -> Numbers:
     )
 
 
+def carried(
+    manifold: Manifold, center: np.ndarray, moves: np.ndarray, vectors: np.ndarray, scale: float
+) -> np.ndarray:
+    """`vectors` at the ends of `moves` from one centre, in the frame at that centre.
+
+    In closed form this is parallel transport, to second order in the move: the derivative of the
+    logarithm, by differences over a thousandth of `scale`. Otherwise they stay as they are.
+    """
+    if not manifold.closed_form:
+        return vectors
+    centers = center.repeat(len(moves), axis=0)
+    ends = retract(manifold, centers, moves)
+    shares = 1e-3 * scale / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-3 * scale)
+    behind, ahead = (
+        logarithm(manifold, centers, retract(manifold, ends, way * shares * vectors))
+        for way in (-1, 1)
+    )
+    return (ahead - behind) / (2 * shares)
+
+
 def separation(manifold: Manifold, centers: Numbers, others: Numbers) -> Numbers:
     """The distance, to first order."""
     return _run(_separation, manifold, centers, others)

@@ -10,12 +10,14 @@ from georce.geometry.coordinates import refuse
 from georce.geometry.manifold import Manifold
 from georce.solver import points
 from georce.solver.descent.candidates import Goal
+from georce.solver.descent.error import GEODESIC_SHARE
 from georce.solver.descent.objectives import OBJECTIVES, Objective
 from georce.solver.geodesic.choice import uses_closed_form
+from georce.solver.geodesic.compiled import nodes_for
 from georce.solver.geodesic.source import Request, Workload
 from georce.solver.protocol import Layout
 from georce.solver.schedule import Rows, Schedule
-from georce.solver.settings import Extras, Settings
+from georce.solver.settings import MAX_ROUNDS, Extras, Settings
 from georce.solver.state import State
 from georce.solver.terms import Tolerances
 
@@ -45,6 +47,7 @@ class Problem:
         ours = settings.model_copy(update=dict.fromkeys(("batch_size", "nodes", "sub_iters")))
         self._ours = ours if self.paper else settings
         self.schedule = Schedule(layout, self._ours, manifold, self.closed_form, self.is_one_mean)
+        self.printed_schedule = Schedule(layout, settings, manifold, False) if self.paper else None
 
     def _refuse_the_impossible(self) -> None:
         manifold = self.manifold
@@ -78,26 +81,27 @@ class Problem:
         refuse(self.manifold.faults(rows), lambda _: "solver.init")
         return points.start_at(self.manifold, np.broadcast_to(rows, (self.n_groups, width)))
 
+    @cached_property
+    def average_row(self) -> np.ndarray:
+        return self.layout.block_sums().sum(axis=0) / self.layout.block_weights.sum()
+
     def goal(self, survey: bool = False) -> Goal:
         return Goal(self.manifold, self.objective, self.closed_form, self.settings.tol, survey)
 
-    def geodesics(
-        self, accuracy: float, in_memory: bool = False, sampling: bool = False, rough: bool = False
-    ) -> Request:
+    def geodesics(self, accuracy: float, in_memory: bool = False, rough: bool = False) -> Request:
         """What a query tells its worker, which then chooses how to find them."""
-        ours, layout = self._ours, self.layout
+        ours, layout, nodes = self._ours, self.layout, self._ours.nodes
+        if self.is_one_mean and not (nodes or in_memory):  # one rule for the run, to compile once
+            nodes = nodes_for(GEODESIC_SHARE * ours.tol)
         return Request(
-            Tolerances(
-                self.closed_form, accuracy, ours.precision, ours.nodes, ours.sub_iters, rough
-            ),
+            Tolerances(self.closed_form, accuracy, ours.precision, nodes, rough=rough),
             Workload(
                 size=PASSES * layout.n_rows,
                 keeps_curves=in_memory,
                 is_one_mean=self.is_one_mean,
                 n_groups=layout.n_groups,
                 block_rows=layout.block_rows,
-                sampling=sampling,
-                may_condense=self.schedule.condenses and not (in_memory or sampling),
+                may_condense=self.schedule.condenses and not in_memory,
             ),
         )
 
@@ -111,7 +115,14 @@ class Problem:
             self.schedule.one_task(sample) if self.in_memory(sample) else self.schedule.everything
         )
 
+    def max_rounds(self, state: State) -> int:
+        """Updates of a given size may be many, so they count only if the user sets a limit."""
+        settings = self.settings
+        if settings.max_rounds or not (settings.update_rows and state.average):
+            return settings.rounds_allowed
+        return MAX_ROUNDS + state.average.updates
+
     def is_out_of_rounds(self, state: State) -> bool:
         if self.paper:  # its audit has a budget of its own
-            return state.steps >= Settings().max_rounds
-        return state.rounds >= self.settings.max_rounds
+            return state.steps >= MAX_ROUNDS
+        return state.rounds >= self.max_rounds(state)

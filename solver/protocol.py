@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from georce.geometry.manifold import Manifold
 
 Batch = tuple[int, ...]
-"""The numbers of the blocks that a worker reads for one task."""
+"""The numbers of the blocks that a worker reads for one task. See `Selection` for variants."""
 
 Status = Literal["converged", "not_converged", "not_unique"]
 Minimum = Literal["proved", "searched", "local"]
@@ -49,6 +49,11 @@ class Selection(NamedTuple):
     slices: int = 1  # above 1, a batch numbers equal slices of blocks instead of whole blocks
     size: int | None = None  # thins the rows to a weighted random sample of this size
     seed: int = 0
+    is_drawn: bool = False  # if so, a batch is (start, stop, *blocks), as `shuffle.py` makes them
+    room: int = 0  # a batch is padded to this many rows at least, so that one program serves all
+
+    def blocks(self, batch: Batch) -> Batch:
+        return batch[2:] if self.is_drawn else tuple(unit // self.slices for unit in batch)
 
 
 class Answer(Protocol):
@@ -88,6 +93,11 @@ class Progress:
     error_estimate: float | None = None
     target: float | None = None  # tol × spread: the error estimate that counts as converged
     alpha: float | None = None
+    V_norm: float | None = None  # of the last update's Ṽ, for each unit of weight
+    W_min: float | None = None  # the extreme eigenvalues of Ŵ
+    W_max: float | None = None
+    round_rows: float | None = None  # of the next round
+    rows_left: float | None = None  # to be read from that round on, at a guess
 
 
 @dataclass(frozen=True)
@@ -108,4 +118,5 @@ class Solution:
     details: dict[str, Any] = field(default_factory=dict)  # "confidence", "pga", "outliers", ...
     cluster_sizes: np.ndarray | None = None  # rows in each, if the groups are clusters
     notes: tuple[str, ...] = ()  # warnings about the details
+    is_unfinished: bool = False  # then all have the one reason
     remark: str = ""  # what must be said of the clusters as a whole

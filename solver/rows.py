@@ -33,9 +33,9 @@ class Pairs(NamedTuple):
         return list(starmap(slice, pairwise(np.searchsorted(self.owner, np.arange(count + 1)))))
 
 
-def padded(parts: list[Points]) -> Points:
+def padded(parts: list[Points], room: int = 0) -> Points:
     """The parts end to end, in arrays that are ready for the device."""
-    size = device.padded_size(sum(len(part.rows) for part in parts))
+    size = device.padded_size(max(room, sum(len(part.rows) for part in parts)))
     rows, weights, groups, numbers = zip(*parts, strict=True)
     return Points(
         device.padded(*rows, size=size, filling=np.nan),

@@ -1,5 +1,6 @@
 """Which rows go in which batch. All of it follows from the data's layout and the seed alone."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from math import ceil
 
@@ -10,9 +11,12 @@ from georce.solver.geodesic.condensing import MOST_COLUMNS
 from georce.solver.geodesic.mesh import PANEL
 from georce.solver.protocol import Batch, Layout, Selection
 from georce.solver.settings import Settings
+from georce.solver.shuffle import Shuffle
 
 # A batch is large enough to hide a round trip, and small enough to redo, hold and checkpoint after.
 BATCH_ROWS, BATCH_NUMBERS, BATCH_SECONDS = 2**16, 2**22, 2.0
+# A small update is still cut into up to this many batches, if each then takes this long.
+SPREAD, SHORTEST_SECONDS = 8, BATCH_SECONDS / 32
 # Keeping the curves saves so much that a task may last several batches' time.
 TASK_SECONDS = 8 * BATCH_SECONDS
 # Algorithm 1 takes up to this many rows. On more, three or four passes are quicker than its steps.
@@ -21,8 +25,8 @@ ROWS_IN_MEMORY = 2**14
 CLOSED_FORM_ROOM = 4
 # Condensing pays from the first number of rows. Its cost is then nearly fixed, so batches grow.
 CONDENSED_ROWS = 2**15, 2**19
-# Beside such cheap passes, a search on more rows than this would be most of the run.
-CONDENSED_SAMPLE = 1024
+# Beside a single pass, a survey that solves the curves of more rows would be much of the run.
+CURVED_SAMPLE = 1024
 # A sample takes about this long to evaluate, and has between these many rows. Fewer would show the
 # wrong basins; the most know the Hessian so well that each Newton step gains two digits.
 SAMPLE_SECONDS, SMALLEST_SAMPLE, LARGEST_SAMPLE = 0.03, 128, 4096
@@ -34,7 +38,7 @@ FEWEST_STARTS, MOST_STARTS = 8, 64
 # makes it minutes, there are only enough starts to tell whether they agree.
 SEARCH_SECONDS, DEAR_STARTS = 0.2, 2
 
-Rows = tuple[Selection, list[Batch]]
+Rows = tuple[Selection, Sequence[Batch]]
 
 
 def seconds_a_row(manifold: Manifold, closed_form: bool) -> float:
@@ -73,7 +77,10 @@ class Schedule:
         self._manifold, self._settings, self._closed_form = manifold, settings, closed_form
         self._is_one_mean, width = is_one_mean, manifold.coordinates.width
         rows = min(BATCH_ROWS, BATCH_NUMBERS // width, ceil(BATCH_SECONDS / self.cost))
-        self.batch_rows = settings.batch_size or 1 << max(rows, 1).bit_length() - 1
+        usual = 1 << max(rows, 1).bit_length() - 1
+        self.batch_rows = settings.batch_size or usual
+        if settings.update_rows:  # a mini-batch larger than a task is shared out
+            self.batch_rows = min(self.batch_rows, usual)
         self.batch_blocks = max(1, self.batch_rows // layout.block_rows)
         self.slices = max(1, layout.block_rows // self.batch_rows)
 
@@ -86,6 +93,8 @@ class Schedule:
             int(np.clip(SAMPLE_SECONDS / self.cost, fewest, LARGEST_SAMPLE)),
             self.layout.n_rows,
         )
+        if self._settings.method == "adaptive" and self._is_one_mean and count > 2 * fewest:
+            size = min(size, count // 4)
         is_worthwhile = self.layout.n_groups is None and count > 2 * size
         return is_worthwhile * min(size, max(2 * SMALLEST_SAMPLE, count // 64))
 
@@ -94,14 +103,15 @@ class Schedule:
         """How many rows the survey takes; 0 for all."""
         if self._closed_form and self.fits_one_task:  # a few passes cost less than its rounds
             return 0
-        if self.condenses and self._manifold.facts.model_curvature != 0:
-            return min(self._affordable_sample, CONDENSED_SAMPLE)
+        is_brief = self._settings.method != "full" or self.condenses
+        if self._is_one_mean and is_brief and not self._closed_form:
+            return min(self._affordable_sample, CURVED_SAMPLE)
         return self._affordable_sample
 
     @cached_property
     def fits_one_task(self) -> bool:
         manifold, settings = self._manifold, self._settings
-        if settings.method == "adaptive" and self._affordable_sample and self.n_blocks > 1:
+        if settings.method == "adaptive" and self._affordable_sample and self._is_one_mean:
             return False
         room = BATCH_NUMBERS // (PANEL.size * manifold.chart_size)
         most = (
@@ -127,6 +137,7 @@ class Schedule:
     def condenses(self) -> bool:
         layout, manifold, settings = self.layout, self._manifold, self._settings
         is_large = min(layout.n_rows, settings.batch_size or layout.n_rows) >= CONDENSED_ROWS[0]
+        is_large &= not settings.sub_iters
         is_narrow = manifold.coordinates.width <= MOST_COLUMNS and not manifold.cost.is_network
         return self._is_one_mean and is_large and is_narrow and not self._closed_form
 
@@ -134,9 +145,6 @@ class Schedule:
     def _block_sizes(self) -> np.ndarray:
         starts = np.arange(self.n_blocks) * self.layout.block_rows
         return np.minimum(self.layout.block_rows, self.layout.n_rows - starts)
-
-    def rows_in(self, blocks: np.ndarray | Batch) -> int:
-        return int(self._block_sizes[np.unique(blocks)].sum())
 
     def batches(self, blocks: np.ndarray, whole: bool = False) -> Rows:
         """`blocks` in batches of nearly one size, so that one program serves them all.
@@ -153,11 +161,18 @@ class Schedule:
         return _in_parts(blocks, self.batch_blocks)
 
     @cached_property
+    def pass_rows(self) -> int:
+        """The rows of a batch in a pass for the sums."""
+        grows = self.condenses and not self._settings.batch_size and self.slices == 1
+        return CONDENSED_ROWS[1] if grows else self.batch_rows
+
+    @cached_property
     def everything(self) -> Rows:
         blocks = np.arange(self.n_blocks)
-        if self.condenses and not self._settings.batch_size and self.slices == 1:
-            return _in_parts(blocks, max(1, CONDENSED_ROWS[1] // self.layout.block_rows))
-        return self.batches(blocks)
+        if self.pass_rows > self.batch_rows:
+            return _in_parts(blocks, max(1, self.pass_rows // self.layout.block_rows))
+        selection, batches = self.batches(blocks)
+        return selection._replace(room=self._room), batches
 
     @cached_property
     def whole_blocks(self) -> Rows:
@@ -166,14 +181,11 @@ class Schedule:
 
     @cached_property
     def sample_blocks(self) -> Batch:
-        return self.blocks_by_weight(self._seed)
-
-    def blocks_by_weight(self, seed: int) -> Batch:
         """Blocks at equal steps of the cumulative weight. A heavy block appears several times."""
         if self.n_blocks <= SAMPLE_BLOCKS:
             return tuple(range(self.n_blocks))
         cumulative = np.cumsum(self.layout.block_weights)
-        offset = np.random.default_rng([seed, 1]).random()
+        offset = np.random.default_rng([self._seed, 1]).random()
         marks = (np.arange(SAMPLE_BLOCKS) + offset) * cumulative[-1] / SAMPLE_BLOCKS
         return tuple(np.searchsorted(cumulative, marks).tolist())
 
@@ -190,16 +202,23 @@ class Schedule:
         return self.sample**-0.5 + unseen if self.sample else 0
 
     @cached_property
-    def shuffled(self) -> np.ndarray:
-        """The blocks that have weight, in the order in which the adaptive method reads them.
+    def shuffle(self) -> Shuffle:
+        """The order in which mini-batches take the rows."""
+        rows, width = self._settings.update_rows, self._manifold.coordinates.width
+        given = rows or self.pass_rows, bool(rows)
+        return Shuffle(self.layout, width, self._seed, *given)
 
-        The order is random, but its first 2ᵏ places fall one in each of 2ᵏ equal stretches of the
-        data (Owen's scrambling), so that sorted rows are covered evenly.
-        """
-        blocks = np.flatnonzero(self.layout.block_weights > 0)
-        random, places = np.random.default_rng([self._seed, 2]), np.zeros(1, int)
-        while len(places) < len(blocks):
-            first = random.integers(2, size=len(places))
-            places = places.repeat(2) + len(places) * np.c_[first, 1 - first].ravel()
-        taken = np.sort(random.choice(len(places), len(blocks), replace=False))
-        return blocks[np.argsort(places[taken])]
+    def stretch(self, start: int, stop: int) -> Rows:
+        """Those rows of the shuffle, in enough batches to keep a few workers busy."""
+        count, most = stop - start, self.pass_rows
+        if not (
+            (self._settings.batch_size and count > self._settings.batch_size) or self.condenses
+        ):
+            parts = max(ceil(count / most), min(int(count * self.cost / SHORTEST_SECONDS), SPREAD))
+            most = ceil(count / (parts + parts % 2 * (parts > 1)))
+        selection = Selection(seed=self._seed, is_drawn=True, room=self._room)
+        return selection, self.shuffle.batches(start, stop, most)
+
+    @property
+    def _room(self) -> int:
+        return min(self.batch_rows, self.layout.n_rows) if self._is_one_mean else 0

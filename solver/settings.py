@@ -5,6 +5,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 MAX_NODES = 1024
+# Unless `max_rounds` is given. Smooth problems take under fifty.
+MAX_ROUNDS = 200
 # Seeding holds the distances between six candidates for each cluster: 300 MB for this many.
 MAX_CLUSTERS = 1024
 
@@ -25,8 +27,18 @@ class Settings(BaseModel):
     batch_size: int | None = Field(default=None, ge=1)
     sub_iters: int | None = Field(default=None, ge=1, le=100_000)
     nodes: int | None = Field(default=None, ge=1, le=MAX_NODES)
-    max_rounds: int = Field(default=200, ge=1)
+    max_rounds: int | None = Field(default=None, ge=1)
+    max_seconds: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     precision: Literal["float64", "float32"] = "float64"
+
+    @property
+    def rounds_allowed(self) -> int:
+        return self.max_rounds or MAX_ROUNDS
+
+    @property
+    def update_rows(self) -> int | None:
+        """The rows behind every update, where the user has fixed them as in the paper."""
+        return self.batch_size if self.method in ("adaptive", "paper") else None
 
 
 class Extras(BaseModel):

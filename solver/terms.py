@@ -23,7 +23,7 @@ class Tolerances(NamedTuple):
     accuracy: Numbers  # one for all curves, or one for each
     precision: str = "float64"
     nodes: int | None = None  # to start with
-    steps: int | None = None  # sub-iterations on the rules of a batch
+    steps: int | None = None  # sub-iterations: each curve takes so many steps, and stays as it is
     rough: bool = False  # whether the accuracy may be missed, to save the longest refinements
 
     @property
@@ -44,6 +44,7 @@ class Terms(NamedTuple):
     W: Numbers  # a matrix of side `W_side`; if that is 1, a multiple of the identity
     error: Numbers  # of V
     energy_error: Numbers
+    is_hard: Numbers = None  # whether it took panels or a detour, as curves near a cut locus do
 
     def blurred(self, distance: Numbers) -> "Terms":
         """With each row off by this distance. Energies compare as before: it is off for all."""

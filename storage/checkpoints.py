@@ -12,7 +12,7 @@ import numpy as np
 from georce.errors import require_known_format
 from georce.storage import files
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _NAME = re.compile(r"(\d{8,})\.npz")
 

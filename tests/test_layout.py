@@ -56,14 +56,15 @@ MAY_IMPORT = {
     "solver.state": "solver solver.descent solver.geodesic",
     "solver.problem": BELOW_METHODS,
     "solver.methods": BELOW_METHODS,
-    "solver.minima": f"{BELOW_METHODS} solver.methods",
-    "solver.results": f"{BELOW_METHODS} solver.methods solver.minima",
-    "solver.driver": f"{BELOW_METHODS} solver.methods solver.minima solver.results",
+    "solver.adaptive": f"{BELOW_METHODS} solver.methods",
+    "solver.minima": f"{BELOW_METHODS} solver.methods solver.adaptive",
+    "solver.results": f"{BELOW_METHODS} solver.methods solver.adaptive solver.minima",
+    "solver.driver": f"{BELOW_METHODS} solver.methods solver.adaptive solver.minima solver.results",
     "solver.factors": f"{BELOW_METHODS} solver.results solver.driver",
     "solver.kmeans": f"{BELOW_METHODS} solver.results solver.driver solver.factors",
     "solver.solvers": "geometry* solver solver.driver solver.factors solver.kmeans",
-    "solver.checkpoint": f"""{BELOW_METHODS} solver.methods solver.minima solver.results
-        solver.kmeans""",
+    "solver.checkpoint": f"""{BELOW_METHODS} solver.methods solver.adaptive solver.minima
+        solver.results solver.kmeans""",
     # Data, with no mathematics
     "storage": "",
     "storage.rows": "storage",
@@ -84,10 +85,12 @@ MAY_IMPORT = {
     "pipeline.run": """geometry* solver* storage storage.store storage.opening workers
         workers.launch pipeline""",
     "pipeline.report": "geometry* solver* storage workers pipeline pipeline.run",
-    "pipeline.tracking": "storage pipeline pipeline.run pipeline.report",
+    "pipeline.tracking": "geometry* storage pipeline pipeline.run pipeline.report",
     "pipeline.jobs": "geometry* storage workers workers.ray pipeline pipeline.tracking",
-    "pipeline.runner": """solver* storage storage.store workers workers.launch
+    "pipeline.runner": """geometry* solver* storage storage.store workers workers.launch
         pipeline pipeline.run pipeline.report pipeline.tracking""",
+    "pipeline.sweep": """storage workers workers.launch pipeline pipeline.run pipeline.tracking
+        pipeline.runner""",
     "pipeline.cli": "geometry* solver* storage* workers pipeline*",
     # The public functions
     "api": "geometry* solver* storage* workers pipeline pipeline.run pipeline.runner",

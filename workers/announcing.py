@@ -11,8 +11,7 @@ from georce.workers.pool import LocalPool
 
 
 def announce_batches(source: Source, query: Query, batches: Iterable[Batch]) -> None:
-    slices = query.selection.slices
-    announce(source, (unit // slices for batch in batches for unit in batch))
+    announce(source, (block for batch in batches for block in query.selection.blocks(batch)))
 
 
 class AnnouncingPool(LocalPool):

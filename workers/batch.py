@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from georce.geometry.registry import Space
-from georce.solver import records
+from georce.solver import records, shuffle
 from georce.solver.kmeans.cells import Labels
 from georce.solver.protocol import Batch, Form, Layout, Points, Query, Selection
 from georce.solver.results.moments import Moments, PerPoint
 from georce.solver.rows import padded, thin, weighted
 from georce.storage.expectation import expectation_of
-from georce.storage.rows.validation import require_valid_block
-from georce.storage.source import Source
+from georce.storage.rows.validation import require_valid_rows
+from georce.storage.source import Rows, Source
 
 if TYPE_CHECKING:
     from georce.storage.store.per_point import PerPointStore
@@ -48,6 +48,7 @@ class BatchWorker:
         # Weights near 1 keep their squares in range, whatever their unit.
         self._mean_weight = float(spec.source.block_weights.sum()) / spec.source.n_rows
         self._checked: set[int] = set()
+        self._window: tuple[Batch, Rows] | None = None
         self._reader = ThreadPoolExecutor(1, "georce-prefetch")
         self._loaded: dict[Key, Future[list[Points]]] = {}
 
@@ -69,14 +70,17 @@ class BatchWorker:
 
     def close(self) -> None:
         self._reader.shutdown(cancel_futures=True)
-        self._loaded = {}
+        self._loaded, self._window = {}, None
 
     def _load(self, selection: Selection, form: Form, batch: Batch) -> list[Points]:
         if selection.size is not None:
             return [self._sample(batch, selection.size, selection.seed)]
-        parts = [self._read(unit, selection.slices) for unit in batch]
+        if selection.is_drawn:
+            parts = [self._draw(selection.seed, *batch)]
+        else:
+            parts = [self._read(unit, selection.slices) for unit in batch]
         if form == "padded":
-            return [padded(parts)]
+            return [padded(parts, selection.room)]
         return parts if form == "apart" or len(parts) == 1 else [records.joined(parts)]
 
     def _sample(self, batch: Batch, size: int, seed: int) -> Points:
@@ -94,17 +98,35 @@ class BatchWorker:
             parts.append(thin(part._replace(weights=part.weights * scale), size, [seed, block]))
         return thin(records.joined(parts), size, [seed])
 
+    def _draw(self, seed: int, start: int, stop: int, *window: int) -> Points:
+        """A stretch of the shuffle. The window stays, since the next is likely to be of it too."""
+        blocks, size = tuple(sorted(window)), self._source.block_rows
+        if (held := self._window) is None or held[0] != blocks:
+            self._window = held = None  # its memory is free before the next is read
+            self._window = held = blocks, records.joined([*map(self._source.read, blocks)])
+        rows, places = held[1], np.arange(start, stop)
+        if stop - start < len(rows.points):
+            places = shuffle.drawn(len(rows.points), size, (seed, blocks[0]), start, stop)
+            rows = records.each(lambda array: array.take(places, axis=0), rows)
+        block, offset = np.divmod(places, size)
+        return self._points(rows, np.take(blocks, block) * size + offset, self._source.checked)
+
     def _read(self, unit: int, slices: int) -> Points:
         block, part = divmod(unit, slices)
         rows, first = self._source.read(block), block * self._source.block_rows
-        if not self._source.checked and block not in self._checked:
-            require_valid_block(self._source, block, rows.points, expectation_of(self._spec.space))
-            self._checked.add(block)
-        count = len(rows.points)
-        weights = np.ones(count) if rows.weights is None else rows.weights / self._mean_weight
-        points = Points(rows.points, weights, rows.groups, np.arange(first, first + count))
+        is_checked = self._source.checked or block in self._checked
+        points = self._points(rows, np.arange(first, first + len(rows.points)), is_checked)
+        self._checked.add(block)
         size = ceil(self._source.block_rows / slices)
         return records.take(points, slice(part * size, (part + 1) * size))
+
+    def _points(self, rows: Rows, numbers: np.ndarray, is_checked: bool) -> Points:
+        if not is_checked:
+            require_valid_rows(self._source, numbers, rows.points, expectation_of(self._spec.space))
+        weights = (
+            np.ones(len(numbers)) if rows.weights is None else rows.weights / self._mean_weight
+        )
+        return Points(rows.points, weights, rows.groups, numbers)
 
     def _write(self, batch: Batch, found: PerPoint) -> None:
         """Skipped rows stay NaN, and in cluster −1."""

@@ -2,7 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -25,8 +26,9 @@ RAY_REPAID_SECONDS = 15
 # get in each other's way.
 MAX_WORKERS_PER_CORE = 2
 
-# The workers that `warm_up` has launched, until `open_pool` takes them.
+# The workers that `warm_up` has launched or a run has left, until `open_pool` takes them.
 _early: dict[ClusterOptions, tuple["Placement", list["Worker"]]] = {}
+_is_keeping = False
 
 
 def open_pool(
@@ -47,7 +49,7 @@ def open_pool(
         return AnnouncingPool(spec)
 
     placement, launched = (
-        _early.pop(options) if options in _early else (_place(options, memory_bytes), [])
+        _early.pop(options) if options in _early else (_place(options, memory_bytes, notify), [])
     )
 
     from georce.workers.ray.pool import RayPool
@@ -56,17 +58,33 @@ def open_pool(
     # A worker is worth starting for a block of its own or, where rows are slow, a second of work.
     most_useful = max(len(spec.source.block_weights), int(estimated_seconds))
     placement = replace(placement, most_useful=most_useful, memory_bytes=memory_bytes)
-    return RayPool(Supervisor(spec, placement, options, notify, launched), options)
+    keep = (lambda *kept: _early.update({options: kept})) if _is_keeping else None
+    return RayPool(Supervisor(spec, placement, options, notify, launched, keep), options)
 
 
-def warm_up(options: ClusterOptions) -> None:
+@contextmanager
+def keeping_workers() -> Iterator[None]:
+    """Runs with the same `cluster` section share Ray and its actors, with their compiled code."""
+    global _is_keeping
+    _is_keeping = True
+    try:
+        yield
+    finally:
+        _is_keeping = False
+        shut_down()
+
+
+def warm_up(options: ClusterOptions, notify: Callable[[str], None]) -> None:
     """Start Ray or its workers in the background, if `options` alone say that they are needed."""
+    if options in _early:
+        return
+    _early.clear()  # they would hold the room that these need
     if not _needs_ray(options):
         return
     if not has_cluster(options):
         _start_private(options, memory_bytes=0)  # which loads its workers' libraries by itself
         return
-    placement = _place(options, memory_bytes=0)
+    placement = _place(options, 0, notify)
 
     from georce.workers.ray.worker import launch
 
@@ -76,6 +94,8 @@ def warm_up(options: ClusterOptions) -> None:
 
 def shut_down() -> None:
     """Leave the cluster, and stop it if it is the private one. Harmless when there is none."""
+    if _is_keeping:
+        return
     _early.clear()  # an actor ends with its handle
     if connection := sys.modules.get("georce.workers.ray.connection"):
         connection.disconnect()
@@ -104,7 +124,9 @@ def in_job() -> bool:
     return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
 
 
-def _place(options: ClusterOptions, memory_bytes: int) -> "Placement":
+def _place(
+    options: ClusterOptions, memory_bytes: int, notify: Callable[[str], None]
+) -> "Placement":
     head = None if has_cluster(options) else _start_private(options, memory_bytes)
 
     from georce.workers.ray.connection import connect
@@ -113,7 +135,7 @@ def _place(options: ClusterOptions, memory_bytes: int) -> "Placement":
 
     from georce.workers.ray.placement import place
 
-    return place(options, cluster, 1, memory_bytes)
+    return place(options, cluster, 1, memory_bytes, notify if in_job() else None)
 
 
 def _needs_ray(options: ClusterOptions) -> bool:

@@ -12,6 +12,7 @@ class Pool(Protocol):
     """Runs batches. An answer depends on the query and the batch alone, so it may be redone."""
 
     description: str
+    size: int  # its workers, at the start
 
     def parts(self, query: Any, batches: Sequence[Batch], start: int = 0) -> Iterator[Part]:
         """The sums of the batches from `start` on, in order, as nodes of the round's tree."""
@@ -26,7 +27,7 @@ class Pool(Protocol):
 class LocalPool:
     """One worker in the caller's process."""
 
-    description = "this process"
+    description, size = "this process", 1
 
     def __init__(self, spec: WorkerSpec) -> None:
         self._worker = BatchWorker(spec)

@@ -50,6 +50,17 @@ class UserFunction:
             digest.update(np.ascontiguousarray(leaf, np.float32).tobytes())
         return digest.hexdigest()[:16]
 
+    def sources(self) -> dict[str, str]:
+        """The text of the user's own modules, by file name."""
+        paths = (Path(str(module.__file__)) for module in self._modules)
+        return {
+            f"{path.parent.name}/" * (path.stem == "__init__") + path.name: path.read_text(
+                errors="replace"
+            )
+            for path in paths
+            if path.suffix == ".py"
+        }
+
     def __getstate__(self) -> bytes:
         with _by_value(self._modules):
             return cloudpickle.dumps(self.__dict__ | {"_modules": []})

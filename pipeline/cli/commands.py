@@ -1,6 +1,7 @@
 """The `georce` command. Each command imports what it needs, so that `--help` is instant."""
 
 import gc
+import json
 import signal
 import sys
 import time
@@ -17,6 +18,7 @@ from georce.errors import GeorceError, InputError
 from georce.pipeline.cli import cache_command, data_commands, flags, job_commands
 
 if TYPE_CHECKING:
+    from georce.pipeline.cli.display import Display
     from georce.pipeline.result import Result
     from georce.pipeline.run.listener import Listener
 
@@ -57,27 +59,21 @@ def _common(
 
 @app.command()
 def run(
-    config: Annotated[
-        str | None, typer.Argument(help="A YAML file. Flags override it.", metavar="[CONFIG]")
-    ] = None,
-    data: job_commands.Data = None,
+    config: flags.Config = None,
+    data: flags.Data = None,
     manifold: flags.Manifold = None,
     coords: flags.Coords = None,
     columns: flags.Columns = None,
     weights: flags.Weights = None,
     group_by: flags.GroupBy = None,
-    clusters: Annotated[
-        int | None, flags.option("--clusters", "K", "Find K clusters by k-means, and their means.")
-    ] = None,
+    clusters: flags.Clusters = None,
     tol: flags.Tol = None,
     workers: flags.Workers = None,
     out: Annotated[
         str | None, flags.option("--out", "DIR", "The run folder. Default: runs/<name>.")
     ] = None,
     assignments: flags.Set = None,
-    may_continue: Annotated[
-        bool, typer.Option("--continue", help="Go on if the folder holds this run already.")
-    ] = False,
+    may_continue: flags.Continue = False,
     as_json: flags.Json = False,
 ) -> None:
     """Compute a mean, with checkpoints and tracking.
@@ -117,6 +113,60 @@ def resume(
     _solve(go_on, as_json)
 
 
+@app.command()
+def sweep(
+    config: flags.Config = None,
+    grid: Annotated[
+        list[str] | None,
+        flags.option("--grid", "KEY=[A,B]", "A key, and a YAML list of values. May be repeated."),
+    ] = None,
+    out: Annotated[str | None, flags.option("--out", "DIR", "The folder for all runs.")] = None,
+    data: flags.Data = None,
+    manifold: flags.Manifold = None,
+    coords: flags.Coords = None,
+    columns: flags.Columns = None,
+    weights: flags.Weights = None,
+    group_by: flags.GroupBy = None,
+    clusters: flags.Clusters = None,
+    tol: flags.Tol = None,
+    workers: flags.Workers = None,
+    assignments: flags.Set = None,
+    _: Annotated[bool, typer.Option("--continue", hidden=True)] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the table as JSON.")] = False,
+) -> None:
+    """Run every combination of a grid, under one parent in MLflow.
+
+    The same command continues a sweep that was stopped. DIR/sweep.csv has a line for each run.
+
+    \b
+    Example:
+      georce sweep job.yaml --grid 'solver.batch_size=[256,4096]' --out runs/sizes
+    """
+    given = flags.for_input(manifold, coords, columns, weights, group_by)
+    given |= {"data.path": data, "solver.tol": tol, "cluster.workers": workers, "output.dir": out}
+    given["solver.clusters"] = clusters
+    with _displayed() as display:
+        from georce.pipeline import sweep as sweeping
+        from georce.pipeline.config import parse_assignments
+        from georce.pipeline.report.summary import print_table
+
+        values = parse_assignments(grid or (), "--grid")
+        folder, outcomes = sweeping.sweep(
+            config, flags.overrides(given, assignments), values, display
+        )
+    rows = [each.row for each in outcomes]
+    if as_json:
+        print(json.dumps(rows, indent=2))
+    else:
+        print_table(rows, [*values, *sweeping.COLUMNS])
+        print(f"\nThe table is in {folder.shown}/{sweeping.TABLE}.")
+    if errors := [each.result for each in outcomes if isinstance(each.result, GeorceError)]:
+        raise typer.Exit(
+            BAD_INPUT if all(isinstance(each, InputError) for each in errors) else FAILED
+        )
+    raise typer.Exit(0 if all(row["status"] == "converged" for row in rows) else DOUBTFUL)
+
+
 data_commands.register(app)
 job_commands.register(app)
 cache_command.register(app)
@@ -147,7 +197,7 @@ def ui(
 
 @app.command()
 def report(folder: flags.Folder) -> None:
-    """Write report.html for a finished run, and log it to MLflow."""
+    """Write report.html for a run, finished or not. A finished run's goes to MLflow too."""
     _load_libraries()
 
     from georce.pipeline import runner
@@ -169,20 +219,28 @@ def manifolds() -> None:
 
 def _solve(action: "Callable[[Listener], Result]", as_json: bool) -> NoReturn:
     began = time.monotonic()
+    with _displayed() as display:
+        from georce.pipeline.report.summary import print_summary
+
+        result = action(display)
+    if as_json:
+        print(result.to_json(), end="")
+    else:
+        seconds = display.earlier_seconds + time.monotonic() - began
+        print_summary(result, seconds, display.link, display.ui_command)
+    raise typer.Exit(0 if result.status == "converged" else DOUBTFUL)
+
+
+@contextmanager
+def _displayed() -> Iterator["Display"]:
     # What custom code or a library prints must not get into the result.
     with _exit_on_signal(), redirect_stdout(sys.stderr):
         _load_libraries()
 
         from georce.pipeline.cli.display import Display
-        from georce.pipeline.report.summary import print_summary
 
         with Display() as display:
-            result = action(display)
-    if as_json:
-        print(result.to_json(), end="")
-    else:
-        print_summary(result, time.monotonic() - began, display.link, display.ui_command)
-    raise typer.Exit(0 if result.status == "converged" else DOUBTFUL)
+            yield display
 
 
 def _load_libraries() -> None:

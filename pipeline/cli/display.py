@@ -3,42 +3,28 @@
 from __future__ import annotations
 
 import time
+from contextlib import suppress
 from typing import TYPE_CHECKING, Self
 
 from rich import progress as bars
 from rich.console import Console
 from rich.table import Column
 
-from georce.pipeline.run.listener import Listener
+from georce.pipeline.run.listener import Listener, time_left
 from georce.storage.redaction import shown
 
 if TYPE_CHECKING:
     from georce.solver.protocol import Progress
 
-# A log should show that a long step is alive, without growing by more than a page a minute.
-LINE_SECONDS = 5.0
-
-# Most runs end within this many rounds, and each is shown. Later ones are shown by time.
-LISTED_ROUNDS = 30
-
-# The solver's phases that are not counted as rounds.
-_STEPS = {
-    "seed": "Choosing a start",
-    "newton": "Taking Newton steps",
-    "proof": "Proving the minimum global",
-    "multistart": "Choosing more starts",
-    "hessian": "Measuring the Hessian",
-    "statistics": "Statistics at the mean",
-    "hops": "Trying nearby minima",
-    "confidence": "Confidence region",
-    "done": "Writing the result",
-}
+# Most runs end within this many rounds, and each is shown. Later ones are shown every few seconds.
+LISTED_ROUNDS, LINE_SECONDS = 40, 5.0
 
 
 class Display(Listener):
     """Shows progress while it is entered, and remembers the MLflow link for the summary."""
 
     def __init__(self, console: Console | None = None) -> None:
+        super().__init__()
         self.link: str | None = None
         self.ui_command: str | None = None
         self._console = console or Console(stderr=True)
@@ -51,16 +37,15 @@ class Display(Listener):
             bars.BarColumn(bar_width=24),
             bars.TaskProgressColumn(),
             bars.TimeElapsedColumn(),
-            bars.TimeRemainingColumn(),
+            bars.TextColumn("{task.fields[left]}", markup=False),
             console=self._console,
             transient=True,
             refresh_per_second=5,
             redirect_stdout=False,
         )
         self._task: bars.TaskID | None = None
-        self._step = ""
         self._rounds: int | None = None
-        self._printed_at = time.monotonic()
+        self._left = ""
 
     def __enter__(self) -> Self:
         if self._is_live:
@@ -73,49 +58,48 @@ class Display(Listener):
             self._bar.stop()
 
     def stage(self, text: str) -> None:
-        self._print(text, "dim")
-        self._show(shown(text).partition(": ")[0])
-
-    def reading(self, done: int, total: int | None) -> None:
-        self._show(self._step, done, total)
+        super().stage(text)
+        self._rounds = None  # another run may follow
 
     def solving(self, progress: Progress, batches_done: int, batches: int) -> None:
+        super().solving(progress, batches_done, batches)
         if self._rounds is None:
             self._rounds = progress.rounds if batches else 0
-        step = _STEPS.get(progress.phase, f"Round {progress.rounds + 1} ({progress.phase})")
-        if batches > 1:
-            self._show(step, batches_done, batches)
-        elif not batches:
-            self._show(step)
         if not batches and progress.rounds > self._rounds:
             self._rounds = progress.rounds
-            if progress.rounds <= LISTED_ROUNDS or self._line_is_due():
-                self._print(_round_line(progress))
+            if progress.rounds <= LISTED_ROUNDS or time.monotonic() - self._spoke >= LINE_SECONDS:
+                self._say(f"{_round_line(progress)}  {self._left}".rstrip(), None)
+
+    def alive(self, eta_seconds: float | None) -> None:
+        self._left = "" if eta_seconds is None else time_left(eta_seconds)
+        if not self._is_live:
+            super().alive(eta_seconds)
+        elif self._task is not None:
+            with suppress(KeyError):  # the step has just changed
+                self._bar.update(self._task, left=self._left)
 
     def tracked(self, link: str, ui_command: str | None) -> None:
         self.link, self.ui_command = link, ui_command
-        self._print(f"MLflow: {link}" + (f" (start `{ui_command}` first)" if ui_command else ""))
+        self._say(
+            f"MLflow: {link}" + (f" (start `{ui_command}` first)" if ui_command else ""), None
+        )
 
     def warn(self, text: str) -> None:
-        self._print(text, "yellow")
+        self._say(text, "yellow")
 
     def _show(self, step: str, done: int = 0, total: int | None = None) -> None:
-        is_new, self._step = step != self._step, step
-        if self._is_live:
-            is_new = is_new or not done  # a task cannot go back to having no total
-            if is_new and self._task is not None:
-                self._bar.remove_task(self._task)
-            if is_new or self._task is None:
-                self._task = self._bar.add_task(step, total=total)
-            self._bar.update(self._task, completed=done, total=total)
-        elif done and done != total and self._line_is_due():
-            self._print(f"{step}, {done / total:.0%}" if total else f"{step}, {done:,} so far")
+        is_new = step != self._step or not done  # a task cannot go back to having no total
+        super()._show(step, done, total)
+        if not self._is_live:
+            return
+        if is_new and self._task is not None:
+            self._bar.remove_task(self._task)
+        if is_new or self._task is None:
+            self._task = self._bar.add_task(step, total=total, left=self._left)
+        self._bar.update(self._task, completed=done, total=total)
 
-    def _line_is_due(self) -> bool:
-        return time.monotonic() - self._printed_at >= LINE_SECONDS
-
-    def _print(self, text: str, style: str | None = None) -> None:
-        self._printed_at = time.monotonic()
+    def _say(self, text: str, style: str | None = "dim") -> None:
+        self._spoke = time.monotonic()
         self._console.print(shown(text), style=style, markup=False, emoji=False, highlight=False)
 
 

@@ -10,6 +10,16 @@ def option(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text, show_default=False)
 
 
+Config = Annotated[
+    str | None, typer.Argument(help="A YAML file. Flags override it.", metavar="[CONFIG]")
+]
+Data = Annotated[str | None, option("--data", "PATH", "A file, folder, glob, Zarr store or URL.")]
+Clusters = Annotated[
+    int | None, option("--clusters", "K", "Find K clusters by k-means, and their means.")
+]
+Continue = Annotated[
+    bool, typer.Option("--continue", help="Go on if the folder holds this run already.")
+]
 Folder = Annotated[str, typer.Argument(help="A run folder, local or remote.", metavar="DIR")]
 Manifold = Annotated[str | None, option("--manifold", "NAME", "See `georce manifolds`.")]
 Coords = Annotated[str | None, option("--coords", "NAME", "The points' coordinates, as latlon.")]

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
+from georce.errors import InputError
 from georce.pipeline.cli import flags
 
 if TYPE_CHECKING:
@@ -21,17 +22,12 @@ if TYPE_CHECKING:
 # The end of its log that a job's status shows: room for a summary or an error, on one screen.
 STATUS_LINES = 8
 
-Address = Annotated[
-    str,
-    typer.Option(
-        metavar="URL",
-        envvar=["RAY_API_SERVER_ADDRESS", "RAY_ADDRESS"],
-        help="The Ray dashboard, such as http://head:8265. Its token is read from RAY_AUTH_TOKEN.",
-    ),
-]
-Data = Annotated[
-    str | None, flags.option("--data", "PATH", "A file, folder, glob, Zarr store or URL.")
-]
+_ADDRESS = typer.Option(
+    metavar="URL",
+    envvar=["RAY_API_SERVER_ADDRESS", "RAY_ADDRESS"],
+    help="The Ray dashboard, such as http://head:8265. Its token is read from RAY_AUTH_TOKEN.",
+)
+Address = Annotated[str, _ADDRESS]
 JobId = Annotated[str, typer.Argument(metavar="JOB", help="The id that `georce submit` printed.")]
 
 
@@ -42,13 +38,11 @@ def register(app: typer.Typer) -> None:
 
 def submit(
     address: Address,
-    config: Annotated[
-        str | None, typer.Argument(help="A YAML file. Flags override it.", metavar="[CONFIG]")
-    ] = None,
+    config: flags.Config = None,
     wait: Annotated[
         bool, typer.Option("--wait", help="Show the log, and exit as `georce run` would.")
     ] = False,
-    data: Data = None,
+    data: flags.Data = None,
     manifold: flags.Manifold = None,
     coords: flags.Coords = None,
     columns: flags.Columns = None,
@@ -99,22 +93,35 @@ def submit(
 
 
 def status(
-    address: Address,
     job: Annotated[
-        str | None, typer.Argument(metavar="[JOB]", help="Default: all of georce's jobs.")
+        str | None,
+        typer.Argument(metavar="[DIR|JOB]", help="A run folder, or a job. Default: list all jobs."),
     ] = None,
+    address: Annotated[str | None, _ADDRESS] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")] = False,
 ) -> None:
-    """Show how a job stands, or list the jobs."""
+    """Show a run's current estimate, or how a job stands, or list the jobs."""
+    from georce.pipeline.cli import estimates
+
+    if job and (address is None or estimates.is_folder(job)):
+        estimates.show(job, as_json)
+        return
+    if address is None:
+        raise InputError("Name a run folder, or give --address to see a cluster's jobs.")
+
     from georce.pipeline.jobs.client import Jobs
 
     jobs = Jobs(address)
     found = [jobs.get(job)] if job else jobs.all()
     if as_json:
         records = [asdict(each) | {"outcome": each.outcome, "cause": each.cause} for each in found]
+        if job:
+            records[0]["estimate"] = estimates.of_job(found[0].folder)
         print(json.dumps(records[0] if job else records, indent=2))
     elif job:
         _print_job(found[0], jobs.logs(job))
+        if found[0].folder and estimates.of_job(found[0].folder):
+            estimates.show(found[0].folder, as_json=False)
     elif found:
         rows = [(each.id, each.outcome, _times(each), each.folder or "") for each in found]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

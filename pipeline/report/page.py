@@ -36,14 +36,14 @@ class _NothingToDraw(Exception):
     """Says why the page has no picture of the data."""
 
 
-def write_report(folder: str) -> str:
-    """Write `report.html` into the folder of a finished run, and give its path or URL.
+def write_report(folder: str, estimate: Result | None = None) -> str:
+    """Write `report.html` into the folder of a run, and give its path or URL.
 
-    The pictures need the run's data and custom code. If those are gone or have changed, the page
-    says so and holds the rest.
+    It shows the `estimate` of an unfinished run, or else the result. The pictures need the run's
+    data and custom code. If those are gone or have changed, the page says so and holds the rest.
     """
     run = RunFolder.at(folder)
-    result, config = run.read_result(), run.read_config()
+    result, config = estimate or run.read_result(), run.read_config()
     words = text.Words(result, config)
     page: dict[str, Any] = {
         "result": result,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 from georce.pipeline.report import figures
@@ -39,12 +39,20 @@ _MINIMA: dict[str | None, str] = {
 _METHODS = {"georce": "GEORCE-FM geodesics", "closed_form": "closed-form geodesics"}
 
 
-def print_summary(result: Result, seconds: float, link: str | None, ui_command: str | None) -> None:
+def print_summary(
+    result: Result,
+    seconds: float | None,
+    link: str | None = None,
+    ui_command: str | None = None,
+    outlook: str | None = None,
+) -> None:
     """Print the answer, how far it can be trusted, and where the rest of it is."""
     console = Console(soft_wrap=True, highlight=False)
     headline, reason = verdict(result)
     console.print(Text.assemble("\n", (headline, _HEADLINES[result.status][1]), f" {reason}"))
     lines = [*facts(result, seconds), *_places(result)]
+    if outlook:
+        lines.insert(0, ("state", outlook))
     if link:
         lines.append(("MLflow", link))
         if ui_command:
@@ -54,6 +62,22 @@ def print_summary(result: Result, seconds: float, link: str | None, ui_command: 
     if result.groups:
         console.print()
         console.print(_groups_table(result.groups, result.statistic), soft_wrap=False)
+
+
+def print_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> None:
+    table = Table(
+        *(Column(Text(name)) for name in columns),
+        box=None,
+        header_style="dim",
+        padding=(0, 0, 0, 2),
+    )
+    for row in rows:
+        cells = (row.get(name) for name in columns)
+        texts = (f"{each:.6g}" if isinstance(each, float) else str(each or "") for each in cells)
+        table.add_row(*(Text(printable(each)) for each in texts))
+    console = Console(highlight=False)
+    console.width = max(console.width, 240)  # a figure that is cut short is of no use
+    console.print("", table)
 
 
 def verdict(result: Result) -> tuple[str, str]:

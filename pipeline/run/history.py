@@ -5,7 +5,10 @@ from typing import TypedDict, cast
 
 
 class HistoryRow(TypedDict):
-    """One finished round, as JSON. The keys are the columns of history.csv; None is unknown."""
+    """One finished round, as JSON. The keys are the columns of history.csv; None is unknown.
+
+    Further keys, `mean/NAME`, hold the coordinates of a single mean.
+    """
 
     round: int
     time: float  # seconds since 1970
@@ -17,6 +20,10 @@ class HistoryRow(TypedDict):
     alpha: float | None
     rows_read: int
     rows_per_second: float
+    V_norm: float | None
+    W_min: float | None
+    W_max: float | None
+    eta_seconds: float | None
 
 
 def parse_row(cells: Mapping[str, str]) -> HistoryRow:

@@ -13,8 +13,9 @@ from georce.storage.source import Source
 # These say only when to stop, so a state is valid under any value of them.
 FREE_SETTINGS = {"tol", "max_rounds"}
 
-# `init` is compared in a short form, in which the folder of an earlier run may move.
-_NOT_COMPARED = FREE_SETTINGS | {"init"}
+# `init` is compared in a short form, in which the folder of an earlier run may move. The
+# solver never sees `max_seconds`.
+_NOT_COMPARED = FREE_SETTINGS | {"init", "max_seconds"}
 
 
 def identity_of(config: Config, space: Space, source: Source) -> dict[str, Any]:

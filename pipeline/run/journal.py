@@ -11,7 +11,7 @@ from georce.pipeline.result import plain
 from georce.pipeline.run import run_folder
 from georce.pipeline.run.identity import FREE_SETTINGS
 from georce.pipeline.run.run_folder import History, RunFolder
-from georce.solver.checkpoint import codec, version1, version2
+from georce.solver.checkpoint import codec, version1, version2, version3
 from georce.solver.driver import Solver
 from georce.solver.protocol import Progress
 from georce.solver.solvers import AnySolver
@@ -31,11 +31,13 @@ class Journal:
     def __init__(
         self,
         folder: RunFolder,
-        lock: Lock,
+        lock: Lock | None,
         solver: AnySolver,
         config: Config,
         notify: Callable[[str], None],
+        began: float | None = None,
     ) -> None:
+        """Without a `lock` it can only be read. `began` is when this start did, if before now."""
         self._folder, self._lock, self._solver = folder, lock, solver
         self._checkpoints = Checkpoints(folder.path(run_folder.CHECKPOINTS))
         self._interval = config.output.checkpoint_seconds
@@ -50,8 +52,15 @@ class Journal:
         self.progress = solver.progress(self.position.state)[-1]
         self.history: History = checkpoint.header["history"] if checkpoint else []
         self._saved = self.position if checkpoint else None
+        self.saved_seconds: float = checkpoint.header.get("seconds", 0) if checkpoint else 0
+        self.earlier_seconds, self._began = self.saved_seconds, began or time.monotonic()
         self._last_cost = 0.0
         self.start_clock()
+
+    @property
+    def seconds(self) -> float:
+        """The time of all starts, less what a crash has cost."""
+        return self.earlier_seconds + time.monotonic() - self._began
 
     def start_clock(self) -> None:
         """Count time from now, so that the wait for workers is not charged to the next round."""
@@ -59,16 +68,18 @@ class Journal:
         self._mark = time.monotonic(), self.progress.rows_read
 
     def record(self, position: Position) -> list[Progress]:
-        """Move on to `position`, and store it if a checkpoint is due. Gives the steps to it."""
+        """Move on to `position`, and give the steps to it."""
         steps = [self.progress]
         if position.batches_done == 0:
             steps = self._solver.progress(position.state)
             self._extend_history(self.progress.phase, steps)
             self.progress = steps[-1]
         self.position = position
+        return steps
+
+    def save_if_due(self) -> None:
         if time.monotonic() >= self._due:
             self.save()
-        return steps
 
     def save(self) -> None:
         """Store the position, unless it is stored already."""
@@ -78,16 +89,18 @@ class Journal:
         # A signal may have come between a round's row and its position.
         history = [row for row in self.history if row["round"] <= position.state.rounds]
         header = {"goal": self._goal, "batches_done": position.batches_done, "history": history}
+        header["seconds"] = seconds = round(self.seconds, 3)
         arrays = codec.encode("state", position.state)
         if position.parts:
             header["plan"] = self._digest(position.state)
             header["parts"] = [[start, stop] for start, stop, _ in position.parts]
         for start, _, answer in position.parts:
             arrays |= codec.encode(f"answer/{start}", answer)
+        assert self._lock is not None
         self._lock.verify()
         self._checkpoints.save(Checkpoint(header, arrays))
         self._folder.write_history(history)
-        self._saved, now = position, time.monotonic()
+        self._saved, self.saved_seconds, now = position, seconds, time.monotonic()
         # One slow save was the store's bad moment. Two in a row are its pace.
         cost, self._last_cost = min(now - began, self._last_cost), now - began
         pause = max(self._interval, min(cost / MAX_SAVING_SHARE, LONGEST_PAUSE_SECONDS))
@@ -99,17 +112,18 @@ class Journal:
             state: Any
             if is_old and isinstance(solver, Solver):
                 state = version1.migrate(solver.problem, checkpoint.arrays)
-            elif checkpoint.version == 2:
-                state = codec.decode("state", version2.migrate(checkpoint.arrays))
             else:
-                state = codec.decode("state", checkpoint.arrays)
+                arrays = checkpoint.arrays
+                for version, migration in ((2, version2), (3, version3)):
+                    arrays = migration.migrate(arrays) if checkpoint.version <= version else arrays
+                state = codec.decode("state", arrays)
             is_done = state.phase == "done"
         except (AttributeError, KeyError, TypeError):
             raise InputError(
                 f"The checkpoints in {self._folder.shown} are from another version of georce. "
                 f"Resume with that version, or delete {run_folder.CHECKPOINTS}/ to compute afresh."
             ) from None
-        if header["goal"] != self._goal or (is_old and not is_done):
+        if header["goal"] != self._goal or (checkpoint.version < FORMAT_VERSION and not is_done):
             return Position(solver.reopen(state))
         # A round that is now cut into other batches would skip or double rows, so it starts again.
         has_parts = "parts" in header and checkpoint.version == FORMAT_VERSION
@@ -138,4 +152,6 @@ class Journal:
             row: dict[str, Any] = {"round": progress.rounds, "phase": phase}
             row |= {"time": round(time.time(), 3), "rows_per_second": rate}
             others = (name for name in run_folder.HISTORY_COLUMNS if name not in row)
-            self.history.append(plain(row | {name: getattr(progress, name) for name in others}))
+            self.history.append(
+                plain(row | {name: getattr(progress, name, None) for name in others})
+            )

@@ -21,10 +21,10 @@ def likely_passes(solver: AnySolver) -> list[Round]:
         passes = enumerate(map(likely_passes, solver.solvers))
         return [solver.widened(place, each) for place, own in passes for each in own]
     problem = solver.problem
-    layout, schedule = problem.layout, problem.schedule
+    schedule = problem.schedule
     if problem.paper or schedule.fits_one_task or not schedule.sample:
         return []
-    average = layout.block_sums().sum(axis=0) / layout.block_weights.sum()
+    average = problem.average_row
     center = (
         points.decode(problem.manifold, average[None]) if problem.init is None else problem.init
     )

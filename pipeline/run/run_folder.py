@@ -7,6 +7,7 @@ import shlex
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, Self, TextIO
@@ -28,14 +29,16 @@ CONFIG = "config.yaml"
 CHECKPOINTS = "checkpoints"
 HISTORY = "history.csv"
 RESULT = "result.json"
+ESTIMATE = "estimate.json"
 GROUPS = "groups.parquet"
 POINTS = "points.zarr"
 SKIPPED = "skipped.csv"
 REPORT = "report.html"
+SWEEP = "sweep.json"  # in the folder of a sweep, which holds runs
 
 # A run has begun once its configuration is there. The manifest is written just before, so alone
 # it is only the trace of a start that failed.
-_CONTENTS = (RESULT, GROUPS, POINTS, REPORT, HISTORY, SKIPPED, CHECKPOINTS, CONFIG)
+_CONTENTS = (RESULT, ESTIMATE, GROUPS, POINTS, REPORT, HISTORY, SKIPPED, CHECKPOINTS, CONFIG)
 
 HISTORY_COLUMNS = tuple(HistoryRow.__annotations__)
 
@@ -60,6 +63,11 @@ class RunFolder:
     def at(cls, location: str) -> Self:
         """The folder of an existing run."""
         folder = cls(absolute(location))
+        if not folder.holds_run() and folder.has(SWEEP):
+            raise InputError(
+                f"{folder.shown} holds a sweep. Name one of the runs in it or, to continue them "
+                "all, give its `georce sweep` command again."
+            )
         if not folder.holds_run():
             raise InputError(
                 f"{folder.shown} holds no run. Name the folder that `georce run` wrote, which "
@@ -134,10 +142,15 @@ class RunFolder:
         return load_config(self.path(CONFIG), {**(overrides or {}), "output.dir": self.url})
 
     def write_history(self, history: History) -> None:
-        rows = ([row.get(name) for name in HISTORY_COLUMNS] for row in history)
-        text = io.StringIO()
-        _write_csv(text, HISTORY_COLUMNS, rows)
-        self.write(HISTORY, text.getvalue())
+        self.write_table(HISTORY, history, HISTORY_COLUMNS)
+
+    def write_table(
+        self, name: str, rows: Sequence[Mapping[str, Any]], first: Sequence[str]
+    ) -> None:
+        """As CSV, with the columns `first` and then any other that a row has."""
+        columns, text = list(dict.fromkeys(chain(first, *rows))), io.StringIO()
+        _write_csv(text, columns, ([row.get(each) for each in columns] for row in rows))
+        self.write(name, text.getvalue())
 
     def read_history(self) -> History:
         if not self.has(HISTORY):
@@ -179,6 +192,15 @@ class RunFolder:
             return result
         with self._rewritten_if_damaged(GROUPS):
             return replace(result, groups=_groups_from_parquet(self.read(GROUPS)))
+
+    def estimate_json(self) -> str | None:
+        """A run from before there were estimates has only its result."""
+        name = next(filter(self.has, (ESTIMATE, RESULT)), None)
+        return name and self.read(name).decode(errors="replace")
+
+    def read_estimate(self) -> Result | None:
+        """Without its groups."""
+        return Result.from_json(text, str(self)) if (text := self.estimate_json()) else None
 
     @contextmanager
     def _rewritten_if_damaged(self, name: str) -> Iterator[None]:

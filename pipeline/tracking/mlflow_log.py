@@ -25,7 +25,8 @@ from georce.pipeline.tracking import messages
 from georce.pipeline.tracking.messages import Record
 
 KEY_TAG = "georce.run"
-CURVES = ("energy", "step", "error_estimate", "target", "alpha", "rows_read", "rows_per_second")
+# Every other column of the history is a curve.
+NOT_CURVES = ("round", "time", "phase")
 
 # The shortest limit on a value among MLflow servers still in use.
 MAX_VALUE_CHARACTERS = 500
@@ -110,7 +111,6 @@ class Delivery:
             for name, value in _curves(row)
         ]
         last, now = record.history[-1]["round"] if record.history else 0, time.time()
-        points += [(name, value, last, now) for name, value in record.totals.items()]
         # Taken out while the request is under way: after a failure, only MLflow knows what it has.
         steps, self._steps = self._steps, {}
         for name in run.data.metrics.keys() - steps.keys():
@@ -120,6 +120,10 @@ class Delivery:
             if value is not None and step not in steps.setdefault(name, set()):
                 steps[name].add(step)
                 metrics.append(Metric(name, float(value), int(seconds * 1000), step))
+        latest = run.data.metrics | {each.key: each.value for each in metrics}
+        for name, value in record.totals.items():
+            if value is not None and value != latest.get(name):
+                metrics.append(Metric(name, float(value), int(now * 1000), last))
         if metrics:
             client.log_batch(run_id, metrics=metrics)
         self._steps = steps
@@ -130,6 +134,7 @@ class Delivery:
             return
         with tempfile.TemporaryDirectory() as folder:
             for name, text in changed.items():
+                Path(folder, name).parent.mkdir(parents=True, exist_ok=True)
                 Path(folder, name).write_text(text, encoding="utf-8")
             if "history.csv" in changed:
                 Path(folder, "convergence.png").write_bytes(convergence_png(self._record.history))
@@ -138,7 +143,7 @@ class Delivery:
 
 
 def _curves(row: HistoryRow) -> Iterator[tuple[str, Any]]:
-    yield from ((name, row.get(name)) for name in CURVES)
+    yield from (item for item in row.items() if item[0] not in NOT_CURVES)
     # MLflow's axes are linear, on which an error that falls by digits is a flat line after a round.
     error, target = row.get("error_estimate"), row.get("target")
     if error and target:

@@ -21,6 +21,7 @@ from georce.storage.files import redact
 
 DEFAULT_DATABASE = "runs/mlflow.db"
 DEFAULT_UI_PORT = 5000  # MLflow's own
+PARENT_TAG = "mlflow.parentRunId"
 
 # Without this, a link opens in MLflow's view for language models.
 TRAINING_VIEW = "?workflowType=machine_learning"
@@ -58,6 +59,21 @@ def tracking_uri(given: str | None) -> str:
     return given or SQLITE + absolute(DEFAULT_DATABASE)
 
 
+def under_active_run(options: Tracking) -> Tracking:
+    """As a child of the MLflow run that the calling program has started, if it has."""
+    mlflow = sys.modules.get("mlflow")
+    if not (options.enabled and mlflow and (parent := mlflow.active_run())):
+        return options
+    uri = absolute_tracking_uri(mlflow.get_tracking_uri())
+    if options.uri not in (None, uri, redact(uri)):
+        return options
+    changes = {"uri": uri, "tags": {PARENT_TAG: parent.info.run_id} | options.tags}
+    if "experiment" not in options.model_fields_set:
+        with suppress(Exception):  # a server that is down must not fail the run
+            changes["experiment"] = mlflow.get_experiment(parent.info.experiment_id).name
+    return options.model_copy(update=changes)
+
+
 def is_server(uri: str) -> bool:
     return uri.startswith(("http://", "https://"))
 
@@ -87,6 +103,7 @@ class Tracker:
         self.uri = tracking_uri(options.uri)
         self.run_id: str | None = None
         self.link: str | None = None
+        self.ui_command = ui_command(self.uri)
         self._experiment, self._listener = options.experiment, listener
         self._outbox: queue.SimpleQueue[Record | None] = queue.SimpleQueue()
         self._changed = threading.Condition()
@@ -169,7 +186,7 @@ class Tracker:
                         f"MLflow's experiment {self._experiment!r} was deleted, and its name stays "
                         f"taken until `mlflow gc`. This run goes to {receipt.experiment!r}."
                     )
-                self._listener.tracked(self.link, ui_command(self.uri))
+                self._listener.tracked(self.link, self.ui_command)
             if receipt.error:
                 self._warn(receipt.error)
             self._answered = receipt.messages

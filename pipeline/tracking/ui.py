@@ -46,7 +46,7 @@ def store_at(location: str | None) -> str:
         if not options.enabled:
             raise InputError(
                 f"The run in {folder.shown} was not tracked. Record it now with "
-                f"`{folder.command('resume')} --set tracker.enabled=true`."
+                f"`{folder.command('resume')} --set tracking.enabled=true`."
             )
         return tracker.tracking_uri(options.uri)
     path = Path(folder.url)

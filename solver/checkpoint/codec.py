@@ -1,4 +1,4 @@
-"""Checkpoint format 3: states and answers as named arrays, and the digest of a round's plan.
+"""Checkpoint format 4: states and answers as named arrays, and the digest of a round's plan.
 
 A record at `path` is its tag at `path/`, and each part that is not None at `path/name`. A plain
 tuple has its length in place of a tag, and numbers in place of names.
@@ -14,16 +14,17 @@ from typing import Any
 
 import numpy as np
 
+from georce.solver.adaptive.average import Average, MiniBatch, Model
+from georce.solver.adaptive.probe import Probe
 from georce.solver.descent.candidates import Candidates, Curvature, Search
 from georce.solver.descent.error import Reading
-from georce.solver.descent.sums import Evaluation, Nearest, Scatter, Sums
+from georce.solver.descent.sums import Nearest, Sums
 from georce.solver.geodesic.mesh import KeptCurves, Mesh
 from georce.solver.kmeans.cells import Cells, Labels
 from georce.solver.kmeans.driver import ClusterState
 from georce.solver.kmeans.lloyd import Iterate
 from georce.solver.kmeans.seeding import Drawn
 from georce.solver.methods.algorithm1 import Descended
-from georce.solver.methods.algorithm2 import Average
 from georce.solver.methods.hessian import Products
 from georce.solver.methods.paper import PrintedIterate
 from georce.solver.minima.circles import Arcs, Profile
@@ -52,7 +53,8 @@ FORMAT: dict[str, tuple[type, str]] = {
     "search": (Search, "drift tries hopped certified confirmed minima clustered scale"),
     "sums": (
         Sums,
-        "weight objective energy V W error objective_error convexity reach failed_row nearest",
+        "weight objective energy V W error objective_error convexity scatter hard reach failed_row "
+        "nearest",
     ),
     "arcs": (Arcs, "cell low high"),
     "profile": (Profile, "weight objective kinks"),
@@ -62,10 +64,10 @@ FORMAT: dict[str, tuple[type, str]] = {
     "curves": (KeptCurves, "serial mesh"),
     "mesh": (Mesh, "counts route begin width u"),
     "readings": (Reading, "energy step error target"),
-    "average": (
-        Average,
-        "z W V energy center center_squared noise variance mass alpha step gain error blocks",
-    ),
+    "average": (Average, "z energy error updates probe early settled alpha step V_norm"),
+    "probe": (Probe, "deviation bend is_smooth scales slopes unexplained"),
+    "model": (Model, "batch rows mass doubt work"),
+    "mini-batch": (MiniBatch, "sums columns squares heaviest"),
     "printed": (PrintedIterate, "y W V energy iterations criterion step alpha turned"),
     "moments": (
         Moments,
@@ -74,8 +76,6 @@ FORMAT: dict[str, tuple[type, str]] = {
     ),
     "jumps": (Jumps, "gap jump"),
     "seeds": (Seeds, "key row"),
-    "evaluation": (Evaluation, "sums scatter"),
-    "scatter": (Scatter, "VV wV ww"),
     "products": (Products, "weight ways products"),
     "descended": (Descended, "candidates curves readings"),
     "clustering": (
@@ -126,7 +126,9 @@ def digest(plan: Round | None) -> str:
         else:
             found.update(f"{array.shape}".encode() + array.tobytes())
 
-    if plan is not None:  # a round may have a million batches, too many to add one by one
+    if plan is not None and is_dataclass(plan.batches):
+        add(plan)
+    elif plan is not None:  # a round may have a million batches, too many to add one by one
         blocks = np.fromiter(chain.from_iterable(plan.batches), np.int64)
         add((plan.query, blocks, np.fromiter(map(len, plan.batches), np.int64)))
     return found.hexdigest()

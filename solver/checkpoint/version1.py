@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from georce.solver import points
+from georce.solver.checkpoint import version3
 from georce.solver.checkpoint.codec import Arrays
 from georce.solver.descent import error
 from georce.solver.descent.candidates import Candidates
-from georce.solver.descent.sums import Sums
 from georce.solver.methods import descent, hessian
-from georce.solver.methods.algorithm2 import Average
 from georce.solver.methods.paper import PrintedIterate
 from georce.solver.problem import Problem
 from georce.solver.results.moments import Moments
@@ -50,7 +49,7 @@ def migrate(problem: Problem, arrays: Arrays) -> State:
         starts=problem.schedule.starts * (old["waves"] > 0 or old["phase"] == "done"),
         enumerated=old["phase"] == "done",
         measurements=old["measurements"],
-        average=_average(parts["average"], candidates) if parts["average"] else None,
+        average=version3.average(parts["average"]) if parts["average"] else None,
         printed=PrintedIterate(**parts["paper"]) if parts["paper"] else None,
         moments=_moments(moments) if moments else None,
         hessian=moments.get("hessian"),
@@ -73,12 +72,11 @@ def _candidates(problem: Problem, old: Part) -> Candidates:
         distance=old["clearance"],
     )
     W = old["W"][:, None, None] * np.eye(new.sums.W.shape[1])
-    found = old["objective"], old["energy"], old["V"], W, old["noise"], old["slack"]
+    found = {name: old[name] for name in ("objective", "energy", "V")}
+    found |= {"W": W, "error": old["noise"], "objective_error": old["slack"]}
     same = "trial step weight resolution failed_row contraction rejections"
     new = new._replace(
-        sums=Sums(
-            new.weight + 1, *found, new.sums.convexity, old["reach"], new.failed_row, nearest
-        ),
+        sums=new.sums._replace(**found, weight=new.weight + 1, reach=old["reach"], nearest=nearest),
         curvature=new.curvature._replace(moved=old["moved"], changed=old["changed"]),
         excess_error=old["shortfall"],
         **{name: old[name] for name in same.split()},
@@ -98,12 +96,6 @@ def _unsearched(problem: Problem, old: Part) -> np.ndarray:
         if len(stops := trail[np.isfinite(trail[:, 0])]):
             way[place] = points.separation(problem.manifold, old["center"][[place]], stops[-1:])[0]
     return way
-
-
-def _average(old: Part, candidates: Candidates) -> Average:
-    old = old | {"center": old["anchor"], "center_squared": old["anchor_squared"]}
-    old |= {"W": old["W"] * np.eye(candidates.sums.W.shape[1]), "blocks": int(old["blocks"])}
-    return Average(*(old.get(name, 0) for name in Average._fields))
 
 
 def _moments(old: Part) -> Moments:

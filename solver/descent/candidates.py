@@ -99,6 +99,8 @@ class Candidates(NamedTuple):
                 error=zero,
                 objective_error=zero,
                 convexity=-unknown,
+                scatter=zero,
+                hard=zero,
                 reach=unknown,
                 failed_row=zero,
                 nearest=nearest,

@@ -86,7 +86,7 @@ class Objective:
         if points.rows is not None:
             terms = terms.blurred(manifold.rounding(points.rows.astype(terms.V.dtype, copy=False)))
         # A centre with a failed curve will be rejected; zeros only keep its sums finite.
-        terms = records.select_last(found, terms, Terms(0, 0, 0, 0, 0))
+        terms = records.select_last(found, terms, Terms(0, 0, 0, 0, 0, False))
         squares, reweighted = terms.energy, points.weights * self.weight(terms.energy, resolution)
         parts = xp.ones_like(squares), self.value(squares), squares
         parts = xp.stack([*parts, convexity(manifold, squares)])
@@ -94,6 +94,9 @@ class Objective:
         error, objective_error = owners.total(
             reweighted, xp.stack([terms.error, terms.energy_error])
         ).T
+        is_hard = 0 * squares + (0 if terms.is_hard is None else terms.is_hard)
+        parts = xp.stack([(terms.V * terms.V).sum(axis=0), is_hard])
+        scatter, hard = owners.total(reweighted * reweighted, parts).T
         failed = xp.where(present & ~found, points.numbers + 1.0, 0)
         return Sums(
             weight=weight,
@@ -104,6 +107,8 @@ class Objective:
             error=error,
             objective_error=objective_error,
             convexity=bend,
+            scatter=scatter,
+            hard=hard,
             reach=xp.maximum(owners.largest(squares), 0) ** 0.5,
             failed_row=xp.maximum(owners.largest(failed), 0),
             nearest=self._nearest(owners, points, terms, resolution),

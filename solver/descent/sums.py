@@ -13,6 +13,8 @@ from georce.solver.records import Numbers
 FEW_CENTERS = 32
 # The fields of `Sums` that are weighted sums over the rows.
 WEIGHTED = "weight", "objective", "energy", "V", "W", "error", "objective_error", "convexity"
+# And those in which the weights are squared.
+SQUARED = "scatter", "hard"
 
 
 class Nearest(NamedTuple):
@@ -43,6 +45,8 @@ class Sums(NamedTuple):
     error: Numbers  # of V
     objective_error: Numbers
     convexity: Numbers  # see `frechet.convexity`
+    scatter: Numbers  # Σ w²|V|², which gives the variance of a sample's V
+    hard: Numbers  # Σ w² over the rows whose curves are hard, as in `Terms`
     reach: Numbers  # the distance of the farthest row
     failed_row: Numbers  # 1 + a row whose geodesic was not found, or 0
     nearest: Nearest | None
@@ -57,7 +61,7 @@ class Sums(NamedTuple):
     def merge(self, later: "Sums") -> "Sums":
         xp = records.namespace(self.weight)
         return Sums(
-            **{name: getattr(self, name) + getattr(later, name) for name in WEIGHTED},
+            **{name: getattr(self, name) + getattr(later, name) for name in WEIGHTED + SQUARED},
             reach=xp.maximum(self.reach, later.reach),
             failed_row=xp.maximum(self.failed_row, later.failed_row),
             nearest=self.nearest and later.nearest and self.nearest.merge(later.nearest),
@@ -70,41 +74,13 @@ class Sums(NamedTuple):
             resting=self.nearest.resting / total, weight=self.nearest.weight / total
         )
         shares = {name: (getattr(self, name).T / total).T for name in WEIGHTED}
+        shares |= {name: getattr(self, name) / total**2 for name in SQUARED}
         return self._replace(**shares, nearest=nearest)
 
     @property
     def stiffness(self) -> Numbers:
         """The average of W's eigenvalues."""
         return self.W.trace(axis1=1, axis2=2) / self.W.shape[1]
-
-
-class Scatter(NamedTuple):
-    """Second moments of the blocks' V and weight w. Blocks, not rows, are independent draws."""
-
-    VV: Numbers
-    wV: Numbers
-    ww: Numbers
-
-    @classmethod
-    def of(cls, V: np.ndarray, w: np.ndarray) -> "Scatter":
-        return cls((V * V).sum(), (w[:, None] * V).sum(axis=0), (w * w).sum())
-
-    def variance(self, weight: float, V: np.ndarray, blocks: int) -> float:
-        """Of the weighted average V of these blocks."""
-        spread = self.VV - 2 * self.wV @ V + self.ww * V @ V
-        return max(spread, 0) / weight**2 * blocks / max(blocks - 1, 1)
-
-
-class Evaluation(NamedTuple):
-    """A worker's answer for a batch."""
-
-    sums: Sums
-    scatter: Scatter | None = None  # at a single centre
-
-    def merge(self, later: "Evaluation") -> "Evaluation":
-        return Evaluation(
-            self.sums.merge(later.sums), records.each(np.add, self.scatter, later.scatter)
-        )
 
 
 class Owners(NamedTuple):

@@ -14,11 +14,11 @@ import numpy as np
 from georce.geometry.backend import compiling, device, tiles
 from georce.solver import records
 from georce.solver.descent.objectives import Objective
-from georce.solver.descent.sums import Evaluation, Owners, Scatter
+from georce.solver.descent.sums import Sums
 from georce.solver.geodesic import formula, kernel, programs, refinement, search
 from georce.solver.geodesic.collocation import Collocation
 from georce.solver.geodesic.eager import Eager
-from georce.solver.geodesic.programs import Progress, Stage, Tally, Task, Totals
+from georce.solver.geodesic.programs import Progress, Stage, Tally, Task
 from georce.solver.geodesic.quadrature import Rule
 from georce.solver.geodesic.source import Geodesics, Kept
 from georce.solver.protocol import Form, Points
@@ -27,12 +27,20 @@ from georce.solver.terms import Terms
 
 # Nodes of the rules. Six reach 1e-6 on most curves, and twelve on nearly all.
 ORDERS = (6, 12)
+# In the sums of one mean only the average error counts, and the worst curve of a tile has about a
+# hundred times that. With more, the error of a curve that has met a kink would be taken on trust.
+LENIENCE = 100
 # Turns on one rule. A curve that needs more is better left to the next.
 TURNS = 25
 # A batch of fewer tiles does not repay compiling more than one rule.
 MANY_TILES = 16
 # Rows whose own terms are wanted go in launches of this one size.
 LAUNCH_ROWS = 2**14
+
+
+def nodes_for(accuracy: float) -> int:
+    """Of the first rule, for the sums of one mean. On average each node gains two digits."""
+    return int(np.clip(np.ceil(1.5 - np.log10(accuracy) / 2), 3, ORDERS[0]))
 
 
 class Compiled(Geodesics):
@@ -55,15 +63,15 @@ class Compiled(Geodesics):
         groups = None if is_shared else places
         points = Points(pad(rows[part].astype(float)), 1.0 * is_real, groups, places)
         ends = (centers, is_real[:1]) if is_shared else (pad(centers[part]), is_real)
-        task = self._task(points, *ends)
+        task = self._task(points, *ends, is_summed=False)
         terms, hard, redone = self._up_the_rules(task, device.upload(task), lambda at: at.terms)
         if redone is not None:
             terms = redone if terms is None else records.put(terms, hard, redone)
-        return records.take(terms, slice(count))
+        return records.take(terms._replace(is_hard=np.isin(places, hard)), slice(count))
 
     def evaluate(
         self, objective: Objective, centers: np.ndarray, groups: np.ndarray, points: Points
-    ) -> Evaluation:
+    ) -> Sums:
         # A launch takes one centre of each group: first the first of each, and so on.
         rank, n_groups = (
             np.arange(len(groups)) - np.searchsorted(groups, groups),
@@ -74,31 +82,34 @@ class Compiled(Geodesics):
             room = 1 if n_groups is None else device.padded_size(n_groups)
             seats, active = centers[layer[:1]].repeat(room, axis=0), np.zeros(room, bool)
             seats[groups[layer]], active[groups[layer]] = centers[layer], True
-            tasks.append(self._task(points, seats, active))
+            tasks.append(self._task(points, seats, active, is_summed=True))
         there, others = device.upload((points, [each[1:] for each in tasks]))
         found = [
-            self._totals(objective, task, Task(there, *sent))
+            self._sums(objective, task, Task(there, *sent))
             for task, sent in zip(tasks, others, strict=True)
         ]
         if n_groups is None and len(found) == 1:
-            return Evaluation(found[0].sums, Scatter.of(found[0].block_V, found[0].block_weights))
-        parts = [
-            records.take(each.sums, groups[at]) for each, at in zip(found, layers, strict=True)
-        ]
-        return Evaluation(records.take(records.joined(parts), np.argsort(np.concatenate(layers))))
+            return found[0]
+        parts = [records.take(each, groups[at]) for each, at in zip(found, layers, strict=True)]
+        return records.take(records.joined(parts), np.argsort(np.concatenate(layers)))
 
-    def _task(self, points: Points, centers: np.ndarray, active: np.ndarray) -> Task:
+    def _task(
+        self, points: Points, centers: np.ndarray, active: np.ndarray, is_summed: bool
+    ) -> Task:
         count = len(points.weights) - np.argmax(points.weights[::-1] > 0)
-        turns = np.int64(1 + (self.tolerances.steps or TURNS))
-        return Task(points, count, centers, active, np.float64(self.tolerances.attainable), turns)
+        accuracy, steps = self.tolerances.attainable, self.tolerances.steps
+        most = LENIENCE if self.workload.is_one_mean and is_summed else 1
+        lenience = np.inf if steps else np.clip(refinement.ROUGH / accuracy, 1, most)
+        limits = np.float64(accuracy), np.int64(1 + (steps or TURNS)), np.float64(lenience)
+        return Task(points, count, centers, active, *limits)
 
-    def _totals(self, objective: Objective, on_host: Task, on_device: Task) -> Totals:
-        size, block_rows = len(on_host.points.weights), self.workload.block_rows
-        tile = min(size, block_rows, tiles.tile_size(self.manifold.coordinates.width))
+    def _sums(self, objective: Objective, on_host: Task, on_device: Task) -> Sums:
+        size = len(on_host.points.weights)
+        tile = min(size, tiles.tile_size(self.manifold.coordinates.width))
         profile: compiling.Profile = "optimised"
         if is_grouped := on_host.points.groups is not None:
-            tile, block_rows, profile = size, size, "scattering"
-        plan = Tally(objective, tile, block_rows, self.tolerances.precision)
+            tile, profile = size, "scattering"
+        plan = Tally(objective, tile, self.tolerances.precision)
         add_up = partial(
             device.launch, programs.add_up, plan, self.manifold, on_device, profile=profile
         )
@@ -108,18 +119,11 @@ class Compiled(Geodesics):
         if terms is None or not len(rows):
             return found
 
-        some, by_block = (
-            records.take(on_host.points, rows),
-            Owners(rows // block_rows, -(-size // block_rows)),
-        )
-        V = by_block.total(some.weights, np.nan_to_num(terms.V).T)
-        weights = by_block.total(some.weights, np.ones(len(rows)))
+        some, terms = records.take(on_host.points, rows), terms._replace(is_hard=rows >= 0)
         owner = some.groups if is_grouped else np.zeros(len(rows), int)
         pairs, terms = records.take((Pairs(owner, some), terms), np.argsort(owner, kind="stable"))
         sums = self.tally(objective, on_host.centers, pairs, terms)
-        if found is None:
-            return Totals(sums, V, weights)
-        return Totals(found.sums.merge(sums), found.block_V + V, found.block_weights + weights)
+        return sums if found is None else found.merge(sums)
 
     def _up_the_rules(
         self, on_host: Task, on_device: Task, reduce: Callable[[Progress], Any]

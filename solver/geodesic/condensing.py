@@ -79,8 +79,10 @@ class Condensed(Geodesics):
             pairs = Pairs(owner, Points(None, boxes.weights, None, owner))
             sums = self.tally(objective, center, pairs, boxes.terms)
             bend = boxes.weights @ convexity(self.manifold, boxes.farthest)
+            sizes = np.maximum(boxes.terms.energy, np.square(boxes.terms.V).sum(axis=1))
+            reach, scatter = boxes.farthest.max() ** 0.5, boxes.squares @ sizes
             parts.append(
-                sums._replace(convexity=bend[None], reach=boxes.farthest.max()[None] ** 0.5)
+                sums._replace(convexity=bend[None], scatter=scatter[None], reach=reach[None])
             )
         return reduce(Sums.merge, parts)
 
@@ -89,6 +91,7 @@ class StandIns(NamedTuple):
     """Each box as one row with the average terms of its own."""
 
     weights: np.ndarray
+    squares: np.ndarray  # Σ w²
     terms: Terms
     farthest: np.ndarray  # the largest energy at its nodes
 
@@ -108,7 +111,7 @@ def condense(
         if not (boxes := [box for box in boxes if len(box.places) >= WORTHWHILE * count]):
             break
         at_nodes = solve(np.concatenate([box.nodes() for box in boxes]))
-        new = _integrated(np.array([box.moments() for box in boxes]), at_nodes, width)
+        new = _integrated(boxes, at_nodes, width)
         new = new._replace(terms=witnesses.heard(boxes, at_nodes, new.terms))
         spread = spread or np.average(np.nan_to_num(new.terms.energy), weights=new.weights) ** 0.5
         is_good = new.terms.error <= accuracy * spread
@@ -231,13 +234,14 @@ def _transform(width: int) -> tuple[np.ndarray, np.ndarray]:
     return reduce(np.kron, [inverse] * width), degrees
 
 
-def _integrated(moments: np.ndarray, at_nodes: Terms, width: int) -> StandIns:
+def _integrated(boxes: list[_Box], at_nodes: Terms, width: int) -> StandIns:
     """Terms beyond the last coefficient alias to those before it, and so meet their moments.
 
     Let the top coefficients fall by q a degree. The next two meet the top moments, which are small.
     Those of twice the degree meet the box's whole weight, and have fallen by q⁴ even if they fall
     only as a power of the degree, as they do at a kink.
     """
+    moments = np.array([box.moments() for box in boxes])
     (transform, degrees), mass = _transform(width), moments[:, 0]
     moments = moments / mass[:, None]
     terms = records.each(lambda each: each.reshape(*moments.shape, *each.shape[1:]), at_nodes)
@@ -263,4 +267,5 @@ def _integrated(moments: np.ndarray, at_nodes: Terms, width: int) -> StandIns:
         average(sizes, terms.error + 0 * terms.energy) + error(terms.V),
         average(sizes, terms.energy_error) + error(terms.energy[:, :, None]),
     )
-    return StandIns(mass, averages, terms.energy.max(axis=1))
+    squares = np.array([box.weights @ box.weights for box in boxes])
+    return StandIns(mass, squares, averages, terms.energy.max(axis=1))

@@ -24,6 +24,8 @@ class Eager(Geodesics):
         manifold, tolerances = self.manifold, self.tolerances
         ends = Ends(np.broadcast_to(centers, (len(rows), centers.shape[1])), rows)
         mesh = self._fresh(len(rows)) if kept is None else kept(self._fresh(len(rows)))
+        if tolerances.steps:
+            return self._after_steps(ends, mesh)
         new = np.flatnonzero(mesh.is_unsolved)
         found = refinement.refine(manifold, ends, tolerances, mesh)
         if len(new):
@@ -83,6 +85,11 @@ class Eager(Geodesics):
         has_changed = np.bincount(owner, changed | is_new, len(candidates.group)) > 0
         return has_changed, meshes.keep(kept, candidates.serial[owner], found.mesh)
 
+    def _after_steps(self, ends: Ends, mesh: Mesh) -> Found:
+        """The curves as the sub-iterations leave them. Only a lost one gets more."""
+        found = refinement.solve(self.manifold, ends, self.tolerances, mesh, from_chords=True)[0]
+        return self._with_the_lost(ends, found, refinement.ROUGH)
+
     def _fresh(self, count: int) -> Mesh:
         return refinement.fresh(self.manifold, np.zeros(count, int), self.tolerances)
 
@@ -110,9 +117,12 @@ class Eager(Geodesics):
         found = refinement.refine(
             self.manifold, ends, self.tolerances._replace(accuracy=accuracy), mesh
         )
-        if len(lost := np.flatnonzero(np.isnan(found.terms.energy))):
-            anew = Eager(
-                self.manifold, self.tolerances._replace(accuracy=accuracy.min()), self.workload
-            )
-            found = found.put(lost, anew.solve(*records.take(ends, lost)))
-        return found
+        return self._with_the_lost(ends, found, accuracy.min())
+
+    def _with_the_lost(self, ends: Ends, found: Found, accuracy: float) -> Found:
+        """Curves that were not found start afresh."""
+        if not len(lost := np.flatnonzero(np.isnan(found.terms.energy))):
+            return found
+        tolerances = self.tolerances._replace(accuracy=accuracy, steps=None)
+        anew = Eager(self.manifold, tolerances, self.workload)
+        return found.put(lost, anew.solve(*records.take(ends, lost)))

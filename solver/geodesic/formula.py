@@ -45,7 +45,7 @@ def function_of(
 def sums_of(found: Expansion, weight: float) -> Sums:
     """At one centre, as if the weights added up to `weight`."""
     error = rounding_error("float64") * found.energy**0.5 + found.rounding
-    total = np.array([weight], float)
+    total, spans = np.array([weight], float), found.weights * found.distances
     return Sums(
         weight=total,
         objective=total * found.energy,
@@ -55,6 +55,8 @@ def sums_of(found: Expansion, weight: float) -> Sums:
         error=total * error,
         objective_error=total * 2 * error * found.energy**0.5,
         convexity=total * found.convexity(),
+        scatter=total**2 * (spans @ spans),
+        hard=np.zeros(1),
         reach=np.array([found.reach]),
         failed_row=np.zeros(1),
         nearest=None,

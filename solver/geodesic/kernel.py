@@ -135,6 +135,8 @@ class Limits(NamedTuple):
     accuracy: Array | float  # the size of a step that counts as finished, as a share of the length
     turns: Array | int
     memory: int = 1  # pairs of L-BFGS
+    # In `full_steps`, a curve may miss the accuracy by this factor if all meet it on average.
+    lenience: Array | float = 1.0
 
 
 class _LineSearch(NamedTuple):
@@ -271,11 +273,11 @@ def full_steps(curves: Curves, preconditioner: Preconditioner, u: Array, limits:
 
     def goes_on(carry: tuple[Iterate, Array, Array, Array, Array]) -> Array:
         last, _, slope, ceiling, count = carry
-        unfinished = (
-            jnp.maximum(last.decrement, jnp.abs(slope) / 2) > limits.accuracy**2 * last.energy
-        )
-        unfinished &= last.energy < 2 * ceiling
-        return (count == 0) | ((count < limits.turns) & unfinished.any())
+        left = jnp.sqrt(jnp.maximum(last.decrement, jnp.abs(slope) / 2))
+        both = jnp.stack([left, limits.accuracy * jnp.sqrt(last.energy)])
+        left, allowed = jnp.where((last.energy < 2 * ceiling) & (left >= 0), both, 0)
+        unfinished = (left > limits.lenience * allowed).any() | (left.sum() > allowed.sum())
+        return (count == 0) | ((count < limits.turns) & unfinished)
 
     zero = jnp.zeros_like(u[0, 0])
     first = (_unknown(u), jnp.zeros_like(u), zero, zero, jnp.zeros((), int))

@@ -41,6 +41,11 @@ class Mesh(NamedTuple):
         return np.isnan(self.u[self.firsts, 0, 0])
 
     @property
+    def is_hard(self) -> np.ndarray:
+        """Which curves have needed panels, or another route than the first."""
+        return (self.counts > 1) | (self.route > 0)
+
+    @property
     def curve(self) -> np.ndarray:
         """The curve of each panel."""
         return np.arange(len(self.counts)).repeat(self.counts)

@@ -3,6 +3,8 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from georce.geometry.backend import compiling, tiles
 from georce.geometry.backend.arrays import Array, jax, jnp
 from georce.geometry.backend.linalg import keep
@@ -17,6 +19,9 @@ from georce.solver.protocol import Points
 from georce.solver.records import Numbers
 from georce.solver.terms import Terms
 
+# Limits on a row's error that are tried, from the accuracy itself to the most lenient.
+LENIENCES = 5
+
 
 class Task(NamedTuple):
     """A batch and its centres: one for all rows, or one for each group."""
@@ -27,6 +32,7 @@ class Task(NamedTuple):
     active: Any  # whether each centre is wanted
     accuracy: Any
     turns: Any
+    lenience: Any  # as in `Limits`; if it is infinite, any curve that was found will do
 
     @property
     def is_wanted(self) -> Numbers:
@@ -55,18 +61,11 @@ class Stage(NamedTuple):
         return self.solver.solve(manifold, anchor, rows, limits._replace(memory=1)).terms
 
 
-class Totals(NamedTuple):
-    sums: Sums
-    block_V: Any  # for each block of the batch; zero if there are groups
-    block_weights: Any
-
-
 class Tally(NamedTuple):
     """The static part of `add_up`."""
 
     objective: Objective
     tile: int
-    block_rows: int
     precision: str
 
 
@@ -83,7 +82,7 @@ def sub_iterations(stage: Stage, manifold: Manifold, task: Task, old: Progress |
     in_place = old is None and points.groups is None
     queue = jnp.cumsum(due.astype(int))
     count = task.count if in_place else queue[-1]
-    limits = Limits(task.accuracy, task.turns)
+    limits = Limits(task.accuracy, task.turns, lenience=task.lenience)
 
     def gathered(number: Array | int) -> Points:
         if in_place:
@@ -107,8 +106,19 @@ def sub_iterations(stage: Stage, manifold: Manifold, task: Task, old: Progress |
         terms = records.each(lambda array: array[jnp.maximum(queue - 1, 0)], terms)
     if old is not None:
         terms = records.select(due, terms, old.terms)
-    unresolved = due & ~terms.within(task.accuracy) & (stage.solver is not None)
+    unresolved = due & ~_is_good(task, terms) & (stage.solver is not None)
     return Progress(terms, unresolved, _is_contested(manifold, task, anchor, terms))
+
+
+def _is_good(task: Task, terms: Terms) -> Array:
+    """The most rows whose errors, added up by weight, are within the accuracy."""
+    allowed = task.accuracy * jnp.sqrt(terms.energy)
+    excess = keep(task.points.weights * (terms.error - allowed))
+    factors = task.lenience ** np.linspace(0, 1, LENIENCES)
+    within = terms.error <= factors[:, None] * allowed
+    fits = jnp.where(within & task.is_wanted, excess, 0).sum(axis=1) <= 0
+    is_good = terms.error <= jnp.where(fits, factors, 1).max() * allowed
+    return jnp.where(task.lenience < np.inf, is_good, jnp.isfinite(terms.energy))
 
 
 def _is_contested(manifold: Manifold, task: Task, anchor: Anchor, terms: Terms) -> Array:
@@ -121,7 +131,7 @@ def _is_contested(manifold: Manifold, task: Task, anchor: Anchor, terms: Terms) 
     return contested & task.is_wanted
 
 
-def add_up(plan: Tally, manifold: Manifold, task: Task, progress: Progress | None) -> Totals:
+def add_up(plan: Tally, manifold: Manifold, task: Task, progress: Progress | None) -> Sums:
     """The sums of the finished rows of `progress`. Without it, of the closed form's logarithms."""
     anchor, counts, terms = manifold.anchor(task.centers.T), task.is_wanted, None
     if progress is not None:
@@ -140,14 +150,7 @@ def add_up(plan: Tally, manifold: Manifold, task: Task, progress: Progress | Non
         owners = Owners(owner, len(resolution))
         return plan.objective.tally(manifold, owners, some, found, resolution[owner])
 
-    def turn(number: Array, old: Totals) -> Totals:
-        new, own = on_tile(number), jnp.arange(blocks) == number * plan.tile // plan.block_rows
-        V, weights = old.block_V + own[:, None] * new.V, old.block_weights + own * new.weight
-        return Totals(old.sums.merge(new), V, weights)
-
-    blocks = -(-len(counts) // plan.block_rows)
-    nothing = jnp.zeros((blocks, manifold.dim)), jnp.zeros(blocks)
     if wanted.groups is not None:
-        return Totals(on_tile(0), *nothing)
-    first = Totals(Sums.none_like(on_tile.eval_shape(0)), *nothing)
-    return jax.lax.fori_loop(0, -(-task.count // plan.tile), turn, first)
+        return on_tile(0)
+    first, count = Sums.none_like(on_tile.eval_shape(0)), -(-task.count // plan.tile)
+    return jax.lax.fori_loop(0, count, lambda number, old: old.merge(on_tile(number)), first)

@@ -93,6 +93,8 @@ def solve(
             limits = limits._replace(turns=NETWORK_TURNS, memory=NETWORK_MEMORY)
         elif is_cut or manifold.cost.is_network:
             limits = limits._replace(memory=MEMORY)
+        if tolerances.steps:
+            limits = limits._replace(turns=1 + tolerances.steps)
         route = some.route.repeat(some.counts)
         kept = None if some.is_unsolved.all() else velocities(some)
         solver = Collocation(tolerances.precision, some.rule, from_chords)

@@ -11,7 +11,7 @@ from georce.solver import points as point_maps
 from georce.solver import records
 from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.objectives import Objective
-from georce.solver.descent.sums import Evaluation, Owners, Scatter, Sums
+from georce.solver.descent.sums import Owners, Sums
 from georce.solver.geodesic.mesh import KeptCurves, Mesh
 from georce.solver.protocol import Form, Points
 from georce.solver.rows import Pairs, weighted
@@ -32,7 +32,6 @@ class Workload(NamedTuple):
     is_one_mean: bool = False  # whether the sums are those of dist², with no groups
     n_groups: int | None = None
     block_rows: int = 1
-    sampling: bool = False  # whether the scatter between the blocks is wanted
     may_condense: bool = False
 
 
@@ -62,7 +61,8 @@ class Geodesics:
 
     def terms(self, centers: np.ndarray, rows: np.ndarray, kept: Kept = None) -> Terms:
         if len(rows):
-            return self.solve(centers, rows, kept)[0]
+            terms, mesh = self.solve(centers, rows, kept)
+            return terms if mesh is None else terms._replace(is_hard=mesh.is_hard)
         side = W_side(self.manifold, self.tolerances.closed_form)
         return Terms(*(np.zeros((0, *n)) for n in ((), (self.manifold.dim,), (side, side), (), ())))
 
@@ -70,14 +70,13 @@ class Geodesics:
     def form(self) -> Form:
         """How `evaluate` takes the blocks of a batch."""
         is_large = self.workload.block_rows * self.manifold.coordinates.width >= LARGE_BLOCK
-        return "apart" if self.workload.sampling or is_large else "joined"
+        return "apart" if is_large else "joined"
 
     def evaluate(
         self, objective: Objective, centers: np.ndarray, groups: np.ndarray, points: Points
-    ) -> Evaluation:
+    ) -> Sums:
         """W̃, Ṽ and the energy at each centre, over the rows of its group. `groups` is sorted."""
-        sums = self.sums(objective, centers, groups, weighted(points))
-        return Evaluation(sums, Scatter.of(sums.V, sums.weight) if self.workload.sampling else None)
+        return self.sums(objective, centers, groups, weighted(points))
 
     def sums(
         self, objective: Objective, centers: np.ndarray, groups: np.ndarray, points: Points

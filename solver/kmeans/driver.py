@@ -154,7 +154,10 @@ class Clustering:
             stride = np.linalg.norm(state.iterate.step, axis=1).max()
             figures = cells.energy.sum() / cells.weight.sum(), stride, errors[worst], targets[worst]
         known = (float(value) if np.isfinite(value) else None for value in figures)
-        return [Progress(state.phase, state.rounds, state.rows_read, *known)]
+        found = Progress(state.phase, state.rounds, state.rows_read, *known)
+        left = max(USUAL_PASSES - state.rounds, 1) if state.phase in ("seed", "lloyd") else 1
+        count = self.layout.n_rows * (state.phase != "done")
+        return [replace(found, round_rows=count, rows_left=left * count)]
 
     @_quietly
     def solution(self, state: ClusterState) -> Solution:
@@ -189,9 +192,35 @@ class Clustering:
             remark=remark,
         )
 
+    @_quietly
+    def estimate(self, state: ClusterState, reason: str) -> Solution | None:
+        """The centres so far. How far they are from where they will settle is not known."""
+        if (cells := state.iterate.cells) is None:
+            return None
+        count, variance = len(cells.size), float(cells.energy.sum() / cells.weight.sum())
+        return Solution(
+            means=state.iterate.centers.reshape(count, *self.manifold.coordinates.shape),
+            variances=cells.energy / cells.weight,
+            error_estimates=np.full(count, np.inf),
+            statuses=["not_converged"] * count,
+            reasons=[reason] * count,
+            minima=["local"] * count,
+            rounds=state.rounds,
+            rows_read=state.rows_read,
+            all_rows_read=True,
+            method="full",
+            geodesics="closed_form" if self.closed_form else "georce",
+            details={"clusters": {"asked": self.count, "variance": variance}},
+            cluster_sizes=cells.size,
+            is_unfinished=True,
+        )
+
     def estimated_seconds(self) -> float:
         """Roughly the work of the whole run on one core."""
-        return USUAL_PASSES * (1 + self.count / 4) * self.schedule.cost * self.layout.n_rows
+        return USUAL_PASSES * self.seconds_a_row() * self.layout.n_rows
+
+    def seconds_a_row(self) -> float:
+        return (1 + self.count / 4) * self.schedule.cost
 
     def memory_estimate(self) -> int:
         """That of the groups' means, and the distances between the candidates."""
@@ -256,7 +285,7 @@ class Clustering:
 
     def _means_solver(self, sites: np.ndarray | None) -> Solver:
         changes = {"clusters": None, "init": sites, "tol": MEANS_SHARE * self.settings.tol}
-        changes["max_rounds"] = Settings().max_rounds
+        changes["max_rounds"] = None
         layout = self.layout._replace(n_groups=self.count if sites is None else len(sites))
         extras = self.extras.model_copy(update={"per_point": False})
         return solver_of_means(
@@ -278,7 +307,7 @@ class Clustering:
         )
 
     def _is_out_of_rounds(self, state: ClusterState) -> bool:
-        return state.rounds >= self.settings.max_rounds
+        return state.rounds >= self.settings.rounds_allowed
 
     def _why_not(self, cells: Cells, k: int, error: float) -> str:
         if cells.unsure[k]:
@@ -287,8 +316,8 @@ class Clustering:
                 "some other centre, so they may belong there."
             )
         return (
-            f"Rows were still changing clusters after {self.settings.max_rounds} rounds, and its "
-            f"centre is {error:.2g} from the mean of its rows. Raise solver.max_rounds, "
+            f"Rows were still changing clusters after {self.settings.rounds_allowed} rounds, and "
+            f"its centre is {error:.2g} from the mean of its rows. Raise solver.max_rounds, "
             "or accept a larger solver.tol."
         )
 

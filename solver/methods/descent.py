@@ -9,7 +9,7 @@ from georce.solver import records
 from georce.solver.descent import comparison, error, step
 from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.objectives import Objective
-from georce.solver.descent.sums import Evaluation
+from georce.solver.descent.sums import Sums
 from georce.solver.geodesic import search
 from georce.solver.geodesic.choice import geodesics_for
 from georce.solver.geodesic.source import Request
@@ -33,7 +33,7 @@ NEAR = 10
 
 @dataclass(frozen=True)
 class Evaluate(Query):
-    """A worker's half of Algorithm 2: W̃, Ṽ and the energy at each centre, over its group's rows."""
+    """W̃, Ṽ and the energy at each centre, over its group's rows."""
 
     objective: Objective
     geodesics: Request
@@ -43,16 +43,14 @@ class Evaluate(Query):
     def form(self, manifold: Manifold) -> Form:
         return geodesics_for(manifold, *self.geodesics).form
 
-    def answer(self, manifold: Manifold, points: Points) -> Evaluation:
+    def answer(self, manifold: Manifold, points: Points) -> Sums:
         geodesics = geodesics_for(manifold, *self.geodesics)
         return geodesics.evaluate(self.objective, self.centers, self.groups, points)
 
 
-def evaluation(
-    problem: Problem, rows: Rows, at: Candidates, accuracy: float, sampling: bool = False
-) -> Round:
+def evaluation(problem: Problem, rows: Rows, at: Candidates, accuracy: float) -> Round:
     """The round that evaluates some candidates' trial points."""
-    geodesics = problem.geodesics(float(accuracy), sampling=sampling)
+    geodesics = problem.geodesics(float(accuracy))
     return Round(Evaluate(rows[0], problem.objective, geodesics, at.trial, at.group), rows[1])
 
 
@@ -75,7 +73,7 @@ def descend(problem: Problem, state: State) -> Turn:
         return after_steps(problem, state, (yield Round(query, batches)))
     movers = records.take(candidates, chosen := error.moving(goal, candidates))
     found = yield evaluation(problem, problem.schedule.everything, movers, movers.accuracy.min())
-    candidates = records.put(candidates, chosen, step.update(goal, movers, found.sums)[0])
+    candidates = records.put(candidates, chosen, step.update(goal, movers, found)[0])
     reading = error.reading(candidates, error.estimate(goal, candidates))
     return after_steps(problem, state, Descended.of(candidates, None, [reading]))
 
@@ -104,9 +102,7 @@ def _steps(problem: Problem, state: State) -> int:
     most = int(np.clip(BATCH_SECONDS / seconds, 1, MOST_STEPS))
     if search.has_choices(problem.manifold):  # a slow candidate must not hold up others' searches
         most = min(most, MOST_STEPS // 4)
-    return (
-        min(most, problem.settings.max_rounds - state.rounds) if _counts(problem, state) else most
-    )
+    return min(most, problem.max_rounds(state) - state.rounds) if _counts(problem, state) else most
 
 
 def _counts(problem: Problem, state: State) -> bool:

@@ -128,7 +128,7 @@ def _of_few(
     if weights is not None and not weights.any():
         return None
     function = function_of(manifold, rows, weights)
-    return _proved(function, newton.start_of(function), settings.tol, settings.max_rounds)
+    return _proved(function, newton.start_of(function), settings.tol, settings.rounds_allowed)
 
 
 def _of_many(manifold: Manifold, settings: Settings, layout: Layout, read: Read) -> Mean | None:
@@ -158,7 +158,7 @@ def _of_many(manifold: Manifold, settings: Settings, layout: Layout, read: Read)
     sample = function_of(manifold, np.concatenate(drawn), None)
     if not newton.least_eigenvalue(sample.at(center)):
         return None
-    return _proved(Blockwise(sample, blocks), center, settings.tol, settings.max_rounds)
+    return _proved(Blockwise(sample, blocks), center, settings.tol, settings.rounds_allowed)
 
 
 def _proved(function: FrechetFunction, center: np.ndarray, tol: float, most: int) -> Mean | None:

@@ -199,13 +199,9 @@ def is_due(problem: Problem, state: State) -> bool:
 
 def descend(problem: Problem, state: State) -> Turn:
     """The phase `newton`: a run's first round, and its last wherever theory proves the mean."""
-    settings, schedule, (selection, batches) = (
-        problem.settings,
-        problem.schedule,
-        problem.rows(state.sample),
-    )
+    settings, (selection, batches) = problem.settings, problem.rows(state.sample)
     tol = SURVEY_STEP if state.sample else settings.tol
-    steps = MOST_STEPS if state.sample or problem.paper else settings.max_rounds
+    steps = MOST_STEPS if state.sample or problem.paper else settings.rounds_allowed
     found = yield Round(Newton(selection, tol, problem.init, steps), batches)
-    read = state.rows_read + (schedule.rows_in(schedule.sample_blocks) if state.sample else 0)
+    read = state.rows_read + state.sample
     return after_steps(problem, replace(state, generations=1, rows_read=read), found)

@@ -21,7 +21,6 @@ from georce.geometry.manifold import Anchor, Manifold
 from georce.solver.geodesic import kernel
 from georce.solver.geodesic.kernel import Curves
 from georce.solver.geodesic.quadrature import Rule
-from georce.solver.methods.algorithm2 import TRAVELLING_ALPHA
 from georce.solver.problem import Problem
 from georce.solver.protocol import Points, Query, Round, Selection
 from georce.solver.rows import weighted
@@ -29,6 +28,8 @@ from georce.solver.state import State, Turn
 
 # The paper's T, and its sub-iterations on a mini-batch.
 GRID_POINTS, SUB_ITERATIONS = 100, 5
+# Its λ: the weight of a new mini-batch while the estimate is still travelling.
+TRAVELLING_ALPHA = 0.5
 
 
 class PrintedIterate(NamedTuple):
@@ -83,8 +84,9 @@ class JointDescent(Query):
     iterations: int
     tol: float
 
-    def answer(self, manifold: Manifold, points: Points) -> PrintedIterate:
-        points = weighted(points)
+    def answer(self, manifold: Manifold, points: Points) -> PrintedIterate | None:
+        if not len((points := weighted(points)).rows):
+            return None
         flat = InReferenceChart(_chart(manifold), manifold.dim, manifold)
         rule = Rule(self.grid_points, left=True)
         numbers = (manifold.cost.node_size + manifold.dim**2) * rule.size
@@ -120,25 +122,24 @@ class JointDescent(Query):
 
 def iterate(problem: Problem, state: State) -> Turn:
     """The phase `paper`: all of Algorithm 1 or, given a batch size, one turn of Algorithm 2."""
-    settings, schedule, grid = (
-        problem.settings,
-        problem.schedule,
-        problem.settings.nodes or GRID_POINTS,
-    )
+    settings, schedule, count = problem.settings, problem.printed_schedule, problem.layout.n_rows
+    assert schedule is not None
+    grid = settings.nodes or GRID_POINTS
     if settings.batch_size is None:
         selection, batches = schedule.one_task(0)
-        found = yield Round(
-            JointDescent(selection, grid, settings.max_rounds, settings.tol), batches
-        )
+        query = JointDescent(selection, grid, settings.rounds_allowed, settings.tol)
+        found = yield Round(query, batches)
     else:
-        seed = int(np.random.default_rng([settings.seed, state.rounds]).integers(2**62))
-        selection, batches = (
-            Selection(size=settings.batch_size, seed=seed),
-            [schedule.blocks_by_weight(seed)],
-        )
-        query = JointDescent(selection, grid, settings.sub_iters or SUB_ITERATIONS, 0)
-        found = _averaged(state.printed, (yield Round(query, batches)))
-    read = state.rows_read + schedule.rows_in(batches[0])
+        # The rows read so far number the draws, so that one without any weight is not repeated.
+        count = min(settings.batch_size, count)
+        seed = int(np.random.default_rng([settings.seed, state.rows_read]).integers(2**62))
+        selection, steps = Selection(seed=seed, is_drawn=True), settings.sub_iters or SUB_ITERATIONS
+        batch = schedule.shuffle.any_batch(state.rows_read // count, count)
+        found = yield Round(JointDescent(selection, grid, steps, 0), [batch])
+        if found is None:
+            return replace(state, rows_read=state.rows_read + count)
+        found = _averaged(state.printed, found)
+    read = state.rows_read + count
     return replace(state, printed=found, rounds=int(found.iterations), rows_read=read)
 
 
@@ -150,7 +151,7 @@ def is_due(problem: Problem, state: State) -> bool:
 def is_over(problem: Problem, state: State) -> bool:
     settings, found = problem.settings, state.printed
     return found is not None and (
-        not found.criterion > settings.tol or state.rounds >= settings.max_rounds
+        not found.criterion > settings.tol or state.rounds >= settings.rounds_allowed
     )
 
 

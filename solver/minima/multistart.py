@@ -72,13 +72,13 @@ def contested(problem: Problem, state: State) -> np.ndarray:
 
 def seed(problem: Problem, state: State) -> Turn:
     """The phase `seed`: a first start for each group that has any weight."""
-    schedule, (selection, batches) = problem.schedule, problem.rows(state.sample)
+    selection, batches = problem.rows(state.sample)
     seeds = yield Round(
         Draw(selection, np.arange(problem.n_groups), 1, problem.settings.seed), batches
     )
     groups, init = np.flatnonzero(seeds.key > 0), problem.init
     centers = points.start_at(problem.manifold, seeds.row[groups]) if init is None else init[groups]
-    read = schedule.rows_in(schedule.sample_blocks) if state.sample else problem.layout.n_rows
+    read = state.sample or problem.layout.n_rows
     state = replace(state, generations=1, rows_read=state.rows_read + read)
     return joined_by(state, Candidates.at(problem.goal(), groups, centers))
 

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from georce.solver import points, records
+from georce.solver.adaptive import algorithm2
 from georce.solver.descent import comparison, error
 from georce.solver.descent.candidates import Candidates
-from georce.solver.methods import algorithm2, descent
+from georce.solver.methods import descent
 from georce.solver.problem import Problem
 from georce.solver.state import State
 from georce.solver.terms import SAFETY
@@ -47,8 +48,7 @@ def end(problem: Problem, state: State) -> State | None:
     if problem.init is not None and _sample_agrees_with(problem, candidates, problem.init):
         return descent.onto_all_rows(problem, state, problem.init, is_warm=True)
     if algorithm2.suits(problem, state):
-        average = algorithm2.Average.empty(candidates.sums)
-        return replace(state, survey=False, average=average, curves=None)
+        return algorithm2.begin(problem, state)
     return descent.onto_all_rows(problem, state, candidates.trial)
 
 

@@ -165,8 +165,7 @@ def measure_hessian(problem: Problem, state: State) -> Turn:
     assert state.moments is not None
     width = _bandwidth(problem, at, state.moments) if problem.objective.power == 1 else 0
     found = yield hessian.multiplication(problem, state, at, sample, not is_exact, None, width)
-    read = schedule.rows_in(schedule.sample_blocks) if sample else count
-    return replace(state, hessian=found.averages, rows_read=state.rows_read + read)
+    return replace(state, hessian=found.averages, rows_read=state.rows_read + (sample or count))
 
 
 def _bandwidth(problem: Problem, at: Candidates, sums: Moments) -> np.ndarray:

@@ -1,41 +1,17 @@
-"""Reads a state for the user: its progress while it runs, and its solution at the end."""
+"""Reads a state for the user, as the solution that it holds."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from georce.solver import points, records
+from georce.solver.adaptive import algorithm2
 from georce.solver.problem import Problem
-from georce.solver.protocol import Progress, Solution
+from georce.solver.protocol import Solution
 from georce.solver.results import statistics, termination
 from georce.solver.results.answers import Answers, answers
 from georce.solver.state import State
-
-
-def progress(problem: Problem, state: State) -> list[Progress]:
-    """One for each step that the last round counted, and at least one."""
-    printed, average, readings = state.printed, state.average, state.readings
-    steps: list[tuple[Any, ...]] = [()]
-    if state.phase == "paper" and printed is not None and printed.step is not None:
-        steps = [(printed.energy, np.linalg.norm(printed.step), np.nan, np.nan, printed.alpha)]
-    elif (
-        average is not None
-        and average.blocks
-        and (state.sample or not state.candidates.evaluated.any())
-    ):
-        target = problem.settings.tol * average.energy_at_z**0.5
-        steps = [(average.energy_at_z, average.step, average.error, target, average.alpha)]
-    elif readings is not None and len(readings.energy) and not state.sample and state.rounds:
-        steps = [(*reading, 1) for reading in zip(*readings, strict=True)]
-    return [
-        Progress(
-            state.phase,
-            state.rounds - later,
-            state.rows_read - later * problem.layout.n_rows,
-            *(float(value) if np.isfinite(value) else None for value in figures),
-        )
-        for later, figures in zip(range(len(steps))[::-1], steps, strict=True)
-    ]
 
 
 def solution(problem: Problem, state: State) -> Solution:
@@ -43,19 +19,29 @@ def solution(problem: Problem, state: State) -> Solution:
     return assembled(problem, state, found, termination.judge(problem, state, found))
 
 
+def unfinished(problem: Problem, state: State, found: Answers, reason: str) -> Solution:
+    """Only where there is one minimum can a run know this early that it is at the lowest."""
+    facts = problem.manifold.facts
+    is_alone = facts.model_curvature == 0 or (facts.has_one_mean and problem.objective.power == 2)
+    verdict = termination.Verdict("not_converged", reason, "proved" if is_alone else "local")
+    return replace(
+        assembled(problem, state, found, [verdict] * len(found.group)), is_unfinished=True
+    )
+
+
 def assembled(
     problem: Problem, state: State, found: Answers, judged: list[termination.Verdict]
 ) -> Solution:
     """With an entry for every group, also those that have no answer."""
-    manifold, count, moments = problem.manifold, problem.n_groups, state.moments
+    manifold, count, sums = problem.manifold, problem.n_groups, state.moments
     method = problem.settings.method
     means = np.full((count, manifold.coordinates.width), np.nan)
     means[found.group] = points.encode(manifold, found.center)
     means = means.reshape(count, *manifold.coordinates.shape)
     variances, errors = np.full(count, np.nan), np.full(count, np.inf)
     variances[found.group] = np.where(np.isfinite(found.energy), found.energy, np.nan)
-    if moments is not None:
-        variances[found.group] = np.where(moments.failures, np.nan, moments.energy / moments.weight)
+    if sums is not None:
+        variances[found.group] = np.where(sums.failures, np.nan, sums.energy / sums.weight)
     errors[found.group] = np.nan_to_num(found.error, nan=np.inf, posinf=np.inf)
     verdicts = [termination.Verdict("not_converged", "All its rows have weight 0.", None)] * count
     for group, verdict in zip(found.group, judged, strict=True):
@@ -70,7 +56,7 @@ def assembled(
         minima=[each.minimum for each in verdicts],
         rounds=state.rounds,
         rows_read=state.rows_read,
-        all_rows_read=not state.sample,
+        all_rows_read=not state.sample or algorithm2.has_read_all(problem, state),
         method=("adaptive" if state.average else "full") if method == "auto" else method,
         geodesics="closed_form" if problem.closed_form and not problem.paper else "georce",
         details=details,

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from georce.solver.adaptive import algorithm2
 from georce.solver.descent import comparison, error
-from georce.solver.methods import algorithm2, descent, hessian
+from georce.solver.methods import descent, hessian
 from georce.solver.minima import hops, multistart, proof
 from georce.solver.problem import Problem
 from georce.solver.protocol import CONVERGED, Minimum, Status

@@ -121,14 +121,14 @@ def find_faults(
     return Faults(raw, schema, mask, refusals, expect) if n_unsound or refusals else None
 
 
-def require_valid_block(
-    source: Source, block: int, points: np.ndarray, expect: Expectation
+def require_valid_rows(
+    source: Source, numbers: np.ndarray, points: np.ndarray, expect: Expectation
 ) -> None:
-    """Check a block of a store, which may have been made for another manifold or for none."""
+    """Check some rows of a store, which may have been made for another manifold or for none."""
     rows = np.flatnonzero(~np.isnan(points[:, 0]))
     schema = Schema(source.point_shape, columns=tuple(source.columns or ()) or None)
     if faults := find_faults(RawRows(Origin(""), rows, points[rows]), schema, expect):
-        raise faults.error(lambda row: source.locate(block * source.block_rows + int(rows[row])))
+        raise faults.error(lambda row: source.locate(int(numbers[rows[row]])))
 
 
 def blank(

@@ -17,7 +17,7 @@ from georce.storage.rows.columns import numbered, plain, select
 from georce.storage.rows.labels import Labels
 from georce.storage.rows.raw import Origin, Progress, RawRows
 from georce.storage.rows.scanned import ScannedSource
-from georce.storage.rows.validation import block_totals, require_valid_block
+from georce.storage.rows.validation import block_totals, require_valid_rows
 from georce.storage.source import GROWN, Expectation, Rows, Skipped
 from georce.storage.store import manifest, versions
 from georce.storage.store.chunks import ChunkedArray, DamageError, OtherChunkError, damage
@@ -216,7 +216,8 @@ class StoreSource:
 
     def try_first_block(self, expect: Expectation) -> None:
         """Raise at once what the workers would raise later: most often, the wrong manifold."""
-        require_valid_block(self, 0, self.read(0).points, expect)
+        points = self.read(0).points
+        require_valid_rows(self, np.arange(len(points)), points, expect)
 
 
 def _skipped_items(chunk: int, arrays: manifest.StoreArrays) -> list[str]:

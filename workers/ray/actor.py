@@ -81,6 +81,7 @@ class Actor:
         import_module("georce.workers.batch")
 
     def start(self, spec: Any, version: str, storage_wait_seconds: float) -> Failure | None:
+        self._round = None  # the actor may have served another run
         # The coordinator hears of a wait through the heartbeat.
         patience.adopt(patience.Patience(storage_wait_seconds, lambda text: None, is_vouched=True))
         if config := sys.modules.get("fsspec.config"):  # it reads its variables on import

@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from georce.workers import devices
 from georce.workers.environment import storage_credentials
 from georce.workers.machine import workers_in
 from georce.workers.options import SMALLEST_GPU_SHARE, ClusterOptions
-from georce.workers.ray.connection import Cluster
+from georce.workers.ray.connection import POLL_SECONDS, Cluster
 
 # Long enough for the workers of a job that has just ended to give back what they held.
 BUSY_SECONDS = 15
@@ -101,13 +101,20 @@ class Placement:
 
 
 def place(
-    options: ClusterOptions, cluster: Cluster, most_useful: int, memory_bytes: int
+    options: ClusterOptions,
+    cluster: Cluster,
+    most_useful: int,
+    memory_bytes: int,
+    queued: Callable[[str], None] | None = None,
 ) -> Placement:
-    """Settle what a worker holds, and refuse at once what the cluster cannot give."""
+    """Settle what a worker holds, and refuse at once what the cluster cannot give.
+
+    Given `queued`, which is told so, it waits for as long as other work fills the cluster.
+    """
     placement = Placement(cluster, options, _gpu_share(options), most_useful, memory_bytes)
     if options.wait_seconds is None or cluster.is_private:
         _require_capacity(placement)
-        _require_room(placement)
+        _await_room(placement, queued)
     return placement
 
 
@@ -135,15 +142,20 @@ def _require_capacity(placement: Placement) -> None:
     )
 
 
-def _require_room(placement: Placement) -> None:
-    deadline = time.monotonic() + BUSY_SECONDS
+def _await_room(placement: Placement, queued: Callable[[str], None] | None) -> None:
+    if placement.free_room():
+        return
+    cause = f"work on {placement.cluster.name} leaves no room for a worker of {placement.needs()}"
+    if queued:
+        queued(f"Waiting for its turn: other {cause}")
+    deadline = math.inf if queued else time.monotonic() + BUSY_SECONDS
     while not placement.free_room():
         if time.monotonic() > deadline:
             raise GeorceError(
-                f"Other work on {placement.cluster.name} leaves no room for a worker of "
-                f"{placement.needs()}. Try later, or set cluster.wait_seconds to queue for it."
+                f"Other {cause}. Try later, or set cluster.wait_seconds to queue for it."
             )
-        time.sleep(0.1)
+        time.sleep(POLL_SECONDS)
+        placement.cluster.require_running()
 
 
 def _nodes() -> list[Resources]:

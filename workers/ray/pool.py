@@ -34,7 +34,7 @@ class RayPool:
     """Runs batches on supervised actors, and redoes those that a failure takes away."""
 
     def __init__(self, supervisor: Supervisor, options: ClusterOptions) -> None:
-        self.description = supervisor.description
+        self.description, self.size = supervisor.description, supervisor.size
         self._supervisor, self._options = supervisor, options
         self._numbers = count()
         self._slowest_task = 0.0

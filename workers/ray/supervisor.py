@@ -52,7 +52,10 @@ class Supervisor:
         options: ClusterOptions,
         notify: Callable[[str], None],
         launched: Sequence[Worker] = (),
+        keep: Callable[[Placement, list[Worker]], None] | None = None,
     ) -> None:
+        """At the end the actors are given to `keep` for another run, or else killed."""
+        self._keep = keep
         # Seconds spent listening. Time in a checkpoint, or suspended, is no worker's fault.
         self.clock = 0.0
         self.workers: list[Worker] = []
@@ -66,13 +69,13 @@ class Supervisor:
         self._last_examined = self._last_with_workers = self._last_complete = 0.0
         # On the wall clock, which also runs while the coordinator is busy.
         self._next_cluster_check = 0.0
-        self._size = placement.wanted(placed=len(launched))
+        self.size = placement.wanted(placed=len(launched))
         self._former: tuple[Placement, int] | None = None  # during a move to more GPUs
         self._may_move = not placement.cluster.is_private
         self._dismissed: list[Lost] = []
         self._told_of_shortage = False
         self._told_of_wait: float | None = None  # when to say it again
-        self.cluster, self.description = placement.cluster, placement.describe(self._size)
+        self.cluster, self.description = placement.cluster, placement.describe(self.size)
         self._adopt(launched)
         self._start_workers()
 
@@ -116,12 +119,16 @@ class Supervisor:
 
     def close(self) -> None:
         workers, self.workers, self._started = self.workers, [], []
-        if workers and ray.is_initialized() and not self.cluster.fault():
+        if not (workers and ray.is_initialized()) or self.cluster.fault():
+            return
+        if self._keep and not self._former:
+            self._keep(self._placement, [Worker(each.handle, had_room=True) for each in workers])
+        else:
             for worker in workers:
                 ray.kill(worker.handle)
 
     def _start_workers(self) -> None:
-        if (missing := self._size - len(self._incoming())) > 0:
+        if (missing := self.size - len(self._incoming())) > 0:
             self._adopt(launch(self._placement, missing))
 
     def _incoming(self) -> list[Worker]:
@@ -202,7 +209,7 @@ class Supervisor:
         if is_first_to_move:
             self._former = None
             self._dismiss([each for each in self.workers if each.is_outgoing])
-            self._notify(f"GPUs have joined: using {self._placement.describe(self._size)}.")
+            self._notify(f"GPUs have joined: using {self._placement.describe(self.size)}.")
         return None
 
     def _move(self, placement: Placement) -> None:
@@ -212,15 +219,15 @@ class Supervisor:
             if not (in_the_way := [worker for worker in self.workers if worker.node in nodes]):
                 return
             self._dismiss(in_the_way)
-        self._former = self._placement, self._size
+        self._former = self._placement, self.size
         for worker in self.workers:
             worker.is_outgoing = True
-        self._placement, self._size = placement, placement.wanted(placed=0)
+        self._placement, self.size = placement, placement.wanted(placed=0)
         self._start_workers()
 
     def _move_back(self, cause: str) -> None:
         assert self._former is not None
-        (self._placement, self._size), self._former, self._may_move = self._former, None, False
+        (self._placement, self.size), self._former, self._may_move = self._former, None, False
         self._dismiss(self._incoming())
         for worker in self.workers:
             worker.is_outgoing = False
@@ -262,7 +269,7 @@ class Supervisor:
         self._remove(worker)
         if not worker.is_started:
             self._failed_starts += 1
-            if self._failed_starts > self._options.retries * self._size:
+            if self._failed_starts > self._options.retries * self.size:
                 raise GeorceError(
                     f"Workers on {self.cluster.name} keep failing to start; the last "
                     f"{reason}. Check that every node has georce, and memory to spare."
@@ -282,15 +289,15 @@ class Supervisor:
         if self._may_move and not self._former and (better := self._placement.with_more_gpus()):
             self._move(better)
         placed = sum(worker.is_placed for worker in self._incoming())
-        if not cluster.is_private and (wanted := self._placement.wanted(placed)) > self._size:
-            self._size = wanted
+        if not cluster.is_private and (wanted := self._placement.wanted(placed)) > self.size:
+            self.size = wanted
             self._notify(f"There is more room now: using {self._placement.describe(wanted)}.")
             self._start_workers()
-        if placed == self._size:
+        if placed == self.size:
             self._last_complete, self._told_of_shortage = self.clock, False
         elif self.clock - self._last_complete > START_SECONDS and not self._told_of_shortage:
             self._told_of_shortage = True
-            self._notify(f"{placed} of {self._size} workers are running; {self._shortage()}.")
+            self._notify(f"{placed} of {self.size} workers are running; {self._shortage()}.")
         limit = max(self._options.wait_seconds or RECOVERY_SECONDS, START_SECONDS)
         if any(worker.is_placed for worker in self.workers):
             self._last_with_workers = self.clock
@@ -301,7 +308,7 @@ class Supervisor:
             )
 
     def _shortage(self) -> str:
-        if (capacity := self._placement.capacity()) < self._size:
+        if (capacity := self._placement.capacity()) < self.size:
             return f"the nodes have room for {capacity}, so the rest wait for more nodes"
         has_room = all(worker.is_placed or worker.had_room for worker in self.workers)
         if has_room or self._placement.free_room():

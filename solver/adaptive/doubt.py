@@ -1,0 +1,125 @@
+"""The error of the adaptive average, at any moment.
+
+With Δₖ = y − zₖ, the gradient at y over the rows that have been read is
+
+    Σ αₖ (H − H̄)Δₖ  +  Σ αₖ (H̄ − Hₖ)Δₖ  +  ½ Σ αₖ V″(Δₖ, Δₖ)  +  the geodesics' errors,
+
+where H̄ is the Hessian of all rows and Hₖ that of a mini-batch. The first term vanishes if the
+centroid of the zₖ is y. The second has mean 0, since mini-batches are random. The probe gives the
+size of each. Rows that have not been read add the error of sampling without replacement.
+"""
+
+import numpy as np
+
+from georce.geometry.frechet import transverse
+from georce.solver import points
+from georce.solver.adaptive import probe as probing
+from georce.solver.adaptive.average import MiniBatch, Model, squares
+from georce.solver.adaptive.probe import Probe
+from georce.solver.descent import error
+from georce.solver.descent.candidates import Candidates
+from georce.solver.descent.objectives import length
+from georce.solver.problem import Problem
+from georce.solver.terms import SAFETY
+
+# A row that crosses the cut locus changes V by about twice its length. Over the thousandth of that
+# length which y travels, such jumps have the variance of Hessians that are off by this much.
+JUMP = 100
+# Rows count as reaching the cut locus from this share of the way there.
+NEAR_THE_CUT = 0.95
+# Where nothing is known of the curvature, a row's Hessian is taken to be off by at most 1 within
+# this many spreads, and in proportion beyond them, as under negative curvature.
+USUAL_REACH = 4
+# The standard error of n rows is uncertain itself, and is widened by this over n.
+FEW_ROWS = 30
+# Turns a gap between average rows into one between means, which a curved chart may make larger.
+CHART_MARGIN = 2
+# The scatter between sets of blocks comes from this many sets, of at most this many blocks.
+REPLICATES, REPLICATE_BLOCKS = 8, 1024
+
+
+def stiffest(problem: Problem, base: Candidates, reach: float) -> float:
+    """By how much the Hessian of a row within `reach` may differ from flat space's."""
+    facts = problem.manifold.facts
+    if reach > NEAR_THE_CUT * min(facts.cut_distance, facts.injectivity_radius or np.inf):
+        return JUMP
+    if facts.curvature is None or not np.isfinite(facts.curvature).all():
+        return float(np.clip(reach / (USUAL_REACH * base.spread[0]), 1, JUMP))
+    return min(max(abs(transverse(each, np.array(reach)) - 1) for each in facts.curvature), JUMP)
+
+
+def variance(problem: Problem, base: Candidates, probe: Probe, batch: MiniBatch) -> float:
+    """Of Σ w (Hᵢ − H̄)u over a mini-batch, for a unit step u.
+
+    A row strays in proportion to its distance, as the probe's did. Rows unlike any of those hold
+    about one part in `probe.ROWS` of the weight, or are the heaviest, and may be of the stiffest.
+    """
+    sums, flat = batch.sums, error.flat_curvature(problem.goal(), base)[0]
+    # Rows that came by whole blocks may share an offset, and then stray together.
+    usual = (probe.deviation / base.spread[0]) ** 2 * max(sums.scatter[0], sums.V[0] @ sums.V[0])
+    unusual = batch.squares / probing.ROWS + batch.heaviest**2
+    unusual *= stiffest(problem, base, sums.reach[0]) ** 2
+    return usual + flat**2 * (unusual + JUMP**2 * sums.hard[0])
+
+
+def bias(problem: Problem, base: Candidates, probe: Probe) -> float:
+    """How far H may be from H̄. The probe's few directions cannot vouch for an unmeasured one."""
+    goal, curvature = problem.goal(), base.curvature
+    if curvature.hessian.size and curvature.drift[0] < np.inf:
+        return probe.deviation
+    known = error.bounds(goal, base)
+    width = known.upper - known.lower if known.useful[0] else error.flat_curvature(goal, base)
+    return max(probe.deviation, width[0])
+
+
+def of_model(
+    problem: Problem, base: Candidates, probe: Probe, model: Model, y: np.ndarray
+) -> float:
+    """A bound on the gradient at y, over the rows of the model."""
+    systematic = bias(problem, base, probe) + probe.bend * length(y)
+    random = SAFETY * np.sqrt(squares(model.doubt, y))
+    # Without the ½, as the probe has seen few directions.
+    curved = probe.bend * squares(model.mass, y)
+    totals = random + curved + model.batch.sums.error[0]
+    return systematic * length(y - model.centroid) + totals / model.weight
+
+
+def of_sampling(
+    problem: Problem, probe: Probe, model: Model, center: np.ndarray, least: float
+) -> float:
+    """The distance from the mean of the rows that have been read to that of all.
+
+    It is `SAFETY` standard errors. A rare heavy or far row that has not been read shows in none,
+    but does in the store's totals: what chance cannot explain of the gap between the average row
+    read and that of all is added.
+    """
+    manifold, batch = problem.manifold, model.batch
+    unread = np.sqrt(1 - model.rows / problem.layout.n_rows)
+    if not unread:
+        return 0
+    noise = np.sqrt(batch.squares) / model.weight
+    usual = (1 + FEW_ROWS * noise**2) * np.sqrt(batch.sums.scatter[0]) / model.weight / least
+    gap = problem.average_row - batch.columns / model.weight
+    chance = SAFETY * probe.scales * noise * unread
+    row = points.encode(manifold, center) + gap - gap.clip(-chance, chance)
+    odd = points.separation(manifold, center, points.decode(manifold, row))[0]
+    return SAFETY * np.maximum(usual * unread, _between_blocks(problem, model)) + CHART_MARGIN * odd
+
+
+def _between_blocks(problem: Problem, model: Model) -> float:
+    """The standard error that comes of reading only some blocks, from other such sets' totals.
+
+    Where a point has two spellings, as q and −q, the totals hide an odd block. Average rows then
+    scatter widely, and so every block is read.
+    """
+    manifold, layout, shuffle = problem.manifold, problem.layout, problem.schedule.shuffle
+    count, total = shuffle.blocks_up_to(model.rows), len(shuffle.blocks)
+    if count == total:
+        return 0
+    size = 1 << min(count, REPLICATE_BLOCKS).bit_length() - 1
+    sets = shuffle.blocks[: size * min(REPLICATES, total // size)].reshape(-1, size)
+    sets = sets[layout.block_weights[sets].any(axis=1)]
+    rows = layout.block_sums()[sets].sum(axis=1) / layout.block_weights[sets].sum(axis=1)[:, None]
+    middle = points.decode(manifold, problem.average_row[None]).repeat(len(rows), axis=0)
+    gaps = points.separation(manifold, middle, points.decode(manifold, rows))
+    return np.sqrt(np.square(gaps).mean() * (total / count - 1) / (total / size - 1))
