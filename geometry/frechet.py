@@ -180,6 +180,14 @@ def convexity(manifold: Manifold, squares: Array) -> Array:
     return 1 - shares * (1.5 + 2 / (1 - shares))
 
 
+def stiffness(manifold: Manifold, squares: Array) -> Array:
+    """How far below 0 a row's Hessian is on a sphere, without bound at the antipode; else 0."""
+    low, high = manifold.facts.curvature or (0, 0)
+    if not 0 < low == high or manifold.facts.has_cut_hypersurface:
+        return 0 * squares
+    return xp.maximum(-convexity(manifold, squares), 0)
+
+
 def transverse(curvature: float, distances: np.ndarray) -> np.ndarray:
     """The Hessian of ½dist² across the geodesic: x cot x or x coth x, for x = √|K|·dist."""
     x = np.maximum(abs(curvature) ** 0.5 * distances, 1e-100)

@@ -91,7 +91,8 @@ class Problem:
     def geodesics(self, accuracy: float, in_memory: bool = False, rough: bool = False) -> Request:
         """What a query tells its worker, which then chooses how to find them."""
         ours, layout, nodes = self._ours, self.layout, self._ours.nodes
-        if self.is_one_mean and not (nodes or in_memory):  # one rule for the run, to compile once
+        if self.is_one_mean and not (nodes or in_memory or self.schedule.condenses):
+            # One rule for the whole run, so that it compiles once.
             nodes = nodes_for(GEODESIC_SHARE * ours.tol)
         return Request(
             Tolerances(self.closed_form, accuracy, ours.precision, nodes, rough=rough),

@@ -51,6 +51,7 @@ class Selection(NamedTuple):
     seed: int = 0
     is_drawn: bool = False  # if so, a batch is (start, stop, *blocks), as `shuffle.py` makes them
     room: int = 0  # a batch is padded to this many rows at least, so that one program serves all
+    is_checked: bool = False  # whether earlier rounds have found every row to be on the manifold
 
     def blocks(self, batch: Batch) -> Batch:
         return batch[2:] if self.is_drawn else tuple(unit // self.slices for unit in batch)

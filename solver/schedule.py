@@ -16,7 +16,7 @@ from georce.solver.shuffle import Shuffle
 # A batch is large enough to hide a round trip, and small enough to redo, hold and checkpoint after.
 BATCH_ROWS, BATCH_NUMBERS, BATCH_SECONDS = 2**16, 2**22, 2.0
 # A small update is still cut into up to this many batches, if each then takes this long.
-SPREAD, SHORTEST_SECONDS = 8, BATCH_SECONDS / 32
+SPREAD, SHORTEST_SECONDS = 8, BATCH_SECONDS / 16
 # Keeping the curves saves so much that a task may last several batches' time.
 TASK_SECONDS = 8 * BATCH_SECONDS
 # Algorithm 1 takes up to this many rows. On more, three or four passes are quicker than its steps.
@@ -218,6 +218,13 @@ class Schedule:
             most = ceil(count / (parts + parts % 2 * (parts > 1)))
         selection = Selection(seed=self._seed, is_drawn=True, room=self._room)
         return selection, self.shuffle.batches(start, stop, most)
+
+    def any_rows(self, count: int, turn: int) -> Rows:
+        """A fresh draw for each turn. From a single block it is by weight, as in every release."""
+        seed = int(np.random.default_rng([self._seed, turn]).integers(2**62))
+        if self.n_blocks == 1:
+            return Selection(size=count, seed=seed), [(0,)]
+        return Selection(seed=seed, is_drawn=True), [self.shuffle.any_batch(turn, count)]
 
     @property
     def _room(self) -> int:

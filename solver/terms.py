@@ -11,6 +11,9 @@ from georce.solver.records import Numbers
 SAFETY = 3
 # W is a matrix up to this dimension, the paper's latent one, if the metric is a matrix too.
 LARGEST_MATRIX = 32
+# A row that crosses the cut locus changes V by about twice its length. Over the thousandth of that
+# length which an estimate travels, such jumps have the variance of Hessians that are off by this.
+JUMP = 100
 
 # A sum over the nodes and coordinates of a curve is good to this many machine epsilons.
 SUM_ROUNDINGS = 64

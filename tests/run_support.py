@@ -48,6 +48,7 @@ class Recorder(Listener):
     """Keeps the warnings, and sends `signal_number` to this process once `stop(...)` holds."""
 
     def __init__(self, stop=None, signal_number=signal.SIGINT):
+        super().__init__()
         self.warnings, self.batches = [], []
         self._stop, self._signal_number = stop, signal_number
 

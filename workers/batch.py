@@ -76,9 +76,9 @@ class BatchWorker:
         if selection.size is not None:
             return [self._sample(batch, selection.size, selection.seed)]
         if selection.is_drawn:
-            parts = [self._draw(selection.seed, *batch)]
+            parts = [self._draw(selection, *batch)]
         else:
-            parts = [self._read(unit, selection.slices) for unit in batch]
+            parts = [self._read(unit, selection.slices, selection.is_checked) for unit in batch]
         if form == "padded":
             return [padded(parts, selection.room)]
         return parts if form == "apart" or len(parts) == 1 else [records.joined(parts)]
@@ -98,30 +98,36 @@ class BatchWorker:
             parts.append(thin(part._replace(weights=part.weights * scale), size, [seed, block]))
         return thin(records.joined(parts), size, [seed])
 
-    def _draw(self, seed: int, start: int, stop: int, *window: int) -> Points:
+    def _draw(self, selection: Selection, start: int, stop: int, *window: int) -> Points:
         """A stretch of the shuffle. The window stays, since the next is likely to be of it too."""
         blocks, size = tuple(sorted(window)), self._source.block_rows
         if (held := self._window) is None or held[0] != blocks:
             self._window = held = None  # its memory is free before the next is read
-            self._window = held = blocks, records.joined([*map(self._source.read, blocks)])
+            self._window = held = blocks, self._whole(blocks)
         rows, places = held[1], np.arange(start, stop)
         if stop - start < len(rows.points):
-            places = shuffle.drawn(len(rows.points), size, (seed, blocks[0]), start, stop)
+            places = shuffle.drawn(len(rows.points), size, (selection.seed, blocks[0]), start, stop)
             rows = records.each(lambda array: array.take(places, axis=0), rows)
         block, offset = np.divmod(places, size)
-        return self._points(rows, np.take(blocks, block) * size + offset, self._source.checked)
+        return self._points(rows, np.take(blocks, block) * size + offset, selection.is_checked)
 
-    def _read(self, unit: int, slices: int) -> Points:
+    def _whole(self, blocks: Batch) -> Rows:
+        source: Any = self._source
+        if getattr(source, "in_memory", False) and len(blocks) == len(source.block_weights):
+            return source.read(0, len(blocks))  # without a copy
+        return records.joined([source.read(block) for block in blocks])
+
+    def _read(self, unit: int, slices: int, is_checked: bool = False) -> Points:
         block, part = divmod(unit, slices)
         rows, first = self._source.read(block), block * self._source.block_rows
-        is_checked = self._source.checked or block in self._checked
+        is_checked |= block in self._checked
         points = self._points(rows, np.arange(first, first + len(rows.points)), is_checked)
         self._checked.add(block)
         size = ceil(self._source.block_rows / slices)
         return records.take(points, slice(part * size, (part + 1) * size))
 
     def _points(self, rows: Rows, numbers: np.ndarray, is_checked: bool) -> Points:
-        if not is_checked:
+        if not (is_checked or self._source.checked):
             require_valid_rows(self._source, numbers, rows.points, expectation_of(self._spec.space))
         weights = (
             np.ones(len(numbers)) if rows.weights is None else rows.weights / self._mean_weight

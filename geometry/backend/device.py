@@ -15,6 +15,8 @@ from georce.geometry.backend.compiling import Profile
 SMALLEST_SIZE = 64
 # JAX reads a NumPy array in place only if it starts on a cache line.
 LINE_BYTES = 64
+# The largest tile on a CPU.
+FILLED_ROWS = 2**11
 
 
 def is_cpu() -> bool:
@@ -55,16 +57,23 @@ def padded_size(count: int) -> int:
     return max(SMALLEST_SIZE, 1 << int(count - 1).bit_length())
 
 
-def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def empty(
+    shape: tuple[int, ...], dtype: Any, allocate: Callable[..., np.ndarray] = np.empty
+) -> np.ndarray:
     """An array that a CPU device reads without a copy."""
     size = prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + LINE_BYTES, np.uint8)
+    raw = allocate(size + LINE_BYTES, np.uint8)
     return raw[-raw.ctypes.data % LINE_BYTES :][:size].view(dtype).reshape(shape)
 
 
 def padded(*parts: np.ndarray, size: int, filling: float) -> np.ndarray:
-    """The parts end to end, in an `empty` array of `size` rows."""
-    array, count = empty((size, *parts[0].shape[1:]), parts[0].dtype), sum(map(len, parts))
+    """The parts end to end, in an `empty` array of `size` rows.
+
+    No tile on a CPU reaches far past the parts, so the rest is zeros, which cost nothing unread.
+    """
+    count = sum(map(len, parts))
+    end = min(count + FILLED_ROWS, size)
+    array = empty((size, *parts[0].shape[1:]), parts[0].dtype, np.zeros if end < size else np.empty)
     np.concatenate(parts, out=array[:count])
-    array[count:] = filling
+    array[count:end] = filling
     return array

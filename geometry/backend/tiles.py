@@ -19,7 +19,7 @@ from georce.geometry.backend.linalg import keep
 # Numbers in one array of a tile. On a CPU a few such arrays fit in the L2 cache; a GPU needs
 # millions of numbers to fill it.
 TILE_NUMBERS = {"cpu": 2**14, "accelerator": 2**23}
-LARGEST_TILE = {"cpu": 2**11, "accelerator": 2**16}
+LARGEST_TILE = {"cpu": device.FILLED_ROWS, "accelerator": 2**16}
 # Networks multiply matrices, which wants a batch more than it wants the cache. Their tiles grow to
 # this many points while one array stays within the memory budget, in numbers.
 SMALLEST_TILE = 8

@@ -25,6 +25,7 @@ from georce.solver.problem import PASSES, Problem
 from georce.solver.protocol import Points, Round
 from georce.solver.rows import weighted
 from georce.solver.state import State, Turn
+from georce.solver.terms import JUMP
 
 
 @dataclass(frozen=True)
@@ -105,12 +106,14 @@ def update(problem: Problem, state: State) -> Turn:
         early = (*early, model)
     else:
         settled = settled.merge(model) if settled else model
-    new = old._replace(updates=old.updates + 1, early=early, settled=settled)
+    repeats = old.repeats + (due.is_early and due.replaces > 0)
+    new = old._replace(updates=old.updates + 1, repeats=repeats, early=early, settled=settled)
     return replace(state, average=_with_estimate(problem, state, new, model))
 
 
 def sub_iterations(problem: Problem, center: np.ndarray, due: plan.Update) -> Round:
     selection, batches = problem.schedule.stretch(due.start, due.stop)
+    selection = selection._replace(is_checked=due.replaces > 0)
     tolerances, workload = problem.geodesics(float(due.accuracy))
     # A first estimate should not wait for the kernel to compile, nor should a small sample.
     size = PASSES * min(problem.layout.n_rows, max(plan.needed_rows(problem), due.stop))
@@ -159,7 +162,7 @@ def hand_over(problem: Problem, state: State) -> State | None:
     old, whole, way = state.candidates, average.whole, length(average.z)
     sums, energy = whole.batch.sums.averaged(), np.array([average.energy])
     # The energy's second-order term may be wrong by more than its own size.
-    unsure = doubt.JUMP * squares(whole.mass, average.z) / whole.weight
+    unsure = JUMP * squares(whole.mass, average.z) / whole.weight
     sums = sums._replace(
         objective=energy,
         energy=energy,

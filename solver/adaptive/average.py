@@ -87,6 +87,7 @@ class Average(NamedTuple):
     energy: Any
     error: Any = np.inf
     updates: Any = 0
+    repeats: Any = 0  # how often the very first mini-batch has been evaluated again
     probe: Probe | None = None
     early: tuple[Model, ...] = ()  # the first mini-batches, which are to be evaluated again
     settled: Model | None = None  # all others

@@ -20,14 +20,11 @@ from georce.solver.descent import error
 from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.objectives import length
 from georce.solver.problem import Problem
-from georce.solver.terms import SAFETY
+from georce.solver.terms import JUMP, SAFETY
 
-# A row that crosses the cut locus changes V by about twice its length. Over the thousandth of that
-# length which y travels, such jumps have the variance of Hessians that are off by this much.
-JUMP = 100
 # Rows count as reaching the cut locus from this share of the way there.
 NEAR_THE_CUT = 0.95
-# Where nothing is known of the curvature, a row's Hessian is taken to be off by at most 1 within
+# Unless the curvature says less, a row's Hessian is taken to be off by at most 1 within
 # this many spreads, and in proportion beyond them, as under negative curvature.
 USUAL_REACH = 4
 # The standard error of n rows is uncertain itself, and is widened by this over n.
@@ -39,13 +36,19 @@ REPLICATES, REPLICATE_BLOCKS = 8, 1024
 
 
 def stiffest(problem: Problem, base: Candidates, reach: float) -> float:
-    """By how much the Hessian of a row within `reach` may differ from flat space's."""
+    """By how much the Hessian of a row within `reach` may differ from flat space's.
+
+    It leaves out the rows beyond a sphere's equator, which `Sums.stiff` counts one by one.
+    """
     facts = problem.manifold.facts
-    if reach > NEAR_THE_CUT * min(facts.cut_distance, facts.injectivity_radius or np.inf):
+    if reach > NEAR_THE_CUT * facts.cut_distance:
         return JUMP
-    if facts.curvature is None or not np.isfinite(facts.curvature).all():
-        return float(np.clip(reach / (USUAL_REACH * base.spread[0]), 1, JUMP))
-    return min(max(abs(transverse(each, np.array(reach)) - 1) for each in facts.curvature), JUMP)
+    guess = np.clip(reach / (USUAL_REACH * base.spread[0]), 1, JUMP)
+    low, high = facts.curvature or (-np.inf, np.inf)
+    stiffer = transverse(min(low, 0), np.array(reach)) - 1
+    return float(
+        np.fmin(guess, np.maximum(stiffer, min(high * reach**2 / 2, guess if low < high else 1)))
+    )
 
 
 def variance(problem: Problem, base: Candidates, probe: Probe, batch: MiniBatch) -> float:
@@ -59,7 +62,7 @@ def variance(problem: Problem, base: Candidates, probe: Probe, batch: MiniBatch)
     usual = (probe.deviation / base.spread[0]) ** 2 * max(sums.scatter[0], sums.V[0] @ sums.V[0])
     unusual = batch.squares / probing.ROWS + batch.heaviest**2
     unusual *= stiffest(problem, base, sums.reach[0]) ** 2
-    return usual + flat**2 * (unusual + JUMP**2 * sums.hard[0])
+    return usual + flat**2 * (unusual + sums.stiff[0])
 
 
 def bias(problem: Problem, base: Candidates, probe: Probe) -> float:

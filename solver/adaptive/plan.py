@@ -16,27 +16,37 @@ from georce.solver.descent import error, step
 from georce.solver.descent.candidates import ROUGHEST, Candidates
 from georce.solver.descent.objectives import length
 from georce.solver.problem import Problem
-from georce.solver.terms import SAFETY
+from georce.solver.schedule import CONDENSED_ROWS
+from georce.solver.terms import JUMP, SAFETY
 
 # The rows of the first update: they know the mean to a tenth of the spread, in a moment.
 FIRST_ROWS = 1024
 # A pass takes about this many updates, whatever its size: more would only add waits for the
-# slowest worker. A condensed update costs the same however few rows it has, so those get fewer.
-UPDATES, CONDENSED_UPDATES = 24, 6
-# Each update adds at least this share to the rows read.
-LEAST_GROWTH = 0.3
+# slowest worker. However cheap the rows, the first takes no more than the share that follows.
+UPDATES, LARGEST_FIRST_SHARE = 24, 1 / 16
+# A condensed batch costs much the same however few rows it has, so updates grow by this factor
+# until they fill one.
+CONDENSED_GROWTH = 3
+# Each update adds at least this share to the rows read, and at least this much work, which is a few
+# times what an update costs by itself.
+LEAST_GROWTH, LEAST_SECONDS = 0.25, 0.01
+# In bulk, a formula takes this many times less than its stated cost.
+FORMULA_FACTOR = 5
 # An update that could meet the tolerance takes this many times the rows that it seems to need.
 OVERSHOOT = 1.1
 # The geodesics of an update that will be done again are good to the first share of its sampling
 # error, so that they do not blur where y is going. Those of any update are good to the second.
 EARLY_SHARE, SAMPLING_SHARE = 0.03, 0.3
-# With a share a of N rows done again, Σ α|Δ|² is about this times (1 − a)/(aN) squared spreads.
-# It follows from the variance of y's moves, which the updates after them must make up for.
-TRAVEL = 0.7
+# Each move of y leaves the centroid behind, and the rows still to come make up for it. If updates
+# grow by the factor g, and a share a of N rows is done again, the variances of those moves make
+# Σ α|Δ|² about (g − this)(1 − a)/(aN) squared spreads.
+TRAVEL_OFFSET = 0.6
 # That sum's effect is planned to take this share of the tolerance: it varies from run to run.
 TRAVEL_SHARE = 0.4
 # An update takes at least this share of the early rows that are left, so that few are needed.
 REDONE_SHARE = 0.6
+# The very first comes last, and may come this often: each time the centroid gains a digit on y.
+MOST_REPEATS = 3
 
 
 class Update(NamedTuple):
@@ -55,7 +65,8 @@ def least_eigenvalue(problem: Problem, base: Candidates) -> float:
 
 def has_more(problem: Problem, base: Candidates, average: Average) -> bool:
     is_read = average.rows == problem.layout.n_rows
-    return not is_read or bool(average.early and _can_finish(problem, base, average))
+    is_open = average.early and average.repeats < MOST_REPEATS
+    return not is_read or bool(is_open and _can_finish(problem, base, average))
 
 
 def next_update(problem: Problem, base: Candidates, average: Average) -> Update:
@@ -64,10 +75,10 @@ def next_update(problem: Problem, base: Candidates, average: Average) -> Update:
     if start == count:
         ends = np.cumsum([0, *(each.rows for each in average.early)]).tolist()
         kept = max(place for place, end in enumerate(ends) if end <= (1 - REDONE_SHARE) * ends[-1])
-        z = _steered(problem, base, average, average.z)
-        return Update(ends[kept], ends[-1], z, final, replaces=len(average.early) - kept)
+        kept, z = max(kept, int(len(ends) > 2)), _steered(problem, base, average, average.z)
+        return Update(ends[kept], ends[-1], z, final, not kept, len(average.early) - kept)
 
-    stop, z = min(_stop(problem, base, average), count), _foreseen(problem, base, average)
+    stop, z = min(_stop(problem, average), count), _foreseen(problem, base, average)
     noise = stop**-0.5
     rough = np.clip(EARLY_SHARE * noise, final, max(final, ROUGHEST))
     if problem.settings.sub_iters:
@@ -75,7 +86,9 @@ def next_update(problem: Problem, base: Candidates, average: Average) -> Update:
     if not _can_finish(problem, base, average):
         return Update(start, stop, z, min(rough, SAMPLING_SHARE * noise))
     share = _early_share(problem, base, average)
-    if not start or (average.settled is None and start + stop < 2 * share * count):
+    if not start or (
+        average.settled is None and start * _growth(problem, start) ** 0.5 < share * count
+    ):
         return Update(start, stop, z, min(rough, SAMPLING_SHARE * noise), is_early=True)
     z = z if needed_rows(problem) < count / 2 else _steered(problem, base, average, z)
     return Update(start, stop, z, min(final, SAMPLING_SHARE * noise))
@@ -105,28 +118,46 @@ def _enough(problem: Problem, average: Average) -> float:
     return 1 / (unread * (target / average.error) ** 2 + 1 / problem.layout.n_rows)
 
 
-def _stop(problem: Problem, base: Candidates, average: Average) -> int:
+def _stop(problem: Problem, average: Average) -> int:
     settings, count, start = problem.settings, problem.layout.n_rows, average.rows
     if settings.update_rows:
         return start + settings.update_rows
-    first = settings.batch_size or min(FIRST_ROWS, max(problem.schedule.sample, count // 1024))
-    updates = CONDENSED_UPDATES if problem.schedule.condenses else UPDATES
-    # Half of the rounds allowed are kept for what follows the pass.
-    updates = min(updates, settings.rounds_allowed // 2 - 1)
-    growth = max((count / first) ** (1 / max(updates, 1)), 1 + LEAST_GROWTH)
-    stop = min(start * growth, OVERSHOOT * max(_enough(problem, average), start))
-    if updates < 1 or count - stop < (stop - start) / 2:
+    if not (start or problem.closed_form or settings.batch_size):
+        return min(FIRST_ROWS, problem.schedule.sample) if _updates(problem) > 0 else count
+    size = max(start * (_growth(problem, start) - 1), _fewest_rows(problem))
+    size = min(size, max(OVERSHOOT * _enough(problem, average) - start, (OVERSHOOT - 1) * start))
+    if _updates(problem) < 1 or start + 1.5 * size > count:
         return count
     unit = settings.batch_size or 1
-    return start + unit * ceil(max(stop - start, first) / unit)
+    return start + unit * ceil(max(size, min(FIRST_ROWS, _fewest_rows(problem))) / unit)
+
+
+def _fewest_rows(problem: Problem) -> int:
+    schedule = problem.schedule
+    seconds = LEAST_SECONDS * (FORMULA_FACTOR if problem.closed_form else 1)
+    rows = min(seconds / schedule.cost, LARGEST_FIRST_SHARE * problem.layout.n_rows)
+    rows = max(rows, min(FIRST_ROWS, schedule.sample), CONDENSED_ROWS[0] * schedule.condenses)
+    return problem.settings.batch_size or int(rows)
+
+
+def _updates(problem: Problem) -> int:
+    """Half of the rounds allowed are kept for what follows the pass."""
+    return min(UPDATES, problem.settings.rounds_allowed // 2 - 2)
+
+
+def _growth(problem: Problem, rows: float) -> float:
+    """The factor by which an update raises the rows read from `rows`."""
+    schedule, ratio = problem.schedule, problem.layout.n_rows / _fewest_rows(problem)
+    filling = min(CONDENSED_GROWTH, 1 + schedule.pass_rows / (rows + 1)) * schedule.condenses
+    return max(ratio ** (1 / max(_updates(problem), 1)), 1 + LEAST_GROWTH, filling)
 
 
 def _can_finish(problem: Problem, base: Candidates, average: Average) -> bool:
     """Whether the model may be exact enough. If not, exact passes must follow a rough one."""
     assert average.probe is not None
     reach = max(each.reach[0] for each in (base.sums, *(m.batch.sums for m in average.models)))
-    is_smooth = average.probe.is_smooth and doubt.stiffest(problem, base, reach) < doubt.JUMP
-    is_loose = problem.settings.tol * problem.layout.n_rows > SAFETY * doubt.JUMP
+    is_smooth = average.probe.is_smooth and doubt.stiffest(problem, base, reach) < JUMP
+    is_loose = problem.settings.tol * problem.layout.n_rows > SAFETY * JUMP
     return bool((is_smooth or is_loose) and not problem.settings.update_rows)
 
 
@@ -144,8 +175,10 @@ def _early_share(problem: Problem, base: Candidates, average: Average) -> float:
     a, b, least = SAFETY * np.sqrt(noise / count), probe.bend, least_eigenvalue(problem, base)
     allowed = TRAVEL_SHARE * problem.settings.tol * spread * least
     Q = (2 * allowed / (a + np.sqrt(a**2 + 4 * b * allowed))) ** 2
-    travel = TRAVEL * probe.unexplained * scatter / least**2 / count
-    return travel / (travel + Q)
+    growth = _growth(problem, count / 2) - TRAVEL_OFFSET
+    travel = growth * probe.unexplained * scatter / least**2 / count
+    # They must also be enough to make up for the last move without leaving the probe's range.
+    return max(travel / (travel + Q), SAFETY * np.sqrt(travel) / (HALF_WIDTH * spread))
 
 
 def _foreseen(problem: Problem, base: Candidates, average: Average) -> np.ndarray:

@@ -53,8 +53,8 @@ FORMAT: dict[str, tuple[type, str]] = {
     "search": (Search, "drift tries hopped certified confirmed minima clustered scale"),
     "sums": (
         Sums,
-        "weight objective energy V W error objective_error convexity scatter hard reach failed_row "
-        "nearest",
+        "weight objective energy V W error objective_error convexity scatter stiff reach "
+        "failed_row nearest",
     ),
     "arcs": (Arcs, "cell low high"),
     "profile": (Profile, "weight objective kinks"),
@@ -64,7 +64,7 @@ FORMAT: dict[str, tuple[type, str]] = {
     "curves": (KeptCurves, "serial mesh"),
     "mesh": (Mesh, "counts route begin width u"),
     "readings": (Reading, "energy step error target"),
-    "average": (Average, "z energy error updates probe early settled alpha step V_norm"),
+    "average": (Average, "z energy error updates repeats probe early settled alpha step V_norm"),
     "probe": (Probe, "deviation bend is_smooth scales slopes unexplained"),
     "model": (Model, "batch rows mass doubt work"),
     "mini-batch": (MiniBatch, "sums columns squares heaviest"),

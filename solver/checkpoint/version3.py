@@ -17,7 +17,7 @@ def migrate(arrays: Arrays) -> Arrays:
     for path, array in arrays.items():
         tag = array.item() if path.startswith("state/") and path.endswith("/") else None
         if tag == "sums":
-            new[f"{path}scatter"] = new[f"{path}hard"] = np.zeros_like(arrays[f"{path}weight"])
+            new[f"{path}scatter"] = new[f"{path}stiff"] = np.zeros_like(arrays[f"{path}weight"])
         elif tag == "average":
             old = {name: arrays[path + name] for name in ("z", "energy", "gain", "error", "blocks")}
             new |= codec.encode(path.removesuffix("/"), average(old))

@@ -100,7 +100,7 @@ class Candidates(NamedTuple):
                 objective_error=zero,
                 convexity=-unknown,
                 scatter=zero,
-                hard=zero,
+                stiff=zero,
                 reach=unknown,
                 failed_row=zero,
                 nearest=nearest,

@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from georce.geometry.facts import Facts
-from georce.geometry.frechet import convexity
+from georce.geometry.frechet import convexity, stiffness
 from georce.geometry.manifold import Manifold
 from georce.solver import records
 from georce.solver.descent import bounds
@@ -21,7 +21,7 @@ from georce.solver.descent.bounds import Bounds
 from georce.solver.descent.sums import Nearest, Sums
 from georce.solver.protocol import Points
 from georce.solver.records import Numbers
-from georce.solver.terms import Terms
+from georce.solver.terms import JUMP, Terms
 
 # A row within this many roundings of a point lies on it.
 COINCIDENT = 4
@@ -94,9 +94,11 @@ class Objective:
         error, objective_error = owners.total(
             reweighted, xp.stack([terms.error, terms.energy_error])
         ).T
-        is_hard = 0 * squares + (0 if terms.is_hard is None else terms.is_hard)
-        parts = xp.stack([(terms.V * terms.V).sum(axis=0), is_hard])
-        scatter, hard = owners.total(reweighted * reweighted, parts).T
+        sizes = stiffness(manifold, squares) + (
+            0 if terms.is_hard is None else JUMP * terms.is_hard
+        )
+        parts = xp.stack([(terms.V * terms.V).sum(axis=0), sizes * sizes])
+        scatter, stiff = owners.total(reweighted * reweighted, parts).T
         failed = xp.where(present & ~found, points.numbers + 1.0, 0)
         return Sums(
             weight=weight,
@@ -108,7 +110,7 @@ class Objective:
             objective_error=objective_error,
             convexity=bend,
             scatter=scatter,
-            hard=hard,
+            stiff=stiff,
             reach=xp.maximum(owners.largest(squares), 0) ** 0.5,
             failed_row=xp.maximum(owners.largest(failed), 0),
             nearest=self._nearest(owners, points, terms, resolution),

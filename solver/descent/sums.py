@@ -14,7 +14,7 @@ FEW_CENTERS = 32
 # The fields of `Sums` that are weighted sums over the rows.
 WEIGHTED = "weight", "objective", "energy", "V", "W", "error", "objective_error", "convexity"
 # And those in which the weights are squared.
-SQUARED = "scatter", "hard"
+SQUARED = "scatter", "stiff"
 
 
 class Nearest(NamedTuple):
@@ -46,7 +46,9 @@ class Sums(NamedTuple):
     objective_error: Numbers
     convexity: Numbers  # see `frechet.convexity`
     scatter: Numbers  # Σ w²|V|², which gives the variance of a sample's V
-    hard: Numbers  # Σ w² over the rows whose curves are hard, as in `Terms`
+    stiff: (
+        Numbers  # Σ w²ρ², for ρ the size of an unusual Hessian: near an antipode, or a hard curve's
+    )
     reach: Numbers  # the distance of the farthest row
     failed_row: Numbers  # 1 + a row whose geodesic was not found, or 0
     nearest: Nearest | None

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from georce.geometry.frechet import convexity
+from georce.geometry.frechet import convexity, stiffness
 from georce.solver import records
 from georce.solver.descent.objectives import Objective
 from georce.solver.descent.sums import Sums
@@ -81,9 +81,9 @@ class Condensed(Geodesics):
             bend = boxes.weights @ convexity(self.manifold, boxes.farthest)
             sizes = np.maximum(boxes.terms.energy, np.square(boxes.terms.V).sum(axis=1))
             reach, scatter = boxes.farthest.max() ** 0.5, boxes.squares @ sizes
-            parts.append(
-                sums._replace(convexity=bend[None], scatter=scatter[None], reach=reach[None])
-            )
+            stiff = boxes.squares @ stiffness(self.manifold, boxes.farthest) ** 2
+            own = {"convexity": bend, "scatter": scatter, "stiff": stiff, "reach": reach}
+            parts.append(sums._replace(**{name: each[None] for name, each in own.items()}))
         return reduce(Sums.merge, parts)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from georce.geometry.backend import linalg
 from georce.geometry.backend.arrays import Array, xp
-from georce.geometry.frechet import Expansion, FrechetFunction, columns_of
+from georce.geometry.frechet import Expansion, FrechetFunction, columns_of, stiffness
 from georce.geometry.manifold import Anchor, Manifold
 from georce.solver import records
 from georce.solver.descent.objectives import Objective
@@ -46,6 +46,9 @@ def sums_of(found: Expansion, weight: float) -> Sums:
     """At one centre, as if the weights added up to `weight`."""
     error = rounding_error("float64") * found.energy**0.5 + found.rounding
     total, spans = np.array([weight], float), found.weights * found.distances
+    sizes = np.zeros(1)
+    if stiffness(found.manifold, np.float64(found.reach) ** 2):
+        sizes = found.weights * stiffness(found.manifold, found.distances**2)
     return Sums(
         weight=total,
         objective=total * found.energy,
@@ -56,7 +59,7 @@ def sums_of(found: Expansion, weight: float) -> Sums:
         objective_error=total * 2 * error * found.energy**0.5,
         convexity=total * found.convexity(),
         scatter=total**2 * (spans @ spans),
-        hard=np.zeros(1),
+        stiff=total**2 * (sizes @ sizes),
         reach=np.array([found.reach]),
         failed_row=np.zeros(1),
         nearest=None,

@@ -72,7 +72,10 @@ def descend(problem: Problem, state: State) -> Turn:
         )
         return after_steps(problem, state, (yield Round(query, batches)))
     movers = records.take(candidates, chosen := error.moving(goal, candidates))
-    found = yield evaluation(problem, problem.schedule.everything, movers, movers.accuracy.min())
+    selection, batches = problem.schedule.everything
+    is_checked = state.average is not None and state.average.rows == problem.layout.n_rows
+    rows = selection._replace(is_checked=is_checked), batches
+    found = yield evaluation(problem, rows, movers, movers.accuracy.min())
     candidates = records.put(candidates, chosen, step.update(goal, movers, found)[0])
     reading = error.reading(candidates, error.estimate(goal, candidates))
     return after_steps(problem, state, Descended.of(candidates, None, [reading]))

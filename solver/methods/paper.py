@@ -22,7 +22,7 @@ from georce.solver.geodesic import kernel
 from georce.solver.geodesic.kernel import Curves
 from georce.solver.geodesic.quadrature import Rule
 from georce.solver.problem import Problem
-from georce.solver.protocol import Points, Query, Round, Selection
+from georce.solver.protocol import Points, Query, Round
 from georce.solver.rows import weighted
 from georce.solver.state import State, Turn
 
@@ -130,12 +130,11 @@ def iterate(problem: Problem, state: State) -> Turn:
         query = JointDescent(selection, grid, settings.rounds_allowed, settings.tol)
         found = yield Round(query, batches)
     else:
-        # The rows read so far number the draws, so that one without any weight is not repeated.
-        count = min(settings.batch_size, count)
-        seed = int(np.random.default_rng([settings.seed, state.rows_read]).integers(2**62))
-        selection, steps = Selection(seed=seed, is_drawn=True), settings.sub_iters or SUB_ITERATIONS
-        batch = schedule.shuffle.any_batch(state.rows_read // count, count)
-        found = yield Round(JointDescent(selection, grid, steps, 0), [batch])
+        # The draws are numbered by the rows read, so that one without any weight is not repeated.
+        count, steps = min(settings.batch_size, count), settings.sub_iters or SUB_ITERATIONS
+        turn = state.rounds if schedule.n_blocks == 1 else state.rows_read // count
+        selection, batches = schedule.any_rows(count, turn)
+        found = yield Round(JointDescent(selection, grid, steps, 0), batches)
         if found is None:
             return replace(state, rows_read=state.rows_read + count)
         found = _averaged(state.printed, found)

@@ -63,7 +63,7 @@ def test_a_batch_goes_in_once_and_each_rule_answers_once(geodesics, monkeypatch)
         launches(programs.sub_iterations, programs.add_up) as found,
         jax.transfer_guard("disallow"),
     ):
-        sums = evaluate(rows, SPHERE, POLE, 1e-9, geodesics=geodesics).sums
+        sums = evaluate(rows, SPHERE, POLE, 1e-9, geodesics=geodesics)
     rules = sum(each.function is programs.add_up for each in found)
     assert rules == (2 if geodesics == "georce" else 1)
     assert crossings == ["upload", *["download"] * rules]
@@ -73,34 +73,34 @@ def test_a_batch_goes_in_once_and_each_rule_answers_once(geodesics, monkeypatch)
 
 
 @pytest.mark.parametrize("count", [65, 1000, 4097, 70_000, 300_001])
-def test_no_batch_is_padded_to_twice_its_rows(count):
+def test_one_program_of_under_twice_the_largest_batch_serves_a_pass(count):
     with launches(programs.add_up) as found:
         Run(cap(count), SPHERE, batch_size=count - 1, method="full", max_rounds=1).solve()
     sizes = [(len(each.arguments[1].points.rows), int(each.arguments[1].count)) for each in found]
-    assert sizes
-    assert all(size < 2 * rows or size == 64 for size, rows in sizes)
+    (size,) = {size for size, _ in sizes}
+    assert size < 2 * max(rows for _, rows in sizes)
 
 
 def test_rows_that_outlast_every_rule_count_once():
     rows = cap(40_000)
     rows[[123, 30_000]] = unit(np.array([[0.003, 0, -1], [0, 0.01, -1]]))
     found = evaluate(rows, SPHERE, POLE, 1e-9)
-    logs, blocks = sphere_log(POLE, rows), np.arange(len(rows)) // 4096
-    assert (found.sums.weight[0], found.sums.failed_row[0]) == (len(rows), 0)
-    assert found.sums.energy[0] == pytest.approx(np.square(logs).sum(), rel=1e-9)
-    by_block = [logs[blocks == block].sum(axis=0) for block in range(blocks.max() + 1)]
-    assert pytest.approx(np.square(by_block).sum(), rel=1e-8) == found.scatter.VV
+    logs = sphere_log(POLE, rows)
+    assert (found.weight[0], found.failed_row[0]) == (len(rows), 0)
+    assert found.energy[0] == pytest.approx(np.square(logs).sum(), rel=1e-9)
+    assert found.scatter[0] == pytest.approx(np.square(logs).sum(), rel=1e-8)
+    assert found.stiff[0] > (np.pi / 0.003) ** 2
 
 
 def test_a_row_that_has_no_curve_is_named():
     wall = georce.manifold("custom", metric=lambda x: jax.numpy.where(abs(x) > 1, 1, np.nan)[None])
     rows = np.random.default_rng(0).uniform(2, 3, (200, 1))
     rows[123] = -2
-    assert evaluate(rows, wall, [2.5], 1e-6).sums.failed_row.tolist() == [124]
+    assert evaluate(rows, wall, [2.5], 1e-6).failed_row.tolist() == [124]
 
 
 def test_rows_that_all_lie_on_the_centre_have_no_gradient():
-    sums = evaluate(np.tile(POLE, (40_000, 1)), SPHERE, POLE, 1e-9).sums
+    sums = evaluate(np.tile(POLE, (40_000, 1)), SPHERE, POLE, 1e-9)
     assert (sums.failed_row[0], sums.weight[0]) == (0, 40_000)
     assert np.abs(sums.V).max() < 1e-10
 
@@ -108,7 +108,7 @@ def test_rows_that_all_lie_on_the_centre_have_no_gradient():
 def test_w_is_the_matrix_of_the_paper():
     """(∫G⁻¹)⁻¹ along the vertical geodesic from σ = e to 1, in the orthonormal frame there."""
     rows, plane = np.tile([0, np.e], (40_000, 1)), georce.manifold("fisher_gaussian")
-    W = evaluate(rows, plane, [0, 1], 1e-6).sums.averaged().W[0]
+    W = evaluate(rows, plane, [0, 1], 1e-6).averaged().W[0]
     np.testing.assert_allclose(W, np.diag([2 / np.expm1(2), 1]), atol=1e-9)
 
 
