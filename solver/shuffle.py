@@ -55,9 +55,9 @@ class Shuffle:
         sizes = np.minimum(size, layout.n_rows - self.blocks * size)
         self._starts = np.r_[0, np.cumsum(sizes)][self._edges]
 
-    def blocks_up_to(self, stop: int) -> int:
-        """How many blocks the first `stop` rows are drawn from."""
-        return int(self._edges[np.searchsorted(self._starts, stop)])
+    def blocks_behind(self, stop: int) -> int:
+        """How many blocks the first `stop` rows stand for: a window's, or those read to the end."""
+        return int(self._edges[max(np.searchsorted(self._starts, stop, "right") - 1, 1)])
 
     def batches(self, start: int, stop: int, most: int) -> Stretches:
         """The rows from `start` up to `stop`, in batches of at most `most`, each of one window."""

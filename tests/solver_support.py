@@ -19,8 +19,11 @@ from georce.workers.pool import LocalPool
 
 
 class Run:
-    def __init__(self, rows, space, groups=None, extras=None, objective=None, **settings):
-        source = open_data(rows, ReadOptions(), Expectation(space.check, space.roles), None, groups)
+    def __init__(
+        self, rows, space, groups=None, extras=None, objective=None, weights=None, **settings
+    ):
+        expect = Expectation(space.check, space.roles)
+        source = open_data(rows, ReadOptions(), expect, weights, groups)
         manifold, self.spec = space.bind(source.point_shape), WorkerSpec(space, source)
         given = manifold, Settings(**settings), layout_of(source), Extras(**extras or {})
         self.solver = Solver(*given, objective) if objective else solver_of_means(*given)

@@ -130,7 +130,7 @@ def _with_estimate(problem: Problem, state: State, average: Average, last: Model
     assert average.probe is not None
     if not whole.weight:
         return average
-    y, least = whole.minimum(goal, base), plan.least_eigenvalue(problem, base)
+    y, least = whole.minimum(goal, base, average.probe), plan.least_eigenvalue(problem, base)
     center = current(problem, state, y)
     off = doubt.of_model(problem, base, average.probe, whole, y) / least
     off += doubt.of_sampling(problem, average.probe, whole, center, least)

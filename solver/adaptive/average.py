@@ -5,10 +5,10 @@ zₖ, in the frame at the survey's estimate. The paper's update is
 
     Ŵ = Σ αₖ W̃ₖ,    V̂ = Σ αₖ (W̃ₖ zₖ + Ṽₖ),    y = Ŵ⁻¹ V̂,
 
-the minimum of the mini-batches' quadratic models. W̃ stands in for the Hessian, and what the survey
-has learnt of the true H takes its place: y = Σ αₖ zₖ + H⁻¹ Σ αₖ Ṽₖ. A mini-batch may be evaluated
-again, and then replaces its old model, as in Newton's incremental method (Rodomanov and Kropotov,
-2016).
+the minimum of the mini-batches' quadratic models. Here it is y = Σ αₖ zₖ + H⁻¹ Σ αₖ Ṽₖ, where H is
+the Hessian if the survey has measured it, and otherwise Ŵ, scaled to fit. A mini-batch may be
+evaluated again, and then replaces its old model, as in Newton's incremental method (Rodomanov and
+Kropotov, 2016).
 """
 
 from functools import reduce
@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from georce.solver.adaptive.probe import Probe
-from georce.solver.descent import error, step
+from georce.solver.adaptive.probe import Probe, newton
+from georce.solver.descent import error
 from georce.solver.descent.candidates import Candidates, Goal
 from georce.solver.descent.sums import Sums
 
@@ -63,10 +63,9 @@ class Model(NamedTuple):
         """Σ αₖ zₖ."""
         return self.mass[1:-1] / (self.weight or 1)
 
-    def minimum(self, goal: Goal, base: Candidates) -> np.ndarray:
+    def minimum(self, goal: Goal, base: Candidates, probe: Probe) -> np.ndarray:
         sums = self.batch.sums.averaged()
-        at = base._replace(sums=base.sums._replace(W=sums.W))
-        return self.centroid + step.newton(goal, at, sums.V)[0]
+        return self.centroid + newton(goal, base, probe.gain * sums.W, sums.V)[0]
 
     def energy(self, goal: Goal, base: Candidates, y: np.ndarray) -> float:
         """At y, to second order, with flat space's Hessian."""

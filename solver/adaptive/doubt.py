@@ -67,12 +67,13 @@ def variance(problem: Problem, base: Candidates, probe: Probe, batch: MiniBatch)
 
 def bias(problem: Problem, base: Candidates, probe: Probe) -> float:
     """How far H may be from H̄. The probe's few directions cannot vouch for an unmeasured one."""
-    goal, curvature = problem.goal(), base.curvature
-    if curvature.hessian.size and curvature.drift[0] < np.inf:
+    if probing.is_measured(base):
         return probe.deviation
-    known = error.bounds(goal, base)
-    width = known.upper - known.lower if known.useful[0] else error.flat_curvature(goal, base)
-    return max(probe.deviation, width[0])
+    goal, values = problem.goal(), probe.gain * np.linalg.eigvalsh(base.sums.W[0])
+    if (known := error.bounds(goal, base)).useful[0]:
+        return max(probe.deviation, known.upper[0] - values[0], values[-1] - known.lower[0])
+    flat = error.flat_curvature(goal, base)[0]
+    return max(SAFETY * probe.deviation, flat, values[-1] - error.estimate(goal, base).least[0])
 
 
 def of_model(
@@ -94,7 +95,7 @@ def of_sampling(
 
     It is `SAFETY` standard errors. A rare heavy or far row that has not been read shows in none,
     but does in the store's totals: what chance cannot explain of the gap between the average row
-    read and that of all is added.
+    read and that of all is added, and so is weight that is missing, as if it lay farthest away.
     """
     manifold, batch = problem.manifold, model.batch
     unread = np.sqrt(1 - model.rows / problem.layout.n_rows)
@@ -106,7 +107,11 @@ def of_sampling(
     chance = SAFETY * probe.scales * noise * unread
     row = points.encode(manifold, center) + gap - gap.clip(-chance, chance)
     odd = points.separation(manifold, center, points.decode(manifold, row))[0]
-    return SAFETY * np.maximum(usual * unread, _between_blocks(problem, model)) + CHART_MARGIN * odd
+    # The average weight of all rows is 1.
+    luck = unread * np.sqrt(max(batch.squares - model.weight**2 / model.rows, 0))
+    missing = max(1 - (model.weight + luck) / model.rows, 0) * batch.sums.reach[0] / least
+    standard = np.maximum(usual * unread, _between_blocks(problem, model))
+    return SAFETY * standard + CHART_MARGIN * odd + missing
 
 
 def _between_blocks(problem: Problem, model: Model) -> float:
@@ -116,11 +121,11 @@ def _between_blocks(problem: Problem, model: Model) -> float:
     scatter widely, and so every block is read.
     """
     manifold, layout, shuffle = problem.manifold, problem.layout, problem.schedule.shuffle
-    count, total = shuffle.blocks_up_to(model.rows), len(shuffle.blocks)
+    count, total = shuffle.blocks_behind(model.rows), len(shuffle.blocks)
     if count == total:
         return 0
-    size = 1 << min(count, REPLICATE_BLOCKS).bit_length() - 1
-    sets = shuffle.blocks[: size * min(REPLICATES, total // size)].reshape(-1, size)
+    size = 1 << min(count, REPLICATE_BLOCKS, total // REPLICATES or 1).bit_length() - 1
+    sets = shuffle.blocks[: size * REPLICATES].reshape(-1, size)
     sets = sets[layout.block_weights[sets].any(axis=1)]
     rows = layout.block_sums()[sets].sum(axis=1) / layout.block_weights[sets].sum(axis=1)[:, None]
     middle = points.decode(manifold, problem.average_row[None]).repeat(len(rows), axis=0)

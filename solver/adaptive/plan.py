@@ -11,8 +11,8 @@ import numpy as np
 
 from georce.solver.adaptive import doubt
 from georce.solver.adaptive.average import Average, Model
-from georce.solver.adaptive.probe import HALF_WIDTH
-from georce.solver.descent import error, step
+from georce.solver.adaptive.probe import HALF_WIDTH, newton
+from georce.solver.descent import error
 from georce.solver.descent.candidates import ROUGHEST, Candidates
 from georce.solver.descent.objectives import length
 from georce.solver.problem import Problem
@@ -64,9 +64,13 @@ def least_eigenvalue(problem: Problem, base: Candidates) -> float:
 
 
 def has_more(problem: Problem, base: Candidates, average: Average) -> bool:
-    is_read = average.rows == problem.layout.n_rows
-    is_open = average.early and average.repeats < MOST_REPEATS
-    return not is_read or bool(is_open and _can_finish(problem, base, average))
+    if average.rows < problem.layout.n_rows:
+        return True
+    if not (average.early and _can_finish(problem, base, average)):
+        return False
+    gap = length(average.z - average.whole.centroid)
+    is_off = gap > TRAVEL_SHARE * problem.settings.tol * base.spread[0]
+    return not average.repeats or bool(is_off and average.repeats < MOST_REPEATS)
 
 
 def next_update(problem: Problem, base: Candidates, average: Average) -> Update:
@@ -86,9 +90,7 @@ def next_update(problem: Problem, base: Candidates, average: Average) -> Update:
     if not _can_finish(problem, base, average):
         return Update(start, stop, z, min(rough, SAMPLING_SHARE * noise))
     share = _early_share(problem, base, average)
-    if not start or (
-        average.settled is None and start * _growth(problem, start) ** 0.5 < share * count
-    ):
+    if not start or (average.settled is None and start < share * count):
         return Update(start, stop, z, min(rough, SAMPLING_SHARE * noise), is_early=True)
     z = z if needed_rows(problem) < count / 2 else _steered(problem, base, average, z)
     return Update(start, stop, z, min(final, SAMPLING_SHARE * noise))
@@ -192,7 +194,8 @@ def _foreseen(problem: Problem, base: Candidates, average: Average) -> np.ndarra
     if not (whole := average.whole).weight:
         return average.z
     gap = problem.average_row - whole.batch.columns / whole.weight
-    move = step.newton(problem.goal(), base, (gap @ average.probe.slopes)[None])[0]
+    W, V = average.probe.gain * base.sums.W, gap[None] @ average.probe.slopes
+    move = newton(problem.goal(), base, W, V)[0]
     return average.z + _within(move, min(average.error, HALF_WIDTH * base.spread[0]))
 
 

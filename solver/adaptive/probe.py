@@ -13,7 +13,7 @@ from georce.geometry.manifold import Manifold
 from georce.solver import points as point_maps
 from georce.solver import records
 from georce.solver.descent import error, step
-from georce.solver.descent.candidates import Candidates
+from georce.solver.descent.candidates import Candidates, Goal
 from georce.solver.descent.objectives import length
 from georce.solver.geodesic.choice import geodesics_for
 from georce.solver.geodesic.source import Request
@@ -37,6 +37,7 @@ UNKNOWN = 1e3
 
 
 class Probe(NamedTuple):
+    gain: Any  # the multiple of W that stands in for H; 1 if H has been measured
     deviation: Any  # the RMS over the rows of |(Hᵢ − H)u|, for a unit step u
     bend: Any  # the largest |second derivative of V| along such a step
     is_smooth: Any  # whether the geodesics met their accuracy
@@ -50,7 +51,8 @@ class Differences(Query):
     geodesics: Request
     center: np.ndarray
     moves: np.ndarray  # (directions, dim)
-    changes: np.ndarray  # H times each
+    changes: np.ndarray  # the measured H times each, or else W times each
+    is_measured: bool
 
     @np.errstate(all="ignore")
     def answer(self, manifold: Manifold, points: Points) -> Probe:
@@ -66,7 +68,10 @@ class Differences(Query):
         strides = length(self.moves)
         V = point_maps.carried(manifold, self.center, moves[places], terms.V, strides[0])
         behind, here, ahead = V.reshape(3, len(rows), -1)
-        strays = length((behind - ahead) / 2 - self.changes[own]) / strides[own]
+        found, foreseen = (behind - ahead) / 2, self.changes[own]
+        gain = shares @ np.vecdot(found, foreseen) / (shares @ np.vecdot(foreseen, foreseen))
+        gain = 1.0 if self.is_measured or not gain > 0 else gain
+        strays = length(found - gain * foreseen) / strides[own]
         members = shares * (own == np.unique(own)[:, None])
         bends = length(members @ (behind - 2 * here + ahead)) / members.sum(axis=1)
         rates = np.sqrt(shares @ strays**2), (bends / strides[: len(bends)] ** 2).max()
@@ -75,7 +80,19 @@ class Differences(Query):
         columns = rows - shares @ rows
         scales = np.sqrt(np.pi / 2) * shares @ np.abs(columns)
         slopes, unexplained = _regression(columns, here - shares @ here, shares)
-        return Probe(deviation, bend, is_smooth, scales, slopes, unexplained)
+        return Probe(gain, deviation, bend, is_smooth, scales, slopes, unexplained)
+
+
+def is_measured(base: Candidates) -> bool:
+    """Whether the survey has the whole Hessian."""
+    return bool(base.curvature.hessian.size and base.curvature.drift[0] < np.inf)
+
+
+def newton(goal: Goal, base: Candidates, W: np.ndarray, V: np.ndarray) -> np.ndarray:
+    """H⁻¹V for each V, or else W⁻¹V. Unlike the pairs of L-BFGS, these can be bounded."""
+    curvature = base.curvature._replace(moved=0 * base.curvature.moved)
+    at = base._replace(sums=base.sums._replace(W=W), curvature=curvature)
+    return step.newton(goal, records.take(at, np.zeros(len(V), int)), V)
 
 
 def half_width(base: Candidates) -> float:
@@ -88,10 +105,10 @@ def differences(problem: Problem, state: State) -> Round:
     goal, base, (selection, batches) = problem.goal(), state.candidates, problem.rows(state.sample)
     random = np.random.default_rng([problem.settings.seed, 4])
     changes = random.normal(size=(DIRECTIONS, problem.manifold.dim))
-    moves = step.newton(goal, records.take(base, np.zeros(DIRECTIONS, int)), changes)
+    moves = newton(goal, base, base.sums.W, changes)
     scale = half_width(base) / length(moves)
     geodesics = problem.geodesics(ACCURACY, in_memory=True)
-    given = base.trial, scale[:, None] * moves, scale[:, None] * changes
+    given = base.trial, scale[:, None] * moves, scale[:, None] * changes, is_measured(base)
     return Round(Differences(selection, geodesics, *given), batches)
 
 

@@ -65,7 +65,7 @@ FORMAT: dict[str, tuple[type, str]] = {
     "mesh": (Mesh, "counts route begin width u"),
     "readings": (Reading, "energy step error target"),
     "average": (Average, "z energy error updates repeats probe early settled alpha step V_norm"),
-    "probe": (Probe, "deviation bend is_smooth scales slopes unexplained"),
+    "probe": (Probe, "gain deviation bend is_smooth scales slopes unexplained"),
     "model": (Model, "batch rows mass doubt work"),
     "mini-batch": (MiniBatch, "sums columns squares heaviest"),
     "printed": (PrintedIterate, "y W V energy iterations criterion step alpha turned"),

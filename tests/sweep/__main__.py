@@ -9,20 +9,23 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
 
-from sweep import cases, hard
+from sweep import cases, hard, large
 
 # Each part, and how many seeds it has. A call on closed forms holds 2¼ cases on average.
 PARTS = {
     "closed": (cases.scattered, 8800),
     "curves": (partial(cases.scattered, by_curves=True), 160),
     "planted": (cases.planted, 80),
-    "sampled": (cases.sampled, 48),
+    "large": (large.averaged, 240),
     "poses": (hard.poses, 300),
     "conditioned": (hard.conditioned, 1200),
     "float32": (hard.single, 480),
     "bumps": (hard.bumps, 42),
 }
-VERDICTS = ("right", "sampled right", "sampled outside", "doubted", "ill-posed", "unjudged")
+# An error that rests on a sample is only probable, and may be exceeded once in a hundred.
+PROBABLE = ("sampled", "stopped")
+VERDICTS = ("right", "doubted", "ill-posed", "unjudged")
+VERDICTS += tuple(f"{kind} {side}" for kind in PROBABLE for side in ("right", "outside"))
 
 
 def outcomes_of(part, seed):
@@ -46,7 +49,7 @@ def main():
             for outcomes in pool.map(partial(outcomes_of, part), seeds):
                 for verdict, kind, story in outcomes:
                     tally[kind][verdict] += 1
-                    if verdict not in ("right", "sampled right", "ill-posed"):
+                    if not verdict.endswith(("right", "ill-posed")):
                         print(f"{verdict}: {part} {kind}, {story}", flush=True)
     total = sum(tally.values(), Counter())
     for kind, counts in [*sorted(tally.items()), ("all", total)]:
@@ -66,9 +69,8 @@ def main():
             is_kept &= missed <= 0.07 and (given[1] < 8 or warned <= 0.05)
     is_kept &= set(total) <= set(VERDICTS)
     is_kept &= total["doubted"] <= 0.01 * (total["doubted"] + total["right"])
-    is_kept &= total["sampled outside"] <= 0.01 * (
-        total["sampled outside"] + total["sampled right"]
-    )
+    for kind in PROBABLE:
+        is_kept &= 99 * total[f"{kind} outside"] <= total[f"{kind} right"]
     return int(not is_kept)
 
 

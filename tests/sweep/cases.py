@@ -153,36 +153,6 @@ def planted(seed: int) -> Iterator[Outcome]:
         )
 
 
-def sampled(seed: int, runs: int = 10) -> Iterator[Outcome]:
-    """Large data that need not all be read: shuffled, sorted or with an odd stretch."""
-    random, count, tol = np.random.default_rng([3, seed]), 2**20, 1e-2
-    angles = random.normal(0, random.uniform(0.05, 0.6), (count, 1))
-    if (order := ["shuffled", "sorted", "a burst"][seed % 3]) == "sorted":
-        angles.sort(axis=0)
-    elif order == "a burst":
-        angles[random.integers(count - 9000) :][: random.integers(1000, 9000)] = 1.5
-    weights = random.lognormal(size=count) if seed % 2 else None
-    mean = np.average(angles[:, 0], weights=weights)
-    spread = np.average((angles[:, 0] - mean) ** 2, weights=weights) ** 0.5
-    space, rows, read = [
-        ("euclidean", angles, lambda y: y[0]),
-        ("flat_torus", angles % (2 * np.pi), lambda y: y[0]),
-        ("sphere", np.c_[np.cos(angles), np.sin(angles), 0 * angles],
-         lambda y: np.arctan2(y[1], y[0])),
-        ("rotation", np.c_[np.sin(angles / 2), 0 * angles, 0 * angles, np.cos(angles / 2)]
-         * random.choice([-1, 1], (count, 1)), lambda y: 2 * np.arctan2(y[0], y[3])),
-    ][seed // 6 % 4]  # fmt: skip
-    for run in range(runs):
-        result = georce.frechet_mean(rows, space, weights, tol, seed=run)
-        verdict = "right" if abs(read(result.mean) - mean) <= tol * spread else "outside"
-        if not result.all_rows_read:
-            verdict = f"sampled {verdict}"
-        story = f"seed {seed}, run {run}, {order}. {result.reason}"
-        yield Outcome(
-            verdict if result.status == "converged" else "doubted", f"{space} large", story
-        )
-
-
 def coverage(name: str, count: int, is_weighted: bool, repeats: int = 2000) -> float:
     """The share of 95% regions that hold the population's mean. Each repeat is a group."""
     random, total = np.random.default_rng([4, count, is_weighted]), count * repeats

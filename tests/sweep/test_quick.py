@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from sweep import cases, hard
+from sweep import cases, hard, large
 
 
 def test_no_mean_is_wrong_and_nearly_none_is_doubted():
@@ -13,9 +13,9 @@ def test_no_mean_is_wrong_and_nearly_none_is_doubted():
     assert Counter(each.verdict for each in outcomes)["right"] >= 0.98 * len(outcomes)
 
 
-@pytest.mark.parametrize("seed", [8, 20])
-def test_a_burst_is_not_missed_where_a_point_has_two_spellings(seed):
-    assert {each.verdict for each in cases.sampled(seed, runs=3)} == {"right"}
+@pytest.mark.parametrize("seed", [2, 3, 4, 6, 41, 45, 88, 89, 113])
+def test_the_adaptive_average_is_within_its_error_whenever_it_stops(seed):
+    assert {each.verdict.split()[-1] for each in large.averaged(seed)} == {"right"}
 
 
 @pytest.mark.parametrize("name", ["sphere", "spd"])
