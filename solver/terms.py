@@ -47,7 +47,9 @@ class Terms(NamedTuple):
     W: Numbers  # a matrix of side `W_side`; if that is 1, a multiple of the identity
     error: Numbers  # of V
     energy_error: Numbers
-    is_hard: Numbers = None  # whether it took panels or a detour, as curves near a cut locus do
+    is_hard: Numbers = (
+        None  # whether it took many panels or a detour, as curves near a cut locus do
+    )
 
     def blurred(self, distance: Numbers) -> "Terms":
         """With each row off by this distance. Energies compare as before: it is off for all."""

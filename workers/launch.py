@@ -74,7 +74,7 @@ def keeping_workers() -> Iterator[None]:
         shut_down()
 
 
-def warm_up(options: ClusterOptions, notify: Callable[[str], None]) -> None:
+def warm_up(options: ClusterOptions, notify: Callable[[str], None] = lambda text: None) -> None:
     """Start Ray or its workers in the background, if `options` alone say that they are needed."""
     if options in _early:
         return

@@ -24,6 +24,7 @@ DENSE_ROUNDS = 256
 def at_start(config: Config, space: Space, source: Source, folder: RunFolder) -> Record:
     """The record of a run that starts or goes on."""
     settings = flattened(plain(config.model_dump(exclude={"tracking": True, "output": {"dir"}})))
+    settings["solver.max_rounds"] = config.solver.rounds_allowed
     tags = {
         "mlflow.source.name": "georce",
         "georce.version": georce.__version__,

@@ -32,8 +32,8 @@ ORDERS = (6, 12)
 LENIENCE = 100
 # Turns on one rule. A curve that needs more is better left to the next.
 TURNS = 25
-# A batch of fewer tiles does not repay compiling more than one rule.
-MANY_TILES = 16
+# So few rows take the eager solver about as long as one, and do not repay compiling another rule.
+FEW_ROWS = 64
 # Rows whose own terms are wanted go in launches of this one size.
 LAUNCH_ROWS = 2**14
 
@@ -65,9 +65,11 @@ class Compiled(Geodesics):
         ends = (centers, is_real[:1]) if is_shared else (pad(centers[part]), is_real)
         task = self._task(points, *ends, is_summed=False)
         terms, hard, redone = self._up_the_rules(task, device.upload(task), lambda at: at.terms)
+        if terms is not None:
+            terms = terms._replace(is_hard=np.zeros(LAUNCH_ROWS, bool))
         if redone is not None:
             terms = redone if terms is None else records.put(terms, hard, redone)
-        return records.take(terms._replace(is_hard=np.isin(places, hard)), slice(count))
+        return records.take(terms, slice(count))
 
     def evaluate(
         self, objective: Objective, centers: np.ndarray, groups: np.ndarray, points: Points
@@ -119,7 +121,7 @@ class Compiled(Geodesics):
         if terms is None or not len(rows):
             return found
 
-        some, terms = records.take(on_host.points, rows), terms._replace(is_hard=rows >= 0)
+        some = records.take(on_host.points, rows)
         owner = some.groups if is_grouped else np.zeros(len(rows), int)
         pairs, terms = records.take((Pairs(owner, some), terms), np.argsort(owner, kind="stable"))
         sums = self.tally(objective, on_host.centers, pairs, terms)
@@ -137,7 +139,7 @@ class Compiled(Geodesics):
             progress = device.launch(programs.sub_iterations, stage, manifold, on_device, progress)
             marks = progress.unresolved, progress.contested, progress.terms.energy
             reduced, unresolved, contested, energy = device.download((reduce(progress), *marks))
-            if not unresolved.any():
+            if unresolved.sum() <= FEW_ROWS:
                 break
 
         hard = unresolved | contested
@@ -148,12 +150,12 @@ class Compiled(Geodesics):
             return reduced, rows, None
         found = self._eagerly(on_host, rows)
         if not (found.mesh.route >= manifold.routes.count).any():
-            return reduced, rows[hard[rows]], records.take(found.terms, hard[rows])
+            return reduced, rows[hard[rows]], records.take(found.marked, hard[rows])
         # A detour has won, so any curve may have one.
         return (
             None,
             wanted,
-            (self._eagerly(on_host, wanted) if len(rows) < len(wanted) else found).terms,
+            (self._eagerly(on_host, wanted) if len(rows) < len(wanted) else found).marked,
         )
 
     def _eagerly(self, task: Task, rows: np.ndarray) -> refinement.Found:
@@ -169,11 +171,8 @@ class Compiled(Geodesics):
         )
         if self.tolerances.closed_form:
             return [Stage(precision, None, min(size, tiles.tile_size(manifold.coordinates.width)))]
-        is_large = size >= MANY_TILES * tiles.tile_size(node_size * ORDERS[0])
         first = min(self.tolerances.nodes or ORDERS[0], ORDERS[-1])
-        more = [
-            nodes for nodes in ORDERS if nodes > first and is_large and not manifold.cost.is_network
-        ]
+        more = [nodes for nodes in ORDERS if nodes > first and not manifold.cost.is_network]
         stages = []
         for nodes in (first, *more):
             is_first_try = nodes < ORDERS[-1]

@@ -42,8 +42,8 @@ class Mesh(NamedTuple):
 
     @property
     def is_hard(self) -> np.ndarray:
-        """Which curves have needed panels, or another route than the first."""
-        return (self.counts > 1) | (self.route > 0)
+        """Which curves took another route than the first, or more panels than a long plain one."""
+        return (self.counts > 2) | (self.route > 0)
 
     @property
     def curve(self) -> np.ndarray:

@@ -55,6 +55,11 @@ class Found(NamedTuple):
     terms: Terms
     mesh: Mesh
 
+    @property
+    def marked(self) -> Terms:
+        """The terms, saying which curves were hard."""
+        return self.terms._replace(is_hard=self.mesh.is_hard)
+
     def take(self, curves: np.ndarray) -> "Found":
         return Found(records.take(self.terms, curves), self.mesh.take(curves))
 

@@ -13,6 +13,7 @@ from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.objectives import Objective
 from georce.solver.descent.sums import Owners, Sums
 from georce.solver.geodesic.mesh import KeptCurves, Mesh
+from georce.solver.geodesic.refinement import Found
 from georce.solver.protocol import Form, Points
 from georce.solver.rows import Pairs, weighted
 from georce.solver.terms import Terms, Tolerances, W_side
@@ -62,7 +63,7 @@ class Geodesics:
     def terms(self, centers: np.ndarray, rows: np.ndarray, kept: Kept = None) -> Terms:
         if len(rows):
             terms, mesh = self.solve(centers, rows, kept)
-            return terms if mesh is None else terms._replace(is_hard=mesh.is_hard)
+            return terms if mesh is None else Found(terms, mesh).marked
         side = W_side(self.manifold, self.tolerances.closed_form)
         return Terms(*(np.zeros((0, *n)) for n in ((), (self.manifold.dim,), (side, side), (), ())))
 

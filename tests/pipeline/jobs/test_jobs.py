@@ -158,6 +158,29 @@ def test_a_job_survives_a_stop_and_a_lost_node_and_gives_the_in_process_answer(
         assert holders in ([], [Path("job.yaml")])
 
 
+def test_a_job_waits_its_turn_and_its_status_shows_its_estimate(jobs, cluster, tmp_path):
+    """Another driver holds the cluster's one CPU until its input ends."""
+    holder = "import ray, sys; ray.init(sys.argv[1]); g = ray.util.placement_group([{'CPU': 1}]); "
+    holder += "ray.get(g.ready()); print('held', flush=True); sys.stdin.read()"
+    np.save("points.npy", np.arange(6.0).reshape(3, 2))
+    flags = [
+        "--data",
+        tmp_path / "points.npy",
+        "--manifold",
+        "euclidean",
+        "--out",
+        tmp_path / "out",
+    ]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", holder, cluster.address], **pipes) as other:
+        assert any("held" in line for line in other.stdout)
+        job = jobs("submit", *flags, "--set", "tracking.enabled=false").stdout.strip()
+        wait_for(lambda: "Waiting for its turn" in jobs("status", job).stdout, "the job to queue")
+    assert jobs("logs", job, "--follow").code == 0
+    assert json.loads(jobs("status", job, "--json").stdout)["estimate"]["mean"] == [2, 3]
+    assert "mean        [2, 3]" in jobs("status", job).stdout
+
+
 def test_a_waiting_submit_exits_as_the_run_did(jobs, tmp_path):
     Path("job.yaml").write_text(f"data: {tmp_path}/missing.csv\nmanifold: sphere\n")
     options = ["--out", tmp_path / "out", "--set", "tracking.enabled=false"]

@@ -1,6 +1,7 @@
 """Runs in a real MLflow store and behind its real interface, and runs without one."""
 # ruff: noqa: F811
 
+import json
 import os
 import re
 import shutil
@@ -12,6 +13,7 @@ import time
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 from run_support import (
@@ -32,6 +34,8 @@ import georce
 from georce.pipeline import runner
 from georce.pipeline.run.run_folder import RunFolder
 from georce.pipeline.tracking.messages import Record
+from georce.pipeline.tracking.tracker import mlflow_environment
+from georce.pipeline.tracking.updates import thinned
 from georce.pipeline.tracking.uploader import ORPHAN_SECONDS
 
 CONFIG = {
@@ -142,6 +146,33 @@ def test_a_run_is_tracked_in_sqlite_by_default(tracked):
         assert (artifacts / name).read_bytes() == (folder / name).read_bytes()
     assert (artifacts / "convergence.png").read_bytes().startswith(b"\x89PNG")
     assert sorted(path.name for path in tracked.home.iterdir()) == ["places.csv", "runs"]
+
+
+NESTED = """
+import json, sys
+import georce, mlflow
+mlflow.set_tracking_uri("sqlite:///own.db")
+mlflow.set_experiment("mine")
+with mlflow.start_run() as parent:
+    child = georce.run(json.loads(sys.argv[1])).mlflow_run_id
+found = mlflow.get_run(child)
+assert found.data.tags["mlflow.parentRunId"] == parent.info.run_id
+assert found.info.experiment_id == parent.info.experiment_id
+"""
+
+
+def test_a_run_nests_under_the_callers(tracked):
+    shutil.copy(tracked.database, "own.db")
+    call = [sys.executable, "-c", NESTED, json.dumps(CONFIG)]
+    subprocess.run(call, check=True, env=mlflow_environment(), timeout=TIMEOUT_SECONDS)
+    assert not Path("runs").exists()
+
+
+def test_the_curves_of_a_long_run_are_thinned_but_keep_every_exact_pass():
+    history = [{"round": each, "phase": "adaptive"} for each in range(1, 100_000)]
+    kept = [row["round"] for row in thinned([*history, {"round": 100_001, "phase": "finish"}])]
+    assert kept[:200] == list(range(1, 201)) and kept[-1] == 100_001
+    assert len(kept) < 1500 and max(np.diff(kept)) < 1000
 
 
 def test_a_later_report_joins_the_run(command, tracked):

@@ -52,6 +52,7 @@ def assert_meets(result, error, distances, tol):
 
 @pytest.mark.parametrize("geodesics", ["georce", "closed_form"])
 def test_a_batch_goes_in_once_and_each_rule_answers_once(geodesics, monkeypatch):
+    monkeypatch.setattr("georce.solver.geodesic.compiled.FEW_ROWS", 0)
     rows, crossings = cap(40_000, spread=0.35), []
     evaluate(rows, SPHERE, POLE, 1e-9, geodesics=geodesics)
     center = points.decode(SPHERE.bind((3,)), POLE[None])
@@ -73,12 +74,12 @@ def test_a_batch_goes_in_once_and_each_rule_answers_once(geodesics, monkeypatch)
 
 
 @pytest.mark.parametrize("count", [65, 1000, 4097, 70_000, 300_001])
-def test_one_program_of_under_twice_the_largest_batch_serves_a_pass(count):
+def test_one_program_of_under_twice_the_batch_size_serves_a_pass(count):
     with launches(programs.add_up) as found:
         Run(cap(count), SPHERE, batch_size=count - 1, method="full", max_rounds=1).solve()
     sizes = [(len(each.arguments[1].points.rows), int(each.arguments[1].count)) for each in found]
     (size,) = {size for size, _ in sizes}
-    assert size < 2 * max(rows for _, rows in sizes)
+    assert size < 2 * count
 
 
 def test_rows_that_outlast_every_rule_count_once():
