@@ -4,13 +4,14 @@ The solver, the pool, the supervisor and the checkpoints are real. The workers a
 answer with real sums after a set time a batch. The rows are one batch of S¹⁰, repeated.
 
 The CPU time of a call to a real Ray actor is measured first, and all of it is charged to the
-coordinator's one thread. Time counts from the first pass over all rows to the result.
+coordinator's one thread. Time counts from the first update or pass to the result.
 """
 
 import argparse
 import queue
 import time
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from tempfile import TemporaryDirectory
 from types import SimpleNamespace
 from unittest.mock import Mock, patch
@@ -25,7 +26,7 @@ from georce.pipeline.coordinator import Position, coordinate
 from georce.pipeline.run import journal
 from georce.pipeline.run.run_folder import RunFolder
 from georce.solver.driver import Solver
-from georce.solver.protocol import Layout
+from georce.solver.protocol import Layout, Selection
 from georce.solver.schedule import BATCH_ROWS
 from georce.storage import locks
 from georce.storage.generate import generate
@@ -58,7 +59,8 @@ class Repeated(BatchWorker):
         self._blocks = len(source.block_weights)
 
     def run(self, query, batch, upcoming=None):  # noqa: ANN001, ANN201
-        return super().run(query, tuple(range(self._blocks)))
+        whole = Selection() if query.selection.is_drawn else query.selection
+        return super().run(replace(query, selection=whole), tuple(range(self._blocks)))
 
 
 def ray_call_cost() -> CallCost:
@@ -103,14 +105,14 @@ def simulated_pool(world: World, workers: int, stack: ExitStack) -> RayPool:
 
 
 def simulate(
-    source: Source, rows: int, workers: int, world: World
+    source: Source, rows: int, workers: int, world: World, method: str
 ) -> tuple[float, float, int, int]:
-    """The seconds, the share of them that workers were busy, the calls, and the passes."""
+    """The seconds, the share of them that workers were busy, the calls, and the rounds."""
     blocks = rows // BATCH_ROWS * len(source.block_weights)
     sums = np.broadcast_to(source.block_sums.mean(axis=0), (blocks, DIMENSION + 1))
     weights = np.full(blocks, float(source.block_rows))
     layout = Layout(blocks * source.block_rows, source.block_rows, weights, lambda: sums, None)
-    solver_keys = {"method": "full", "geodesics": "georce"}
+    solver_keys = {"method": method, "geodesics": "georce"}
     config = load_config({"data": "points.zarr", "manifold": "sphere", "solver": solver_keys})
     solver = Solver(SPACE.bind(source.point_shape), config.solver, layout)
     with ExitStack() as stack:
@@ -127,7 +129,7 @@ def simulate(
             notes.record(position)
             notes.save_if_due()
             if not batches and not position.state.rounds:
-                solver.plan(position.state)  # lists the batches, once for the whole run
+                solver.plan(position.state)  # orders the blocks, once for the whole run
                 marks[:] = world.monotonic(), world.busy_seconds, world.calls
 
         state = coordinate(solver, pool, notes.position, observe)
@@ -144,11 +146,12 @@ def main() -> None:
         "--case", nargs=3, type=float, action="append", metavar=("ROWS", "WORKERS", "SECONDS")
     )
     parser.add_argument("--call-ms", nargs=2, type=float, metavar=("SENDING", "RECEIVING"))
+    parser.add_argument("--method", default="auto", choices=("auto", "full"))
     options = parser.parse_args()
     devices.configure_process()
     cost = CallCost(*np.divide(options.call_ms, 1e3)) if options.call_ms else ray_call_cost()
     print(f"A call costs {cost.sending * 1e3:.2f} ms, and its reply {cost.receiving * 1e3:.2f} ms.")
-    print("| Rows | Workers | A batch | Passes | Calls | Seconds | Busy |")
+    print("| Rows | Workers | A batch | Rounds | Calls | Seconds | Busy |")
     print("|--:|--:|--:|--:|--:|--:|--:|")
     with TemporaryDirectory() as folder:
         source = generate(
@@ -161,10 +164,12 @@ def main() -> None:
         with closing(Repeated(source)) as real:
             for rows, workers, batch_seconds in options.case or CASES:
                 world = World(real, batch_seconds, cost)
-                seconds, busy, calls, passes = simulate(source, int(rows), int(workers), world)
+                seconds, busy, calls, rounds = simulate(
+                    source, int(rows), int(workers), world, options.method
+                )
                 print(
                     f"| {rows:.0e} | {workers:,.0f} | {batch_seconds * 1e3:g} ms "
-                    f"| {passes} | {calls:,} | {seconds:.1f} | {busy:.1%} |",
+                    f"| {rounds} | {calls:,} | {seconds:.1f} | {busy:.1%} |",
                     flush=True,
                 )
 

@@ -35,7 +35,7 @@ from ray_cluster import RayCluster, actors_under, kill_tree
 GEORCE = [sys.executable, "-m", "georce.pipeline.cli"]
 KINDS = {
     "full": ["solver.method=full", "output.pga=1", "output.confidence=0.95"],
-    "adaptive": ["solver.method=adaptive"],
+    "adaptive": [],  # the default
     "groups": ["data.group_by=label"],
     "median": ["solver.statistic=median", "output.per_point=true"],
 }
@@ -175,6 +175,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, nargs="*", default=[1, 2, 8])
     parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=KINDS)
     parser.add_argument("--victims", nargs="+", default=list(VICTIMS), choices=VICTIMS)
+    parser.add_argument("--kind", action="append", choices=KINDS, help="Default: all.")
     options = parser.parse_args()
     began, kinds = time.monotonic(), options.kinds
     with tempfile.TemporaryDirectory() as folder, RayCluster(1) as cluster:

@@ -1,5 +1,7 @@
 """The adaptive average reads few rows when it can, and otherwise about one pass."""
 
+from itertools import pairwise
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -65,7 +67,7 @@ def test_a_warm_start_at_the_mean_takes_one_pass(rows):
 def updates(run):
     """The progress after each."""
     states = [at.state for at in run.positions if not at.parts]
-    pairs = zip(states, states[1:], strict=False)
+    pairs = pairwise(states)
     return [run.solver.progress(new)[-1] for old, new in pairs if old.phase == "adaptive"]
 
 

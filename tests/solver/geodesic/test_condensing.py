@@ -61,12 +61,8 @@ def test_a_mean_may_rest_on_condensed_passes(tol):
     run = Run(rows, georce.manifold("fisher_gaussian"), geodesics="georce", tol=tol)
     solution = run.solve()
     states = (each.state for each in run.positions if not each.batches_done)
-    passes = [
-        run.solver.plan(state).query.geodesics.workload.may_condense
-        for state in states
-        if state.phase == "finish"
-    ]
-    assert passes in ([True] * count for count in range(1, 5))
+    rounds = (run.solver.plan(state) for state in states if state.phase in ("adaptive", "finish"))
+    assert {each.query.geodesics.workload.may_condense for each in rounds} == {True}
     truth, distance = oracles.gaussian_mean(rows, np.ones(len(rows))), oracles.gaussian_distance
     variance = np.mean(distance(rows, truth) ** 2)
     assert solution.statuses == ["converged"]
