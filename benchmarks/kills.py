@@ -175,7 +175,6 @@ def main() -> None:
     parser.add_argument("--workers", type=int, nargs="*", default=[1, 2, 8])
     parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=KINDS)
     parser.add_argument("--victims", nargs="+", default=list(VICTIMS), choices=VICTIMS)
-    parser.add_argument("--kind", action="append", choices=KINDS, help="Default: all.")
     options = parser.parse_args()
     began, kinds = time.monotonic(), options.kinds
     with tempfile.TemporaryDirectory() as folder, RayCluster(1) as cluster:
