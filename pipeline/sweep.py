@@ -133,7 +133,7 @@ def _parent_record(config: Config, folder: RunFolder, grid: Grid) -> Record:
 def _name(values: Mapping[str, Any]) -> str:
     """It depends on the values alone, so that a grid can grow."""
     text = redacted(
-        ",".join(f"{key.rpartition('.')[2]}={_text(each)}" for key, each in values.items())
+        ",".join(f"{key.rpartition('.')[2]}={_text(each)}" for key, each in sorted(values.items()))
     )
     name = re.sub(r"[^\w=,.+-]+", "_", text)[:NAME_CHARACTERS]
     return name if name == text else f"{name}-{hashlib.sha256(text.encode()).hexdigest()[:6]}"

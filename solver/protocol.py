@@ -97,6 +97,7 @@ class Progress:
     V_norm: float | None = None  # of the last update's Ṽ, for each unit of weight
     W_min: float | None = None  # the extreme eigenvalues of Ŵ
     W_max: float | None = None
+    geodesic_error: float | None = None  # what inexact geodesics add to the error of V̂
     round_rows: float | None = None  # of the next round
     rows_left: float | None = None  # to be read from that round on, at a guess
 

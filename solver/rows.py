@@ -54,6 +54,12 @@ def weighted(points: Points) -> Points:
     return records.take(points, slice(len(kept)) if is_prefix else kept)
 
 
+def by_weight(ends: np.ndarray, size: int, seed: int) -> np.ndarray:
+    """The places of `size` rows, drawn with replacement. `ends` are the cumulative weights."""
+    marks = np.sort(np.random.default_rng(seed).random(size)) * ends[-1]
+    return np.searchsorted(ends[:-1], marks, "right")
+
+
 def thin(points: Points, size: int, seed: list[int]) -> Points:
     """Priority sampling (Duffield, Lund and Thorup, 2007): unbiased, and heavy rows stay."""
     if len(points.rows) <= size:

@@ -220,11 +220,12 @@ class Schedule:
         return selection, self.shuffle.batches(start, stop, most)
 
     def any_rows(self, count: int, turn: int) -> Rows:
-        """A fresh draw for each turn. From a single block it is by weight, as in every release."""
+        """A fresh draw by weight for each turn: from a window, or by thinning the only block."""
         seed = int(np.random.default_rng([self._seed, turn]).integers(2**62))
         if self.n_blocks == 1:
             return Selection(size=count, seed=seed), [(0,)]
-        return Selection(seed=seed, is_drawn=True), [self.shuffle.any_batch(turn, count)]
+        window = self.shuffle.window_at(turn * count / self.layout.n_rows % 1)
+        return Selection(size=count, seed=seed, is_drawn=True), [(0, count, *window)]
 
     @property
     def _room(self) -> int:

@@ -44,7 +44,7 @@ class Shuffle:
     ) -> None:
         """Rounds outgrow a window, so later ones are a batch each, unless a run `reuses` them."""
         count, size = len(layout.block_weights), layout.block_rows
-        self.blocks = _scrambled(count, seed)
+        self.blocks, self._weights = _scrambled(count, seed), layout.block_weights
         # A power of two covers the data evenly.
         first = 1 << (max(WINDOW_NUMBERS // (width * size), 1).bit_length() - 1)
         first = count if count * size * width <= WINDOW_NUMBERS else first
@@ -74,13 +74,11 @@ class Shuffle:
         ]
         return Stretches(self.blocks[offset : self._edges[last + 1]], table)
 
-    def any_batch(self, turn: int, size: int) -> Batch:
-        """`size` rows, from the window in which that many turns of that size arrive."""
-        window = np.searchsorted(self._starts, turn * size % self._starts[-1], "right") - 1
-        if np.diff(self._starts)[window] < size:
-            window = 0
-        start, stop = self._starts[window : window + 2]
-        return self.batches(start, min(start + size, stop), size)[0]
+    def window_at(self, share: float) -> Batch:
+        """The blocks of the window in which this share of the weight is passed."""
+        ends = np.cumsum(np.add.reduceat(self._weights[self.blocks], self._edges[:-1]))
+        window = np.searchsorted(ends[:-1], share * ends[-1], "right")
+        return tuple(self.blocks[self._edges[window] : self._edges[window + 1]].tolist())
 
 
 def drawn(count: int, block_rows: int, seed: tuple[int, ...], start: int, stop: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from math import ceil, prod
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ from georce.solver import records, shuffle
 from georce.solver.kmeans.cells import Labels
 from georce.solver.protocol import Batch, Form, Layout, Points, Query, Selection
 from georce.solver.results.moments import Moments, PerPoint
-from georce.solver.rows import padded, thin, weighted
+from georce.solver.rows import by_weight, padded, thin, weighted
 from georce.storage.expectation import expectation_of
 from georce.storage.rows.validation import require_valid_rows
 from georce.storage.source import Rows, Source
@@ -34,6 +34,17 @@ class WorkerSpec:
     per_point: "PerPointStore | None" = None
 
 
+@dataclass
+class _Window:
+    blocks: Batch
+    rows: Rows
+
+    @cached_property
+    def cumulative_weights(self) -> np.ndarray:
+        points, weights, _ = self.rows
+        return np.cumsum(np.ones(len(points)) if weights is None else weights)
+
+
 def layout_of(source: Source) -> Layout:
     n_groups = None if source.group_labels is None else len(source.group_labels)
     return Layout(
@@ -48,7 +59,7 @@ class BatchWorker:
         # Weights near 1 keep their squares in range, whatever their unit.
         self._mean_weight = float(spec.source.block_weights.sum()) / spec.source.n_rows
         self._checked: set[int] = set()
-        self._window: tuple[Batch, Rows] | None = None
+        self._window: _Window | None = None
         self._reader = ThreadPoolExecutor(1, "georce-prefetch")
         self._loaded: dict[Key, Future[list[Points]]] = {}
 
@@ -73,7 +84,7 @@ class BatchWorker:
         self._loaded, self._window = {}, None
 
     def _load(self, selection: Selection, form: Form, batch: Batch) -> list[Points]:
-        if selection.size is not None:
+        if selection.size is not None and not selection.is_drawn:
             return [self._sample(batch, selection.size, selection.seed)]
         if selection.is_drawn:
             parts = [self._draw(selection, *batch)]
@@ -101,12 +112,15 @@ class BatchWorker:
     def _draw(self, selection: Selection, start: int, stop: int, *window: int) -> Points:
         """A stretch of the shuffle. The window stays, since the next is likely to be of it too."""
         blocks, size = tuple(sorted(window)), self._source.block_rows
-        if (held := self._window) is None or held[0] != blocks:
+        if (held := self._window) is None or held.blocks != blocks:
             self._window = held = None  # its memory is free before the next is read
-            self._window = held = blocks, self._whole(blocks)
-        rows, places = held[1], np.arange(start, stop)
-        if stop - start < len(rows.points):
-            places = shuffle.drawn(len(rows.points), size, (selection.seed, blocks[0]), start, stop)
+            self._window = held = _Window(blocks, self._whole(blocks))
+        rows, places, count = held.rows, np.arange(start, stop), len(held.rows.points)
+        if selection.size is not None:
+            places = by_weight(held.cumulative_weights, selection.size, selection.seed)
+            rows = Rows(rows.points[places], None, None)
+        elif stop - start < count:
+            places = shuffle.drawn(count, size, (selection.seed, blocks[0]), start, stop)
             rows = records.each(lambda array: array.take(places, axis=0), rows)
         block, offset = np.divmod(places, size)
         return self._points(rows, np.take(blocks, block) * size + offset, selection.is_checked)

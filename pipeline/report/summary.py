@@ -72,8 +72,8 @@ def print_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> No
         padding=(0, 0, 0, 2),
     )
     for row in rows:
-        cells = (row.get(name) for name in columns)
-        texts = (f"{each:.6g}" if isinstance(each, float) else str(each or "") for each in cells)
+        cells = ("" if row.get(name) is None else row[name] for name in columns)
+        texts = (f"{each:.6g}" if isinstance(each, float) else str(each) for each in cells)
         table.add_row(*(Text(printable(each)) for each in texts))
     console = Console(highlight=False)
     console.width = max(console.width, 240)  # a figure that is cut short is of no use
@@ -127,7 +127,9 @@ def _answer(result: Result) -> Iterator[tuple[str, str]]:
     known = math.isfinite(result.error_estimate)
     worst = " in the worst group" if result.groups else ""
     yield "error", f"about {result.error_estimate:.1e}{worst} (numerical)" if known else "unknown"
-    if result.minimum is not None:
+    # A run that has not converged may not have looked for other minima yet.
+    is_open = (result.status, result.minimum) == ("not_converged", "local") and not result.groups
+    if result.minimum is not None and not is_open:
         yield "minimum", minimum_in_words(result)
 
 

@@ -37,7 +37,7 @@ _PARAMETERS = {
 }
 _WARNINGS = {
     "not_unique": "Other points may be as good an answer as the one shown.",
-    "not_converged": "The point shown is where the solver stopped. Do not use it as the {}.",
+    "not_converged": "The point shown is the {} only to within its error.",
 }
 
 

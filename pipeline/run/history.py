@@ -23,6 +23,7 @@ class HistoryRow(TypedDict):
     V_norm: float | None
     W_min: float | None
     W_max: float | None
+    geodesic_error: float | None
     eta_seconds: float | None
 
 

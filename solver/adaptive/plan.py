@@ -92,13 +92,17 @@ def next_update(problem: Problem, base: Candidates, average: Average) -> Update:
     share = _early_share(problem, base, average)
     if not start or (average.settled is None and start < share * count):
         return Update(start, stop, z, min(rough, SAMPLING_SHARE * noise), is_early=True)
-    z = z if needed_rows(problem) < count / 2 else _steered(problem, base, average, z)
+    z = z if may_sample(problem) else _steered(problem, base, average, z)
     return Update(start, stop, z, min(final, SAMPLING_SHARE * noise))
 
 
 def needed_rows(problem: Problem) -> float:
     """For the tolerance, by sampling in flat space."""
     return (SAFETY / problem.settings.tol) ** 2
+
+
+def may_sample(problem: Problem) -> bool:
+    return needed_rows(problem) < problem.layout.n_rows / 2
 
 
 def rows_left(problem: Problem, base: Candidates, average: Average) -> float:

@@ -11,6 +11,7 @@ from georce.solver.descent.objectives import Objective
 from georce.solver.descent.sums import Sums
 from georce.solver.geodesic import mesh as meshes
 from georce.solver.geodesic import refinement, search
+from georce.solver.geodesic.collocation import SLIPPED
 from georce.solver.geodesic.mesh import KeptCurves, Mesh
 from georce.solver.geodesic.refinement import Ends, Found
 from georce.solver.geodesic.source import Geodesics, Kept
@@ -86,8 +87,10 @@ class Eager(Geodesics):
         return has_changed, meshes.keep(kept, candidates.serial[owner], found.mesh)
 
     def _after_steps(self, ends: Ends, mesh: Mesh) -> Found:
-        """The curves as the sub-iterations leave them. Only a lost one gets more."""
+        """The curves as the sub-iterations leave them. Only a useless one gets more."""
         found = refinement.solve(self.manifold, ends, self.tolerances, mesh, from_chords=True)[0]
+        energy = np.where(found.terms.within(SLIPPED), found.terms.energy, np.nan)
+        found = found._replace(terms=found.terms._replace(energy=energy))
         return self._with_the_lost(ends, found, refinement.ROUGH)
 
     def _fresh(self, count: int) -> Mesh:

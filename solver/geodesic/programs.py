@@ -13,7 +13,7 @@ from georce.solver import points, records
 from georce.solver.descent.objectives import Objective
 from georce.solver.descent.sums import Owners, Sums
 from georce.solver.geodesic import formula, search
-from georce.solver.geodesic.collocation import Collocation
+from georce.solver.geodesic.collocation import SLIPPED, Collocation
 from georce.solver.geodesic.kernel import Limits
 from georce.solver.protocol import Points
 from georce.solver.records import Numbers
@@ -32,7 +32,7 @@ class Task(NamedTuple):
     active: Any  # whether each centre is wanted
     accuracy: Any
     turns: Any
-    lenience: Any  # as in `Limits`; if it is infinite, any curve that was found will do
+    lenience: Any  # as in `Limits`; if it is infinite, any curve that is of some use will do
 
     @property
     def is_wanted(self) -> Numbers:
@@ -118,7 +118,7 @@ def _is_good(task: Task, terms: Terms) -> Array:
     within = terms.error <= factors[:, None] * allowed
     fits = jnp.where(within & task.is_wanted, excess, 0).sum(axis=1) <= 0
     is_good = terms.error <= jnp.where(fits, factors, 1).max() * allowed
-    return jnp.where(task.lenience < np.inf, is_good, jnp.isfinite(terms.energy))
+    return jnp.where(task.lenience < np.inf, is_good, terms.within(SLIPPED))
 
 
 def _is_contested(manifold: Manifold, task: Task, anchor: Anchor, terms: Terms) -> Array:

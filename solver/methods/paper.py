@@ -84,9 +84,8 @@ class JointDescent(Query):
     iterations: int
     tol: float
 
-    def answer(self, manifold: Manifold, points: Points) -> PrintedIterate | None:
-        if not len((points := weighted(points)).rows):
-            return None
+    def answer(self, manifold: Manifold, points: Points) -> PrintedIterate:
+        points = weighted(points)
         flat = InReferenceChart(_chart(manifold), manifold.dim, manifold)
         rule = Rule(self.grid_points, left=True)
         numbers = (manifold.cost.node_size + manifold.dim**2) * rule.size
@@ -130,13 +129,9 @@ def iterate(problem: Problem, state: State) -> Turn:
         query = JointDescent(selection, grid, settings.rounds_allowed, settings.tol)
         found = yield Round(query, batches)
     else:
-        # The draws are numbered by the rows read, so that one without any weight is not repeated.
         count, steps = min(settings.batch_size, count), settings.sub_iters or SUB_ITERATIONS
-        turn = state.rounds if schedule.n_blocks == 1 else state.rows_read // count
-        selection, batches = schedule.any_rows(count, turn)
+        selection, batches = schedule.any_rows(count, state.rounds)
         found = yield Round(JointDescent(selection, grid, steps, 0), batches)
-        if found is None:
-            return replace(state, rows_read=state.rows_read + count)
         found = _averaged(state.printed, found)
     read = state.rows_read + count
     return replace(state, printed=found, rounds=int(found.iterations), rows_read=read)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from georce.solver import points, records
-from georce.solver.adaptive import algorithm2
+from georce.solver.adaptive import algorithm2, plan
 from georce.solver.descent import comparison, error
 from georce.solver.descent.candidates import Candidates
 from georce.solver.methods import descent
@@ -45,8 +45,11 @@ def end(problem: Problem, state: State) -> State | None:
         fresh = records.select(candidates.excess_error > 0, again, candidates)
         fresh = fresh.with_search(tries=np.ones_like(fresh.weight))
         return replace(state, candidates=fresh, survey=False, steps=0)
-    if problem.init is not None and _sample_agrees_with(problem, candidates, problem.init):
-        return descent.onto_all_rows(problem, state, problem.init, is_warm=True)
+    # A warm start needs at least one exact pass, which a sample may spare.
+    wants_updates = problem.settings.method == "adaptive" or plan.may_sample(problem)
+    init = None if wants_updates and algorithm2.suits(problem, state) else problem.init
+    if init is not None and _sample_agrees_with(problem, candidates, init):
+        return descent.onto_all_rows(problem, state, init, is_warm=True)
     if algorithm2.suits(problem, state):
         return algorithm2.begin(problem, state)
     return descent.onto_all_rows(problem, state, candidates.trial)

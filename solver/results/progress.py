@@ -25,11 +25,11 @@ def progress(problem: Problem, state: State) -> list[Progress]:
         steps = [(*reading, 1) for reading in zip(*readings, strict=True)]
         if problem.layout.n_groups is None:
             sums = comparison.leaders(state.candidates).sums
-            steps[-1] += (np.linalg.norm(sums.V), *_extremes(sums))
+            steps[-1] += (np.linalg.norm(sums.V), *_figures(sums))
     elif average is not None and average.models and state.rounds == average.updates:
         target = problem.settings.tol * average.energy**0.5
         figures = average.energy, average.step, average.error, target, average.alpha
-        steps = [(*figures, average.V_norm, *_extremes(average.whole.batch.sums.averaged()))]
+        steps = [(*figures, average.V_norm, *_figures(average.whole.batch.sums.averaged()))]
     found = [
         Progress(
             state.phase,
@@ -72,6 +72,6 @@ def rows_left(problem: Problem, state: State) -> float | None:
     return outputs + count * max(np.ceil(np.nan_to_num(digits) / 2), 1)
 
 
-def _extremes(sums: Sums) -> np.ndarray:
-    """Of the eigenvalues of W."""
-    return np.linalg.eigvalsh(np.nan_to_num(sums.W[0]))[[0, -1]]
+def _figures(sums: Sums) -> np.ndarray:
+    """The extreme eigenvalues of W, and the error of V."""
+    return np.r_[np.linalg.eigvalsh(np.nan_to_num(sums.W[0]))[[0, -1]], sums.error]

@@ -24,6 +24,7 @@ def unfinished(problem: Problem, state: State, found: Answers, reason: str) -> S
     facts = problem.manifold.facts
     is_alone = facts.model_curvature == 0 or (facts.has_one_mean and problem.objective.power == 2)
     verdict = termination.Verdict("not_converged", reason, "proved" if is_alone else "local")
+    state = replace(state, moments=None)  # they may lack what is now asked for
     return replace(
         assembled(problem, state, found, [verdict] * len(found.group)), is_unfinished=True
     )

@@ -150,7 +150,7 @@ def test_an_unconverged_point_is_not_called_the_mean():
     write_places()
     _, page = page_of(PLACES, solver={"max_rounds": 1, "tol": 1e-12})
     assert page.text["result"].startswith("Not converged.")
-    assert "Do not use it as the mean. Where the solver stopped" in page.text["result"]
+    assert "is the mean only to within its error. Where the solver stopped" in page.text["result"]
 
 
 def test_a_mean_that_is_not_unique_says_so():

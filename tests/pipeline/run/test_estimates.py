@@ -60,6 +60,11 @@ def test_a_stopped_run_leaves_an_estimate_within_its_error_and_a_report(command)
     assert all(hasattr(result, key) for key in read_result("out"))
 
 
+def test_an_output_can_be_added_to_a_run_that_has_others():
+    georce.run(CONFIG, {"output.confidence": 0.9})
+    assert len(georce.resume("out", {"output.pga": 1}).pga["variances"]) == 1
+
+
 def test_history_has_a_row_for_each_update():
     result = georce.run(CONFIG)
     rows = [row for row in RunFolder("out").read_history() if row["phase"] == "adaptive"]

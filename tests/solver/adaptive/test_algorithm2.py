@@ -119,6 +119,15 @@ def test_more_sub_iterations_leave_less_error_after_the_pass(rows, eager_numbers
     assert errors[0] > 2 * errors[1] > 4 * errors[2]
 
 
+def test_curves_that_one_step_leaves_useless_do_not_throw_the_average_off():
+    ball = np.random.default_rng(0).normal([0.3, 0, 0], 0.1, (4000, 3))
+    ball[:4] = -0.999, 0, 0
+    options = {"batch_size": 1000, "sub_iters": 1, "max_rounds": 4, "geodesics": "georce"}
+    found = georce.frechet_mean(ball, "hyperbolic", method="adaptive", **options)
+    exact = georce.frechet_mean(ball, "hyperbolic").mean
+    assert georce.distance("hyperbolic", found.mean, exact) <= found.error_estimate < 0.1
+
+
 @pytest.mark.parametrize("most", [4, 8, 20])
 def test_a_low_limit_on_rounds_that_passes_would_meet_is_still_met(rows, most):
     found = Run(rows[: 2**18], SPHERE, max_rounds=most).solve()
@@ -138,6 +147,21 @@ def test_the_paper_counts_only_its_mini_batches(rows):
     run = Run(rows[:40_000], SPHERE, method="paper", batch_size=16, nodes=10, max_rounds=5)
     run.solve()
     assert [at.state.rows_read for at in run.positions if not at.parts][:5] == [16, 32, 48, 64, 80]
+
+
+@pytest.mark.parametrize("odd", ["weights", "last block"])
+def test_the_paper_draws_every_row_by_its_weight(odd):
+    points = np.random.default_rng(0).normal(size=(10_000, 2))
+    weights = np.exp(2 * points[:, 0]) if odd == "weights" else None
+    points[8192:] += 3 * (odd == "last block")
+    options = {"method": "paper", "batch_size": 4, "nodes": 2, "sub_iters": 1, "max_rounds": 400}
+    found = georce.frechet_mean(points, "euclidean", weights, **options)
+    assert np.linalg.norm(found.mean - np.average(points, 0, weights)) < 0.25
+
+
+def test_a_warm_start_does_not_keep_a_loose_tolerance_from_sampling(rows):
+    found = georce.frechet_mean(rows, SPHERE, tol=3e-2, init=unit(rows.mean(axis=0)))
+    assert (found.status, found.all_rows_read) == ("converged", False)
 
 
 def test_a_run_out_of_time_gives_its_estimate(rows):
