@@ -211,9 +211,8 @@ class Schedule:
     def stretch(self, start: int, stop: int) -> Rows:
         """Those rows of the shuffle, in enough batches to keep a few workers busy."""
         count, most = stop - start, self.pass_rows
-        if not (
-            (self._settings.batch_size and count > self._settings.batch_size) or self.condenses
-        ):
+        is_fixed = self.condenses or count > (self._settings.batch_size or count)
+        if not is_fixed and count < SPREAD * most:
             parts = max(ceil(count / most), min(int(count * self.cost / SHORTEST_SECONDS), SPREAD))
             most = ceil(count / (parts + parts % 2 * (parts > 1)))
         selection = Selection(seed=self._seed, is_drawn=True, room=self._room)

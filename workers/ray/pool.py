@@ -38,6 +38,7 @@ class RayPool:
         self._supervisor, self._options = supervisor, options
         self._numbers = count()
         self._slowest_task = 0.0
+        self._batch_seconds: dict[type, float | None] = {}  # in the last round of each kind
         self._rehearsals: list[_Round] = []
 
     def parts(self, request: Any, batches: Sequence[Batch], start: int = 0) -> Iterator[Part]:
@@ -62,6 +63,7 @@ class RayPool:
                 yield part
             elif not events:
                 self._copy_overdue(current)
+        self._batch_seconds[type(request)] = current.schedule.batch_seconds
 
     def rehearse(self, plan: Callable[[], Sequence[Round]]) -> None:
         self._rehearsals = [self._round(*each, start=0) for each in plan()]
@@ -71,7 +73,8 @@ class RayPool:
 
     def _round(self, request: Any, batches: Sequence[Batch], start: int) -> _Round:
         shared = share(request, self._supervisor.cluster)
-        return _Round(next(self._numbers), shared, batches, Schedule(start, len(batches)))
+        schedule = Schedule(start, len(batches), self._batch_seconds.get(type(request)))
+        return _Round(next(self._numbers), shared, batches, schedule)
 
     def _hand_out(self, current: _Round) -> None:
         # Idle workers come first and always in the same order, so that rounds of one batch meet

@@ -7,6 +7,7 @@ self-scheduling (Polychronopoulos and Kuck, 1987).
 from bisect import insort
 from collections import Counter, deque
 from collections.abc import Hashable
+from math import sqrt
 
 from georce.workers.tree import Part
 
@@ -36,8 +37,9 @@ NOTHING = range(0)
 class Schedule:
     """The positions from `start` up to `stop` of one round. Each may be answered more than once."""
 
-    def __init__(self, start: int, stop: int) -> None:
-        self._stop = stop
+    def __init__(self, start: int, stop: int, guess: float | None = None) -> None:
+        """`guess` is what a batch took in a round like this one."""
+        self._stop, self._count, self._guess = stop, stop - start, guess or UNTIMED_SECONDS
         self._delivered = start
         self._fresh = start  # no position from here on has been handed out or promised
         self._window: deque[int] = deque()  # where the ranges that are not yet delivered end
@@ -45,7 +47,7 @@ class Schedule:
         self._promised: dict[Hashable, range] = {}  # oldest first
         self._parts: dict[int, Part] = {}  # by their starts
         self._failures: Counter[int] = Counter()
-        self._batch_seconds: float | None = None
+        self.batch_seconds: float | None = None
         self.unassigned = stop - start
 
     @property
@@ -54,14 +56,16 @@ class Schedule:
 
     def take(self, worker: Hashable, workers: int, idle: bool) -> tuple[range, int | None]:
         """The next task for one of `workers` workers, and the position it should prefetch."""
-        seconds, turn = self._batch_seconds or UNTIMED_SECONDS, workers * CALL_SECONDS
+        seconds = self.batch_seconds or self._guess
+        # A short round ends soonest on so many workers that serving them takes as long as a task.
+        turn = min(workers * CALL_SECONDS, sqrt(self._count * seconds * CALL_SECONDS))
         least = max(1, int(turn / seconds))
-        longest = max(turn / CALLING_SHARE, TASK_SECONDS if self._batch_seconds else 0)
+        longest = max(turn / CALLING_SHARE, TASK_SECONDS if self.batch_seconds else 0)
         share = (self._stop - self._fresh) // workers
         size = max(least, min(int(longest / seconds), share // HELD_TASKS))
         # Work is not bound to a worker ahead of need near the end, so that the last tasks go to
         # whoever is free first. Nor is it while a range may last much longer than was guessed.
-        is_guess = self._batch_seconds is None and size > 1
+        is_guess = self.batch_seconds is None and size > 1
         reserve = self._stop if is_guess else workers * (1 + HELD_TASKS * (least - 1))
         if not idle and self.unassigned <= reserve:
             return NOTHING, None
@@ -94,7 +98,7 @@ class Schedule:
 
     def measure(self, batches: int, seconds: float) -> None:
         """Size the coming tasks by one that took `seconds`."""
-        self._batch_seconds = max(seconds, 1e-6) / batches
+        self.batch_seconds = max(seconds, 1e-6) / batches
 
     def deliver(self) -> Part | None:
         """The next part in order, if it is in."""
