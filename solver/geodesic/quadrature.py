@@ -31,7 +31,7 @@ class Rule:
         if self.left:
             return np.arange(self.size) / self.size
         if self.lobatto:
-            inner = legendre.Legendre.basis(self.size - 1).deriv().roots().astype(float)
+            inner = legendre.Legendre.basis(self.size - 1).deriv().roots().real
             return np.r_[0, (inner + 1) / 2, 1]
         return (legendre.leggauss(self.size)[0] + 1) / 2
 

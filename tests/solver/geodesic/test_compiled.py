@@ -54,7 +54,7 @@ def assert_meets(result, error, distances, tol):
 def test_a_batch_goes_in_once_and_each_rule_answers_once(geodesics, monkeypatch):
     monkeypatch.setattr("georce.solver.geodesic.compiled.FEW_ROWS", 0)
     rows, crossings = cap(40_000, spread=0.35), []
-    evaluate(rows, SPHERE, POLE, 1e-9, geodesics=geodesics)
+    evaluate(rows, SPHERE, POLE, 1e-9, geodesics=geodesics, tol=1e-9)
     center = points.decode(SPHERE.bind((3,)), POLE[None])
     monkeypatch.setattr(points, "decode", lambda *_: center)
     for name in ("upload", "download"):
@@ -64,7 +64,7 @@ def test_a_batch_goes_in_once_and_each_rule_answers_once(geodesics, monkeypatch)
         launches(programs.sub_iterations, programs.add_up) as found,
         jax.transfer_guard("disallow"),
     ):
-        sums = evaluate(rows, SPHERE, POLE, 1e-9, geodesics=geodesics)
+        sums = evaluate(rows, SPHERE, POLE, 1e-9, geodesics=geodesics, tol=1e-9)
     rules = sum(each.function is programs.add_up for each in found)
     assert rules == (2 if geodesics == "georce" else 1)
     assert crossings == ["upload", *["download"] * rules]
