@@ -83,8 +83,7 @@ def run(
       georce run --data cities.csv --manifold sphere --coords latlon --columns lat,lon
     """
     given = flags.for_input(manifold, coords, columns, weights, group_by)
-    given |= {"data.path": data, "solver.tol": tol, "cluster.workers": workers, "output.dir": out}
-    given["solver.clusters"] = clusters
+    given |= flags.for_run(data, tol, workers, out, clusters)
 
     def start(listener: "Listener") -> "Result":
         from georce.pipeline import runner
@@ -143,8 +142,7 @@ def sweep(
       georce sweep job.yaml --grid 'solver.batch_size=[256,4096]' --out runs/sizes
     """
     given = flags.for_input(manifold, coords, columns, weights, group_by)
-    given |= {"data.path": data, "solver.tol": tol, "cluster.workers": workers, "output.dir": out}
-    given["solver.clusters"] = clusters
+    given |= flags.for_run(data, tol, workers, out, clusters)
     with _displayed() as display:
         from georce.pipeline import sweep as sweeping
         from georce.pipeline.config import parse_assignments

@@ -58,6 +58,23 @@ def for_input(
     }
 
 
+def for_run(
+    data: str | None,
+    tol: float | None,
+    workers: int | None,
+    out: str | None,
+    clusters: int | None = None,
+) -> dict[str, Any]:
+    """The keys for the other flags of a command that starts runs."""
+    return {
+        "data.path": data,
+        "solver.tol": tol,
+        "cluster.workers": workers,
+        "output.dir": out,
+        "solver.clusters": clusters,
+    }
+
+
 def overrides(flags: Mapping[str, Any], assignments: list[str] | None) -> dict[str, Any]:
     """The flags that were given, and then `--set`, by dotted key."""
     from georce.pipeline.config import parse_assignments

@@ -72,7 +72,7 @@ def submit(
     from georce.pipeline.jobs.locations import remark_on_data, require_lasting
 
     given = flags.for_input(manifold, coords, columns, weights, group_by)
-    given |= {"data.path": data, "solver.tol": tol, "cluster.workers": workers, "output.dir": out}
+    given |= flags.for_run(data, tol, workers, out)
     overrides = flags.overrides(given, assignments)
     loaded = load_config(config, overrides)
     require_lasting(loaded, config, overrides, normalised(address))

@@ -90,9 +90,8 @@ class Watch:
     def _tick(self) -> None:
         while not self._left.wait(TICK_SECONDS):
             self._listener.alive(self.eta_seconds)
-            if (
-                self.estimate and not self._writing.locked()
-            ):  # a store that is away holds up no line
+            # A store that is away holds up no line.
+            if self.estimate and not self._writing.locked():
                 threading.Thread(target=self._write_if_running, daemon=True).start()
 
     def _write_if_running(self) -> None:

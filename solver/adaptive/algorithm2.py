@@ -65,7 +65,7 @@ def has_converged(problem: Problem, state: State) -> bool:
     """On a sample."""
     if not is_averaging(state) or has_read_all(problem, state):
         return False
-    return bool(state.average.error <= problem.settings.tol * state.average.energy**0.5)
+    return state.average.meets(problem.settings.tol)
 
 
 def lacks_probe(problem: Problem, state: State) -> bool:
@@ -79,11 +79,9 @@ def measure(problem: Problem, state: State) -> Turn:
 
 
 def is_due(problem: Problem, state: State) -> bool:
-    if not is_averaging(state):
+    if not is_averaging(state) or state.average.meets(problem.settings.tol):
         return False
-    base, average = state.candidates, state.average
-    is_within = average.error <= problem.settings.tol * average.energy**0.5
-    return not is_within and plan.has_more(problem, base, average)
+    return plan.has_more(problem, state.candidates, state.average)
 
 
 def update(problem: Problem, state: State) -> Turn:

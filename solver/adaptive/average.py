@@ -111,3 +111,7 @@ class Average(NamedTuple):
     @property
     def early_rows(self) -> int:
         return sum(each.rows for each in self.early)
+
+    def meets(self, tol: float) -> bool:
+        """Whether the error is within that share of the RMS distance."""
+        return bool(self.error <= tol * self.energy**0.5)

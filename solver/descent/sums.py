@@ -46,9 +46,8 @@ class Sums(NamedTuple):
     objective_error: Numbers
     convexity: Numbers  # see `frechet.convexity`
     scatter: Numbers  # Σ w²|V|², which gives the variance of a sample's V
-    stiff: (
-        Numbers  # Σ w²ρ², for ρ the size of an unusual Hessian: near an antipode, or a hard curve's
-    )
+    # Σ w²ρ², for ρ the size of an unusual Hessian: near an antipode, or a hard curve's.
+    stiff: Numbers
     reach: Numbers  # the distance of the farthest row
     failed_row: Numbers  # 1 + a row whose geodesic was not found, or 0
     nearest: Nearest | None
