@@ -24,3 +24,8 @@ def pytest_configure():
     from georce.workers import compile_cache
 
     compile_cache.install()
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Parallel processes must agree on the tests' names, and a file's bytes may hold the time."""
+    return argname if isinstance(val, bytes) else None
