@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := geometry solver storage workers pipeline
 
-.PHONY: install demo test test-newest sweep lint types bench bench-quick
+.PHONY: install demo test test-gpu test-newest sweep lint types bench bench-quick bench-gpu
 
 install: .venv/installed
 
@@ -37,6 +37,22 @@ bench-quick: install
 # would put last the files with the fewest tests, which are the longest.
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+# XLA's GPU compiler needs no GPU, only these wheels. They stay out of .venv, where JAX would find them.
+CUDA := build/cuda
+WITH_CUDA := PYTHONPATH=$(CUDA):. TF_CPP_MIN_LOG_LEVEL=2
+
+$(CUDA)/installed: constraints.txt | install
+	rm -rf $(CUDA)
+	"$(UV)" pip install --quiet --python $(BIN)/python --constraint constraints.txt --target $(CUDA) \
+		--no-deps jax-cuda12-plugin jax-cuda12-pjrt nvidia-cuda-nvcc-cu12
+	touch $@
+
+test-gpu: install $(CUDA)/installed
+	$(WITH_CUDA) $(BIN)/pytest --numprocesses 2 --dist worksteal tests/gpu
+
+bench-gpu: install $(CUDA)/installed
+	$(WITH_CUDA) $(BIN)/python -m benchmarks.gpu $(if $(DATA),--data "$(DATA)")
 
 # What a new user gets: the wheel, with the latest libraries, on the newest Python that it admits.
 NEWEST := build/newest

@@ -5,6 +5,9 @@ from math import inf, pi
 
 import numpy as np
 
+# From this many weights and intermediate numbers, a panel takes longer than NumPy's work on it.
+LARGE_NETWORK = 2**15
+
 
 @dataclass(frozen=True)
 class Facts:
@@ -49,3 +52,7 @@ class Cost:
     node_size: int  # roughly how many numbers it touches
     weight_count: int = 0  # the size of the arrays in the user's functions, which it multiplies by
     is_network: bool = False  # whether G costs so much more than L that searches are out of reach
+
+    @property
+    def is_large_network(self) -> bool:
+        return self.is_network and self.node_size + self.weight_count >= LARGE_NETWORK

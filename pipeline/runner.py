@@ -193,6 +193,7 @@ class _Run:
             solver.estimated_seconds(),
             self.listener.warn,
             solver.memory_estimate(),
+            solver.work(),
         )
         workers.callback(launch.shut_down)
         workers.enter_context(closing(pool))

@@ -17,6 +17,7 @@ import numpy as np
 
 from georce.geometry.manifold import Manifold
 from georce.solver.adaptive import algorithm2
+from georce.solver.adaptive.plan import needed_rows
 from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.objectives import Objective
 from georce.solver.geodesic.mesh import PANEL
@@ -28,6 +29,7 @@ from georce.solver.results import moments, progress, solution
 from georce.solver.results.answers import answers, has_answers
 from georce.solver.settings import Extras, Settings
 from georce.solver.state import State, Turn
+from georce.solver.work import Work
 
 
 class Phase(NamedTuple):
@@ -147,6 +149,15 @@ class Solver:
     def estimated_seconds(self) -> float:
         """Roughly the work of the whole run on one core."""
         return PASSES * self.seconds_a_row() * self.problem.layout.n_rows
+
+    def work(self) -> Work:
+        """Of the rows that the run is sure to read."""
+        problem, rows = self.problem, float(self.problem.layout.n_rows)
+        if problem.is_one_mean and problem.settings.method != "full":
+            rows = min(rows, needed_rows(problem))
+        else:
+            rows *= PASSES
+        return Work.of(problem.manifold, rows, self.seconds_a_row(), problem.schedule.condenses)
 
     def seconds_a_row(self) -> float:
         """Roughly, for each that is read."""

@@ -33,6 +33,7 @@ from georce.solver.results.answers import Answers, answers, has_answers
 from georce.solver.results.termination import Verdict
 from georce.solver.settings import Extras, Settings
 from georce.solver.state import State
+from georce.solver.work import Work
 
 
 def solver_of_means(
@@ -156,6 +157,9 @@ class ByFactors(Solver):
 
     def estimated_seconds(self) -> float:
         return sum(each.estimated_seconds() for each in self.solvers)
+
+    def work(self) -> Work:
+        return Work(*np.sum([each.work() for each in self.solvers], axis=0))
 
     def _each(self, state: State) -> list[tuple[Solver, State]]:
         return list(zip(self.solvers, state.factors or (), strict=True))

@@ -103,6 +103,8 @@ class Problem:
                 n_groups=layout.n_groups,
                 block_rows=layout.block_rows,
                 may_condense=self.schedule.condenses and not in_memory,
+                batch_rows=self.schedule.room,
+                is_sample=in_memory and not self.schedule.fits_one_task,
             ),
         )
 

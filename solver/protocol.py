@@ -16,7 +16,7 @@ Batch = tuple[int, ...]
 
 Status = Literal["converged", "not_converged", "not_unique"]
 Minimum = Literal["proved", "searched", "local"]
-Form = Literal["padded", "joined", "apart"]
+Form = Literal["padded", "sent", "joined", "apart"]
 # Best first. A mean that is one of several is still a mean; an unconverged one may be anywhere.
 STATUSES: tuple[Status, ...] = ("converged", "not_unique", "not_converged")
 MINIMA: tuple[Minimum | None, ...] = ("proved", "searched", "local")
@@ -69,7 +69,7 @@ class Query:
     selection: Selection
 
     def form(self, manifold: Manifold) -> Form:
-        """How it takes a batch's blocks: as one array, padded for the device or not, or apart."""
+        """How it takes a batch's blocks: apart, joined, padded too, or also sent to a GPU."""
         return "joined"
 
     def answer(self, manifold: Manifold, points: Points) -> Any:

@@ -1,5 +1,6 @@
 """Selections of a batch's rows: those with weight, a sample, and those of each centre."""
 
+from functools import partial
 from itertools import pairwise, starmap
 from typing import NamedTuple
 
@@ -33,15 +34,16 @@ class Pairs(NamedTuple):
         return list(starmap(slice, pairwise(np.searchsorted(self.owner, np.arange(count + 1)))))
 
 
-def padded(parts: list[Points], room: int = 0) -> Points:
+def padded(parts: list[Points], room: int = 0, fills: bool = False) -> Points:
     """The parts end to end, in arrays that are ready for the device."""
     size = device.padded_size(max(room, sum(len(part.rows) for part in parts)))
     rows, weights, groups, numbers = zip(*parts, strict=True)
+    pad = partial(device.padded, size=size, filling=0)
     return Points(
-        device.padded(*rows, size=size, filling=np.nan),
-        device.padded(*weights, size=size, filling=0),
-        None if groups[0] is None else device.padded(*groups, size=size, filling=0),
-        device.padded(*numbers, size=size, filling=0),
+        pad(*rows, filling=np.nan, fills=fills),
+        pad(*weights),
+        None if groups[0] is None else pad(*groups),
+        pad(*numbers),
     )
 
 

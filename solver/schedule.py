@@ -170,14 +170,16 @@ class Schedule:
     def everything(self) -> Rows:
         blocks = np.arange(self.n_blocks)
         if self.pass_rows > self.batch_rows:
-            return _in_parts(blocks, max(1, self.pass_rows // self.layout.block_rows))
-        selection, batches = self.batches(blocks)
-        return selection._replace(room=self._room), batches
+            selection, batches = _in_parts(blocks, max(1, self.pass_rows // self.layout.block_rows))
+        else:
+            selection, batches = self.batches(blocks)
+        return selection._replace(room=self.room), batches
 
     @cached_property
     def whole_blocks(self) -> Rows:
         """Everything, with no block shared between batches."""
-        return self.batches(np.arange(self.n_blocks), whole=True)
+        selection, batches = self.batches(np.arange(self.n_blocks), whole=True)
+        return selection._replace(room=self.room), batches
 
     @cached_property
     def sample_blocks(self) -> Batch:
@@ -215,7 +217,7 @@ class Schedule:
         if not is_fixed and count < SPREAD * most:
             parts = max(ceil(count / most), min(int(count * self.cost / SHORTEST_SECONDS), SPREAD))
             most = ceil(count / (parts + parts % 2 * (parts > 1)))
-        selection = Selection(seed=self._seed, is_drawn=True, room=self._room)
+        selection = Selection(seed=self._seed, is_drawn=True, room=self.room)
         return selection, self.shuffle.batches(start, stop, most)
 
     def any_rows(self, count: int, turn: int) -> Rows:
@@ -227,5 +229,6 @@ class Schedule:
         return Selection(size=count, seed=seed, is_drawn=True), [(0, count, *window)]
 
     @property
-    def _room(self) -> int:
-        return min(self.batch_rows, self.layout.n_rows) if self._is_one_mean else 0
+    def room(self) -> int:
+        """The rows to which every batch of a pass is padded."""
+        return min(self.pass_rows, self.layout.n_rows)

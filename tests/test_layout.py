@@ -78,8 +78,8 @@ MAY_IMPORT = {
     "storage.batches": "storage storage.rows storage.readers storage.opening",
     # Batches, here or on Ray
     "workers": "geometry* solver* storage storage.rows storage.store",
-    "workers.ray": "solver* storage workers",
-    "workers.launch": "workers workers.ray",
+    "workers.ray": "geometry.backend solver* storage workers",
+    "workers.launch": "solver workers workers.ray",
     # Runs
     "pipeline": "geometry* solver* storage workers",
     "pipeline.run": """geometry* solver* storage storage.store storage.opening workers
@@ -91,6 +91,8 @@ MAY_IMPORT = {
         pipeline pipeline.run pipeline.report pipeline.tracking""",
     "pipeline.sweep": """storage workers workers.launch pipeline pipeline.run pipeline.tracking
         pipeline.runner""",
+    "pipeline.check": """geometry* solver* storage storage.opening workers workers.ray
+        workers.launch pipeline""",
     "pipeline.cli": "geometry* solver* storage* workers pipeline*",
     # The public functions
     "api": "geometry* solver* storage* workers pipeline pipeline.run pipeline.runner",

@@ -2,12 +2,13 @@
 
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from math import ceil, prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from georce.geometry.backend import device
 from georce.geometry.registry import Space
 from georce.solver import records, shuffle
 from georce.solver.kmeans.cells import Labels
@@ -64,7 +65,7 @@ class BatchWorker:
         self._loaded: dict[Key, Future[list[Points]]] = {}
 
     def run(self, query: Query, batch: Batch, upcoming: Batch | None = None) -> Any:
-        """The answer for `batch`. Meanwhile `upcoming` is read in the background."""
+        """The answer for `batch`. Meanwhile `upcoming` is read, and sent to the device."""
         form = query.form(self._manifold)
         now, later = ((query.selection, form, tuple(each or ())) for each in (batch, upcoming))
         loaded, self._loaded = self._loaded, {}
@@ -72,7 +73,7 @@ class BatchWorker:
         self._loaded = {now: loaded.get(now) or _done(parts)}
         if upcoming:
             self._loaded[later] = loaded.get(later) or self._reader.submit(self._load, *later)
-        answers = (query.answer(self._manifold, points) for points in parts)
+        answers = (device.within_memory(partial(query.answer, self._manifold, p)) for p in parts)
         answer = reduce(lambda first, second: first.merge(second), answers)
         if isinstance(answer, Moments | Labels) and answer.per_point is not None:
             self._write(batch, answer.per_point)
@@ -90,8 +91,11 @@ class BatchWorker:
             parts = [self._draw(selection, *batch)]
         else:
             parts = [self._read(unit, selection.slices, selection.is_checked) for unit in batch]
-        if form == "padded":
-            return [padded(parts, selection.room)]
+        if form in ("padded", "sent"):
+            points = padded(parts, selection.room, fills=form == "sent")
+            if form == "sent":
+                device.send_ahead(points)
+            return [points]
         return parts if form == "apart" or len(parts) == 1 else [records.joined(parts)]
 
     def _sample(self, batch: Batch, size: int, seed: int) -> Points:

@@ -3,7 +3,7 @@
 import os
 import pkgutil
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -49,9 +49,10 @@ def gpu_environment(share: float, memory_fraction: float | None) -> dict[str, st
     """Variables for a worker that holds `share` of the GPU that Ray shows it."""
     return {
         **ONE_THREAD,
-        "JAX_PLATFORMS": "cuda",
+        "JAX_PLATFORMS": "cuda,cpu",  # calls that are too small for the GPU stay on the host
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
-        "XLA_PYTHON_CLIENT_MEM_FRACTION": f"{memory_fraction or GPU_MEMORY_SHARE * share:.4g}",
+        "XLA_CLIENT_MEM_FRACTION": f"{memory_fraction or GPU_MEMORY_SHARE * share:.4g}",
+        "XLA_PYTHON_CLIENT_MEM_FRACTION": "",  # its older name: JAX refuses to have both
         # TF32, the default for float32 products, keeps only three decimal digits.
         "JAX_DEFAULT_MATMUL_PRECISION": "highest",
     }
@@ -60,27 +61,24 @@ def gpu_environment(share: float, memory_fraction: float | None) -> dict[str, st
 @contextmanager
 def on_cpu() -> Iterator[None]:
     """Keep this thread's JAX off the GPUs, which workers need, in a process that is not ours."""
-    import jax
+    from georce.geometry.backend import device
 
     # If JAX starts here, it must not claim three quarters of a GPU that it will not use.
     name = "XLA_PYTHON_CLIENT_PREALLOCATE"
     with temporary_variables({name: os.environ.get(name, "false")}):
-        has_gpu = jax.default_backend() != "cpu"
-    with ExitStack() as stack:
-        if has_gpu:
-            with suppress(RuntimeError):  # the user has tied JAX to the GPU
-                stack.enter_context(jax.default_device(jax.devices("cpu")[0]))
+        host = device.on_cpu()
+    with host:
         yield
 
 
-def start_jax(platform: str) -> None:
-    """Tie JAX to `platform` ("cpu" or "cuda") and give it the compilation cache."""
-    if platform == "cuda":  # the node's own flags come last, and so win
+def start_jax(platforms: str) -> None:
+    """Tie JAX to `platforms`, as in JAX_PLATFORMS, and give it the compilation cache."""
+    if platforms != "cpu":  # the node's own flags come last, and so win
         os.environ["XLA_FLAGS"] = f"{DETERMINISTIC_GPU} {os.environ.get('XLA_FLAGS', '')}".strip()
 
     import jax
 
-    jax.config.update("jax_platforms", platform)
+    jax.config.update("jax_platforms", platforms)
     compile_cache.install()
 
 
@@ -100,12 +98,14 @@ def require_gpu(node: str) -> None:
     )
 
 
+def shows_gpu() -> bool:
+    """Whether this machine has NVIDIA's driver, and this process may use its GPUs."""
+    is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+    return not is_hidden and any(map(Path.exists, _GPU_DRIVERS))
+
+
 def has_usable_gpu() -> bool:
     """Whether this machine shows an NVIDIA GPU and JAX's plugin for it, without starting either."""
-    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1") or not any(
-        map(Path.exists, _GPU_DRIVERS)
-    ):
-        return False
-    plugins = find_spec("jax_plugins")
+    plugins = find_spec("jax_plugins") if shows_gpu() else None
     folders = list(plugins.submodule_search_locations or ()) if plugins else []
     return any("cuda" in module.name for module in pkgutil.iter_modules(folders))

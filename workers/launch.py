@@ -8,7 +8,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from georce.errors import InputError
-from georce.workers import devices
+from georce.solver.work import Work
+from georce.workers import devices, gpu_choice
 from georce.workers.machine import usable_cores, usable_memory, workers_in
 from georce.workers.options import ClusterOptions
 from georce.workers.ray import private_ray
@@ -16,6 +17,7 @@ from georce.workers.ray import private_ray
 if TYPE_CHECKING:
     from georce.workers.batch import WorkerSpec
     from georce.workers.pool import Pool
+    from georce.workers.ray.connection import Cluster
     from georce.workers.ray.placement import Placement
     from georce.workers.ray.worker import Worker
 
@@ -37,19 +39,27 @@ def open_pool(
     estimated_seconds: float,
     notify: Callable[[str], None],
     memory_bytes: int = 0,
+    work: Work = Work(),  # noqa: B008 (it is frozen)
+    gpu_kind: str = "",
 ) -> "Pool":
     """The pool that `options` ask for, or that suits the work where they leave it open.
 
     `estimated_seconds` is the work on one core and `memory_bytes` what one worker needs for it.
-    `notify` hears of lost workers and the like, in whole sentences.
+    `work` decides on GPUs, which may have to be of one `gpu_kind`. `notify` hears of lost workers
+    and the like, in whole sentences.
     """
-    if not uses_ray(options, estimated_seconds, memory_bytes):
+    if not uses_ray(options, estimated_seconds, memory_bytes, work):
         from georce.workers.announcing import AnnouncingPool
 
-        return AnnouncingPool(spec)
+        pool = AnnouncingPool(spec)
+        if options.executor == "auto" and _wants_gpus(options):
+            pool.description += " (the run is too short to repay a GPU)"
+        return pool
 
     placement, launched = (
-        _early.pop(options) if options in _early else (_place(options, memory_bytes, notify), [])
+        _early.pop(options)
+        if options in _early
+        else (_place(options, memory_bytes, work, notify), [])
     )
 
     from georce.workers.ray.pool import RayPool
@@ -57,7 +67,9 @@ def open_pool(
 
     # A worker is worth starting for a block of its own or, where rows are slow, a second of work.
     most_useful = max(len(spec.source.block_weights), int(estimated_seconds))
-    placement = replace(placement, most_useful=most_useful, memory_bytes=memory_bytes)
+    placement = replace(
+        placement, most_useful=most_useful, memory_bytes=memory_bytes, work=work, kind=gpu_kind
+    )
     keep = (lambda *kept: _early.update({options: kept})) if _is_keeping else None
     return RayPool(Supervisor(spec, placement, options, notify, launched, keep), options)
 
@@ -84,7 +96,9 @@ def warm_up(options: ClusterOptions, notify: Callable[[str], None] = lambda text
     if not has_cluster(options):
         _start_private(options, memory_bytes=0)  # which loads its workers' libraries by itself
         return
-    placement = _place(options, 0, notify)
+    placement = _place(options, 0, Work(), notify)
+    if placement.reason:  # there are GPUs, and the data will decide whether to take them
+        return
 
     from georce.workers.ray.worker import launch
 
@@ -102,13 +116,17 @@ def shut_down() -> None:
     private_ray.stop()
 
 
-def uses_ray(options: ClusterOptions, estimated_seconds: float, memory_bytes: int) -> bool:
+def uses_ray(
+    options: ClusterOptions, estimated_seconds: float, memory_bytes: int, work: Work
+) -> bool:
     """Whether Ray is asked for, or would repay its start."""
     if _needs_ray(options) or options.executor == "local":
         return _needs_ray(options)
-    if _wants_gpus(options):
-        return estimated_seconds > RAY_REPAID_SECONDS
     workers = options.workers or _workers_that_fit(memory_bytes)
+    # Only Ray will tell which GPUs there are.
+    at_best = {"CPU": workers, "GPU": 1, f"{gpu_choice.KIND}H100": 1}
+    if _wants_gpus(options) and gpu_choice.choose(work, [at_best], options.workers).share:
+        return True
     return estimated_seconds * (1 - 1 / workers) > RAY_REPAID_SECONDS
 
 
@@ -124,18 +142,23 @@ def in_job() -> bool:
     return "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
 
 
-def _place(
-    options: ClusterOptions, memory_bytes: int, notify: Callable[[str], None]
-) -> "Placement":
+def join(options: ClusterOptions, memory_bytes: int = 0) -> "Cluster":
+    """Connect to the cluster that `options` mean, which may be a new private one."""
     head = None if has_cluster(options) else _start_private(options, memory_bytes)
 
     from georce.workers.ray.connection import connect
 
-    cluster = connect(head or options.address, options.wait_seconds)
+    return connect(head or options.address, options.wait_seconds)
+
+
+def _place(
+    options: ClusterOptions, memory_bytes: int, work: Work, notify: Callable[[str], None]
+) -> "Placement":
+    cluster = join(options, memory_bytes)
 
     from georce.workers.ray.placement import place
 
-    return place(options, cluster, 1, memory_bytes, notify if in_job() else None)
+    return place(options, cluster, work, memory_bytes, notify if in_job() else None)
 
 
 def _needs_ray(options: ClusterOptions) -> bool:

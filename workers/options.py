@@ -16,6 +16,10 @@ SMALLEST_GPU_SHARE = 1e-4
 DASHBOARD_PORT = 8265
 
 
+def is_dashboard(address: str) -> bool:
+    return "://" in address or address.endswith(f":{DASHBOARD_PORT}")
+
+
 class ClusterOptions(BaseModel):
     """How the batches are run. docs/clusters.md explains each key."""
 
@@ -42,7 +46,7 @@ class ClusterOptions(BaseModel):
     def _is_a_head(cls, address: str | None) -> str | None:
         if address is None or address == "auto":
             return address
-        if "://" in address or address.endswith(f":{DASHBOARD_PORT}"):
+        if is_dashboard(address):
             raise ValueError(
                 "give the head's host:port (usually port 6379), from a node of the cluster. "
                 "From any other machine, use `georce submit --address http://HEAD:8265`"

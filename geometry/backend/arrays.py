@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
+from importlib.util import find_spec
 from threading import RLock
 from typing import Any
 
@@ -29,6 +30,21 @@ def on_host(*values: Any) -> bool:
         if not on_host(*value) if isinstance(value, _SEQUENCES) else hasattr(value, "aval"):
             return False
     return True
+
+
+def is_cpu() -> bool:
+    """Whether the code that this thread compiles is for a CPU."""
+    if "jax" not in sys.modules and not _has_plugins():  # NumPy's work need not wait for JAX
+        return True
+    if jax.default_backend() == "cpu":
+        return True
+    chosen = jax.config.jax_default_device  # a device, a platform's name or None
+    return getattr(chosen, "platform", chosen) == "cpu"
+
+
+@cache
+def _has_plugins() -> bool:
+    return find_spec("jax_plugins") is not None
 
 
 def once_jax_is_used(action: Callable[[Any], Any]) -> None:

@@ -6,7 +6,7 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any, Literal
 
-from georce.geometry.backend.arrays import jax
+from georce.geometry.backend.arrays import is_cpu, jax
 from georce.geometry.backend.rewriting import vectorised
 
 # Measured on the GEORCE kernel, which is a few hundred short loops.
@@ -36,21 +36,25 @@ Profile = Literal["optimised", "unoptimised", "scattering"]
 RETIRED = {"xla_cpu_use_fusion_emitters"}
 
 
-@cache
 def jit(function: Callable[..., Any], profile: Profile) -> Any:
     """`function`, compiled once for each value of its first argument."""
+    return _jit(function, profile, is_cpu())
+
+
+@cache
+def _jit(function: Callable[..., Any], profile: Profile, _for_cpu: bool) -> Any:
     return jax.jit(function, static_argnums=0, compiler_options=options(profile))
 
 
 def options(profile: Profile) -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu":
+    if not is_cpu():
         return None
     return {key: value for key, value in OPTIONS[profile].items() if key in _known()}
 
 
 def tuned(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)` inside compiled code, in the form that this back end runs best."""
-    if jax.default_backend() != "cpu":
+    if not is_cpu():
         return function(*arguments)
     return vectorised(function, *arguments)
 

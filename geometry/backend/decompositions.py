@@ -3,7 +3,7 @@
 import numpy as np
 
 from georce.geometry.backend import linalg
-from georce.geometry.backend.arrays import Array, jax, jnp, on_host, with_derivative, xp
+from georce.geometry.backend.arrays import Array, is_cpu, jax, jnp, on_host, with_derivative, xp
 from georce.geometry.backend.linalg import matmul, transpose
 from georce.geometry.backend.symmetric import eigh, on_unit_diagonal
 
@@ -14,6 +14,8 @@ SMALL_SIDE, MANY = 8, 256
 THIN, NEWTON_STEPS = 1e-4, 9
 # Its singular values are never below 1, and a step squares their excess, so this one is the last.
 SETTLED = 1e-8
+# Above this side, cuSOLVER's SVD takes one matrix at a time, while its `eigh` takes them all.
+LARGEST_BATCHED_SVD = 32
 _WRAPPED = np.array([1, 2, 0, 1])
 
 
@@ -57,7 +59,7 @@ def definite(matrix: Array) -> Array:
     (unit, scales), floor = on_unit_diagonal(fixed), least_eigenvalue(matrix)
     with np.errstate(all="ignore"):
         factor = cholesky(unit - floor * linalg.constant(np.eye(len(unit)), unit, rank=2))
-    is_singular = ~(factor[-1, -1] > 0)
+    is_singular = ~(factor[-1, -1] > 0) & ~xp.isnan(unit[0, 0])
 
     def correction() -> Array:
         values, vectors = eigh(unit)
@@ -76,14 +78,60 @@ def svd(matrix: Array, proper: bool = False) -> tuple[Array, Array, Array]:
     If `proper`, UVᵀ is a rotation, and the last σ has the sign of the determinant.
     """
     is_finite = xp.isfinite(matrix).all(axis=(0, 1))
-    library = (np if on_host(matrix) else jnp).linalg
-    left, values, right = library.svd(linalg.stacked(xp.where(is_finite, matrix, 0)))
+    decompose = (np if on_host(matrix) else jnp).linalg.svd
+    if not (on_host(matrix) or is_cpu() or len(matrix) <= LARGEST_BATCHED_SVD):
+        decompose = _svd_by_eigh
+    left, values, right = decompose(linalg.stacked(xp.where(is_finite, matrix, 0)))
     if proper:
         is_last = np.arange(len(matrix)) == len(matrix) - 1
         flips = is_last & (_determinant(left @ right) < 0)[..., None]
         left, values = xp.where(flips[..., None, :], -left, left), xp.where(flips, -values, values)
     values = xp.where(is_finite, xp.moveaxis(values, -1, 0), np.nan)
     return linalg.unstacked(left), values, transpose(linalg.unstacked(right))
+
+
+def _svd_by_eigh(matrices: Array) -> tuple[Array, Array, Array]:
+    """As `numpy.linalg.svd`, for real square matrices M (..., m, m).
+
+    [[0, M], [Mᵀ, 0]] has the eigenvalues ±σ and the eigenvectors (u, ±v)/√2: Golub and Van Loan,
+    Matrix Computations, section 8.6. Unlike MᵀM, it keeps the digits of a small σ. The vectors of
+    one that is lost in rounding are mixed up, and are made orthonormal again.
+    """
+    side, zeros = matrices.shape[-1], jnp.zeros_like(matrices)
+    values, vectors = jnp.linalg.eigh(jnp.block([[zeros, matrices], [matrices.mT, zeros]]))
+    values, vectors = values[..., : side - 1 : -1], vectors[..., : side - 1 : -1]
+    left, right = _orthonormal(jnp.stack(jnp.split(vectors, 2, axis=-2)))
+    return left, jnp.abs(values), right.mT
+
+
+def _orthonormal(matrices: Array) -> Array:
+    """Q of the QR decomposition whose R has no negative diagonal, by Householder reflections."""
+    side = matrices.shape[-1]
+    rows = jnp.arange(side)[:, None]
+
+    def reflect(k: Array, both: Array) -> Array:
+        """One more column of [M, I] on its way to [R, Qᵀ]."""
+        column = jnp.where(rows >= k, jax.lax.dynamic_slice_in_dim(both, k, 1, -1), 0)
+        pivot = jax.lax.dynamic_slice_in_dim(column, k, 1, -2)
+        length = jnp.linalg.norm(column, axis=-2, keepdims=True)
+        mirror = column + (rows == k) * jnp.where(pivot < 0, -length, length)
+        squares = (mirror * mirror).sum(-2, keepdims=True)
+        return both - mirror * linalg.ratio(2 * (mirror * both).sum(-2, keepdims=True), squares, 0)
+
+    identity = jnp.broadcast_to(jnp.eye(side, dtype=matrices.dtype), matrices.shape)
+    both = jax.lax.fori_loop(0, side, reflect, jnp.concatenate([matrices, identity], -1))
+    is_negative = jnp.diagonal(both, axis1=-2, axis2=-1)[..., None] < 0
+    return jnp.where(is_negative, -both[..., side:], both[..., side:]).mT
+
+
+def graded_eigh(matrix: Array) -> tuple[Array, Array]:
+    """`eigh` of a positive definite matrix, from the singular values of its Cholesky factor.
+
+    The relative error of a small eigenvalue is then eps·√cond, where `eigh` has eps·cond. That
+    matters for channels in different units.
+    """
+    _, singular, axes = svd(linalg.whitener(matrix))
+    return singular**-2, axes
 
 
 def _determinant(matrices: Array) -> Array:

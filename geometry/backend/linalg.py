@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from georce.geometry.backend.arrays import Array, jax, jnp, on_host, xp
+from georce.geometry.backend.arrays import Array, is_cpu, jax, jnp, on_host, xp
 
 # Up to this length a sum is written out, so that XLA fuses it with its neighbours.
 UNROLLED = 12
@@ -26,7 +26,7 @@ def keep(values: Any) -> Any:
     XLA's CPU back end would redo a chain of cheap operations inside every loop that reads its
     result, which made the kernel 30 times slower. See also `compiling.OPTIMISED`.
     """
-    if on_host(values) or jax.default_backend() != "cpu":
+    if on_host(values) or not is_cpu():
         return values
     return jax.tree.map(jax.lax.optimization_barrier, values)
 

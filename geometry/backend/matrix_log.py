@@ -148,7 +148,7 @@ def _by_series(whiten: Array, unwhitened: Array) -> tuple[Array, Array]:
         log, power = _polynomial(z, jnp.eye(side, dtype=z.dtype), lambda a, b: keep(a @ b))
         log, width = jnp.moveaxis(log, (-2, -1), (0, 1)), (power**2).sum((-2, -1))
     log = keep(log + identity * keep(jnp.log(scale)))
-    flat, is_wide = (side, side, -1), ~(width.ravel() <= 1)
+    flat, is_wide = (side, side, -1), (~(width <= 1) & ~jnp.isnan(scale)).ravel()
     pairs = [jnp.broadcast_to(each, log.shape).reshape(flat) for each in (whiten, unwhitened)]
     mended, error = _mended(log.reshape(flat), pairs, is_wide)
     return mended.reshape(log.shape), error.reshape(log.shape[2:])
@@ -159,10 +159,13 @@ def _mended(log: Array, pairs: list[Array], is_wide: Array) -> tuple[Array, Arra
     count, size = is_wide.sum(), max(1, len(is_wide) // PARTS)
 
     def mend(turn: Array, found: Any) -> Any:
-        places = jnp.searchsorted(jnp.cumsum(is_wide), turn * size + 1 + jnp.arange(size))
-        wide = _by_factors(*(each.take(places, axis=-1, mode="clip") for each in pairs))
+        # The last is repeated to fill a part. An index past the end must not be left for the
+        # scatter to drop: XLA's deterministic one for GPUs lets it land on another matrix.
+        ranks = jnp.minimum(turn * size + 1 + jnp.arange(size), count)
+        places = jnp.searchsorted(jnp.cumsum(is_wide), ranks)
+        wide = _by_factors(*(each[..., places] for each in pairs))
         redone = linalg.unstacked(wide.logarithms()), wide.rounding
-        return jax.tree.map(lambda a, b: a.at[..., places].set(b, mode="drop"), found, redone)
+        return jax.tree.map(lambda a, b: a.at[..., places].set(b), found, redone)
 
     return jax.lax.fori_loop(0, -(-count // size), mend, (log, jnp.zeros_like(log[0, 0])))
 

@@ -72,27 +72,10 @@ def on_unit_diagonal(matrix: Array) -> tuple[Array, Array]:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Rising eigenvalues (n, ...), and eigenvectors as columns. NaN for a matrix that has one."""
-    if on_host(matrix):
-        is_finite = np.isfinite(matrix).all(axis=(0, 1))
-        values, vectors = np.linalg.eigh(linalg.stacked(np.where(is_finite, matrix, 0)))
-        values[~is_finite] = np.nan
-    else:
-        vectors, values = jax.lax.linalg.eigh(linalg.stacked(matrix))
-    return xp.moveaxis(values, -1, 0), linalg.unstacked(vectors)
-
-
-def graded_eigh(matrix: Array) -> tuple[Array, Array]:
-    """`eigh` of a positive definite matrix, from the singular values of its Cholesky factor.
-
-    The relative error of a small eigenvalue is then eps·√cond, where `eigh` has eps·cond. That
-    matters for channels in different units.
-    """
-    whiten = linalg.whitener(matrix)
-    is_finite = xp.isfinite(whiten).all(axis=(0, 1))
-    svd = (np if on_host(matrix) else jnp).linalg.svd
-    _, singular, axes = svd(linalg.stacked(xp.where(is_finite, whiten, 1)))
-    values = xp.where(is_finite, xp.moveaxis(singular, -1, 0) ** -2, np.nan)
-    return values, transpose(linalg.unstacked(axes))
+    is_finite = xp.isfinite(matrix).all(axis=(0, 1))  # LAPACK and cuSOLVER may fail on the others
+    library = (np if on_host(matrix) else jnp).linalg
+    values, vectors = library.eigh(linalg.stacked(xp.where(is_finite, matrix, 0)))
+    return xp.where(is_finite, xp.moveaxis(values, -1, 0), np.nan), linalg.unstacked(vectors)
 
 
 def apply(function: Function, matrix: Array, decompose: Decomposition = eigh) -> Array:

@@ -1,11 +1,12 @@
 """Runs a function of points on any number of them, with one compilation.
 
-Compiled code sees a tile at a time, of a fixed size and small enough to stay in cache, with the
-points on the last axis.
+Compiled code sees a tile at a time, with the points on the last axis. A tile has a fixed size, at
+which it stays in a CPU's cache, or within a worker's part of a GPU's memory.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import lru_cache, wraps
+from contextlib import nullcontext
+from functools import lru_cache, partial, wraps
 from itertools import accumulate, pairwise, starmap
 from math import prod
 from typing import Any, NamedTuple, TypeVar, cast
@@ -16,10 +17,14 @@ from georce.geometry.backend import compiling, device
 from georce.geometry.backend.arrays import Array, jax, jax_core, jnp, on_host
 from georce.geometry.backend.linalg import keep
 
-# Numbers in one array of a tile. On a CPU a few such arrays fit in the L2 cache; a GPU needs
-# millions of numbers to fill it.
-TILE_NUMBERS = {"cpu": 2**14, "accelerator": 2**23}
-LARGEST_TILE = {"cpu": device.FILLED_ROWS, "accelerator": 2**16}
+# Numbers in one array of a tile, such that a few fit in a CPU's L2 cache.
+TILE_NUMBERS = 2**14
+# A program on a GPU holds at most this many arrays of its tile, as `make test-gpu` checks.
+LIVE_ARRAYS = 64
+# Points in a call from NumPy to a GPU: the rows of a batch, or the nodes of a batch of a network.
+BULK_ROWS, NETWORK_NODES = 2**16, 2**8
+# A network's `node_size` covers this many of the `LIVE_ARRAYS`.
+NETWORK_ARRAYS = 4
 # Networks multiply matrices, which wants a batch more than it wants the cache. Their tiles grow to
 # this many points while one array stays within the memory budget, in numbers.
 SMALLEST_TILE = 8
@@ -33,22 +38,38 @@ MOST_PROGRAMS = 64
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def _device() -> str:
-    return "cpu" if jax.default_backend() == "cpu" else "accelerator"
+def tile_size(numbers: int, most: int) -> int:
+    """How many of `most` points go in a tile, when each takes `numbers` numbers."""
+    if device.is_cpu():
+        return min(_in_cache(numbers, SMALLEST_TILE), most)
+    fitting = _power_of_two(device.planned_bytes() // (8 * LIVE_ARRAYS * numbers))
+    return max(min(fitting, most) >> device.halvings, 1)
 
 
-def tile_size(numbers: int, smallest: int = SMALLEST_TILE) -> int:
-    """How many points go in a tile when each takes `numbers` numbers: a power of two."""
-    wanted = max(TILE_NUMBERS[_device()] // numbers, smallest)
-    size = min(wanted, MEMORY_BUDGET // numbers, LARGEST_TILE[_device()])
-    return 1 << (max(size, 1).bit_length() - 1)
+def _in_cache(numbers: int, smallest: int) -> int:
+    wanted = max(TILE_NUMBERS // numbers, smallest)
+    return _power_of_two(min(wanted, MEMORY_BUDGET // numbers, device.FILLED_ROWS))
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << (max(most, 1).bit_length() - 1)
 
 
 def call_size(numbers: int) -> int:
-    """`tile_size` for `pointwise`, where each tile is a call of its own."""
-    if _device() != "cpu":
-        return tile_size(numbers, smallest=1)
-    return min(tile_size(max(numbers // TILES_A_CALL, 1), smallest=1), LARGEST_CALL)
+    """A CPU's tile for `pointwise`, where each is a call of its own."""
+    return min(_in_cache(max(numbers // TILES_A_CALL, 1), smallest=1), LARGEST_CALL)
+
+
+def network_tile(manifold: Any, directions: int) -> int:
+    """A GPU's tile for derivatives along so many `directions`, or 0 if the host is to take them.
+
+    Only a large network has enough work at the nodes of one turn to repay a launch.
+    """
+    if not manifold.cost.is_large_network or device.is_cpu():
+        return 0
+    # `node_size` counts a whole Jacobian, with all the arrays that lead to it.
+    numbers = manifold.cost.node_size * directions // (NETWORK_ARRAYS * manifold.dim)
+    return tile_size(max(numbers, 1), max(NETWORK_NODES // directions, SMALLEST_TILE))
 
 
 def compiled(method: Method) -> Method:
@@ -58,8 +79,8 @@ def compiled(method: Method) -> Method:
     def anywhere(manifold: Any, *arrays: Any) -> Any:
         if not on_host(*arrays):
             return method(manifold, *arrays)
-        tile = call_size(manifold.cost.node_size)
-        return pointwise(method, manifold, arrays, tile, batch_axes=arrays[-1].ndim - 1)
+        sizes = call_size(manifold.cost.node_size), network_tile(manifold, manifold.dim)
+        return pointwise(method, manifold, arrays, *sizes, batch_axes=arrays[-1].ndim - 1)
 
     return cast(Method, anywhere)
 
@@ -73,9 +94,9 @@ def run(
 ) -> Any:
     """`pointwise` for arrays that have a row for each point, of about `numbers` numbers of work."""
     columns = [np.moveaxis(np.asarray(each, float), 0, -1) for each in arrays]
-    found = pointwise(
-        function, shared, columns, max(call_size(numbers), tile_size(numbers)), *options
-    )
+    tile = max(call_size(numbers), _in_cache(numbers, SMALLEST_TILE))
+    gpu_tile = tile_size(numbers, BULK_ROWS) if device.is_bulk(len(arrays[-1]) * numbers) else 0
+    found = pointwise(function, shared, columns, tile, gpu_tile, *options)
     return jax.tree.map(lambda each: np.ascontiguousarray(np.moveaxis(each, -1, 0)), found)
 
 
@@ -84,27 +105,32 @@ def pointwise(
     shared: Any,
     arrays: Sequence[Any],
     tile: int,
+    gpu_tile: int,
     *options: Hashable,
     batch_axes: int = 1,
 ) -> Any:
     """`function(shared, *arrays, *options)`, where the arrays' last `batch_axes` broadcast.
 
     `shared` and each of `arrays` may be any pytree. Which code runs does not depend on the number
-    of points, so a point gives the same bits in any company.
+    of points, so a point gives the same bits in any company. Without a `gpu_tile`, it runs on the
+    host even where there is a GPU.
     """
     (constants, fixed), (leaves, nesting) = (
         jax.tree.flatten(shared),
         jax.tree.flatten(tuple(arrays)),
     )
+    if not (gpu_tile or device.is_cpu()):
+        constants = list(map(np.asarray, constants))  # JAX keeps this copy of what is on the GPU
+    tile = gpu_tile or tile
     batch = tuple(map(_broadcast, *[each.shape[each.ndim - batch_axes :] for each in leaves]))
     kinds = [(each.shape, each.dtype) for each in constants]
     kinds += [((*each.shape[: each.ndim - batch_axes], tile), each.dtype) for each in leaves]
     count = prod(batch)
-    with device.numerics():
-        program = _program(function, options, fixed, nesting, tuple(kinds))
+    with device.numerics(), nullcontext() if gpu_tile else device.on_cpu():
+        program = _program(function, options, fixed, nesting, tuple(kinds), device.is_cpu())
         given = program.given.packed([leaves[place] for place in program.reads], batch, tile)
         found = [program.call(*constants, each) for each in given]
-    whole = np.concatenate(found, axis=1)[:, :count]
+    whole = np.concatenate(device.download(found) if gpu_tile else found, axis=1)[:, :count]
     return program.results.unflatten(program.found.unpacked(whole, batch))
 
 
@@ -156,7 +182,12 @@ class _Program(NamedTuple):
 
 @lru_cache(MOST_PROGRAMS)
 def _program(
-    function: Callable[..., Any], options: tuple, fixed: Any, nesting: Any, kinds: tuple
+    function: Callable[..., Any],
+    options: tuple,
+    fixed: Any,
+    nesting: Any,
+    kinds: tuple,
+    is_cpu: bool,
 ) -> _Program:
     first, shapes = fixed.num_leaves, [jax.ShapeDtypeStruct(*kind) for kind in kinds]
     tile = shapes[-1].shape[-1]
@@ -176,9 +207,41 @@ def _program(
         parts = compiling.tuned(jax_core.jaxpr_as_fun(traced), *flat[:-1], *arrays)
         return jnp.concatenate([each.reshape(-1, tile) for each in keep(parts)], dtype=found.dtype)
 
-    matrix = jax.ShapeDtypeStruct((given.height, tile), given.dtype)
-    call = jax.jit(on_matrix).lower(*shapes[:first], matrix).compile(compiling.options("optimised"))
+    on_matrix.__name__ = function.__name__
+    call: Callable[..., Any] = partial(device.launch, _applied, on_matrix)
+    if is_cpu:  # compiled ahead, since a call through `jit` would take longer than a small tile
+        matrix = jax.ShapeDtypeStruct((given.height, tile), given.dtype)
+        lowered = jax.jit(on_matrix).lower(*shapes[:first], matrix)
+        call = lowered.compile(compiling.options("optimised"))
     return _Program(call, reads, given, found, jax.tree.structure(results))
+
+
+def _applied(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def gram(vectors: np.ndarray) -> np.ndarray:
+    """Σ v vᵀ over the rows."""
+    if not device.is_bulk(vectors.size):
+        return vectors.T @ vectors
+    tile = tile_size(vectors.shape[1], BULK_ROWS)
+    total = np.zeros((vectors.shape[1],) * 2)
+    for start in range(0, len(vectors), tile):
+        part = device.padded(vectors[start : start + tile], size=tile, filling=0)
+        total = device.launch(_with_gram, None, total, part)
+    return device.download(total)
+
+
+def _with_gram(_: None, total: Array, vectors: Array) -> Array:
+    return total + vectors.T @ vectors
+
+
+def over(count: Array, size: int, tile: int, turn: Callable[[Array, Any], Any], first: Any) -> Any:
+    """In compiled code, `turn(number, carry)` for the tiles that hold `count` of `size` rows.
+
+    A GPU takes all tiles: in a loop of unknown length, each turn would wait for the host.
+    """
+    return jax.lax.fori_loop(0, -(-(count if device.is_cpu() else size) // tile), turn, first)
 
 
 def cut(arrays: Any, number: Array | int, tile: int) -> Any:

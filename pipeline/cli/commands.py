@@ -1,24 +1,20 @@
 """The `georce` command. Each command imports what it needs, so that `--help` is instant."""
 
-import gc
 import json
-import signal
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
-from importlib import import_module
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
 import georce
 from georce.errors import GeorceError, InputError
-from georce.pipeline.cli import cache_command, data_commands, flags, job_commands
+from georce.pipeline.cli import cache_command, check_command, data_commands, flags, job_commands
+from georce.pipeline.cli.process import displayed, exit_on_signal, load_libraries
 
 if TYPE_CHECKING:
-    from georce.pipeline.cli.display import Display
     from georce.pipeline.result import Result
     from georce.pipeline.run.listener import Listener
 
@@ -143,7 +139,7 @@ def sweep(
     """
     given = flags.for_input(manifold, coords, columns, weights, group_by)
     given |= flags.for_run(data, tol, workers, out, clusters)
-    with _displayed() as display:
+    with displayed() as display:
         from georce.pipeline import sweep as sweeping
         from georce.pipeline.config import parse_assignments
         from georce.pipeline.report.summary import print_table
@@ -168,6 +164,7 @@ def sweep(
 data_commands.register(app)
 job_commands.register(app)
 cache_command.register(app)
+check_command.register(app)
 
 
 @app.command()
@@ -189,14 +186,14 @@ def ui(
     from georce.pipeline.tracking.tracker import ui_port
     from georce.pipeline.tracking.ui import serve, store_at
 
-    with _exit_on_signal():
+    with exit_on_signal():
         serve(store_at(store), port or ui_port(), lambda text: print(text, flush=True))
 
 
 @app.command()
 def report(folder: flags.Folder) -> None:
     """Write report.html for a run, finished or not. A finished run's goes to MLflow too."""
-    _load_libraries()
+    load_libraries()
 
     from georce.pipeline import runner
     from georce.pipeline.cli.display import Display
@@ -217,7 +214,7 @@ def manifolds() -> None:
 
 def _solve(action: "Callable[[Listener], Result]", as_json: bool) -> NoReturn:
     began = time.monotonic()
-    with _displayed() as display:
+    with displayed() as display:
         from georce.pipeline.report.summary import print_summary
 
         result = action(display)
@@ -227,42 +224,6 @@ def _solve(action: "Callable[[Listener], Result]", as_json: bool) -> NoReturn:
         seconds = display.earlier_seconds + time.monotonic() - began
         print_summary(result, seconds, display.link, display.ui_command)
     raise typer.Exit(0 if result.status == "converged" else DOUBTFUL)
-
-
-@contextmanager
-def _displayed() -> Iterator["Display"]:
-    # What custom code or a library prints must not get into the result.
-    with _exit_on_signal(), redirect_stdout(sys.stderr):
-        _load_libraries()
-
-        from georce.pipeline.cli.display import Display
-
-        with Display() as display:
-            yield display
-
-
-def _load_libraries() -> None:
-    """Set JAX up and import the run's code, out of the garbage collector's sight.
-
-    Modules never become garbage, and searching them again and again is a fifth of a small run.
-    """
-    gc.disable()
-    try:
-        from georce.workers.devices import configure_process
-
-        configure_process()
-        import_module("georce.pipeline.runner")
-        gc.freeze()
-    finally:
-        gc.enable()
-
-
-@contextmanager
-def _exit_on_signal() -> Iterator[None]:
-    try:
-        yield
-    except KeyboardInterrupt as interrupt:
-        raise typer.Exit(128 + getattr(interrupt, "signal_number", signal.SIGINT)) from None
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

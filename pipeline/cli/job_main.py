@@ -24,6 +24,9 @@ def main() -> None:
 
     from georce.pipeline.cli import commands
 
+    if sys.argv[1:]:
+        commands.main(sys.argv[1:])
+        return
     enter_folder()
     overrides = json.loads(os.environ.pop(SECRETS_VARIABLE, "{}")) | copies_in_use()
     # Not a real command line, which other users and Ray's logs could read.

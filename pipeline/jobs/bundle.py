@@ -58,7 +58,7 @@ def pack(
         # CUDA is left out, so a GPU that joined later could not be used.
         config = config.with_value("cluster", "gpus_per_worker", 0.0)
     (job / entrypoint.CONFIG).write_text(config.to_yaml(), encoding="utf-8")
-    _copy_package(package)
+    copy_package(package)
     environment = {"py_modules": [str(package), str(job)], "env_vars": _variables(config)}
     if install:
         seconds = {"setup_timeout_seconds": INSTALL_SECONDS}
@@ -122,7 +122,7 @@ def _variables(config: Config) -> dict[str, str]:
     return variables
 
 
-def _copy_package(target: Path) -> None:
+def copy_package(target: Path) -> None:
     """Always shipped, so that every node runs the code that checked the configuration."""
     for name in _PACKAGES:
         source = Path(import_module(f"georce.{name}".rstrip(".")).__path__[0])

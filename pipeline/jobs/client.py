@@ -118,6 +118,13 @@ class Jobs:
                 metadata={_FOLDER_KEY: folder},
             )
 
+    def command(self, arguments: list[str], runtime_environment: dict[str, Any]) -> str:
+        """Start a `georce` command that is no run, and give the job's id."""
+        with self._explained():
+            return self._client.submit_job(
+                entrypoint=entrypoint.command(*arguments), runtime_env=runtime_environment
+            )
+
     def count_gpus(self) -> float | None:
         """The cluster's GPUs just now, if it tells."""
         return compat.cluster_gpus(self._client)

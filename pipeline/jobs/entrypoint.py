@@ -17,15 +17,18 @@ COPIES = "georce-files"  # shipped files lie under it by their absolute paths
 SECRETS_VARIABLE = "GEORCE_JOB_SECRETS"  # JSON: the keys whose URLs hold credentials
 
 
-def command() -> str:
+def command(*arguments: str) -> str:
     """The job's shell command, which takes the first Python that has what georce needs.
+
+    Without `arguments` for `georce`, it runs the shipped configuration.
 
     A head that was started from a virtual environment need not have it on its PATH, but with a
     shared file system it has the one that submits the job.
     """
     entry = '"$p" -P -u -m georce.pipeline.cli.job_main'
     pythons = shlex.join(["python", sys.executable, "python3"])
-    return f"for p in {pythons}; do {entry} --check 2>/dev/null && break; done; exec {entry}"
+    search = f"for p in {pythons}; do {entry} --check 2>/dev/null && break; done"
+    return f"{search}; exec {entry} {shlex.join(arguments)}".rstrip()
 
 
 def enter_folder() -> None:

@@ -53,7 +53,7 @@ def means(
         return jnp.where(jnp.isnan(variance), jnp.nan, mean).T, variance, reduce(and_, converged)
     rule = None if manifold.closed_form else Rule(nodes)
     numbers = manifold.coordinates.width if rule is None else manifold.cost.node_size * nodes
-    tile = min(len(rows), tiles.tile_size(numbers * rows.shape[1]))
+    tile = tiles.tile_size(numbers * rows.shape[1], len(rows))
     count = len(rows) * rows.shape[1]
     is_small = count <= SMALL_ROWS and count * numbers <= SMALL_NUMBERS and device.is_cpu()
     return _with_adjoint()(Plan(rule, tile, tol, is_small), manifold, rows, weights)

@@ -34,9 +34,7 @@ def geodesics_for(manifold: Manifold, tolerances: Tolerances, workload: Workload
     if tolerances.closed_form:
         return Formula(*given) if _suits_numpy(manifold, workload) else Compiled(*given)
     is_small = workload.size * manifold.cost.node_size < EAGER_NUMBERS
-    is_eager = (
-        workload.keeps_curves or is_small or (gauss_newton.suits(manifold) and device.is_cpu())
-    )
+    is_eager = workload.keeps_curves or is_small or gauss_newton.suits(manifold)
     exact = Eager(*given) if is_eager else Compiled(*given)
     return Condensed(*given, exact) if workload.may_condense and device.is_cpu() else exact
 
@@ -51,7 +49,9 @@ def logarithms(
 def _suits_numpy(manifold: Manifold, workload: Workload) -> bool:
     formula = manifold.closed_form
     assert formula is not None
+    if not workload.is_sample and device.is_bulk(workload.size * manifold.coordinates.width):
+        return False
     if NUMPY_FACTOR * workload.size * formula.seconds < NUMPY_SECONDS:
         return True
-    is_quicker = workload.keeps_curves or (formula.is_quicker_in_numpy and device.is_cpu())
+    is_quicker = workload.keeps_curves or formula.is_quicker_in_numpy
     return workload.is_one_mean and is_quicker

@@ -1,17 +1,19 @@
 """Geodesics of large batches, by the kernel or the formula compiled whole, on a CPU or a GPU.
 
 A batch goes to the device once. Its curves are solved on a Gauss rule of few nodes, and those that
-miss their accuracy on one of more. Each rule is one launch, and only the sums come back. The few
-curves that fail on both, or that might have a shorter route, are left to the eager solver.
+miss their accuracy go again, on one of more. The host waits once for each rule, and gets the sums.
+The few curves that fail on all, or that might have a shorter route, are left to the eager solver.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from georce.geometry.backend import compiling, device, tiles
+from georce.geometry.backend.arrays import Array
+from georce.geometry.manifold import Manifold
 from georce.solver import records
 from georce.solver.descent.objectives import Objective
 from georce.solver.descent.sums import Sums
@@ -22,7 +24,7 @@ from georce.solver.geodesic.programs import Progress, Stage, Tally, Task
 from georce.solver.geodesic.quadrature import Rule
 from georce.solver.geodesic.source import Geodesics, Kept
 from georce.solver.protocol import Form, Points
-from georce.solver.rows import Pairs
+from georce.solver.rows import Pairs, padded
 from georce.solver.terms import Terms
 
 # Nodes of the rules. Six reach 1e-6 on most curves, and twelve on nearly all.
@@ -34,8 +36,13 @@ LENIENCE = 100
 TURNS = 25
 # So few rows take the eager solver about as long as one, and do not repay compiling another rule.
 FEW_ROWS = 64
-# Rows whose own terms are wanted go in launches of this one size.
+# On a CPU, rows whose own terms are wanted go in launches of this one size.
 LAUNCH_ROWS = 2**14
+# A GPU solves a launch's padding too. Few rows need a second rule, so its launches are this many
+# times smaller.
+SECOND_RULE_PARTS = 8
+
+Rows = np.ndarray | slice
 
 
 def nodes_for(accuracy: float) -> int:
@@ -46,30 +53,45 @@ def nodes_for(accuracy: float) -> int:
 class Compiled(Geodesics):
     @property
     def form(self) -> Form:
-        return "padded"
+        return "padded" if device.is_cpu() else "sent"
 
     def solve(self, centers: np.ndarray, rows: np.ndarray, kept: Kept = None) -> tuple[Terms, None]:
+        manifold = self.manifold
         if self.tolerances.closed_form:
-            arrays = np.broadcast_to(centers, (len(rows), centers.shape[1])), rows
-            given = self.manifold.coordinates.width, self.tolerances.precision
-            return tiles.run(formula.terms_of_rows, self.manifold, arrays, *given), None
-        parts = [slice(start, start + LAUNCH_ROWS) for start in range(0, len(rows), LAUNCH_ROWS)]
-        return records.joined([self._terms(centers, rows, part) for part in parts]), None
+            given = manifold.coordinates.width, self.tolerances.precision
+            if len(centers) == 1:
+                return tiles.run(_terms_at, (manifold, centers.T), [rows], *given), None
+            return tiles.run(formula.terms_of_rows, manifold, [centers, rows], *given), None
+        size = LAUNCH_ROWS
+        if not device.is_cpu() and self.workload.batch_rows:  # the program of the passes serves
+            size = device.padded_size(self.workload.batch_rows)
+        parts = [slice(start, start + size) for start in range(0, len(rows), size)]
+        return records.joined([self._terms(centers, rows, part, size) for part in parts]), None
 
-    def _terms(self, centers: np.ndarray, rows: np.ndarray, part: slice) -> Terms:
+    def _terms(self, centers: np.ndarray, rows: np.ndarray, part: slice, size: int) -> Terms:
         """Unless all share one centre, each row is a group of its own."""
-        places, count, is_shared = np.arange(LAUNCH_ROWS), len(rows[part]), len(centers) == 1
-        is_real, pad = places < count, partial(device.padded, size=LAUNCH_ROWS, filling=np.nan)
-        groups = None if is_shared else places
-        points = Points(pad(rows[part].astype(float)), 1.0 * is_real, groups, places)
-        ends = (centers, is_real[:1]) if is_shared else (pad(centers[part]), is_real)
-        task = self._task(points, *ends, is_summed=False)
-        terms, hard, redone = self._up_the_rules(task, device.upload(task), lambda at: at.terms)
-        if terms is not None:
-            terms = terms._replace(is_hard=np.zeros(LAUNCH_ROWS, bool))
-        if redone is not None:
-            terms = redone if terms is None else records.put(terms, hard, redone)
+        places, is_shared = np.arange(count := len(rows[part])), len(centers) == 1
+        points = self.padded(
+            Points(rows[part], np.ones(count), None if is_shared else places, places), size
+        )
+        if not is_shared:
+            centers = device.padded(centers[part], size=size, filling=np.nan)
+        task = self._task(points, centers, points.weights[: len(centers)] > 0, is_summed=False)
+        found, hard, redone = self._up_the_rules(task, lambda _, progress: progress.terms)
+        terms = redone
+        for own, some in found:
+            some = some._replace(is_hard=np.zeros(len(some.energy), bool))
+            if isinstance(own, slice):
+                terms = some
+            else:
+                terms = records.put(terms, own, records.take(some, slice(len(own))))
+        if found and redone is not None:
+            terms = records.put(terms, hard, redone)
+        assert terms is not None
         return records.take(terms, slice(count))
+
+    def padded(self, points: Points, room: int) -> Points:
+        return padded([points], room, fills=not device.is_cpu())
 
     def evaluate(
         self, objective: Objective, centers: np.ndarray, groups: np.ndarray, points: Points
@@ -85,11 +107,7 @@ class Compiled(Geodesics):
             seats, active = centers[layer[:1]].repeat(room, axis=0), np.zeros(room, bool)
             seats[groups[layer]], active[groups[layer]] = centers[layer], True
             tasks.append(self._task(points, seats, active, is_summed=True))
-        there, others = device.upload((points, [each[1:] for each in tasks]))
-        found = [
-            self._sums(objective, task, Task(there, *sent))
-            for task, sent in zip(tasks, others, strict=True)
-        ]
+        found = [self._sums(objective, task) for task in tasks]
         if n_groups is None and len(found) == 1:
             return found[0]
         parts = [records.take(each, groups[at]) for each, at in zip(found, layers, strict=True)]
@@ -105,80 +123,110 @@ class Compiled(Geodesics):
         limits = np.float64(accuracy), np.int64(1 + (steps or TURNS)), np.float64(lenience)
         return Task(points, count, centers, active, *limits)
 
-    def _sums(self, objective: Objective, on_host: Task, on_device: Task) -> Sums:
-        size = len(on_host.points.weights)
-        tile = min(size, tiles.tile_size(self.manifold.coordinates.width))
-        profile: compiling.Profile = "optimised"
-        if is_grouped := on_host.points.groups is not None:
-            tile, profile = size, "scattering"
-        plan = Tally(objective, tile, self.tolerances.precision)
-        add_up = partial(
-            device.launch, programs.add_up, plan, self.manifold, on_device, profile=profile
-        )
-        if self.tolerances.closed_form and not is_grouped:  # each logarithm is added as it is made
-            return device.download(add_up(None))
-        found, rows, terms = self._up_the_rules(on_host, on_device, add_up)
-        if terms is None or not len(rows):
-            return found
+    def _sums(self, objective: Objective, task: Task) -> Sums:
+        is_grouped, width = task.points.groups is not None, self.manifold.coordinates.width
 
-        some = records.take(on_host.points, rows)
-        owner = some.groups if is_grouped else np.zeros(len(rows), int)
-        pairs, terms = records.take((Pairs(owner, some), terms), np.argsort(owner, kind="stable"))
-        sums = self.tally(objective, on_host.centers, pairs, terms)
-        return sums if found is None else found.merge(sums)
+        def add_up(sent: Task, progress: Progress | None) -> Sums:
+            size = len(sent.points.weights)
+            tile = size if is_grouped and device.is_cpu() else tiles.tile_size(width, size)
+            profile: compiling.Profile = "scattering" if is_grouped else "optimised"
+            given = Tally(objective, tile, self.tolerances.precision), self.manifold, sent, progress
+            return device.launch(programs.add_up, *given, profile=profile)
+
+        if self.tolerances.closed_form and not is_grouped:  # each logarithm is added as it is made
+            return device.download(add_up(device.upload(task), None))
+        found, rows, terms = self._up_the_rules(task, add_up)
+        parts = [sums for _, sums in found]
+        if terms is not None and len(rows):
+            some = records.take(task.points, rows)
+            owner = some.groups if is_grouped else np.zeros(len(rows), int)
+            order = np.argsort(owner, kind="stable")
+            pairs, terms = records.take((Pairs(owner, some), terms), order)
+            parts.append(self.tally(objective, task.centers, pairs, terms))
+        return reduce(Sums.merge, parts)
 
     def _up_the_rules(
-        self, on_host: Task, on_device: Task, reduce: Callable[[Progress], Any]
-    ) -> tuple[Any, np.ndarray, Terms | None]:
-        """What `reduce` makes of the rules' progress; then the rows left over, and their terms.
+        self, task: Task, outcome: Callable[[Task, Progress], Any]
+    ) -> tuple[list[tuple[Rows, Any]], np.ndarray, Terms | None]:
+        """Each launch's rows and `outcome`; then the rows that are left over, and their terms.
 
-        Each rule makes one transfer out. The first result is None if every row was done again.
+        The list is empty if every row was done again.
         """
-        manifold, progress = self.manifold, None
-        for stage in self._stages(len(on_host.points.weights)):
-            progress = device.launch(programs.sub_iterations, stage, manifold, on_device, progress)
-            marks = progress.unresolved, progress.contested, progress.terms.energy
-            reduced, unresolved, contested, energy = device.download((reduce(progress), *marks))
-            if unresolved.sum() <= FEW_ROWS:
+        manifold, size, found = self.manifold, len(task.points.weights), []
+        is_wanted = task.is_wanted
+        parts: list[Rows] = [slice(None)]
+        if task.points.groups is not None and (is_wanted != (task.points.weights > 0)).any():
+            parts = [np.flatnonzero(is_wanted)]
+        unresolved, contested, energy = np.zeros(size, bool), np.zeros(size, bool), np.zeros(size)
+        room = size
+        for solver in self._solvers():
+            launched = [self._launch(solver, task, own, room, outcome) for own in parts]
+            for own, (value, *marks) in zip(parts, device.download(launched), strict=True):
+                found.append((own, value))
+                for whole, some in zip((unresolved, contested, energy), marks, strict=True):
+                    whole[own] = some[: len(whole[own])]
+            if len(rows := np.flatnonzero(unresolved)) <= FEW_ROWS:
                 break
+            room = size if device.is_cpu() else device.padded_size(size // SECOND_RULE_PARTS)
+            parts = [rows[start : start + room] for start in range(0, len(rows), room)]
 
         hard = unresolved | contested
         rows = np.flatnonzero(hard)
-        if search.has_detours(manifold) and len(wanted := np.flatnonzero(on_host.is_wanted)):
+        if search.has_detours(manifold) and len(wanted := np.flatnonzero(is_wanted)):
             rows = np.union1d(rows, wanted[search.scouts(energy[wanted])])
         if not len(rows):
-            return reduced, rows, None
-        found = self._eagerly(on_host, rows)
-        if not (found.mesh.route >= manifold.routes.count).any():
-            return reduced, rows[hard[rows]], records.take(found.marked, hard[rows])
+            return found, rows, None
+        redone = self._eagerly(task, rows)
+        if not (redone.mesh.route >= manifold.routes.count).any():
+            return found, rows[hard[rows]], records.take(redone.marked, hard[rows])
         # A detour has won, so any curve may have one.
-        return (
-            None,
-            wanted,
-            (self._eagerly(on_host, wanted) if len(rows) < len(wanted) else found).marked,
-        )
+        redone = self._eagerly(task, wanted) if len(rows) < len(wanted) else redone
+        return [], wanted, redone.marked
+
+    def _launch(
+        self,
+        solver: Collocation | None,
+        task: Task,
+        rows: Rows,
+        room: int,
+        outcome: Callable[[Task, Progress], Any],
+    ) -> tuple[Any, ...]:
+        """Starts some rows on one rule. It does not wait for them."""
+        manifold = self.manifold
+        if not isinstance(rows, slice):
+            points = self.padded(records.take(task.points, rows), room)
+            task = task._replace(points=points, count=np.int64(len(rows)))
+        numbers = manifold.coordinates.width
+        if solver is not None:
+            numbers = manifold.cost.node_size * solver.rule.size
+        stage = Stage(self.tolerances.precision, solver, tiles.tile_size(numbers, room))
+        sent = device.upload(task)
+        progress = device.launch(programs.sub_iterations, stage, manifold, sent)
+        marks = progress.unresolved, progress.contested, progress.terms.energy
+        return outcome(sent, progress), *marks
 
     def _eagerly(self, task: Task, rows: np.ndarray) -> refinement.Found:
         groups = np.zeros_like(rows) if task.points.groups is None else task.points.groups[rows]
         eager = Eager(self.manifold, self.tolerances, self.workload)
         return eager.solve(task.centers[groups], task.points.rows[rows])
 
-    def _stages(self, size: int) -> list[Stage]:
-        manifold, precision, node_size = (
-            self.manifold,
-            self.tolerances.precision,
-            self.manifold.cost.node_size,
-        )
+    def _solvers(self) -> list[Collocation | None]:
+        """One for each rule. One more node does not repay compiling, nor on a GPU a third rule."""
         if self.tolerances.closed_form:
-            return [Stage(precision, None, min(size, tiles.tile_size(manifold.coordinates.width)))]
+            return [None]
+        is_network = self.manifold.cost.is_network
         first = min(self.tolerances.nodes or ORDERS[0], ORDERS[-1])
-        more = [nodes for nodes in ORDERS if nodes > first and not manifold.cost.is_network]
-        stages = []
-        for nodes in (first, *more):
+        more = [nodes for nodes in ORDERS if nodes > first + 1 and not is_network]
+        solvers: list[Collocation | None] = []
+        for nodes in (first, *(more if device.is_cpu() else more[-1:])):
             is_first_try = nodes < ORDERS[-1]
-            iterate = (
-                kernel.full_steps if is_first_try and not manifold.cost.is_network else kernel.relax
+            iterate = kernel.full_steps if is_first_try and not is_network else kernel.relax
+            solvers.append(
+                Collocation(self.tolerances.precision, Rule(nodes), is_first_try, iterate)
             )
-            solver = Collocation(precision, Rule(nodes), is_first_try, iterate)
-            stages.append(Stage(precision, solver, min(size, tiles.tile_size(node_size * nodes))))
-        return stages
+        return solvers
+
+
+def _terms_at(shared: tuple[Manifold, Array], row: Array, precision: str) -> Terms:
+    """In closed form, for a manifold and one centre."""
+    return formula.terms_of_rows(*shared, row, precision)

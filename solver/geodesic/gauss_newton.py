@@ -5,7 +5,7 @@ J δu + J̇ δx. GEORCE's G = JᵀJ keeps the first term alone. A network's Jaco
 along a curve that the second is as large, so H here is the matrix of ∫‖J δu + J̇ δx‖².
 
 On each panel δx is written by its two ends and by integrated Legendre polynomials, as in the
-p-version of finite elements, which makes H banded. It runs in NumPy, a curve at a time.
+p-version of finite elements, which makes H banded. NumPy factors it, a curve at a time.
 """
 
 from functools import cache
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from georce.geometry.backend import tiles
+from georce.geometry.backend import linalg, tiles
 from georce.geometry.backend.arrays import Array
 from georce.geometry.backend.linalg import Dense
 from georce.geometry.custom.metrics import FromEmbedding
@@ -32,14 +32,10 @@ SAMPLED = Rule(4)
 # Added to H's diagonal, as a share of it: above the rounding of a banded Cholesky factor.
 RIDGE = 1e-11
 
-# From this many weights and intermediate numbers, a panel takes longer than NumPy's work on it.
-LARGE = 2**15
-
 
 def suits(manifold: Manifold) -> bool:
     embedding = _embedding(manifold)
-    is_network = isinstance(embedding, FromEmbedding) and embedding.cost.is_network
-    return is_network and embedding.cost.node_size + embedding.cost.weight_count >= LARGE
+    return isinstance(embedding, FromEmbedding) and embedding.cost.is_large_network
 
 
 def _embedding(manifold: Manifold) -> Any:
@@ -63,8 +59,9 @@ class GaussNewton(NamedTuple):
             counts, width = rule.counts, rule.width
         x, dim, parts, factors = curves.positions(u).T, manifold.dim, [], []
         values = None if manifold.facts.riemannian else curves.lagrangian(u).T
+        of_all = _grams(_embedding(manifold), x)
         for own in np.split(np.arange(len(x)), np.cumsum(counts)[:-1]):
-            grams = np.stack([_grams(_embedding(manifold), panel) for panel in x[own]])
+            grams = of_all[own]
             metric = grams[..., :dim, :dim]
             metric[:] = with_ridge(metric.T).T
             if values is not None:
@@ -130,19 +127,24 @@ def _basis() -> _Basis:
     return _Basis(slopes, values, np.stack([resample, turning], axis=1))
 
 
-def _columns(embedding: FromEmbedding, x: Array) -> Array:
-    return embedding.jacobian(x).swapaxes(0, 1)
+def _products(embedding: FromEmbedding, samples: Array) -> Array:
+    """JᵀJ between each two samples (dim, samples, panels) of a panel, as one matrix."""
+    columns = embedding.jacobian(samples).T
+    columns = linalg.keep(columns.reshape(len(columns), -1, columns.shape[-1]))
+    return linalg.unstacked(columns @ columns.mT)
 
 
 def _grams(embedding: FromEmbedding, x: np.ndarray) -> np.ndarray:
-    """[J J̇]ᵀ[J J̇] at the nodes of one panel, whose positions are x."""
-    (count, dim), mix = x.shape, _basis().from_samples
+    """[J J̇]ᵀ[J J̇] at the nodes of each panel, whose positions are x (panels, nodes, dim)."""
+    (panels, count, dim), mix = x.shape, _basis().from_samples
     samples = (PANEL.interpolation(SAMPLED.times) @ x).T
-    columns = tiles.pointwise(_columns, embedding, [samples], tile=1)
-    columns = records.untransposed(columns).reshape(SAMPLED.size * dim, -1)
-    products = (columns @ columns.T).reshape(SAMPLED.size, dim, SAMPLED.size, dim)
-    grams = np.tensordot(np.einsum("qar,qbs->qabrs", mix, mix), products, ((3, 4), (0, 2)))
-    return grams.swapaxes(2, 3).reshape(count, 2 * dim, 2 * dim)
+    gpu_tile = tiles.network_tile(embedding, SAMPLED.size * dim)
+    products = linalg.stacked(tiles.pointwise(_products, embedding, [samples], 1, gpu_tile))
+    products = products.reshape(panels, SAMPLED.size, dim, SAMPLED.size, dim).swapaxes(2, 3)
+    pairs = np.einsum("qar,qbs->qabrs", mix, mix).reshape(-1, SAMPLED.size**2)
+    grams = pairs @ products.reshape(panels, SAMPLED.size**2, dim**2)
+    grams = grams.reshape(panels, count, 2, 2, dim, dim).swapaxes(3, 4)
+    return grams.reshape(panels, count, 2 * dim, 2 * dim)
 
 
 class _Factor:

@@ -37,7 +37,8 @@ def derivatives(manifold: Manifold, anchor: Anchor, x: Array, u: Array) -> tuple
     """L, ∂L/∂x and ∂L/∂u at each node: all that GEORCE needs of a metric, but for G."""
     if on_host(x, u):
         tile = max(tiles.call_size(manifold.cost.node_size), tiles.SMALLEST_TILE)
-        return tiles.pointwise(derivatives, manifold, (anchor, x, u), tile, batch_axes=2)
+        sizes = tile, tiles.network_tile(manifold, directions=2)
+        return tiles.pointwise(derivatives, manifold, (anchor, x, u), *sizes, batch_axes=2)
     values, pull_back = jax.vjp(
         lambda x, u: manifold.lagrangian(anchor, x, travelled(manifold, u)), x, u
     )

@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from georce.geometry.backend import device, tiles
 from georce.geometry.manifold import Manifold
-from georce.solver import points
+from georce.solver import points, records
+from georce.solver.geodesic import programs
 from georce.solver.geodesic.choice import geodesics_for
 from georce.solver.geodesic.source import Workload
 from georce.solver.terms import SAFETY, Tolerances
@@ -21,6 +23,8 @@ BLOCK_PAIRS = 2**16
 BLOCK_NUMBERS = 2**22
 # A block on the diagonal is computed whole if that wastes less time than splitting it would.
 OVERHEAD_SECONDS = 2e-4
+# Centres in a launch on a GPU. One program then serves any number, and few are padding.
+LAUNCH_CENTERS = 4
 
 Block = Callable[[slice, slice], np.ndarray]
 
@@ -56,9 +60,19 @@ def squared_distances(
 
 
 def nearest(
-    manifold: Manifold, centers: np.ndarray, rows: np.ndarray, closed_form: bool, tol: float
+    manifold: Manifold,
+    centers: np.ndarray,
+    rows: np.ndarray,
+    closed_form: bool,
+    tol: float,
+    room: int = 0,
 ) -> Nearest:
-    """The first of the nearest `centers`, which are given as rows too."""
+    """The first of the nearest `centers`, which are given as rows too.
+
+    A GPU takes the rows padded to `room`, as the other passes do.
+    """
+    if closed_form and len(rows) and device.is_bulk(rows.size * len(centers)):
+        return _nearest_on_gpu(manifold, centers, rows, device.padded_size(max(room, len(rows))))
     found = Nearest(np.zeros(len(rows), int), np.zeros(len(rows)), np.ones(len(rows), bool))
     # Many rows at a time, so that preparing the centres again costs little.
     size = max(isqrt(BLOCK_PAIRS) * 4, 4 * BLOCK_PAIRS // len(centers))
@@ -72,6 +86,18 @@ def nearest(
             least = squares.min(axis=0)
         found.center[part], found.energy[part] = (squares == least).argmax(axis=0), least
     return found
+
+
+def _nearest_on_gpu(
+    manifold: Manifold, centers: np.ndarray, rows: np.ndarray, size: int
+) -> Nearest:
+    first = np.zeros(size, np.int32), np.full(size, np.inf), np.ones(size, bool)
+    sent, found = device.upload((device.padded(rows, size=size, filling=np.nan, fills=True), first))
+    tile = tiles.tile_size(manifold.coordinates.width, size)
+    for start in range(0, len(centers), LAUNCH_CENTERS):
+        some = centers.take(start + np.arange(LAUNCH_CENTERS), axis=0, mode="clip")
+        found = device.launch(programs.nearest, tile, manifold, some, sent, np.int32(start), found)
+    return records.take(Nearest(*device.download(found)), slice(len(rows)))
 
 
 def _blocks(down: range, across: range) -> Iterator[tuple[slice, slice]]:

@@ -1,4 +1,4 @@
-"""The compiled programs of a large batch: its sub-iterations on one rule, and its sums."""
+"""The compiled programs of a large batch: its sub-iterations, sums and nearest centres."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -74,23 +74,11 @@ def _anchors(anchor: Anchor, groups: Array | None) -> Anchor:
     return anchor if groups is None else keep(jax.tree.map(lambda part: part[..., groups], anchor))
 
 
-def sub_iterations(stage: Stage, manifold: Manifold, task: Task, old: Progress | None) -> Progress:
-    """One rule, for the curves that `old` left unresolved."""
+def sub_iterations(stage: Stage, manifold: Manifold, task: Task) -> Progress:
+    """The curves of a task on one rule."""
     points, tile, size = task.points, stage.tile, len(task.points.weights)
     anchor = manifold.anchor(task.centers.T)
-    due = task.is_wanted if old is None else old.unresolved
-    in_place = old is None and points.groups is None
-    queue = jnp.cumsum(due.astype(int))
-    count = task.count if in_place else queue[-1]
     limits = Limits(task.accuracy, task.turns, lenience=task.lenience)
-
-    def gathered(number: Array | int) -> Points:
-        if in_place:
-            return tiles.cut(points, number, tile)
-        places = jnp.searchsorted(
-            queue, jnp.minimum(number * tile + jnp.arange(1, tile + 1), count)
-        )
-        return tiles.cut(records.each(lambda array: array[places], points), 0, tile)
 
     @jax.jit
     def solved(manifold: Manifold, anchor: Anchor, some: Points, limits: Limits) -> Terms:
@@ -98,15 +86,12 @@ def sub_iterations(stage: Stage, manifold: Manifold, task: Task, old: Progress |
         return compiling.tuned(stage.terms, manifold, *given)
 
     def turn(number: Array, terms: Terms) -> Terms:
-        return tiles.paste(terms, number, solved(manifold, anchor, gathered(number), limits))
+        some = tiles.cut(points, number, tile)
+        return tiles.paste(terms, number, solved(manifold, anchor, some, limits))
 
-    terms = tiles.unfilled(solved.eval_shape(manifold, anchor, gathered(0), limits), size)
-    terms = jax.lax.fori_loop(0, -(-count // tile), turn, terms)
-    if not in_place:
-        terms = records.each(lambda array: array[jnp.maximum(queue - 1, 0)], terms)
-    if old is not None:
-        terms = records.select(due, terms, old.terms)
-    unresolved = due & ~_is_good(task, terms) & (stage.solver is not None)
+    shapes = solved.eval_shape(manifold, anchor, tiles.cut(points, 0, tile), limits)
+    terms = tiles.over(task.count, size, tile, turn, tiles.unfilled(shapes, size))
+    unresolved = task.is_wanted & ~_is_good(task, terms) & (stage.solver is not None)
     return Progress(terms, unresolved, _is_contested(manifold, task, anchor, terms))
 
 
@@ -150,7 +135,28 @@ def add_up(plan: Tally, manifold: Manifold, task: Task, progress: Progress | Non
         owners = Owners(owner, len(resolution))
         return plan.objective.tally(manifold, owners, some, found, resolution[owner])
 
-    if wanted.groups is not None:
+    if plan.tile == (size := len(counts)):
         return on_tile(0)
-    first, count = Sums.none_like(on_tile.eval_shape(0)), -(-task.count // plan.tile)
-    return jax.lax.fori_loop(0, count, lambda number, old: old.merge(on_tile(number)), first)
+    first = Sums.none_like(on_tile.eval_shape(0))
+    return tiles.over(task.count, size, plan.tile, lambda n, old: old.merge(on_tile(n)), first)
+
+
+def nearest(
+    tile: int, manifold: Manifold, centers: Array, rows: Array, first: Array, old: Any
+) -> tuple[Array, Array, Array]:
+    """`pairwise.Nearest` in closed form, from the `old` one and the centres from number `first`."""
+    anchors = manifold.anchor(manifold.coordinates.decode(centers.T))
+
+    def on_tile(number: Array, found: Any) -> Any:
+        point = manifold.coordinates.decode(tiles.cut(rows, number, tile).astype(float))
+
+        def closer(place: Array, best: Any) -> Any:
+            anchor = jax.tree.map(lambda part: part[..., place, None], anchors)
+            energy = formula.terms_of(manifold, anchor, point, "float64").energy
+            own = (first + place).astype(best[0].dtype), energy
+            return *records.select_last(energy < best[1], own, best[:2]), best[2] & (energy >= 0)
+
+        best = jax.lax.fori_loop(0, len(centers), closer, tiles.cut(found, number, tile))
+        return tiles.paste(found, number, best)
+
+    return tiles.over(len(rows), len(rows), tile, on_tile, tuple(old))

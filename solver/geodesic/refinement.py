@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from georce.geometry.backend import device
 from georce.geometry.manifold import Anchor, Manifold
 from georce.solver import points, records
 from georce.solver.geodesic import gauss_newton
@@ -30,6 +31,8 @@ MOST_PANELS, FEW_PANELS = 256, 16
 LARGEST_ARRAY = 2**26
 # Curves are solved in parts of about this many numbers in an array, which stay in the cache.
 PART_NUMBERS = 2**15
+# A network's nodes go to a GPU from this many panels at once. Each has a factor of about 1 MB.
+GPU_PANELS = 128
 # Pairs that L-BFGS remembers: for easy curves, for winding ones, and beside a network, where they
 # cost nothing.
 EASY_MEMORY, MEMORY, NETWORK_MEMORY = 1, 3, 16
@@ -76,8 +79,11 @@ def parts(
     manifold: Manifold, ends: Ends, mesh: Mesh
 ) -> Iterator[tuple[slice, Mesh, Anchor, np.ndarray]]:
     """Some of the curves at a time, with an anchor and a row for each of their panels."""
-    numbers = manifold.cost.node_size if gauss_newton.suits(manifold) else manifold.chart_size
-    for part in mesh.parts(PART_NUMBERS // (PANEL.size * numbers)):
+    panels = PART_NUMBERS // (PANEL.size * manifold.chart_size)
+    if gauss_newton.suits(manifold):
+        panels = PART_NUMBERS // (PANEL.size * manifold.cost.node_size)
+        panels = panels if device.is_cpu() else GPU_PANELS
+    for part in mesh.parts(panels):
         some = mesh.take(part)
         centers, rows = (
             np.ascontiguousarray(each[part].T, float).repeat(some.counts, axis=1) for each in ends

@@ -34,6 +34,8 @@ class Workload(NamedTuple):
     n_groups: int | None = None
     block_rows: int = 1
     may_condense: bool = False
+    batch_rows: int = 0  # to which the batches of a pass are padded
+    is_sample: bool = False  # whether these are only the rows of a survey
 
 
 class Request(NamedTuple):
@@ -72,6 +74,10 @@ class Geodesics:
         """How `evaluate` takes the blocks of a batch."""
         is_large = self.workload.block_rows * self.manifold.coordinates.width >= LARGE_BLOCK
         return "apart" if is_large else "joined"
+
+    def padded(self, points: Points, room: int) -> Points:
+        """Rows in that form, to be evaluated after all."""
+        return points
 
     def evaluate(
         self, objective: Objective, centers: np.ndarray, groups: np.ndarray, points: Points

@@ -5,15 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from georce.geometry.backend import device
 from georce.geometry.manifold import Manifold
 from georce.solver import points as point_maps
 from georce.solver import records, shooting
+from georce.solver.descent.objectives import Mean
 from georce.solver.geodesic import pairwise
-from georce.solver.geodesic.choice import logarithms
+from georce.solver.geodesic.choice import geodesics_for, logarithms
 from georce.solver.geodesic.formula import function_of
+from georce.solver.geodesic.source import Workload
 from georce.solver.protocol import Form, Points, Query
 from georce.solver.results.moments import PerPoint, farthest
-from georce.solver.terms import Tolerances, W_side
+from georce.solver.rows import Pairs
+from georce.solver.terms import Tolerances
+
+Totals = tuple[np.ndarray, ...]
+"""The weight, energy, V, W, error and failed row of each cell."""
 
 
 class Cells(NamedTuple):
@@ -52,7 +59,8 @@ class Partition(Query):
     tol: float  # of the distances that decide a row's cell
 
     def nearest(self, manifold: Manifold, rows: np.ndarray) -> pairwise.Nearest:
-        return pairwise.nearest(manifold, self.centers, rows, self.closed_form, self.tol)
+        given = self.closed_form, self.tol, self.selection.room
+        return pairwise.nearest(manifold, self.centers, rows, *given)
 
 
 @dataclass(frozen=True)
@@ -66,42 +74,46 @@ class Assign(Partition):
         points, size = present(points), len(self.centers)
         found = self.nearest(manifold, points.rows)
         count = np.bincount(found.center, minlength=size)
-        order = np.argsort(found.center.astype(np.min_scalar_type(size)), kind="stable")
-        order = order[points.weights[order] > 0]
-        points, (owner, _, is_sure) = records.take(points, order), records.take(found, order)
-        edges = np.searchsorted(owner, np.arange(size + 1))
-        cells = [(k, slice(*edges[k : k + 2])) for k in np.flatnonzero(np.diff(edges))]
+        points, (owner, energy, is_sure) = records.take((points, found), points.weights > 0)
+        centers = point_maps.decode(manifold, self.centers)
+        is_on_host = self.closed_form and not device.is_bulk(
+            self.selection.room * points.rows.shape[1]
+        )
+        add_up = _by_formula if is_on_host else self._by_geodesics
+        weight, energy_sum, V, W, error, failed = add_up(
+            manifold, centers, points._replace(groups=owner.astype(np.int32, copy=False))
+        )
 
-        def total(values: np.ndarray) -> np.ndarray:
-            sums = np.zeros((size, *values.shape[1:]))
-            for k, part in cells:
-                sums[k] = np.tensordot(points.weights[part], values[part], 1)
-            return sums
-
-        centers, weight = point_maps.decode(manifold, self.centers), total(np.ones(len(owner)))
-        if self.closed_form:
-            distance, V, error = np.zeros(len(owner)), np.zeros((size, manifold.dim)), 0 * weight
-            for k, part in cells:
-                near = function_of(manifold, points.rows[part], points.weights[part]).at(centers[k])
-                distance[part], V[k] = near.distances, weight[k] * near.in_frame(near.V)
-                error[k] = weight[k] * near.rounding
-            W = weight.reshape(size, *(W_side(manifold, True),) * 2)
-        else:
-            tolerances = Tolerances(self.closed_form, self.accuracy)
-            terms = logarithms(manifold, centers[owner], points.rows, tolerances)
-            distance = np.sqrt(terms.energy)
-            V, W, error = (total(np.nan_to_num(each)) for each in (terms.V, terms.W, terms.error))
-
-        failed, reach, far_row = np.zeros(size), np.zeros(size), np.zeros(self.centers.shape)
-        is_lost, distance = np.isnan(distance), np.nan_to_num(distance)
-        np.maximum.at(failed, owner[is_lost], points.numbers[is_lost] + 1)
-        for k, part in cells:
-            far = part.start + distance[part].argmax()
-            reach[k], far_row[k] = distance[far], points.rows[far]
+        squares, reach = np.where(energy < np.inf, energy, 0), np.zeros(size)
+        np.maximum.at(reach, owner, squares)
+        far_row, far = np.zeros(self.centers.shape), np.flatnonzero(squares == reach[owner])[::-1]
+        far_row[owner[far]] = points.rows[far]
         marks = (np.bincount(owner, each, size) for each in (_hashed(points.numbers), ~is_sure))
         return Cells._make(
-            (count, weight, total(distance**2), V, W, error, *marks, failed, reach, far_row)
+            (count, weight, energy_sum, V, W, error, *marks, failed, np.sqrt(reach), far_row)
         )
+
+    def _by_geodesics(self, manifold: Manifold, centers: np.ndarray, points: Points) -> Totals:
+        room, size = self.selection.room, len(centers)
+        workload = Workload(room, n_groups=size)
+        geodesics = geodesics_for(manifold, Tolerances(self.closed_form, self.accuracy), workload)
+        sums = geodesics.evaluate(Mean(), centers, np.arange(size), geodesics.padded(points, room))
+        return sums.weight, sums.energy, sums.V, sums.W, sums.error, sums.failed_row
+
+
+def _by_formula(manifold: Manifold, centers: np.ndarray, points: Points) -> Totals:
+    """In NumPy, where a space may have a cell's sums more cheaply than its logarithms."""
+    size = len(centers)
+    order = np.argsort(points.groups.astype(np.min_scalar_type(size)), kind="stable")
+    points = records.take(points, order)
+    (weight, energy, error, failed), V = np.zeros((4, size)), np.zeros((size, manifold.dim))
+    for k, run in enumerate(Pairs(points.groups, points).runs(size)):
+        if len(weights := points.weights[run]):
+            near = function_of(manifold, points.rows[run], weights).at(centers[k])
+            weight[k], energy[k] = weights.sum(), weights @ np.nan_to_num(near.distances) ** 2
+            V[k], error[k] = weight[k] * near.in_frame(near.V), weight[k] * near.rounding
+            failed[k] = points.numbers[run][np.isnan(near.distances)].max(initial=-1) + 1
+    return weight, energy, V, weight[:, None, None], error, failed
 
 
 @dataclass(frozen=True)

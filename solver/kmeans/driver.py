@@ -32,13 +32,14 @@ from georce.solver.schedule import BATCH_SECONDS, Schedule
 from georce.solver.settings import Extras, Settings
 from georce.solver.state import State
 from georce.solver.terms import Tolerances
+from georce.solver.work import Work
 
 # Shares of the tolerance: for the last of Lloyd's steps, and for the error of each cell's mean.
 LLOYD_SHARE, MEANS_SHARE = 0.25, 0.5
 # Draws need distances only roughly.
 DRAWING_TOL = 1e-2
-# About how many passes a run takes, for the choice of workers.
-USUAL_PASSES = 30
+# About how many passes a run takes, usually and at least, for the choice of workers.
+USUAL_PASSES, FEWEST_PASSES = 30, 8
 
 LOCAL_OPTIMUM = "This is a local optimum of k-means: another solver.seed may find a lower one."
 
@@ -218,6 +219,10 @@ class Clustering:
     def estimated_seconds(self) -> float:
         """Roughly the work of the whole run on one core."""
         return USUAL_PASSES * self.seconds_a_row() * self.layout.n_rows
+
+    def work(self) -> Work:
+        """Of the rows that the run is sure to read."""
+        return Work.of(self.manifold, FEWEST_PASSES * self.layout.n_rows, self.seconds_a_row())
 
     def seconds_a_row(self) -> float:
         return (1 + self.count / 4) * self.schedule.cost

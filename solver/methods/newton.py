@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from georce.geometry.backend import device
 from georce.geometry.frechet import Expansion, FrechetFunction
 from georce.geometry.manifold import Manifold
 from georce.solver import iterative
@@ -166,7 +167,9 @@ class Newton(Query):
         function = function_of(manifold, points.rows, points.weights)
         new_at = partial(Candidates.at, Goal(manifold, Mean(), True, self.tol), np.zeros(1, int))
         center = start_of(function) if self.init is None else self.init[0]
-        if (descent := minimise(function, center, self.tol, self.steps)) is None:
+        # Newton's method runs in NumPy. The general descent takes all the rows to a GPU.
+        is_for_gpu = self.selection.size is None and device.is_bulk(points.rows.size)
+        if is_for_gpu or (descent := minimise(function, center, self.tol, self.steps)) is None:
             return Descended.of(new_at(center[None]), None, [])
 
         center, found, step, remainder, drift = descent.last

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from georce.geometry.backend import tiles
 from georce.geometry.manifold import Manifold
 from georce.solver import points as point_maps
 from georce.solver import records, shooting
@@ -182,4 +183,4 @@ def farthest(rows: np.ndarray) -> np.ndarray:
 
 def _outer(vectors: np.ndarray, pairs: Pairs, count: int) -> np.ndarray:
     """Σ v vᵀ for each centre."""
-    return np.stack([vectors[run].T @ vectors[run] for run in pairs.runs(count)])
+    return np.stack([tiles.gram(vectors[run]) for run in pairs.runs(count)])

@@ -12,7 +12,6 @@ import pytest
 from oracles import unit
 
 import georce
-from georce.geometry.backend import tiles
 
 
 def test_an_array_needs_no_service_or_file_and_does_not_hang_on_all_cores(tmp_path):
@@ -78,14 +77,6 @@ def test_weights_of_a_decoder_are_arguments_and_not_code():
     with counting_compilations() as events:
         assert distance(second) == pytest.approx(np.linalg.norm(second @ [1, 2]))
     assert len(events) <= 1  # the function is lowered once, to identify it
-
-
-def test_accelerator_tiles_give_the_same_mean(monkeypatch):
-    rows = unit(np.random.default_rng(0).normal(1, 0.5, (300, 3)))
-    on_cpu = georce.frechet_mean(rows, "sphere")
-    monkeypatch.setattr(tiles, "_device", lambda: "accelerator")
-    assert tiles.tile_size(18) >= 2**16
-    np.testing.assert_allclose(georce.frechet_mean(rows, "sphere").mean, on_cpu.mean, atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ import ray
 
 import georce
 from georce.errors import GeorceError, InputError
+from georce.geometry.backend import device
 from georce.solver.protocol import Batch
 from georce.storage import patience
 from georce.workers import devices, tree
@@ -59,6 +60,7 @@ class Reply(NamedTuple):
     )
     seconds: float
     failure: Failure | None
+    has_split: bool = False  # whether the worker's GPU has run out of memory
 
 
 class Actor:
@@ -141,7 +143,8 @@ class Actor:
                 parts = tree.joined(parts, tree.Part(position, position + 1, answer))
         except Exception as error:
             failure = Failure.of(error)
-        return Reply(pickle.dumps(parts, protocol=5), time.perf_counter() - began, failure)
+        seconds = time.perf_counter() - began
+        return Reply(pickle.dumps(parts, protocol=5), seconds, failure, device.halvings > 0)
 
     def heartbeat(self) -> Heartbeat:
         """Answered on a thread of its own, so also in the middle of a batch."""

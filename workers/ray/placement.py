@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,16 +11,16 @@ from typing import Any
 import ray
 
 from georce.errors import GeorceError, InputError
-from georce.workers import devices
+from georce.solver.work import Work
+from georce.workers import devices, gpu_choice
 from georce.workers.environment import storage_credentials
+from georce.workers.gpu_choice import Choice, Resources
 from georce.workers.machine import workers_in
-from georce.workers.options import SMALLEST_GPU_SHARE, ClusterOptions
+from georce.workers.options import ClusterOptions
 from georce.workers.ray.connection import POLL_SECONDS, Cluster
 
 # Long enough for the workers of a job that has just ended to give back what they held.
 BUSY_SECONDS = 15
-
-Resources = Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,9 @@ class Placement:
     gpus: float
     most_useful: int
     memory_bytes: int
+    work: Work = Work()  # noqa: RUF009 (it is frozen)
+    reason: str = ""  # why `auto` chose as it did
+    kind: str = ""  # of GPU, if any will not do
 
     def wanted(self, placed: int) -> int:
         """The number of workers to have now, given that `placed` of them hold their resources."""
@@ -43,9 +46,8 @@ class Placement:
 
     def with_more_gpus(self) -> "Placement | None":
         """The placement to move to, if GPUs have joined that would give each worker more."""
-        share = _gpu_share(self.options)
-        is_better = share > self.gpus and ray.available_resources().get("GPU", 0) >= share
-        return replace(self, gpus=share) if is_better else None
+        share, reason = _gpu_share(self.options, self.work)
+        return replace(self, gpus=share, reason=reason) if share > self.gpus else None
 
     def gpu_nodes(self) -> set[str]:
         return {node["NodeID"] for node in ray.nodes() if node["Resources"].get("GPU")}
@@ -56,10 +58,11 @@ class Placement:
     def capacity(self) -> int:
         """The workers that the living nodes could hold, if nothing else ran there."""
         total = 0
-        for node in _nodes():
+        for node in nodes():
             room = self.room_in(node)
             if self.options.workers is None:
-                room = min(room, max(1, workers_in(node.get("memory", 0), self.memory_bytes)))
+                each = self.memory_bytes + gpu_choice.HOST_BYTES * bool(self.gpus)
+                room = min(room, max(1, workers_in(node.get("memory", 0), each)))
             total += room
         return total
 
@@ -74,6 +77,8 @@ class Placement:
     def actor_options(self) -> dict[str, Any]:
         """Keywords for Ray's `options`."""
         held: dict[str, Any] = {"num_cpus": 1, "num_gpus": self.gpus}
+        if self.kind:
+            held["accelerator_type"] = self.kind
         if not self.cluster.is_private:  # there, workers are started ahead with these set
             # NumPy fixes its threads on import, which comes before any code of ours.
             held["runtime_env"] = {"env_vars": dict(devices.ONE_THREAD)}
@@ -94,7 +99,8 @@ class Placement:
     def describe(self, workers: int) -> str:
         holding = f"{self.gpus:g} GPU" if self.gpus else "1 CPU"
         who = f"{workers} Ray workers with {holding} each"
-        return f"{who if workers > 1 else f'1 Ray worker with {holding}'} on {self.cluster.name}"
+        who = who if workers > 1 else f"1 Ray worker with {holding}"
+        return f"{who} on {self.cluster.name}" + f" ({self.reason})" * bool(self.reason)
 
     def needs(self) -> str:
         return f"1 CPU and {self.gpus:g} GPU" if self.gpus else "1 CPU"
@@ -103,7 +109,7 @@ class Placement:
 def place(
     options: ClusterOptions,
     cluster: Cluster,
-    most_useful: int,
+    work: Work,
     memory_bytes: int,
     queued: Callable[[str], None] | None = None,
 ) -> Placement:
@@ -111,21 +117,21 @@ def place(
 
     Given `queued`, which is told so, it waits for as long as other work fills the cluster.
     """
-    placement = Placement(cluster, options, _gpu_share(options), most_useful, memory_bytes)
+    share, reason = _gpu_share(options, work)
+    placement = Placement(cluster, options, share, 1, memory_bytes, work, reason)
     if options.wait_seconds is None or cluster.is_private:
         _require_capacity(placement)
         _await_room(placement, queued)
     return placement
 
 
-def _gpu_share(options: ClusterOptions) -> float:
+def _gpu_share(options: ClusterOptions, work: Work) -> Choice:
     if options.gpus_per_worker != "auto":
-        return options.gpus_per_worker
-    gpus = _total("GPU")
-    if not gpus:
-        return 0
-    sharing = math.ceil((options.workers or 1) / gpus)
-    return round(_shares(1 / sharing, SMALLEST_GPU_SHARE) * SMALLEST_GPU_SHARE, 4)
+        return Choice(options.gpus_per_worker)
+    choice = gpu_choice.choose(work, nodes(), options.workers)
+    if choice.share > ray.available_resources().get("GPU", 0):
+        return Choice(0, "other work holds the GPUs")
+    return choice
 
 
 def _require_capacity(placement: Placement) -> None:
@@ -158,12 +164,12 @@ def _await_room(placement: Placement, queued: Callable[[str], None] | None) -> N
         placement.cluster.require_running()
 
 
-def _nodes() -> list[Resources]:
+def nodes() -> list[Resources]:
     return [node["Resources"] for node in ray.nodes() if node["Alive"]]
 
 
 def _total(resource: str) -> float:
-    return sum(node.get(resource, 0) for node in _nodes())
+    return sum(node.get(resource, 0) for node in nodes())
 
 
 def _shares(amount: float, share: float) -> int:

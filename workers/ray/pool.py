@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
 
+import ray
+
 from georce.errors import GeorceError
 from georce.solver.protocol import Batch, Round
 from georce.workers.options import ClusterOptions
@@ -67,6 +69,10 @@ class RayPool:
 
     def rehearse(self, plan: Callable[[], Sequence[Round]]) -> None:
         self._rehearsals = [self._round(*each, start=0) for each in plan()]
+
+    def kill_a_worker(self) -> None:
+        """As a crash would, for `georce check`."""
+        ray.kill(self._supervisor.workers[0].handle)
 
     def close(self) -> None:
         self._supervisor.close()

@@ -41,6 +41,11 @@ HEARTBEATS_A_SECOND = 100
 # Each worker given up for hung doubles the limit, in case the storage is merely slow.
 MAX_STALL_FACTOR = 16
 
+SPLIT = (
+    "A GPU ran out of memory, so its worker goes on with smaller tiles. That is slower, and may "
+    "change the result's last bits."
+)
+
 
 class Supervisor:
     """Keeps as many actors as `placement` wants. All of it runs in the thread that calls it."""
@@ -73,7 +78,7 @@ class Supervisor:
         self._former: tuple[Placement, int] | None = None  # during a move to more GPUs
         self._may_move = not placement.cluster.is_private
         self._dismissed: list[Lost] = []
-        self._told_of_shortage = False
+        self._told_of_shortage = self._told_of_split = False
         self._told_of_wait: float | None = None  # when to say it again
         self.cluster, self.description = placement.cluster, placement.describe(self.size)
         self._adopt(launched)
@@ -163,6 +168,9 @@ class Supervisor:
             worker.busy_since = worker.last_progress = self.clock
             if done.result().failure is None:
                 self._note_read(worker)
+            if done.result().has_split and not self._told_of_split:
+                self._told_of_split = True
+                self._notify(SPLIT)
             return Done(worker, subject, done.result())
         if subject == "heartbeat":
             self._note_heartbeat(worker, done.result())

@@ -7,7 +7,7 @@ import numpy as np
 
 from georce.geometry.backend import linalg, symmetric
 from georce.geometry.backend.arrays import Array, on_host, xp
-from georce.geometry.backend.decompositions import cholesky
+from georce.geometry.backend.decompositions import cholesky, graded_eigh
 from georce.geometry.backend.linalg import matmul, transpose
 from georce.geometry.backend.symmetric import pack, sandwich, unpack
 from georce.geometry.coordinates import PRINTING_ERROR, Coordinates, Faults
@@ -135,7 +135,7 @@ class Logarithms(Entries):
     """A matrix, whose point is its packed logarithm."""
 
     def decode(self, row: Array) -> Array:
-        return pack(symmetric.apply(xp.log, self.matrix(row), symmetric.graded_eigh))
+        return pack(symmetric.apply(xp.log, self.matrix(row), graded_eigh))
 
     def encode(self, point: Array) -> Array:
         return super().encode(pack(symmetric.expm(unpack(point))))

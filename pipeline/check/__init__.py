@@ -1,0 +1,1 @@
+"""`georce check`: problems with known answers, solved by real actors on each kind of device."""
