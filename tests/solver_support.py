@@ -4,13 +4,11 @@ from contextlib import closing, contextmanager
 from typing import NamedTuple
 from unittest.mock import patch
 
-import jax
-
 from georce.geometry.backend import device
 from georce.pipeline.coordinator import Position, coordinate
 from georce.solver.driver import Solver
-from georce.solver.factors import solver_of_means
 from georce.solver.settings import Extras, Settings
+from georce.solver.solvers import solver_for
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions
 from georce.storage.source import Expectation
@@ -26,7 +24,7 @@ class Run:
         source = open_data(rows, ReadOptions(), expect, weights, groups)
         manifold, self.spec = space.bind(source.point_shape), WorkerSpec(space, source)
         given = manifold, Settings(**settings), layout_of(source), Extras(**extras or {})
-        self.solver = Solver(*given, objective) if objective else solver_of_means(*given)
+        self.solver = Solver(*given, objective) if objective else solver_for(*given)
         self.positions = []
 
     def solve(self, position=None):
@@ -43,17 +41,6 @@ class Launch(NamedTuple):
     static: object
     arguments: tuple
     results: object
-
-    def lowered_for_cuda(self):
-        """As a GPU would trace it, without what is there only for the CPU."""
-
-        def program(leaves):
-            given = jax.tree.unflatten(structure, leaves)
-            return jax.tree.leaves(self.function(self.static, *given))
-
-        leaves, structure = jax.tree.flatten(self.arguments)
-        with device.numerics(), patch("jax.default_backend", lambda: "gpu"):
-            return jax.export.export(jax.jit(program), platforms=["cuda"])(leaves)
 
 
 @contextmanager

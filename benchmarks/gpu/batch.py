@@ -5,7 +5,6 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from functools import cache, partial
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ import jax
 import numpy as np
 
 from benchmarks.gpu import counting, h100
-from georce.geometry.backend import compiling, device
+from georce.geometry.backend import device
 from georce.pipeline.coordinator import Position, coordinate
 from georce.solver import points
 from georce.solver.descent.candidates import Candidates
@@ -25,6 +24,7 @@ from georce.solver.methods.descent import evaluation
 from georce.solver.protocol import Round
 from georce.solver.settings import Extras, Settings
 from georce.solver.solvers import solver_for
+from georce.solver.work import Work
 from georce.storage.ingesting.ingest import ingest
 from georce.storage.options import ReadOptions
 from georce.storage.source import Expectation
@@ -43,10 +43,9 @@ class Job(NamedTuple):
 
 
 class Batch(NamedTuple):
-    solver: Any
+    work: Work  # as `auto` estimates it, for each row that is read
     rows: float
     programs: int  # of the whole job
-    compile_seconds: float
     memory: int  # of the largest
     core_seconds: float  # without a GPU
     host_seconds: float  # beside one
@@ -60,10 +59,6 @@ class Meter:
         self.seconds, self.counts = 0.0, Counter[str]()
         self.launches: list[tuple[h100.Program, Counter[str]]] = []
         self._turns = Counter[str]()
-        options = compiling.options("scattering")
-        self._jitted = cache(
-            lambda each: jax.jit(partial(each.on_leaves), compiler_options=options)
-        )
 
     def run(self, program: h100.Program, leaves: list[Any]) -> Any:
         began = time.process_time()
@@ -109,18 +104,16 @@ def measure(job: Job) -> Batch:
             with meter.transfers():
                 host_seconds = _timed(spec, Round(query, batches), meter)
         core_seconds = _timed(spec, Round(query, batches), Meter())
-        began = time.perf_counter()
-        with counting.named_loops(), jax._src.config.enable_compilation_cache(False):
+        with counting.named_loops():
             memory = max(each.bytes for each in programs)
-        compile_seconds = time.perf_counter() - began
     listings = {each: counting.Listing(each.compiled.as_text()) for each in programs}
     for program, turns in meter.launches:
         meter.counts.update(listings[program].totals(turns))
     counts = Counter({key: value / REPEATS for key, value in meter.counts.items()})
     rows = len(job.rows) / len(batches)
-    return Batch(
-        solver, rows, len(programs), compile_seconds, memory, core_seconds, host_seconds, counts
-    )
+    manifold = job.space.bind(job.rows.shape[1:])
+    work = Work.of(manifold, 1, solver.seconds_a_row(), solver.schedule.condenses)
+    return Batch(work, rows, len(programs), memory, core_seconds, host_seconds, counts)
 
 
 def _opened(job: Job, rows: np.ndarray, path: Path) -> tuple[WorkerSpec, Any]:

@@ -18,6 +18,7 @@ import jax
 from jax._src.lib import _jax
 from jax.experimental import topologies
 from jax.extend.backend import get_backend
+from jax.interpreters import mlir
 from jaxlib import _hlo
 
 from georce.geometry.backend import compiling, device, linalg
@@ -44,6 +45,12 @@ PROPERTIES = {
     "block_dim_limit_y": 2**16 - 1,
     "block_dim_limit_z": 2**16 - 1,
     "cuda_compute_capability": "{major: 9}",
+}
+# These spare the last stages, from kernels to machine code, which change no count and no result.
+HASTY = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_gpu_disable_gpuasm_optimizations": True,
 }
 
 
@@ -83,7 +90,7 @@ class Program:
     def compiled(self) -> Any:
         with tempfile.TemporaryDirectory() as folder:
             lowered = self._lowered("cuda")
-            compiled = lowered.compile(_dumping(folder))
+            compiled = _dumping(lowered, folder)
             self.__dict__["_rewriting"] = _dumped(folder), jax.tree.structure(lowered.out_info)
         return compiled
 
@@ -101,17 +108,14 @@ class Program:
         if "custom-call(" in text:  # LAPACK stands in for cuSOLVER, and stops the compiler later
             with tempfile.TemporaryDirectory() as folder:
                 with suppress(jax.errors.JaxRuntimeError):
-                    self._lowered("cpu").compile(_dumping(folder))
+                    _dumping(self._lowered("cpu"), folder)
                 text = _dumped(folder)
-        text = re.sub(r", (sharding|frontend_attributes)=\{.*?\}(?=$|, \w+=)", "", text, flags=re.M)
-        module = _hlo.hlo_module_from_text(text).as_serialized_hlo_module_proto()
-        cpu = get_backend("cpu")
-        loaded = cpu.compile_and_load(_jax.mlir.hlo_to_stablehlo(module), cpu.devices()[:1])
+        loaded = _for_cpu(text)
         return lambda leaves: results.unflatten(loaded.execute(leaves))
 
     @cached_property
     def on_cpu(self) -> Callable[[list[Any]], Any]:
-        """Quicker than that: with the GPU's shapes and loops, but tuned and compiled for the CPU."""
+        """Quicker than that: with the GPU's shapes and loops, but compiled for the CPU."""
 
         def tuned(leaves: list[Any]) -> Any:
             with (
@@ -130,19 +134,33 @@ class Program:
             return traced.lower(lowering_platforms=(platform,))
 
 
-def _dumping(folder: str) -> dict[str, Any]:
-    return {
+def _dumping(lowered: Any, folder: str) -> Any:
+    """Compiles past the cache, whose code would leave no dump."""
+    dump = {
         "xla_dump_to": folder,
         "xla_dump_hlo_pass_re": "^layout-assignment$",
         "xla_dump_large_constants": True,
-        # These spare the last stages, from kernels to machine code, whose result never runs.
-        "xla_backend_optimization_level": 0,
-        "xla_gpu_disable_gpuasm_optimizations": True,
     }
+    with patch("jax._src.compilation_cache.is_cache_used", lambda _: False):
+        return lowered.compile(dump | HASTY)
 
 
 def _dumped(folder: str) -> str:
     return min(Path(folder).glob("*before_layout-assignment*")).read_text()
+
+
+def _for_cpu(text: str) -> Any:
+    """Compiles the text of an HLO module."""
+    text = re.sub(r", (sharding|frontend_attributes)=\{.*?\}(?=$|, \w+=)", "", text, flags=re.M)
+    module = _hlo.hlo_module_from_text(text).as_serialized_hlo_module_proto()
+    with mlir.make_ir_context():
+        text = str(mlir.ir.Module.parse(_jax.mlir.hlo_to_stablehlo(module)))
+    # The CPU has no sinh and the like, but expands them under these other names.
+    text = re.sub(r"mhlo\.(a?(?:sin|cos|tan)h?) (\S+) : (\S+)", r"chlo.\1 \2 : \3 -> \3", text)
+    cpu, options = get_backend("cpu"), _jax.CompileOptions()
+    with device.on_cpu():
+        options.env_option_overrides = list((compiling.options("unoptimised") or {}).items())
+    return cpu.compile_and_load(text, cpu.devices()[:1], options)
 
 
 @contextmanager
@@ -168,7 +186,5 @@ def simulated(
         patch.object(jax, "default_backend", lambda: "gpu"),
         patch.object(device, "gpu_bytes", lambda: memory),
         patch.object(compiling, "jit", jit),
-        # Compiled code that comes from a cache leaves no dump.
-        jax._src.config.enable_compilation_cache(False),
     ):
         yield listed

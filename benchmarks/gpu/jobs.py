@@ -38,8 +38,6 @@ JOBS: dict[str, Callable[[], Job]] = {
     "SPD of side 8": partial(_named, "covariances-8", 2**18),
     "SPD of side 64": partial(_named, "covariances-64", 2**14 + 2**10),
     "k-means on S², 8 clusters": partial(_named, "directions-2", 2**18, clusters=8, max_rounds=5),
-    "k-means of SPD(8), 8 clusters": partial(
-        _named, "covariances-8", 2**17, clusters=8, max_rounds=2
-    ),
     "SVHN decoder": _decoder,
 }
+NEEDS = {"SVHN decoder": (datasets.SVHN,)}

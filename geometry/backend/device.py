@@ -62,8 +62,11 @@ def gpu_bytes() -> int:
 
 
 def planned_bytes() -> int:
-    """What one launch may take. As a power of two, it is the same on all GPUs of a kind."""
-    return (1 << gpu_bytes().bit_length() - 1) // MOST_SHARERS
+    """What a launch may take besides its batch: about half of a worker's part of the GPU.
+
+    As a power of two, it is the same on all GPUs of a kind.
+    """
+    return (1 << gpu_bytes().bit_length() - 1) // (2 * MOST_SHARERS)
 
 
 def within_memory(work: Callable[[], Value]) -> Value:

@@ -46,8 +46,12 @@ def split(vector: Array) -> tuple[Array, ...]:
 
 
 def total(array: Array, axis: int = 0) -> Array:
-    """The sum along a leading axis. See `rewriting` for how it is compiled."""
-    return keep(array.sum(axis))
+    """The sum along a leading axis. See `rewriting` for how it is compiled.
+
+    It is stored on a GPU too, whose compiler takes a time to plan its fusions that is exponential
+    in a chain of sums: on the ellipsoid it did not finish.
+    """
+    return array.sum(axis) if on_host(array) else jax.lax.optimization_barrier(array.sum(axis))
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -20,7 +20,7 @@ from georce.geometry.backend.linalg import keep
 # Numbers in one array of a tile, such that a few fit in a CPU's L2 cache.
 TILE_NUMBERS = 2**14
 # A program on a GPU holds at most this many arrays of its tile, as `make test-gpu` checks.
-LIVE_ARRAYS = 64
+LIVE_ARRAYS = 32
 # Points in a call from NumPy to a GPU: the rows of a batch, or the nodes of a batch of a network.
 BULK_ROWS, NETWORK_NODES = 2**16, 2**8
 # A network's `node_size` covers this many of the `LIVE_ARRAYS`.

@@ -198,7 +198,10 @@ class Compiled(Geodesics):
             task = task._replace(points=points, count=np.int64(len(rows)))
         numbers = manifold.coordinates.width
         if solver is not None:
-            numbers = manifold.cost.node_size * solver.rule.size
+            numbers = manifold.cost.node_size
+            if not device.is_cpu():  # it fuses most of those, and stores the curves' own arrays
+                numbers = manifold.chart_size + numbers // 4
+            numbers *= solver.rule.size
         stage = Stage(self.tolerances.precision, solver, tiles.tile_size(numbers, room))
         sent = device.upload(task)
         progress = device.launch(programs.sub_iterations, stage, manifold, sent)

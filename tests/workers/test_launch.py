@@ -2,6 +2,7 @@ import pytest
 from pydantic import ValidationError
 
 from georce.errors import InputError
+from georce.solver.work import Work
 from georce.workers import devices, launch
 from georce.workers.options import ClusterOptions
 from georce.workers.ray import private_ray
@@ -31,13 +32,15 @@ def eight_cores_and_no_gpu(monkeypatch):
     ],
 )
 def test_ray_is_used_when_asked_for_or_repaid(options, seconds, memory, expected):
-    assert launch.uses_ray(ClusterOptions(**options), seconds, memory) == expected
+    assert launch.uses_ray(ClusterOptions(**options), seconds, memory, Work()) == expected
 
 
-def test_a_long_run_goes_to_the_gpu_unless_told_not_to(monkeypatch):
+def test_only_a_run_that_repays_a_gpu_goes_to_it_unless_told_not_to(monkeypatch):
     monkeypatch.setattr(devices, "has_usable_gpu", lambda: True)
-    assert launch.uses_ray(ClusterOptions(workers=1), 600, 0)
-    assert not launch.uses_ray(ClusterOptions(workers=1, gpus_per_worker=0), 600, 0)
+    arithmetic, reading = Work(cores=600, host=60, gpu=5), Work(cores=600, host=500, gpu=5)
+    assert launch.uses_ray(ClusterOptions(workers=1), 600, 0, arithmetic)
+    assert not launch.uses_ray(ClusterOptions(workers=1), 600, 0, reading)
+    assert not launch.uses_ray(ClusterOptions(workers=1, gpus_per_worker=0), 600, 0, arithmetic)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import linalg as scipy_linalg
 
-from georce.geometry.backend import linalg, tiles
+from georce.geometry.backend import decompositions, device, linalg, tiles
 from georce.geometry.backend.matrix_log import logm
 from georce.geometry.backend.trigonometry import angle_of, sin_cos
 
@@ -76,3 +76,16 @@ def test_matrix_logarithms_of_narrow_and_wide_spectra(side, widest):
         atol=1e-14 * (10 + widest**2),
         rtol=0,
     )
+
+
+@pytest.mark.parametrize(
+    "values", [[3, 2, 1, 0.5], [1, 1, 1, 1], [1, 1e-4, 1e-8, 1e-12], [2, 1, 0, 0], [0, 0, 0, 0]]
+)
+def test_the_svd_for_gpus_has_orthogonal_factors_at_any_rank(values):
+    left, right = np.linalg.qr(np.random.default_rng(0).normal(size=(2, 20, 4, 4)))[0]
+    matrices = left * values @ right
+    with device.numerics():
+        u, found, vt = map(np.asarray, decompositions._svd_by_eigh(jnp.asarray(matrices)))
+    np.testing.assert_allclose(found, [values] * 20, atol=1e-14)
+    np.testing.assert_allclose(u * found[:, None] @ vt, matrices, atol=1e-14)
+    np.testing.assert_allclose([u.mT @ u, vt @ vt.mT], [[np.eye(4)] * 20] * 2, atol=1e-14)

@@ -26,6 +26,7 @@ from run_support import GEORCE, command, query, read_result, snapshot  # noqa: F
 from s3_server import SECRET_KEY, serve_s3
 
 from georce.errors import InputError
+from georce.pipeline.check.problems import PROBLEMS
 from georce.pipeline.jobs.client import Jobs
 from georce.storage import files
 from georce.workers.ray.connection import connect
@@ -216,3 +217,11 @@ def test_a_wrong_or_missing_token_is_named(jobs, monkeypatch, tmp_path, token):
     monkeypatch.setenv("RAY_AUTH_TOKEN", token or "")
     code, _, message = jobs("status")
     assert (code, "RAY_AUTH_TOKEN" in message) == (1, True)
+
+
+def test_a_check_runs_as_a_job_and_passes(jobs):
+    outcome = jobs("check", "--json")
+    report = json.loads(outcome.stdout)
+    assert (outcome.code, report["ok"]) == (0, True) and "CPU: decoder" in outcome.stderr
+    assert [each["name"] for each in report["checks"]][1:-1] == list(PROBLEMS)
+    assert all(each["rows_per_second"] > 0 for each in report["checks"][1:-1])

@@ -17,12 +17,14 @@ from ray_cluster import RayCluster, actors_under, dead_address, is_alive, kill_t
 from scripted_worker import ScriptedActor, answers
 
 from georce.errors import GeorceError, InputError
+from georce.solver.work import Work
 from georce.workers import launch
 from georce.workers.options import ClusterOptions
 from georce.workers.ray import connection, placement, supervisor, worker
 from georce.workers.ray.actor import Actor
 
 SPEC = SimpleNamespace(source=SimpleNamespace(block_weights=np.ones(100)))
+LONG = Work(cores=1e5, host=1e3, gpu=10)
 SECRET = "wJalr-not-a-real-key"
 
 
@@ -40,14 +42,14 @@ def cluster():
         launch.shut_down()
 
 
-def open_pool(cluster, notices=None, **options):
+def open_pool(cluster, notices=None, work=LONG, **options):
     options = {"address": cluster.address, "workers": 2, "gpus_per_worker": 0} | options
 
     def notify(text):
         if notices is not None and text.startswith(("Replacing", "Waiting", "The store")):
             notices.append(text)
 
-    return closing(launch.open_pool(SPEC, ClusterOptions(**options), 0, notify))
+    return closing(launch.open_pool(SPEC, ClusterOptions(**options), 0, notify, work=work))
 
 
 def batches(count):
@@ -212,11 +214,20 @@ def test_an_idle_worker_overtakes_one_that_never_finishes(cluster, tmp_path):
 
 
 def test_workers_share_a_gpu_and_its_memory(cluster):
-    names = ["CUDA_VISIBLE_DEVICES", "JAX_PLATFORMS", "XLA_PYTHON_CLIENT_MEM_FRACTION"]
+    names = ["CUDA_VISIBLE_DEVICES", "JAX_PLATFORMS", "XLA_CLIENT_MEM_FRACTION"]
     with open_pool(cluster, gpus_per_worker="auto") as pool:
         assert "2 Ray workers with 0.5 GPU each" in pool.description
         all_pids(pool, 2)
-        assert column(pool, "variables", 8, read=names, sleep=0.02) == [["0", "cuda", "0.425"]] * 8
+        assert (
+            column(pool, "variables", 8, read=names, sleep=0.02) == [["0", "cuda,cpu", "0.425"]] * 8
+        )
+
+
+def test_a_run_that_gpus_would_not_repay_takes_the_cores_and_says_so(cluster):
+    with open_pool(cluster, work=Work(cores=60, host=6), gpus_per_worker="auto") as pool:
+        assert "2 Ray workers with 1 CPU each" in pool.description
+        assert "about 33 s with GPUs, against 30 s on the cores" in pool.description
+        assert column(pool, "variables", 1, read=["JAX_PLATFORMS"]) == [["cpu"]]
 
 
 def test_a_gpu_that_jax_cannot_use_is_an_error(cluster, monkeypatch):
@@ -270,7 +281,7 @@ def test_workers_start_before_the_data_are_known(cluster):
 
 def test_workers_move_to_gpus_that_join(cluster):
     def shares():
-        found = column(pool, "variables", 8, read=["XLA_PYTHON_CLIENT_MEM_FRACTION"], sleep=0.02)
+        found = column(pool, "variables", 8, read=["XLA_CLIENT_MEM_FRACTION"], sleep=0.02)
         return {share for (share,) in found}
 
     with open_pool(cluster, gpus_per_worker="auto") as pool:
