@@ -10,7 +10,7 @@ manifold:
 solver:
   geodesics: georce
 cluster:
-  gpus_per_worker: 1  # one worker on each free GPU, and on those that join later
+  gpus_per_worker: 0.125  # eight workers feed each free GPU, and those that join later
   wait_seconds: 1800  # queue for GPUs, and sit out the loss of all of them
 tracking:
   uri: http://mlflow.example:5000

@@ -62,5 +62,5 @@ spec:
               - name: worker
                 image: georce:latest
                 resources:
-                  requests: {cpu: "2", memory: 8Gi, nvidia.com/gpu: 1}
-                  limits: {cpu: "2", memory: 8Gi, nvidia.com/gpu: 1}
+                  requests: {cpu: "8", memory: 32Gi, nvidia.com/gpu: 1}
+                  limits: {cpu: "8", memory: 32Gi, nvidia.com/gpu: 1}

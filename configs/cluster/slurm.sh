@@ -9,8 +9,8 @@
 #SBATCH --job-name=georce
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=1
-#SBATCH --cpus-per-task=8
-#SBATCH --mem=32G
+#SBATCH --cpus-per-task=32
+#SBATCH --mem=128G
 #SBATCH --gpus-per-node=4
 #SBATCH --time=04:00:00
 #SBATCH --requeue
