@@ -22,13 +22,6 @@ def on_gpu(run=on_cpu, memory=h100.MEMORY):
 
 def assert_is_planned(program):
     temporary = program.compiled.memory_analysis().temp_size_in_bytes
-    print(
-        "RATIO",
-        program.name,
-        getattr(program.static, "tile", ""),
-        round(temporary / device.planned_bytes(), 2),
-        program.bytes >> 20,
-    )
     assert temporary <= device.planned_bytes(), program.name
     listing = counting.Listing(program.compiled.as_text())
     # A scatter or a factorisation that goes row by row would show as a long loop.

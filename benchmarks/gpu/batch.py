@@ -112,7 +112,8 @@ def measure(job: Job) -> Batch:
     counts = Counter({key: value / REPEATS for key, value in meter.counts.items()})
     rows = len(job.rows) / len(batches)
     manifold = job.space.bind(job.rows.shape[1:])
-    work = Work.of(manifold, 1, solver.seconds_a_row(), solver.schedule.condenses)
+    schedule = getattr(solver, "problem", solver).schedule
+    work = Work.of(manifold, 1, solver.seconds_a_row(), schedule.condenses)
     return Batch(work, rows, len(programs), memory, core_seconds, host_seconds, counts)
 
 
