@@ -48,31 +48,63 @@ OTHER_CARD = Card(0.05, 16e9)
 class Choice(NamedTuple):
     share: float  # of a GPU, for each worker
     reason: str = ""
+    kind: str = ""  # of GPU, if any will not do
 
 
 def choose(work: Work, nodes: Sequence[Resources], workers: int | None) -> Choice:
-    """Each core beside a GPU gets a worker, as far as the GPU holds them, so that it stays fed."""
-    if not (with_gpus := [node for node in nodes if node.get("GPU") and node.get("CPU")]):
+    """The quickest use of what `nodes` offer: one kind of GPU and a share of it, or the cores."""
+    kinds = sorted({kind_of(node) for node in nodes if "GPU" in node})
+    trials = [
+        Choice(_share(sharing), kind=kind * (len(kinds) > 1))
+        for kind in kinds
+        for sharing in range(1, CARDS.get(kind, OTHER_CARD).sharers + 1)
+    ]
+    if not trials:
         return Choice(0)
-    card = min(CARDS.get(kind_of(node), OTHER_CARD) for node in with_gpus)
-    gpus, cores = sum(node["GPU"] for node in with_gpus), sum(n.get("CPU", 0) for n in nodes)
-    # Ray fills one GPU before the next, so smaller shares would leave some GPUs without workers.
-    most = min(card.sharers, *(max(node["CPU"] // node["GPU"], 1) for node in with_gpus))
-    sharing = math.ceil(workers / gpus) if workers else most
-    room = sum(min(node["CPU"], node["GPU"] * sharing) for node in with_gpus)
-    if workers and (sharing > card.sharers or room < workers):
-        return Choice(0, f"the GPUs do not hold {workers} workers")
-
-    feeding = workers or room
-    busy = work.gpu / card.speed / min(gpus, feeding)
-    on_cores = work.cores / (workers or cores)
-    on_gpus = START_SECONDS + max(work.host / feeding, busy)
+    # Where the GPUs set the pace, more workers cost nothing and are a margin for slow reading.
+    best = min(trials, key=lambda each: _times(work, nodes, workers, each))
+    on_gpus, on_cores = (
+        seconds(work, nodes, workers, best),
+        seconds(work, nodes, workers, Choice(0)),
+    )
+    if on_gpus == math.inf:
+        return Choice(0, f"the free GPUs do not hold {workers or 1} of its workers")
+    on_gpus += START_SECONDS
     times = f"about {_in_words(on_gpus)} with GPUs, against {_in_words(on_cores)} on the cores"
     if MARGIN * on_gpus >= on_cores:
         return Choice(0, f"GPUs would not repay: {times}")
-    return Choice(
-        round(math.floor(1 / sharing / SMALLEST_GPU_SHARE) * SMALLEST_GPU_SHARE, 4), times
-    )
+    return best._replace(reason=times)
+
+
+def seconds(work: Work, nodes: Sequence[Resources], workers: int | None, choice: Choice) -> float:
+    """Of the run, once its workers have started. It is infinite if they have no room."""
+    if choice.share:
+        return _times(work, nodes, workers, choice)[0]
+    cores = workers or sum(node.get("CPU", 0) for node in nodes)
+    return work.cores / cores if cores else math.inf
+
+
+def _times(
+    work: Work, nodes: Sequence[Resources], workers: int | None, choice: Choice
+) -> tuple[float, float]:
+    """Of the run on GPUs, and of the part that their cores do."""
+    sharing, room, gpus, speed = round(1 / choice.share), 0, 0, math.inf
+    for node in of_kind(nodes, choice.kind):
+        if count := min(int(node.get("CPU", 0)), int(node.get("GPU", 0)) * sharing):
+            room, gpus = room + count, gpus + math.ceil(count / sharing)
+            speed = min(speed, CARDS.get(kind_of(node), OTHER_CARD).speed)
+    if room < (feeding := workers or max(room, 1)):
+        return math.inf, math.inf
+    gpus = min(gpus, math.ceil(feeding / sharing)) if workers else gpus  # Ray fills one at a time
+    return max(work.host / feeding, work.gpu / speed / gpus), work.host / feeding
+
+
+def _share(sharing: int) -> float:
+    return round(math.floor(1 / sharing / SMALLEST_GPU_SHARE) * SMALLEST_GPU_SHARE, 4)
+
+
+def of_kind(nodes: Sequence[Resources], kind: str) -> list[Resources]:
+    return [node for node in nodes if kind in ("", kind_of(node))]
 
 
 def kind_of(node: Resources) -> str:

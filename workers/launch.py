@@ -53,23 +53,18 @@ def open_pool(
 
         pool = AnnouncingPool(spec)
         if options.executor == "auto" and _wants_gpus(options):
-            pool.description += " (the run is too short to repay a GPU)"
+            pool.description += " (a GPU would not repay)"
         return pool
 
-    placement, launched = (
-        _early.pop(options)
-        if options in _early
-        else (_place(options, memory_bytes, work, notify), [])
-    )
+    placement, launched = _placed(options, memory_bytes, work, notify)
 
     from georce.workers.ray.pool import RayPool
     from georce.workers.ray.supervisor import Supervisor
 
     # A worker is worth starting for a block of its own or, where rows are slow, a second of work.
     most_useful = max(len(spec.source.block_weights), int(estimated_seconds))
-    placement = replace(
-        placement, most_useful=most_useful, memory_bytes=memory_bytes, work=work, kind=gpu_kind
-    )
+    kind = gpu_kind or placement.kind
+    placement = replace(placement, most_useful=most_useful, memory_bytes=memory_bytes, kind=kind)
     keep = (lambda *kept: _early.update({options: kept})) if _is_keeping else None
     return RayPool(Supervisor(spec, placement, options, notify, launched, keep), options)
 
@@ -149,6 +144,23 @@ def join(options: ClusterOptions, memory_bytes: int = 0) -> "Cluster":
     from georce.workers.ray.connection import connect
 
     return connect(head or options.address, options.wait_seconds)
+
+
+def _placed(
+    options: ClusterOptions, memory_bytes: int, work: Work, notify: Callable[[str], None]
+) -> tuple["Placement", list["Worker"]]:
+    """With the workers that are there already, unless `work` wants other devices."""
+    if options not in _early:
+        return _place(options, memory_bytes, work, notify), []
+    former, launched = _early.pop(options)
+    placement = former.chosen_for(work, [worker.node for worker in launched])
+    if placement.holds_as(former):
+        return placement, launched
+
+    from georce.workers.ray.worker import release
+
+    release(former, launched)
+    return placement, []
 
 
 def _place(

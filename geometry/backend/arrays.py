@@ -32,6 +32,12 @@ def on_host(*values: Any) -> bool:
     return True
 
 
+@cache
+def may_leave_gpu_asleep() -> bool:
+    """Whether JAX has a GPU's plugin, but was not in use when this process first asked."""
+    return "jax" not in sys.modules and _has_plugins()
+
+
 def is_cpu() -> bool:
     """Whether the code that this thread compiles is for a CPU."""
     if "jax" not in sys.modules and not _has_plugins():  # NumPy's work need not wait for JAX

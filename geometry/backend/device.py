@@ -2,6 +2,7 @@
 
 import os
 import weakref
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache
@@ -12,7 +13,7 @@ import numpy as np
 
 from georce.errors import GeorceError
 from georce.geometry.backend import compiling
-from georce.geometry.backend.arrays import is_cpu, jax
+from georce.geometry.backend.arrays import is_cpu, jax, may_leave_gpu_asleep
 from georce.geometry.backend.compiling import Profile
 
 # The foot of the ladder of sizes: below it, a call costs more than its rows.
@@ -36,12 +37,16 @@ MOST_HALVINGS = 10
 Value = TypeVar("Value")
 
 halvings = 0  # of every tile on this process's GPU, because it has run out of memory
+counts = Counter[str]()  # of this process's "launches", and of the "rows_redone" on the host
 _sent: dict[int, Any] = {}  # the device's copies of arrays on the host, by the ids of those
 
 
 def is_bulk(numbers: float) -> bool:
-    """Whether there is a GPU, and work on so many numbers is worth sending to it."""
-    return numbers >= BULK_NUMBERS and not is_cpu()
+    """Whether there is a GPU, and work on so many numbers is worth sending to it.
+
+    It is not worth the seconds of starting one, in a user's process that has done without JAX.
+    """
+    return numbers >= BULK_NUMBERS and not may_leave_gpu_asleep() and not is_cpu()
 
 
 def on_cpu() -> AbstractContextManager[Any]:
@@ -115,6 +120,7 @@ def launch(
     profile: Profile = "optimised",
 ) -> Any:
     """Starts `function(static, *arguments)` as compiled code. The results stay on the device."""
+    counts["launches"] += 1
     with numerics():
         return compiling.jit(function, profile)(static, *arguments)
 

@@ -7,8 +7,11 @@ from math import isqrt, sqrt
 import numpy as np
 
 from georce.geometry.backend import linalg
-from georce.geometry.backend.arrays import Array, jax, jnp, on_host, with_derivative, xp
+from georce.geometry.backend.arrays import Array, is_cpu, jax, jnp, on_host, with_derivative, xp
 from georce.geometry.backend.linalg import matmul, transpose
+
+# cuSOLVER's batched `eigh` is reported to refuse more than about twice as many.
+MOST_MATRICES = 2**14
 
 Function = Callable[[Array], Array]
 Decomposition = Callable[[Array], tuple[Array, Array]]
@@ -73,9 +76,17 @@ def on_unit_diagonal(matrix: Array) -> tuple[Array, Array]:
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Rising eigenvalues (n, ...), and eigenvectors as columns. NaN for a matrix that has one."""
     is_finite = xp.isfinite(matrix).all(axis=(0, 1))  # LAPACK and cuSOLVER may fail on the others
-    library = (np if on_host(matrix) else jnp).linalg
-    values, vectors = library.eigh(linalg.stacked(xp.where(is_finite, matrix, 0)))
+    decompose = np.linalg.eigh if on_host(matrix) else _eigh_in_parts
+    values, vectors = decompose(linalg.stacked(xp.where(is_finite, matrix, 0)))
     return xp.where(is_finite, xp.moveaxis(values, -1, 0), np.nan), linalg.unstacked(vectors)
+
+
+def _eigh_in_parts(matrices: Array) -> tuple[Array, Array]:
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    if is_cpu() or len(flat) <= MOST_MATRICES:
+        return jnp.linalg.eigh(matrices)
+    values, vectors = jax.lax.map(jnp.linalg.eigh, flat, batch_size=MOST_MATRICES)
+    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
 
 
 def apply(function: Function, matrix: Array, decompose: Decomposition = eigh) -> Array:

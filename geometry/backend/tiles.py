@@ -72,6 +72,16 @@ def network_tile(manifold: Any, directions: int) -> int:
     return tile_size(max(numbers, 1), max(NETWORK_NODES // directions, SMALLEST_TILE))
 
 
+def _bulk_tile(count: int, numbers: int) -> int:
+    """A GPU's tile for `count` points, or 0 if the host is to take them.
+
+    It is a power of four, so that a job's calls share one or two programs and pad little.
+    """
+    if not device.is_bulk(count * numbers):
+        return 0
+    return tile_size(numbers, min(4 ** (((count - 1).bit_length() + 1) // 2), BULK_ROWS))
+
+
 def compiled(method: Method) -> Method:
     """Lets a manifold's method of vectors, which needs JAX, take and give NumPy's arrays too."""
 
@@ -95,7 +105,7 @@ def run(
     """`pointwise` for arrays that have a row for each point, of about `numbers` numbers of work."""
     columns = [np.moveaxis(np.asarray(each, float), 0, -1) for each in arrays]
     tile = max(call_size(numbers), _in_cache(numbers, SMALLEST_TILE))
-    gpu_tile = tile_size(numbers, BULK_ROWS) if device.is_bulk(len(arrays[-1]) * numbers) else 0
+    gpu_tile = _bulk_tile(len(arrays[-1]), numbers)
     found = pointwise(function, shared, columns, tile, gpu_tile, *options)
     return jax.tree.map(lambda each: np.ascontiguousarray(np.moveaxis(each, -1, 0)), found)
 
@@ -222,9 +232,8 @@ def _applied(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def gram(vectors: np.ndarray) -> np.ndarray:
     """Σ v vᵀ over the rows."""
-    if not device.is_bulk(vectors.size):
+    if not (tile := _bulk_tile(*vectors.shape)):
         return vectors.T @ vectors
-    tile = tile_size(vectors.shape[1], BULK_ROWS)
     total = np.zeros((vectors.shape[1],) * 2)
     for start in range(0, len(vectors), tile):
         part = device.padded(vectors[start : start + tile], size=tile, filling=0)

@@ -32,11 +32,18 @@ from georce.workers.options import ClusterOptions
 START, KILL = "an actor starts", "a killed actor"
 # The actor is killed in this round, when the averages are under way.
 FATAL_ROUND = 3
+# The problems are easy: a sound kernel leaves far fewer of their rows than this to the host.
+HARD_SHARE = 1 / 20
 
 
 class Kind(NamedTuple):
     gpus: int
     card: str = ""  # as Ray calls it
+
+    @property
+    def share(self) -> float:
+        """The least that `auto` gives a worker, so that its limit on memory is tried too."""
+        return self.gpus / gpu_choice.CARDS.get(self.card, gpu_choice.OTHER_CARD).sharers
 
     @property
     def name(self) -> str:
@@ -56,7 +63,7 @@ def check(address: str | None, notify: Callable[[str], None]) -> Report:
     """On this machine, or on the cluster at `address` or in which this is a job."""
     report, options = Report(), ClusterOptions(executor="ray", address=address, workers=1)
     for kind in _kinds(options):
-        own = options.model_copy(update={"gpus_per_worker": kind.gpus})
+        own = options.model_copy(update={"gpus_per_worker": kind.share})
         with launch.keeping_workers():
             _Trials(kind, own, report, notify).run()
     report.ok = all(each["ok"] for each in report.checks)
@@ -125,17 +132,27 @@ class _Trials:
     def _solved(self, known: Known) -> dict[str, Any]:
         """The first run takes longer than the second by its compiling."""
         with self._opened(known) as (solver, pool):
-            _ask(pool, _Peaks(Selection()))  # so that the actor's start is not timed
+            before = _ask(pool, _Counts(Selection()))  # so the actor's start is not timed either
             (first, cold), (second, warm) = _timed(solver, pool), _timed(solver, pool)
-            peaks = _ask(pool, _Peaks(Selection()))
+            peaks, after = _ask(pool, _Peaks(Selection())), _ask(pool, _Counts(Selection()))
+        counts = {key: (after[key] - before[key]) // 2 for key in ("launches", "rows_redone")}
         figures = {
             "rows_per_second": len(known.rows) / warm,
             "compile_seconds": max(cold - warm, 0),
         }
-        return _verdict(known, first, second) | figures | peaks
+        found = _verdict(known, first, second) | figures | peaks | counts
+        if found["ok"] and (doubt := self._evasion(len(known.rows), **counts)):
+            return found | {"ok": False, "message": f"The mean is right, but {doubt}."}
+        return found
+
+    def _evasion(self, rows: int, launches: int, rows_redone: int) -> str:
+        """The host redoes what compiled code fails on, and so would hide a faulty device."""
+        if rows_redone > HARD_SHARE * rows:
+            return f"the compiled kernel failed on {rows_redone:,} curves, which the host redid"
+        return "nothing ran on the GPU" * bool(self.kind.gpus and not launches)
 
     def _killed(self, known: Known) -> dict[str, Any]:
-        kills = []
+        kills: list[Position] = []
 
         def kill(position: Position, _: int) -> None:
             if position.state.rounds >= FATAL_ROUND and not kills:
@@ -190,6 +207,11 @@ class _Describe(Query):
             return found | {"model": platform.machine()}
         versions["cuda"] = chosen.client.platform_version.split()[-1]
         return found | {"gpu_bytes": device.gpu_bytes()}
+
+
+class _Counts(Query):
+    def answer(self, *_: Any) -> dict[str, Any]:
+        return device.counts.copy()
 
 
 class _Peaks(Query):

@@ -198,6 +198,7 @@ class Compiled(Geodesics):
             task = task._replace(points=points, count=np.int64(len(rows)))
         numbers = manifold.coordinates.width
         if solver is not None:
+            assert isinstance(solver.rule, Rule)
             numbers = manifold.cost.node_size
             if not device.is_cpu():  # it fuses most of those, and stores the curves' own arrays
                 numbers = manifold.chart_size + numbers // 4
@@ -210,6 +211,7 @@ class Compiled(Geodesics):
 
     def _eagerly(self, task: Task, rows: np.ndarray) -> refinement.Found:
         groups = np.zeros_like(rows) if task.points.groups is None else task.points.groups[rows]
+        device.counts["rows_redone"] += len(rows)
         eager = Eager(self.manifold, self.tolerances, self.workload)
         return eager.solve(task.centers[groups], task.points.rows[rows])
 

@@ -39,15 +39,23 @@ class Nearest(NamedTuple):
 
 @np.errstate(all="ignore")
 def squared_distances(
-    manifold: Manifold, a: np.ndarray, b: np.ndarray | None, closed_form: bool, tol: float
+    manifold: Manifold,
+    a: np.ndarray,
+    b: np.ndarray | None,
+    closed_form: bool,
+    tol: float,
+    job_size: int = 0,
 ) -> np.ndarray:
-    """(len(a), len(b)), with the rows of `a` as the centres. Without `b`, among those of `a`."""
+    """(len(a), len(b)), with the rows of `a` as the centres. Without `b`, among those of `a`.
+
+    They may be part of a job that needs `job_size` distances.
+    """
     others = a if b is None else b
     squares = np.zeros((len(a), len(others)))
     if not squares.size:
         return squares
     if not closed_form or (formula := manifold.closed_form) is None:
-        _fill_by_curves(squares, manifold, a, b, tol)
+        _fill_by_curves(squares, manifold, a, b, tol, max(squares.size, job_size))
         return squares
     block = formula.distances(a, others).block
     if b is None:
@@ -66,6 +74,7 @@ def nearest(
     closed_form: bool,
     tol: float,
     room: int = 0,
+    job_size: int = 0,
 ) -> Nearest:
     """The first of the nearest `centers`, which are given as rows too.
 
@@ -78,7 +87,7 @@ def nearest(
     size = max(isqrt(BLOCK_PAIRS) * 4, 4 * BLOCK_PAIRS // len(centers))
     for start in range(0, len(rows), size):
         part = slice(start, start + size)
-        squares = squared_distances(manifold, centers, rows[part], closed_form, tol)
+        squares = squared_distances(manifold, centers, rows[part], closed_form, tol, job_size)
         least = squares.min(axis=0)
         if np.isnan(least).any():
             found.is_sure[part] = ~np.isnan(least)
@@ -127,12 +136,17 @@ def _fill_symmetric(squares: np.ndarray, block: Block, start: int, stop: int, wh
 
 
 def _fill_by_curves(
-    squares: np.ndarray, manifold: Manifold, a: np.ndarray, b: np.ndarray | None, tol: float
+    squares: np.ndarray,
+    manifold: Manifold,
+    a: np.ndarray,
+    b: np.ndarray | None,
+    tol: float,
+    job_size: int,
 ) -> None:
     centers, rows = points.decode(manifold, a), a if b is None else b
     resolution = points.resolution(manifold, centers)
     # At a geodesic the length's error is of second order in the curve's, but the rule's is not.
-    geodesics = geodesics_for(manifold, Tolerances(False, tol / SAFETY), Workload(squares.size))
+    geodesics = geodesics_for(manifold, Tolerances(False, tol / SAFETY), Workload(job_size))
     is_mirrored = b is None and manifold.facts.riemannian
     size = max(1, min(BLOCK_PAIRS, BLOCK_NUMBERS // centers.shape[1]))
     for start in range(0, squares.size, size):

@@ -1,6 +1,6 @@
 """Queries about the cells of some centres: the sets of rows that are nearest to each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,9 +57,10 @@ class Partition(Query):
     centers: np.ndarray  # as rows
     closed_form: bool
     tol: float  # of the distances that decide a row's cell
+    job_rows: int = field(default=0, kw_only=True)  # that the whole run reads
 
     def nearest(self, manifold: Manifold, rows: np.ndarray) -> pairwise.Nearest:
-        given = self.closed_form, self.tol, self.selection.room
+        given = self.closed_form, self.tol, self.selection.room, self.job_rows
         return pairwise.nearest(manifold, self.centers, rows, *given)
 
 
@@ -95,7 +96,7 @@ class Assign(Partition):
 
     def _by_geodesics(self, manifold: Manifold, centers: np.ndarray, points: Points) -> Totals:
         room, size = self.selection.room, len(centers)
-        workload = Workload(room, n_groups=size)
+        workload = Workload(room if self.closed_form else max(room, self.job_rows), n_groups=size)
         geodesics = geodesics_for(manifold, Tolerances(self.closed_form, self.accuracy), workload)
         sums = geodesics.evaluate(Mean(), centers, np.arange(size), geodesics.padded(points, room))
         return sums.weight, sums.energy, sums.V, sums.W, sums.error, sums.failed_row

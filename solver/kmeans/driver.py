@@ -82,6 +82,7 @@ class Clustering:
             smaller = settings.model_copy(update={"batch_size": max(affordable, 1)})
             self.schedule = Schedule(layout, smaller, manifold, self.closed_form)
         self._draws = max(seeding.FEWEST_DRAWS, seeding.OVERSAMPLING * self.count)
+        self._least_rows = FEWEST_PASSES * layout.n_rows  # that a run reads
         self._init = None if settings.init is None else _initial(manifold, settings)
         # Made now, so that what it refuses is refused before any work.
         self._memory = self._means_solver(None).memory_estimate()
@@ -107,25 +108,30 @@ class Clustering:
     def plan(self, state: ClusterState) -> Round | None:
         """The next round, or None when the run is over."""
         iterate, (selection, batches) = state.iterate, self.schedule.everything
-        measure = self.closed_form, self.settings.tol
+        measure, rows = (self.closed_form, self.settings.tol), self._least_rows
         if state.phase == "seed":
             count, seed = self._draws if state.draws else 1, self.settings.seed
             given = iterate.centers, self.closed_form, DRAWING_TOL, count, seed
-            return Round(Oversample(selection, *given), batches)
+            return Round(Oversample(selection, *given, job_rows=rows), batches)
         if state.phase == "lloyd":
-            return Round(Assign(selection, iterate.trial, *measure, self._accuracy(state)), batches)
+            accuracy = self._accuracy(state)
+            return Round(
+                Assign(selection, iterate.trial, *measure, accuracy, job_rows=rows), batches
+            )
         if state.phase == "means":
             assert state.means is not None and state.sites is not None
             inner = self._means_solver(state.sites).plan(state.means)
             assert inner is not None
-            query = Grouped(inner.query.selection, state.sites, *measure, inner.query)
+            query = Grouped(
+                inner.query.selection, state.sites, *measure, inner.query, job_rows=rows
+            )
             return inner._replace(query=query)
         if state.phase == "labels":
             selection, batches = self.schedule.whole_blocks
             logs = (
                 Tolerances(self.closed_form, self.settings.tol) if self.extras.per_point else None
             )
-            return Round(Label(selection, iterate.centers, *measure, logs), batches)
+            return Round(Label(selection, iterate.centers, *measure, logs, job_rows=rows), batches)
         return None
 
     @_quietly
@@ -222,7 +228,7 @@ class Clustering:
 
     def work(self) -> Work:
         """Of the rows that the run is sure to read."""
-        return Work.of(self.manifold, FEWEST_PASSES * self.layout.n_rows, self.seconds_a_row())
+        return Work.of(self.manifold, self._least_rows, self.seconds_a_row())
 
     def seconds_a_row(self) -> float:
         return (1 + self.count / 4) * self.schedule.cost

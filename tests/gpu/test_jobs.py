@@ -1,6 +1,9 @@
 """Whole jobs of real sizes on a GPU's branches: what they launch, and what they answer."""
 
+import subprocess
+import sys
 from functools import partial
+from unittest.mock import patch
 
 import jax
 import numpy as np
@@ -13,11 +16,15 @@ import georce
 from benchmarks.gpu import counting, h100
 from georce.errors import GeorceError
 from georce.geometry.backend import device
-from georce.pipeline.check import problems
+from georce.pipeline.check import problems, trials
+from georce.solver.geodesic.eager import Eager
 from georce.solver.settings import Settings
-from georce.workers import devices
+from georce.workers import devices, launch
+from georce.workers.options import ClusterOptions
+from georce.workers.pool import LocalPool
 
 MOST_PROGRAMS = 6
+solve_eagerly = Eager.solve
 SPHERE, CAP = georce.manifold("sphere"), directions(0, 0, 1)(70_001, 1)
 
 
@@ -75,6 +82,64 @@ def test_a_torus_with_hard_rows_compiles_few_programs():
     assert names(programs) == {"sub_iterations", "add_up"}
     exact = georce.frechet_mean(rows, "torus", tol=1e-9)
     assert georce.distance("torus", found.means[0], exact.mean) < 1e-6 * exact.variance**0.5
+
+
+def test_k_means_by_georce_is_launched():
+    random = np.random.default_rng(0)
+    rows = random.normal(random.integers(0, 2, (90_001, 1)), 0.05, (90_001, 2))
+    with on_gpu() as programs, patch.object(Eager, "solve", autospec=True) as on_host:
+        on_host.side_effect = solve_eagerly
+        found = Run(rows, georce.manifold("paraboloid"), clusters=2, tol=1e-4).solve()
+    assert names(programs) == {"sub_iterations", "add_up"}
+    assert sum(len(call.args[2]) for call in on_host.call_args_list) < len(rows)
+    for center in found.means:
+        exact = georce.frechet_mean(rows[(rows[:, 0] > 0.5) == (center[0] > 0.5)], "paraboloid")
+        assert georce.distance("paraboloid", center, exact.mean) < 1e-4 * exact.variance**0.5
+
+
+def test_many_singular_matrices_are_decomposed_in_parts():
+    variances = np.random.default_rng(0).uniform(0.5, 2, (70_001, 6))
+    variances[::1000, 0] = 0
+    space = georce.manifold("spd", metric="bures_wasserstein")
+    with on_gpu() as programs:
+        found = Run(variances[:, :, None] * np.eye(6), space, method="full").solve()
+    assert any("cusolver_syevd" in each.compiled.as_text() for each in programs)
+    np.testing.assert_allclose(np.diag(found.means[0]), np.sqrt(variances).mean(0) ** 2, atol=1e-6)
+
+
+def test_a_small_call_is_not_padded_to_a_whole_batch():
+    known = problems.covariances(2_500, 8, "affine_invariant")
+    with on_gpu() as programs:
+        Run(known.rows, known.space).solve()
+    assert {each.kinds[-1][0][-1] for each in programs} == {4096}
+
+
+def test_a_formula_in_a_program_without_jax_does_not_start_it():
+    script = (
+        "import sys, numpy, georce; rows = numpy.tile([0.0, 0.6, 0.8], (100_000, 1));"
+        "georce.frechet_mean(rows, 'sphere'); georce.distance('sphere', rows[0], rows);"
+        "sys.exit('jax' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"), [("sub_iterations", "kernel failed on"), ("idle", "nothing ran")]
+)
+def test_georce_check_fails_a_gpu_whose_work_the_host_does(fault, message, monkeypatch):
+    def broken(program, leaves):
+        found = on_cpu(program, leaves)
+        if program.name != fault:
+            return found
+        return found._replace(unresolved=program.nesting.unflatten(leaves)[1].is_wanted)
+
+    monkeypatch.setattr(problems, "DIRECTIONS", 100 if fault == "idle" else 40_001)
+    monkeypatch.setattr(devices, "has_usable_gpu", lambda: True)
+    monkeypatch.setattr(launch, "open_pool", lambda spec, *_, **__: LocalPool(spec))
+    trial = trials._Trials(trials.Kind(1), ClusterOptions(), trials.Report(), print)
+    with h100.simulated(broken):
+        found = trial._solved(problems.on_a_sphere(geodesics="georce"))
+    assert not found["ok"] and message in found["message"]
 
 
 def test_a_loop_over_tiles_does_not_wait_for_the_host():

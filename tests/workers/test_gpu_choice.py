@@ -22,7 +22,10 @@ def node(cpus=16, gpus=1, card="H100"):
         ([node()], None, 1 / 16),
         ([node(32, 4)], None, 1 / 8),
         ([node(64)], None, 1 / 16),
-        ([node(32, 4), node(16, 4)], None, 1 / 4),
+        ([node(32, 4), node(16, 4)], None, 1 / 8),
+        ([node(64, 4), node(2)], None, 1 / 16),
+        ([node(0), {"CPU": 2}], None, 0),
+        ([node(121, 1)], None, 0),
         ([node(card="V100")], None, 1 / 3),
         ([node(32, 4)], 8, 1 / 2),
         ([node(64)], 40, 0),
@@ -44,8 +47,13 @@ def test_each_core_beside_a_gpu_feeds_it_unless_the_cores_alone_are_as_fast(node
     ],
 )
 def test_short_work_reading_and_a_slow_card_stay_on_the_cores(work, card):
-    share, reason = choose(work, [node(card=card)], None)
+    share, reason, _ = choose(work, [node(card=card)], None)
     assert share == 0 and "would not repay" in reason
+
+
+def test_of_several_kinds_it_takes_the_quickest_alone():
+    assert choose(LONG, [node(64, 4), node(4, card="T4")], None)[::2] == (1 / 16, "H100")
+    assert choose(LONG, [node(64, 4), node(4)], None)[::2] == (1 / 16, "")
 
 
 def test_a_formula_is_mostly_reading_and_georce_is_not():

@@ -6,9 +6,11 @@ functions, so that callers can set its variables first.
 
 import logging
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
+from operator import itemgetter
 from typing import Any
 
 from georce.workers.environment import temporary_variables
@@ -90,6 +92,19 @@ def cluster_gpus(client: Any) -> float | None:
         return sum(node["resources_total"].get("GPU", 0) for node in nodes)
     except (AttributeError, LookupError, TypeError, ValueError, OSError):
         return None
+
+
+def free_resources() -> dict[str, dict[str, float]]:
+    """Of each node, by its id. Failing that, what the cluster has free is dealt out in turn."""
+    with suppress(ImportError, AttributeError):
+        return import_module("ray._private.state").available_resources_per_node()
+    ray = import_module("ray")
+    left = Counter(ray.available_resources())
+    free = {}
+    for node in filter(itemgetter("Alive"), ray.nodes()):
+        free[node["NodeID"]] = dict(taken := left & Counter(node["Resources"]))
+        left -= taken
+    return free
 
 
 def _replace(stack: ExitStack, module: str, name: str, value: Any) -> None:

@@ -147,7 +147,7 @@ def _check_address(address: str) -> None:
         )
     if address != "auto" and (reason := _unreachable(address)):
         raise GeorceError(
-            f"No Ray head answers at {address} ({reason}). Check cluster.address, or leave it out "
+            f"No Ray head answers at {address} ({reason}). Check the address, or leave it out "
             "to run on this machine."
         )
     if address != "auto" and _is_web_server(address):

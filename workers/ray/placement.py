@@ -3,7 +3,8 @@
 import math
 import os
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from georce.workers.environment import storage_credentials
 from georce.workers.gpu_choice import Choice, Resources
 from georce.workers.machine import workers_in
 from georce.workers.options import ClusterOptions
+from georce.workers.ray import compat
 from georce.workers.ray.connection import POLL_SECONDS, Cluster
 
 # Long enough for the workers of a job that has just ended to give back what they held.
@@ -44,21 +46,51 @@ class Placement:
         count = min(self.capacity(), placed + self.free_room())
         return max(1, min(count, self.most_useful))
 
-    def with_more_gpus(self) -> "Placement | None":
-        """The placement to move to, if GPUs have joined that would give each worker more."""
-        share, reason = _gpu_share(self.options, self.work)
-        return replace(self, gpus=share, reason=reason) if share > self.gpus else None
+    def chosen_for(self, work: Work, held: Sequence[str | None] = ()) -> "Placement":
+        """With what `auto` takes for `work`. Our own workers hold a place on each `held` node."""
+        if self.options.gpus_per_worker != "auto":
+            return replace(self, work=work, gpus=self.options.gpus_per_worker)
+        share, reason, kind = gpu_choice.choose(work, self._offer(held), self.options.workers)
+        return replace(self, work=work, gpus=share, reason=reason, kind=kind)
+
+    def with_more_gpus(self, held: Sequence[str | None]) -> "Placement | None":
+        """The placement to move to, if GPUs have joined or come free that repay a new start."""
+        other = self.chosen_for(self.work, held)
+        if not other.gpus or other.holds_as(self):
+            return None
+        workers, offer = self.options.workers, self._offer(held)
+        then, now = (
+            gpu_choice.seconds(self.work, offer, workers, Choice(each.gpus, kind=each.kind))
+            for each in (other, self)
+        )
+        return other if gpu_choice.MARGIN * (gpu_choice.START_SECONDS + then) < now else None
+
+    def holds_as(self, other: "Placement") -> bool:
+        return (self.gpus, self.kind) == (other.gpus, other.kind)
 
     def gpu_nodes(self) -> set[str]:
         return {node["NodeID"] for node in ray.nodes() if node["Resources"].get("GPU")}
 
     def free_room(self) -> int:
-        return self.room_in(ray.available_resources())
+        return sum(map(self.room_in, gpu_choice.of_kind(self._offer(()), self.kind)))
+
+    def _offer(self, held: Sequence[str | None]) -> list[Resources]:
+        """The nodes, with those of their CPUs and GPUs that no other work holds."""
+        free, ours, offer = compat.free_resources(), Counter(held), list[Resources]()
+        for node in ray.nodes():
+            if node["Alive"]:
+                total, name = node["Resources"], node["NodeID"]
+                offer.append(own := dict(total))
+                for key, each in (("CPU", 1), ("GPU", self.gpus)):
+                    if key in total:
+                        amount = free.get(name, {}).get(key, 0) + ours[name] * each
+                        own[key] = min(round(amount, 4), total[key])
+        return offer
 
     def capacity(self) -> int:
         """The workers that the living nodes could hold, if nothing else ran there."""
         total = 0
-        for node in nodes():
+        for node in gpu_choice.of_kind(nodes(), self.kind):
             room = self.room_in(node)
             if self.options.workers is None:
                 each = self.memory_bytes + gpu_choice.HOST_BYTES * bool(self.gpus)
@@ -117,21 +149,12 @@ def place(
 
     Given `queued`, which is told so, it waits for as long as other work fills the cluster.
     """
-    share, reason = _gpu_share(options, work)
-    placement = Placement(cluster, options, share, 1, memory_bytes, work, reason)
+    asked = 0 if options.gpus_per_worker == "auto" else options.gpus_per_worker
+    placement = Placement(cluster, options, asked, 1, memory_bytes)
     if options.wait_seconds is None or cluster.is_private:
         _require_capacity(placement)
         _await_room(placement, queued)
-    return placement
-
-
-def _gpu_share(options: ClusterOptions, work: Work) -> Choice:
-    if options.gpus_per_worker != "auto":
-        return Choice(options.gpus_per_worker)
-    choice = gpu_choice.choose(work, nodes(), options.workers)
-    if choice.share > ray.available_resources().get("GPU", 0):
-        return Choice(0, "other work holds the GPUs")
-    return choice
+    return placement.chosen_for(work)
 
 
 def _require_capacity(placement: Placement) -> None:

@@ -127,7 +127,8 @@ class Supervisor:
         if not (workers and ray.is_initialized()) or self.cluster.fault():
             return
         if self._keep and not self._former:
-            self._keep(self._placement, [Worker(each.handle, had_room=True) for each in workers])
+            kept = [Worker(each.handle, had_room=True, node=each.node) for each in workers]
+            self._keep(self._placement, kept)
         else:
             for worker in workers:
                 ray.kill(worker.handle)
@@ -221,7 +222,7 @@ class Supervisor:
         return None
 
     def _move(self, placement: Placement) -> None:
-        """Start workers with more of a GPU. The present ones go on until one of those can."""
+        """Start workers on those GPUs. The present ones go on until one of those can."""
         if not placement.free_room():  # our own workers may hold the CPUs beside those GPUs
             nodes = placement.gpu_nodes()
             if not (in_the_way := [worker for worker in self.workers if worker.node in nodes]):
@@ -294,7 +295,11 @@ class Supervisor:
         self._next_cluster_check = time.monotonic() + CLUSTER_CHECK_SECONDS
         cluster = self.cluster
         cluster.require_running()
-        if self._may_move and not self._former and (better := self._placement.with_more_gpus()):
+        held = [worker.node for worker in self.workers]
+        # A worker that had room holds it before it has told us where.
+        is_known = not any(each.had_room and not each.is_placed for each in self.workers)
+        may_move = self._may_move and is_known and not self._former
+        if may_move and (better := self._placement.with_more_gpus(held)):
             self._move(better)
         placed = sum(worker.is_placed for worker in self._incoming())
         if not cluster.is_private and (wanted := self._placement.wanted(placed)) > self.size:

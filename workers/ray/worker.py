@@ -1,5 +1,6 @@
 """An actor as the coordinator knows it, and the events that it gives rise to."""
 
+import time
 from collections import deque
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -8,7 +9,8 @@ import ray
 
 from georce.workers.environment import without_secrets
 from georce.workers.ray.actor import Actor, Reply
-from georce.workers.ray.placement import Placement
+from georce.workers.ray.connection import POLL_SECONDS
+from georce.workers.ray.placement import BUSY_SECONDS, Placement
 
 _HEARTBEAT_THREAD: dict[str, Any] = {"concurrency_groups": {"heartbeat": 1}}
 
@@ -26,7 +28,7 @@ class Worker:
 
     handle: Any
     had_room: bool  # when it was asked for
-    is_outgoing: bool = False  # it works only until one with more of a GPU has started
+    is_outgoing: bool = False  # it works only until one of a better placement has started
     name: str = "a worker"
     node: str | None = None
     is_placed: bool = False
@@ -63,6 +65,16 @@ def launch(placement: Placement, count: int) -> list[Worker]:
     for worker in workers:
         worker.handle.load.remote(environment)
     return workers
+
+
+def release(placement: Placement, workers: list[Worker]) -> None:
+    """End `workers`, and wait until Ray counts what they held as free."""
+    room = min(placement.free_room() + len(workers), placement.capacity())
+    for worker in workers:
+        ray.kill(worker.handle)
+    deadline = time.monotonic() + BUSY_SECONDS
+    while placement.free_room() < room and time.monotonic() < deadline:
+        time.sleep(POLL_SECONDS)
 
 
 def cause_of_death(error: BaseException) -> str:

@@ -11,6 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import psutil
 import pytest
+import ray
 import scripted_worker
 from flaky_server import serve
 from ray_cluster import RayCluster, actors_under, dead_address, is_alive, kill_tree, wait_for
@@ -20,7 +21,7 @@ from georce.errors import GeorceError, InputError
 from georce.solver.work import Work
 from georce.workers import launch
 from georce.workers.options import ClusterOptions
-from georce.workers.ray import connection, placement, supervisor, worker
+from georce.workers.ray import compat, connection, placement, supervisor, worker
 from georce.workers.ray.actor import Actor
 
 SPEC = SimpleNamespace(source=SimpleNamespace(block_weights=np.ones(100)))
@@ -50,6 +51,16 @@ def open_pool(cluster, notices=None, work=LONG, **options):
             notices.append(text)
 
     return closing(launch.open_pool(SPEC, ClusterOptions(**options), 0, notify, work=work))
+
+
+@pytest.fixture
+def idle(cluster):
+    """`auto` goes by what is free, and the last test's workers take a moment to end."""
+    launch.join(ClusterOptions(address=cluster.address))
+    wait_for(
+        lambda: ray.available_resources().get("CPU") == ray.cluster_resources()["CPU"] == 2,
+        "an idle cluster",
+    )
 
 
 def batches(count):
@@ -213,7 +224,7 @@ def test_an_idle_worker_overtakes_one_that_never_finishes(cluster, tmp_path):
     wait_for(lambda: not any(map(is_alive, workers)), "the workers to be released")
 
 
-def test_workers_share_a_gpu_and_its_memory(cluster):
+def test_workers_share_a_gpu_and_its_memory(cluster, idle):
     names = ["CUDA_VISIBLE_DEVICES", "JAX_PLATFORMS", "XLA_CLIENT_MEM_FRACTION"]
     with open_pool(cluster, gpus_per_worker="auto") as pool:
         assert "2 Ray workers with 0.5 GPU each" in pool.description
@@ -223,11 +234,42 @@ def test_workers_share_a_gpu_and_its_memory(cluster):
         )
 
 
-def test_a_run_that_gpus_would_not_repay_takes_the_cores_and_says_so(cluster):
+def test_a_run_that_gpus_would_not_repay_takes_the_cores_and_says_so(cluster, idle):
     with open_pool(cluster, work=Work(cores=60, host=6), gpus_per_worker="auto") as pool:
         assert "2 Ray workers with 1 CPU each" in pool.description
         assert "about 33 s with GPUs, against 30 s on the cores" in pool.description
         assert column(pool, "variables", 1, read=["JAX_PLATFORMS"]) == [["cpu"]]
+
+
+def test_gpus_whose_cores_other_work_holds_are_left_alone(cluster, idle):
+    with open_pool(cluster) as holder:
+        all_pids(holder, 2)
+        node = cluster.add_node(cpus=1)
+        with open_pool(cluster, workers=None, gpus_per_worker="auto") as pool:
+            assert "the free GPUs do not hold" in pool.description
+            assert column(pool, "variables", 1, read=["JAX_PLATFORMS"]) == [["cpu"]]
+    kill_tree(node)
+
+
+def test_each_run_of_a_sweep_makes_its_own_choice(cluster, idle):
+    found, reading = [], Work(cores=1e5, host=9e4, gpu=10)
+    with launch.keeping_workers():
+        for work in (LONG, LONG, reading, LONG):
+            with open_pool(cluster, work=work, gpus_per_worker="auto") as pool:
+                (variables,) = column(pool, "variables", 1, read=["JAX_PLATFORMS"])
+                found.append((*variables, all_pids(pool, 2)))
+    assert [platforms for platforms, _ in found] == ["cuda,cpu", "cuda,cpu", "cpu", "cuda,cpu"]
+    assert found[0] == found[1]
+
+
+def test_what_is_free_is_known_without_rays_private_module(cluster, idle, monkeypatch):
+    with open_pool(cluster, workers=1, gpus_per_worker=0.25) as pool:
+        values(pool, 1)
+        wait_for(lambda: ray.available_resources().get("CPU") == 1, "Ray to count the worker")
+        (told,) = compat.free_resources().values()
+        monkeypatch.delattr("ray._private.state.available_resources_per_node")
+        (dealt,) = compat.free_resources().values()
+    assert (told["CPU"], told["GPU"]) == (dealt["CPU"], dealt["GPU"]) == (1, 0.75)
 
 
 def test_a_gpu_that_jax_cannot_use_is_an_error(cluster, monkeypatch):
@@ -279,12 +321,12 @@ def test_workers_start_before_the_data_are_known(cluster):
         assert column(pool, "pid", 1) == [early.pid]
 
 
-def test_workers_move_to_gpus_that_join(cluster):
+def test_workers_move_to_gpus_that_join(cluster, idle):
     def shares():
         found = column(pool, "variables", 8, read=["XLA_CLIENT_MEM_FRACTION"], sleep=0.02)
         return {share for (share,) in found}
 
-    with open_pool(cluster, gpus_per_worker="auto") as pool:
+    with open_pool(cluster, work=Work(1e5, 10, 1e3), gpus_per_worker="auto") as pool:
         assert shares() == {"0.425"}
         node = cluster.add_node(cpus=1, gpus=1)
         wait_for(lambda: shares() == {"0.85"}, "a whole GPU a worker")
