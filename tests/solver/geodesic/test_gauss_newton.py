@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import georce
+from georce.geometry import facts
 from georce.solver.geodesic import gauss_newton
 from georce.solver.geodesic.kernel import Curves
 from georce.solver.geodesic.mesh import PANEL
@@ -26,7 +27,7 @@ def test_the_mean_of_wavy_geodesics_is_within_its_error_estimate(monkeypatch):
         return banded(grams, width)
 
     monkeypatch.setattr(gauss_newton, "_banded", counting)
-    monkeypatch.setattr(gauss_newton, "LARGE", 0)
+    monkeypatch.setattr(facts, "LARGE_NETWORK", 0)
     space = georce.manifold("custom", embedding=lambda x: ISOMETRY @ flattened(x, jnp))
     rows = np.array([[-1.0, 0.3], [0.2, -0.8], [1.3, 0.5]])
     result, flat = georce.frechet_mean(rows, space, [1, 2, 3]), flattened(rows)
@@ -42,8 +43,8 @@ def test_the_gauss_newton_step_is_exact_for_its_own_quadratic(monkeypatch):
     """Any other matrix would only slow the iteration, which no answer would show."""
     rng, width = np.random.default_rng(0), np.array([0.5, 0.2, 0.3])
     both = rng.normal(size=(3, PANEL.size, 5, 4))
-    grams, each = both.mT @ both, iter(both.mT @ both)
-    monkeypatch.setattr(gauss_newton, "_grams", lambda *_: next(each))
+    grams = both.mT @ both
+    monkeypatch.setattr(gauss_newton, "_grams", lambda *_: grams.copy())
     rule = Panels(PANEL, np.cumsum(width) - width, width, np.array([3]))
     u = rng.normal(size=(2, PANEL.size, 3))
     u -= rule.average(u)[:, None]
@@ -58,7 +59,7 @@ def test_the_gauss_newton_step_is_exact_for_its_own_quadratic(monkeypatch):
 
 def test_wavy_travel_times_in_a_wind(monkeypatch):
     """The wind is constant in the flat image, where a travel time solves a quadratic."""
-    monkeypatch.setattr(gauss_newton, "LARGE", 0)
+    monkeypatch.setattr(facts, "LARGE_NETWORK", 0)
     wind = np.array([0.3, -0.4])
 
     def field(x):

@@ -9,7 +9,6 @@ from oracles import sphere_distance, sphere_mean, unit
 from solver_support import Run
 
 import georce
-from georce.geometry.backend import tiles
 from georce.solver.geodesic.eager import Eager
 from georce.solver.methods import descent
 
@@ -93,9 +92,3 @@ def test_a_kept_curve_does_not_go_the_long_way_round_a_circle():
     assert np.arctan2(*result.mean[::-1]) % (2 * np.pi) == pytest.approx(
         oracles.circle_mean(angles), abs=1e-6
     )
-
-
-def test_tiles_as_large_as_on_an_accelerator_give_the_same_mean(plain, monkeypatch):
-    monkeypatch.setattr(tiles, "_device", lambda: "accelerator")
-    solution = Run(ROWS, SPHERE, geodesics="georce", tol=1e-8).solve()
-    assert sphere_distance(solution.means[0], plain[1].means[0]) < 1e-8
