@@ -6,6 +6,7 @@ cannot pin still outlasts an append, since the next version starts with the same
 """
 
 import re
+import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -21,6 +22,8 @@ from georce.storage.store.swapping import aside_of
 
 # In an object store a pin is a file, which a killed reader leaves behind. Few runs last this long.
 PIN_SECONDS = 7 * 86_400
+# Far longer than a sound store takes to remove one.
+UNPIN_SECONDS = 2
 
 Value = TypeVar("Value")
 
@@ -148,14 +151,28 @@ def pin(url: str, manifest: Manifest) -> ExitStack:
         elif not remote.is_web(url):
             name = f"reader.{manifest.folder}.{time.time():.0f}.{uuid.uuid4().hex[:8]}"
             files.write_atomic(mark := files.join(url, locks.LEASE_FOLDER, name), b"")
-            held.callback(_remove_if_possible, mark)
+            held.callback(_unpin, mark)
     return held
 
 
-def _remove_if_possible(url: str) -> None:
-    # The garbage collector may call this in fsspec's own thread, which refuses as GeorceError.
-    with suppress(GeorceError):
-        files.remove(url)
+def _unpin(mark: str) -> None:
+    """Remove a remote pin in a thread of its own, and wait only briefly for that.
+
+    The garbage collector calls this in whichever thread it interrupts. That may be one which the
+    request needs, such as fsspec's, and none should sit out a store's outage for a pin.
+    """
+
+    def remove() -> None:
+        with suppress(GeorceError):
+            files.remove(mark)
+
+    thread = threading.Thread(target=remove, name="georce-unpin", daemon=True)
+    try:
+        thread.start()
+    except RuntimeError:  # from Python 3.12, a program that is ending can start no thread
+        remove()
+    else:
+        thread.join(UNPIN_SECONDS)
 
 
 def is_pinned(folder: Path) -> bool:

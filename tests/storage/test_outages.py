@@ -1,6 +1,7 @@
 """Stores behind a web server and behind S3 that fail, stall or are far away."""
 # ruff: noqa: F811
 
+import gc
 import gzip
 import os
 import pickle
@@ -21,7 +22,7 @@ from georce.errors import GeorceError, InputError
 from georce.storage import files, locks, patience
 from georce.storage.ingesting.ingest import ingest
 from georce.storage.options import ReadOptions
-from georce.storage.store import read_ahead
+from georce.storage.store import read_ahead, versions
 from georce.storage.store.reading import StoreSource
 
 BLOCKS = 4
@@ -142,6 +143,22 @@ def test_patience_runs_out_with_the_cause_and_the_store_is_usable_later(remote, 
     wait_for(lambda: patience.current().waiting_for is None, "the other chunks to give up")
     remote.server.fault = lambda method, path: None
     assert_same(everything(store), local.rows)
+
+
+@pytest.mark.parametrize("remote", ["bucket"], indirect=True)
+def test_dropping_a_reader_does_not_wait_for_its_store(remote, monkeypatch):
+    """The store answers only when the thread that dropped the reader has gone on."""
+    gc.collect()
+    monkeypatch.setattr(versions, "UNPIN_SECONDS", 0.01)
+    leases, has_gone_on, waits = f"{remote.url}/.leases", threading.Event(), []
+    before, store = set(files.listdir(leases)), StoreSource(remote.url, pinned=True)
+    (pin,) = set(files.listdir(leases)) - before
+    remote.server.fault = lambda *_: waits.append(has_gone_on.wait(5))
+    del store
+    gc.collect()
+    has_gone_on.set()
+    wait_for(lambda: pin not in files.listdir(leases), "the pin to go")
+    assert all(waits)
 
 
 def test_a_refusal_is_not_retried(remote):
