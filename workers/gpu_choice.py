@@ -57,23 +57,27 @@ def choose(work: Work, nodes: Sequence[Resources], workers: int | None) -> Choic
     trials = [
         Choice(_share(sharing), kind=kind * (len(kinds) > 1))
         for kind in kinds
-        for sharing in range(1, CARDS.get(kind, OTHER_CARD).sharers + 1)
+        for sharing in range(1, card_of(kind).sharers + 1)
     ]
     if not trials:
         return Choice(0)
     # Where the GPUs set the pace, more workers cost nothing and are a margin for slow reading.
     best = min(trials, key=lambda each: _times(work, nodes, workers, each))
-    on_gpus, on_cores = (
-        seconds(work, nodes, workers, best),
-        seconds(work, nodes, workers, Choice(0)),
-    )
-    if on_gpus == math.inf:
+    if (on_gpus := seconds(work, nodes, workers, best)) == math.inf:
         return Choice(0, f"the free GPUs do not hold {workers or 1} of its workers")
-    on_gpus += START_SECONDS
-    times = f"about {_in_words(on_gpus)} with GPUs, against {_in_words(on_cores)} on the cores"
-    if MARGIN * on_gpus >= on_cores:
+    on_cores = seconds(work, nodes, workers, Choice(0))
+    times = (
+        f"about {_in_words(START_SECONDS + on_gpus)} with GPUs, "
+        f"against {_in_words(on_cores)} on the cores"
+    )
+    if not repays(on_gpus, on_cores):
         return Choice(0, f"GPUs would not repay: {times}")
     return best._replace(reason=times)
+
+
+def repays(on_gpus: float, otherwise: float) -> bool:
+    """Whether a run of so many seconds on GPUs is worth their start."""
+    return MARGIN * (START_SECONDS + on_gpus) < otherwise
 
 
 def seconds(work: Work, nodes: Sequence[Resources], workers: int | None, choice: Choice) -> float:
@@ -92,7 +96,7 @@ def _times(
     for node in of_kind(nodes, choice.kind):
         if count := min(int(node.get("CPU", 0)), int(node.get("GPU", 0)) * sharing):
             room, gpus = room + count, gpus + math.ceil(count / sharing)
-            speed = min(speed, CARDS.get(kind_of(node), OTHER_CARD).speed)
+            speed = min(speed, card_of(kind_of(node)).speed)
     if room < (feeding := workers or max(room, 1)):
         return math.inf, math.inf
     gpus = min(gpus, math.ceil(feeding / sharing)) if workers else gpus  # Ray fills one at a time
@@ -101,6 +105,10 @@ def _times(
 
 def _share(sharing: int) -> float:
     return round(math.floor(1 / sharing / SMALLEST_GPU_SHARE) * SMALLEST_GPU_SHARE, 4)
+
+
+def card_of(kind: str) -> Card:
+    return CARDS.get(kind, OTHER_CARD)
 
 
 def of_kind(nodes: Sequence[Resources], kind: str) -> list[Resources]:

@@ -34,6 +34,7 @@ START, KILL = "an actor starts", "a killed actor"
 FATAL_ROUND = 3
 # The problems are easy: a sound kernel leaves far fewer of their rows than this to the host.
 HARD_SHARE = 1 / 20
+COUNTS = ("launches", "rows_redone")
 
 
 class Kind(NamedTuple):
@@ -43,7 +44,7 @@ class Kind(NamedTuple):
     @property
     def share(self) -> float:
         """The least that `auto` gives a worker, so that its limit on memory is tried too."""
-        return self.gpus / gpu_choice.CARDS.get(self.card, gpu_choice.OTHER_CARD).sharers
+        return self.gpus / gpu_choice.card_of(self.card).sharers
 
     @property
     def name(self) -> str:
@@ -132,15 +133,15 @@ class _Trials:
     def _solved(self, known: Known) -> dict[str, Any]:
         """The first run takes longer than the second by its compiling."""
         with self._opened(known) as (solver, pool):
-            before = _ask(pool, _Counts(Selection()))  # so the actor's start is not timed either
+            before = _ask(pool, _Usage(Selection()))  # so the actor's start is not timed either
             (first, cold), (second, warm) = _timed(solver, pool), _timed(solver, pool)
-            peaks, after = _ask(pool, _Peaks(Selection())), _ask(pool, _Counts(Selection()))
-        counts = {key: (after[key] - before[key]) // 2 for key in ("launches", "rows_redone")}
+            after = _ask(pool, _Usage(Selection()))
+        counts = {key: (after[key] - before[key]) // 2 for key in COUNTS}
         figures = {
             "rows_per_second": len(known.rows) / warm,
             "compile_seconds": max(cold - warm, 0),
         }
-        found = _verdict(known, first, second) | figures | peaks | counts
+        found = _verdict(known, first, second) | figures | after | counts
         if found["ok"] and (doubt := self._evasion(len(known.rows), **counts)):
             return found | {"ok": False, "message": f"The mean is right, but {doubt}."}
         return found
@@ -209,17 +210,12 @@ class _Describe(Query):
         return found | {"gpu_bytes": device.gpu_bytes()}
 
 
-class _Counts(Query):
-    def answer(self, *_: Any) -> dict[str, Any]:
-        return device.counts.copy()
-
-
-class _Peaks(Query):
-    """Of the actor's memory so far."""
+class _Usage(Query):
+    """The actor's peak memory and its counts, so far."""
 
     def answer(self, *_: Any) -> dict[str, Any]:
         unit = 1 if sys.platform == "darwin" else 1024
         found = {"peak_host_bytes": unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss}
         if peak := (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"):
             found["peak_gpu_bytes"] = peak
-        return found
+        return found | {key: device.counts[key] for key in COUNTS}

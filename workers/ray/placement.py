@@ -49,21 +49,21 @@ class Placement:
     def chosen_for(self, work: Work, held: Sequence[str | None] = ()) -> "Placement":
         """With what `auto` takes for `work`. Our own workers hold a place on each `held` node."""
         if self.options.gpus_per_worker != "auto":
-            return replace(self, work=work, gpus=self.options.gpus_per_worker)
+            return replace(self, work=work)
         share, reason, kind = gpu_choice.choose(work, self._offer(held), self.options.workers)
         return replace(self, work=work, gpus=share, reason=reason, kind=kind)
 
     def with_more_gpus(self, held: Sequence[str | None]) -> "Placement | None":
         """The placement to move to, if GPUs have joined or come free that repay a new start."""
-        other = self.chosen_for(self.work, held)
+        if self.options.gpus_per_worker != "auto":
+            return None
+        given = self.work, self._offer(held), self.options.workers
+        best = gpu_choice.choose(*given)
+        other = replace(self, gpus=best.share, reason=best.reason, kind=best.kind)
         if not other.gpus or other.holds_as(self):
             return None
-        workers, offer = self.options.workers, self._offer(held)
-        then, now = (
-            gpu_choice.seconds(self.work, offer, workers, Choice(each.gpus, kind=each.kind))
-            for each in (other, self)
-        )
-        return other if gpu_choice.MARGIN * (gpu_choice.START_SECONDS + then) < now else None
+        now = gpu_choice.seconds(*given, Choice(self.gpus, kind=self.kind))
+        return other if gpu_choice.repays(gpu_choice.seconds(*given, best), now) else None
 
     def holds_as(self, other: "Placement") -> bool:
         return (self.gpus, self.kind) == (other.gpus, other.kind)
@@ -76,16 +76,17 @@ class Placement:
 
     def _offer(self, held: Sequence[str | None]) -> list[Resources]:
         """The nodes, with those of their CPUs and GPUs that no other work holds."""
-        free, ours, offer = compat.free_resources(), Counter(held), list[Resources]()
-        for node in ray.nodes():
-            if node["Alive"]:
-                total, name = node["Resources"], node["NodeID"]
-                offer.append(own := dict(total))
-                for key, each in (("CPU", 1), ("GPU", self.gpus)):
-                    if key in total:
-                        amount = free.get(name, {}).get(key, 0) + ours[name] * each
-                        own[key] = min(round(amount, 4), total[key])
-        return offer
+        free, ours = compat.free_resources(), Counter(held)
+
+        def offered(name: str, total: Resources) -> Resources:
+            own = dict(total)
+            for key, each in (("CPU", 1), ("GPU", self.gpus)):
+                if key in total:
+                    amount = free.get(name, {}).get(key, 0) + ours[name] * each
+                    own[key] = min(round(amount, 4), total[key])
+            return own
+
+        return [offered(node["NodeID"], node["Resources"]) for node in ray.nodes() if node["Alive"]]
 
     def capacity(self) -> int:
         """The workers that the living nodes could hold, if nothing else ran there."""
