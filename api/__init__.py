@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from georce.application import apply
     from georce.batches import batch_mean
     from georce.curves import distance, exp, geodesic, log
     from georce.errors import GeorceError, InputError
@@ -26,6 +27,7 @@ __all__ = [
     "GeorceError",
     "InputError",
     "Result",
+    "apply",
     "batch_mean",
     "distance",
     "exp",
@@ -43,6 +45,7 @@ __all__ = [
 _ESTIMATORS = ("KMeans", "NearestMean", "TangentSpace")
 
 _HOMES = {
+    "georce.application": ("apply",),
     "georce.batches": ("batch_mean",),
     "georce.curves": ("distance", "exp", "geodesic", "log"),
     "georce.errors": ("GeorceError", "InputError"),

@@ -105,7 +105,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def _keep(self, result: Result) -> np.ndarray:
         """The means of `result`, with a warning unless they can be trusted."""
-        means = np.array([each.mean for each in result.groups or [result]])
+        means = result.table.column("means") if result.table else np.array([result.mean])
         if not np.isfinite(means).all():
             raise GeorceError(f"{type(self).__name__} found no mean. {result.reason}")
         if result.status != "converged":

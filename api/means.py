@@ -1,8 +1,9 @@
 """Means and principal geodesics of points in this process."""
 
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
-from typing import Any
+from tempfile import TemporaryDirectory
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,16 +13,19 @@ from georce.errors import GeorceError, InputError
 from georce.geometry.registry import Space
 from georce.pipeline.coordinator import Position, coordinate, deadline_of, solution_at
 from georce.pipeline.result import Result
+from georce.solver.groups.shelf import Shelf
 from georce.solver.methods import direct
-from georce.solver.settings import Extras, Settings
+from georce.solver.settings import OF_DISTANCES, Extras, Settings
 from georce.solver.solvers import solver_for
 from georce.storage.expectation import open_for
 from georce.storage.opening import open_data, warn_caller
 from georce.storage.options import ReadOptions
+from georce.storage.readers.along import Grid
 from georce.storage.readers.array_source import ArraySource
 from georce.storage.source import WARNING, Source
 from georce.workers.batch import WorkerSpec, layout_of
 from georce.workers.pool import LocalPool
+from georce.workers.shelves import FolderShelf, MemoryShelf
 
 
 def frechet_mean(
@@ -39,6 +43,10 @@ def frechet_mean(
     table or a path. `weights` and `groups` have a value for each row, or name a column; with
     `groups` the result has a mean for each. `tol` is the error allowed in the mean, as a share of
     the points' RMS distance from it.
+
+    `groups` may also name several columns, and bins of time: `["label", {"column": "time",
+    "every": "1d"}]`. With `axis`, or `dim` for xarray, each place on an array's other axes has its
+    own mean.
 
     `options` are the keys of a configuration's `solver` and `data` sections, and `pga` and
     `confidence` from `output`. `init` may also be an earlier result.
@@ -65,7 +73,23 @@ def fitted_mean(
             labels = [group.label for group in options["init"].groups or ()]
         options["init"] = _means_of(options["init"], labels)
     settings = pick(Settings, options | {"tol": tol})
-    return space, solve(source, space, settings, pick(Extras, options))
+    result = solve(source, space, settings, pick(Extras, options))
+    if grid := getattr(source, "grid", None):
+        result = _laid_out(result, grid, source)
+    return space, result.changed(
+        _made_with=(space, cast(Any, source).options, settings.model_dump(include=OF_DISTANCES))
+    )
+
+
+def _laid_out(result: Result, grid: Grid, source: Source) -> Result:
+    """With the means and the variances on the axes that are left."""
+    means, variances = np.array([result.mean]), np.array([result.variance])
+    if result.table is not None:
+        means, variances = result.table.column("means"), result.table.column("variances")
+    units, names = set(source.schema.units), source.schema.columns
+    is_named = names and not any(map(str.isdecimal, names))
+    mean = grid.arranged(means, names if is_named else None, units.pop() if len(units) == 1 else "")
+    return result.changed(mean=mean, variance=grid.arranged(variances))
 
 
 def solve(source: Source, space: Space, settings: Settings, extras: Extras) -> Result:
@@ -76,13 +100,24 @@ def solve(source: Source, space: Space, settings: Settings, extras: Extras) -> R
         and direct.suits(manifold, settings, layout, extras)
     ):
         solution = direct.solve(manifold, settings, layout, source.read)
-    if solution is None:
-        solver = solver_for(manifold, settings, layout, extras)
-        with closing(LocalPool(WorkerSpec(space, source, settings.precision))) as pool:
+    with ExitStack() as stack:
+        if solution is None:
+            shelf = None if layout.n_groups is None else _shelf_for(source, stack)
+            solver = solver_for(manifold, settings, layout, extras, shelf=shelf)
+            pool = stack.enter_context(
+                closing(LocalPool(WorkerSpec(space, source, settings.precision)))
+            )
             state = coordinate(solver, pool, Position(solver.start()), None, deadline_of(settings))
-        solution = solution_at(solver, state)
-    warn_caller([WARNING + each for each in solution.notes])
-    return Result.from_solution(solution, source, space, settings.statistic)
+            solution = solution_at(solver, state)
+        warn_caller([WARNING + each for each in solution.notes])
+        result = Result.from_solution(solution, source, space, settings.statistic)
+        return result.changed(groups=result.table.held()) if result.table else result
+
+
+def _shelf_for(source: Source, stack: ExitStack) -> Shelf:
+    if getattr(source, "in_memory", False):
+        return MemoryShelf(source)
+    return FolderShelf(stack.enter_context(TemporaryDirectory(prefix="georce-")), is_durable=False)
 
 
 def _means_of(result: Result, labels: Any) -> Any:
@@ -138,7 +173,9 @@ def pga(
     The other arguments are those of `frechet_mean`.
     """
     space = as_space(space)
-    if any(options.get(key) is not None for key in ("groups", "group_by", "clusters")):
+    if any(
+        options.get(key) is not None for key in ("groups", "group_by", "clusters", "axis", "dim")
+    ):
         raise InputError("pga takes no groups. Use frechet_mean(..., groups=..., pga=True).")
     if n_components is not None and n_components < 1:
         raise InputError(f"n_components must be at least 1, not {n_components}.")

@@ -10,6 +10,7 @@ from georce.geometry.backend.arrays import Array
 from georce.geometry.backend.linalg import unit_or_any
 from georce.geometry.distances import DistanceMatrix
 from georce.geometry.frechet import FrechetFunction
+from georce.geometry.stacks import Stack
 
 Anchor = Any
 
@@ -46,6 +47,9 @@ class ClosedForm:
 
     def frechet(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
         return FrechetFunction(self.manifold, rows, weights)
+
+    def stack(self, rows: np.ndarray, weights: np.ndarray) -> Stack:
+        return Stack(self.manifold, rows, weights)
 
     def distances(self, a: np.ndarray, b: np.ndarray) -> DistanceMatrix:
         return DistanceMatrix(self.manifold, a, b)

@@ -247,6 +247,10 @@ class Space:
         )
         return shapes[0][-2 if are_matrices else -1 :]
 
+    def point_axes(self, shape: tuple[int, ...]) -> int:
+        """How many they are in a grid of points, where a number or an angle needs no axis."""
+        return 0 if self.name in ("euclidean", "flat_torus") else len(self.point_shape(shape)) or 1
+
     def check(self, points: np.ndarray) -> Faults:
         """Which of some finite points, of shape (n, *point_shape), cannot be used, and why."""
         geometry = self.bind(points.shape[1:])

@@ -11,9 +11,10 @@ def columns(shape: tuple[int, ...], what: str, least: int, most: int | None = No
     if len(shape) > 1 or width < least or (most is not None and width > most):
         wanted = str(least) if least == most else f"at least {least}"
         found = f"shape {shape}" if len(shape) > 1 else str(width)
+        grid = " For a mean at each place of a grid, give axis or dim." * (len(shape) > 1)
         raise InputError(
             f"A point of {what} has {wanted} columns, but each row has {found}. "
-            "Choose the columns, or check the manifold and its coords."
+            f"Choose the columns, or check the manifold and its coords.{grid}"
         )
     return width
 

@@ -14,9 +14,9 @@ from georce.errors import InputError, suggest
 from georce.geometry.custom.references import map_files
 from georce.pipeline import yaml_text
 from georce.pipeline.result import plain
-from georce.solver.settings import Extras, Settings
+from georce.solver.settings import OF_DISTANCES, Extras, Settings
 from georce.storage import files
-from georce.storage.options import ReadOptions
+from georce.storage.options import OF_FITTING, ReadOptions
 from georce.workers.options import ClusterOptions
 
 # Far above any configuration, and small enough that a data file given by mistake fails at once.
@@ -25,6 +25,14 @@ MAX_BYTES = 2**20
 SQLITE = "sqlite:///"
 # MLflow's limit on the name of a tag.
 MAX_TAG_CHARACTERS = 250
+
+
+# What `apply` takes from its run.
+_INHERITED: Any = dict.fromkeys(("data", "manifold", "cluster"), True) | {
+    "solver": OF_DISTANCES,
+    "tracking": {"enabled", "uri", "experiment"},
+}
+_NOT_INHERITED: Any = {"data": {"path", *OF_FITTING}}
 
 
 class Data(ReadOptions):
@@ -101,10 +109,13 @@ class Config(BaseModel):
     cluster: ClusterOptions = ClusterOptions()
     tracking: Tracking = Tracking()
     output: Output = Output()
+    apply: str | None = Field(default=None, min_length=1)  # a finished run, to measure the data by
 
     def to_yaml(self) -> str:
         """Every key, defaults included, without credentials."""
-        return yaml_text.dump(redacted(plain(self.model_dump())))
+        return yaml_text.dump(
+            redacted(plain(self.model_dump(exclude=set() if self.apply else {"apply"})))
+        )
 
     def with_value(self, section: str, key: str, value: Any) -> "Config":
         """A copy in which one key is different."""
@@ -135,7 +146,22 @@ def load_config(
         _assign(document, key, value)
     document = _tidied(document, place)
     _map_paths(document, absolute)
+    if isinstance(document.get("apply"), str):
+        document = _with_those_of(document["apply"], document)
     return _validated(document, place)
+
+
+def _with_those_of(run: str, document: dict[str, Any]) -> dict[str, Any]:
+    """`document`, with whatever it leaves open taken from the run that it applies."""
+    if not files.exists(url := files.join(run, "config.yaml")):
+        raise InputError(
+            f"{files.redact(run)} holds no run. Name the folder that `georce run` wrote."
+        )
+    theirs = load_config(url).model_dump(include=_INHERITED, exclude=_NOT_INHERITED)
+    if "workers" in (document.get("cluster") or ()):
+        _allow_workers(theirs)
+    own = {name: each for name, each in document.items() if isinstance(each, dict)}
+    return document | {name: each | own.get(name, {}) for name, each in _copied(theirs).items()}
 
 
 def parse_assignments(assignments: Iterable[str], flag: str = "--set") -> dict[str, Any]:
@@ -281,6 +307,8 @@ def _map_paths(document: dict[str, Any], change: Callable[[str], str]) -> None:
             document[name][key] = [changed(each) for each in value] if many else changed(value)
     if isinstance(uri := section("tracking").get("uri"), str):
         document["tracking"]["uri"] = absolute_tracking_uri(uri, change)
+    if "apply" in document:
+        document["apply"] = changed(document["apply"])
     if section("manifold"):
         document["manifold"] = map_files(document["manifold"], change)
 
@@ -328,6 +356,7 @@ def _advice_for(location: list[str]) -> str:
     sections: dict[str, Any] = {
         name: getattr(field.annotation, "model_fields", ("name", "coords"))
         for name, field in Config.model_fields.items()
+        if name != "apply"
     }
     name = location[-1]
     for section, keys in sections.items():

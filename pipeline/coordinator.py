@@ -66,7 +66,7 @@ def deadline_of(settings: Settings) -> float:
     return time.monotonic() + (settings.max_seconds or inf)
 
 
-def solution_at(solver: AnySolver, state: Any) -> Solution:
+def solution_at(solver: Any, state: Any) -> Solution:
     """Of a state that `coordinate` gave."""
     found = solver.solution(state) if state.phase == "done" else solver.estimate(state, OUT_OF_TIME)
     assert found is not None

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import json
 import math
+import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from georce.errors import InputError, require_known_format
 from georce.geometry import complex_parts
-from georce.solver.protocol import MINIMA, STATUSES
+from georce.pipeline.groups import Group as Group
+from georce.pipeline.groups import Groups
+from georce.solver.protocol import MINIMA, STATUSES, Piece, Pieces, Verdict
 from georce.storage.source import WARNING
 
 if TYPE_CHECKING:
@@ -26,18 +29,20 @@ FORMAT_VERSION = 1
 OPTIONAL_DETAILS = ("confidence", "pga", "outliers", "paper", "clusters")
 
 
-@dataclass(frozen=True, eq=False)
-class Group:
-    """The mean of the rows that share one label. The fields mean what they do in `Result`."""
+class _EachGroup:
+    """`Result.groups`, which is made when it is first asked for: a million take seconds."""
 
-    label: str
-    mean: np.ndarray
-    variance: float
-    n_points: int
-    status: Status
-    error_estimate: float
-    reason: str
-    minimum: Minimum | None = None
+    def __get__(self, result: Result | None, owner: type) -> Any:
+        if result is None:
+            return self
+        if (table := result.table) is not None and vars(result)["_groups"] is None:
+            vars(result)["_groups"] = tuple(table.take(np.arange(len(table))))
+        return vars(result)["_groups"]
+
+    def __set__(self, result: Result, groups: Any) -> None:
+        each = tuple(groups) if isinstance(groups, tuple | list) else None
+        table = Groups.of_each(each) if each else groups if isinstance(groups, Groups) else None
+        vars(result).update(_groups=each, _table=table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +59,10 @@ class Result:
 
     With groups, `mean` and `variance` are None, `groups` holds one entry a label, and `status`,
     `minimum` and `error_estimate` are the worst among those that have any weight. Clusters are
-    groups, but their `minimum` as a whole is always "local", whatever their status.
+    groups, but their `minimum` as a whole is always "local", whatever their status. Along an axis
+    the places are groups too, and `frechet_mean` lays out `mean` and `variance` as they were.
+
+    `n_skipped` counts invalid rows, and `n_filtered` those that did not meet `where`.
 
     Each key of `details` is also an attribute. `confidence`, `pga`, `outliers` and `paper` are
     None unless they were asked for. With groups, the first two are lists in the groups' order.
@@ -79,9 +87,17 @@ class Result:
     statistic: str
     mlflow_run_id: str | None = None
     folder: str | None = None
-    groups: tuple[Group, ...] | None = field(default=None, repr=False)
+    groups: tuple[Group, ...] | None = field(default=cast(Any, _EachGroup()), repr=False)
     details: Mapping[str, Any] = field(default_factory=dict, repr=False)
     minimum: Minimum | None = None
+    n_filtered: int = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            pickle.dumps(self.made_with)
+        except Exception:  # a user's function may be a lambda, which fails in ways of its own
+            return vars(self) | {"_made_with": None}
+        return vars(self)
 
     def __getattr__(self, name: str) -> Any:
         # Through __dict__, because copy and pickle ask for attributes before any field is set.
@@ -92,7 +108,40 @@ class Result:
 
     @property
     def n_groups(self) -> int | None:
-        return None if self.groups is None else len(self.groups)
+        return None if self.table is None else len(self.table)
+
+    @property
+    def table(self) -> Groups | None:
+        """The groups as columns, for georce's own use."""
+        return vars(self)["_table"]
+
+    @property
+    def made_with(self) -> Any:
+        """For `georce.apply`: the space and the options of reading, if it has no folder."""
+        return vars(self).get("_made_with")
+
+    def changed(self, **values: Any) -> Result:
+        """`dataclasses.replace`, without making each group."""
+        result = object.__new__(Result)
+        vars(result).update(vars(self))
+        for name, value in values.items():
+            object.__setattr__(result, name, value)
+        return result
+
+    def to_pandas(self) -> Any:
+        """A data frame with a row for each mean, and the columns of `groups.parquet`.
+
+        Coordinates that have names get a column each, beside `mean`.
+        """
+        from georce.pipeline.group_table import as_frame
+
+        if self.table is not None:
+            return as_frame(self.table, self.columns)
+        if self.mean is None:
+            raise InputError(f"This result has no means. Read points.parquet in {self.folder}.")
+        values = {each.name: getattr(self, each.name, "") for each in fields(Group)}
+        whole = Group(**values | {"mean": np.asarray(self.mean), "variance": float(self.variance)})
+        return as_frame(Groups.of_each([whole]), self.columns).drop(columns="group")
 
     @property
     def format_version(self) -> int:
@@ -103,19 +152,16 @@ class Result:
         cls, solution: Solution, source: Source, space: Space, statistic: str = "mean"
     ) -> Result:
         """The solver's answer, joined with what the data and the manifold say of themselves."""
-        if space.name == "spd" and solution.means.ndim == 4:  # (groups, n, n, real and imaginary)
-            solution = _in_complex_numbers(solution)
-        groups = _groups_of(solution, source)
-        counted = [place for place, each in enumerate(solution.minima) if each is not None]
+        is_complex = space.name == "spd" and solution.means.ndim == 4  # (…, real and imaginary)
+        groups = _groups_of(solution, source, is_complex)
+        solution = _in_complex_numbers(solution) if is_complex else solution
+        verdict = _verdict_on(groups, solution)
         return cls(
-            status=max((solution.statuses[place] for place in counted), key=STATUSES.index),
-            minimum="local"
-            if solution.cluster_sizes is not None
-            else max(filter(None, solution.minima), key=MINIMA.index),
-            reason=solution.reasons[0] if groups is None else _reason_for(groups, solution),
+            **verdict._asdict(),
             mean=np.array(solution.means[0]) if groups is None else None,
             variance=float(solution.variances[0]) if groups is None else None,
-            error_estimate=float(np.max(solution.error_estimates[counted])),
+            error_estimate=groups.overview.error if groups else float(solution.error_estimates[0]),
+            n_filtered=int(source.n_filtered),
             n_points=int(source.n_rows - source.n_skipped),
             n_skipped=int(source.n_skipped),
             rows_read=int(solution.rows_read),
@@ -128,7 +174,7 @@ class Result:
             method=solution.method,
             geodesics=solution.geodesics,
             statistic=statistic,
-            groups=groups,
+            groups=cast(Any, groups),
             details=dict(solution.details),
         )
 
@@ -143,15 +189,13 @@ class Result:
         return "{\n" + ",\n".join(lines) + "\n}\n"
 
     @classmethod
-    def from_json(
-        cls, text: str | bytes, folder: str | None = None, groups: tuple[Group, ...] | None = None
-    ) -> Result:
+    def from_json(cls, text: str | bytes, folder: str | None = None, groups: Any = None) -> Result:
         """The inverse of `to_json`, but that arrays inside `details` come back as lists."""
         place = f"The result in {folder}" if folder else "The result"
         try:
             document = json.loads(text)
             require_known_format(document.pop("format_version"), FORMAT_VERSION, place)
-            document.setdefault("minimum", None)
+            document = {"minimum": None, "n_filtered": 0} | document
             values = {name: document.pop(name) for name in _SAVED_FIELDS}
             del document["n_groups"]
         except (json.JSONDecodeError, UnicodeError, KeyError, TypeError, AttributeError) as error:
@@ -177,6 +221,7 @@ def plain(value: Any) -> Any:
     """`value` in the types of strict JSON: arrays become lists, and NaN and infinity None."""
     if getattr(getattr(value, "dtype", None), "kind", "") == "c":
         value = {"real": value.real, "imag": value.imag}
+    value = np.asarray(value) if hasattr(value, "dims") else value  # xarray's
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -201,38 +246,33 @@ def _in_complex_numbers(solution: Solution) -> Solution:
     return replace(solution, **converted({"means": solution.means, "details": solution.details}))
 
 
-def _groups_of(solution: Solution, source: Source) -> tuple[Group, ...] | None:
-    labels, sizes = source.group_labels, source.group_sizes
-    if solution.cluster_sizes is not None:
-        labels, sizes = list(map(str, range(len(solution.means)))), solution.cluster_sizes
-    if labels is None or sizes is None:
+def _groups_of(solution: Solution, source: Source, is_complex: bool) -> Groups | None:
+    if source.group_labels is None and solution.cluster_sizes is None:
         return None
-    return tuple(
-        Group(
-            label=label,
-            mean=solution.means[index],
-            variance=float(solution.variances[index]),
-            n_points=int(sizes[index]),
-            status=solution.statuses[index],
-            error_estimate=float(solution.error_estimates[index]),
-            reason=solution.reasons[index],
-            minimum=solution.minima[index],
-        )
-        for index, label in enumerate(labels)
-    )
+    pieces = solution.pieces or Pieces.of(Piece.of(solution))
+    if (sizes := solution.cluster_sizes) is None:
+        return Groups.of_source(source, pieces, is_complex)
+    return Groups([*map(str, range(len(sizes)))], sizes.astype(int), pieces, is_complex)
 
 
-def _reason_for(everyone: tuple[Group, ...], solution: Solution) -> str:
-    groups = [group for group in everyone if group.minimum is not None]
+def _verdict_on(groups: Groups | None, solution: Solution) -> Verdict:
+    """That of the only mean, or the worst among the groups that have any weight."""
+    if groups is None:
+        return Verdict(solution.statuses[0], solution.reasons[0], solution.minima[0])
+    overview, is_clusters = groups.overview, solution.cluster_sizes is not None
+    minima = overview.counts("minimum")
+    count = len(groups) - (empty := minima.pop(None, 0))
+    minimum = "local" if is_clusters else max(minima, key=MINIMA.index)
+    severity = overview.where(lambda each: STATUSES.index(each.status) if each.minimum else -1)
+    status, reason, _ = overview.wordings[overview.verdicts[worst := int(severity.argmax())]]
     if solution.is_unfinished:
-        return groups[0].reason
-    converged = sum(group.status == "converged" for group in groups)
-    noun = "group" if solution.cluster_sizes is None else "cluster"
-    reason = f"{converged:,} of {len(groups):,} {noun}s converged. {solution.remark}".strip()
-    if converged < len(groups):
-        worst = max(groups, key=lambda group: STATUSES.index(group.status))
-        reason += f" {noun.capitalize()} {worst.label!r}: {worst.reason}"
-    if empty := [group.label for group in everyone if group.minimum is None]:
-        others = f" and {len(empty) - 1:,} more" * (len(empty) > 1)
-        reason += f" Without a mean, since all its rows have weight 0: {empty[0]!r}{others}."
-    return reason
+        return Verdict("not_converged", solution.remark or reason, minimum)
+    noun, converged = "cluster" if is_clusters else "group", np.count_nonzero(severity == 0)
+    words = f"{converged:,} of {count:,} {noun}s converged. {solution.remark}".strip()
+    if converged < count:
+        words += f" {noun.capitalize()} {groups.labels[worst]!r}: {reason}"
+    if empty:
+        first, others = int(severity.argmin()), f" and {empty - 1:,} more" * (empty > 1)
+        cause = "have weight 0" if groups.sizes[first] else "are gaps"
+        words += f" Without a mean, since all its rows {cause}: {groups.labels[first]!r}{others}."
+    return Verdict(status, words, minimum)

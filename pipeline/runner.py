@@ -11,6 +11,7 @@ from typing import Any
 
 from georce.errors import GeorceError, InputError
 from georce.geometry.registry import Space
+from georce.pipeline.applying import Application
 from georce.pipeline.config import Config, load_config
 from georce.pipeline.coordinator import Position, coordinate, deadline_of, solution_at
 from georce.pipeline.result import Result, plain
@@ -27,14 +28,16 @@ from georce.pipeline.run.watch import RUNNING, STOPPED, Pace, Watch
 from georce.pipeline.tracking import answer, updates
 from georce.pipeline.tracking.messages import Record, RunStatus
 from georce.pipeline.tracking.tracker import Tracker, under_active_run
+from georce.solver.groups.driver import ByShards
 from georce.solver.protocol import Solution
 from georce.solver.solvers import AnySolver, solver_for
 from georce.storage import patience
 from georce.storage.locks import Lock
-from georce.storage.source import Source
-from georce.storage.store.per_point import PerPointStore
+from georce.storage.source import ORIGINS, Source
+from georce.storage.store.per_point import PerPointStore, needs_origins
 from georce.workers import devices, launch, machine
 from georce.workers.batch import WorkerSpec, layout_of
+from georce.workers.shelves import FolderShelf
 
 # For the last checkpoint of a run that is stopping. A job that is stopped has 30 s in all.
 STOPPING_SECONDS = 5
@@ -65,6 +68,11 @@ def resume(location: str, overrides: Mapping[str, Any] | None, listener: Listene
 def publish_report(location: str, listener: Listener) -> str:
     """Write a run's report and say where it is. A finished run's is added to it in MLflow."""
     folder = RunFolder.at(location)
+    if applied := folder.read_config().apply:
+        raise InputError(
+            f"{folder.shown} holds only distances. For a report on the means: "
+            f"{RunFolder(applied).command('report')}"
+        )
     if not folder.has(run_folder.RESULT):
         _write_report(folder, listener, _checkpointed(folder, listener))
         return f"{folder.shown}/{run_folder.REPORT}"
@@ -83,9 +91,9 @@ def _checkpointed(folder: RunFolder, listener: Listener) -> Result:
     config, manifest = folder.read_config(), folder.read_manifest()
     space, source = open_inputs(config, folder, listener)
     require_same(manifest.identity, identity_of(config, space, source), folder.shown)
-    solver = _solver(config, manifest, space, source)
-    state: Any = Journal(folder, None, solver, config, listener.warn).position.state
-    if (found := solver.estimate(state, RUNNING)) is None:
+    solver = _solver(config, folder, manifest, space, source)
+    journal: Any = Journal(folder, None, solver, config, listener.warn)
+    if (found := journal.solver.estimate(journal.position.state, RUNNING)) is None:
         raise InputError(
             f"The run in {folder.shown} has no estimate yet. Wait for one or, if the run has "
             f"stopped, continue it with `{folder.command('resume')}`."
@@ -93,10 +101,13 @@ def _checkpointed(folder: RunFolder, listener: Listener) -> Result:
     return Result.from_solution(found, source, space, config.solver.statistic)
 
 
-def _solver(config: Config, manifest: Manifest, space: Space, source: Source) -> AnySolver:
+def _solver(
+    config: Config, folder: RunFolder, manifest: Manifest, space: Space, source: Source
+) -> AnySolver:
     settings = config.solver.model_copy(update={"init": manifest.start})
     manifold, layout = space.bind(source.point_shape), layout_of(source)
-    return solver_for(manifold, settings, layout, config.output.extras, labels=True)
+    shelf = FolderShelf(folder.path(run_folder.SHARDS))
+    return solver_for(manifold, settings, layout, config.output.extras, True, shelf)
 
 
 def _write_report(folder: RunFolder, listener: Listener, estimate: Result | None = None) -> None:
@@ -123,11 +134,14 @@ def execute(config: Config, listener: Listener, may_continue: bool) -> Result:
         if not folder.has(run_folder.RESULT):
             launch.warm_up(config.cluster, listener.stage)
         stack.enter_context(devices.on_cpu())
-        return _Run(config, folder, lock, tracker, listener, interrupts, watch).run()
+        kind = _Run if config.apply is None else _Applying
+        return kind(config, folder, lock, tracker, listener, interrupts, watch).run()
 
 
 class _Run:
     """One process's share of a run. Making one checks every input, and writes no part of a run."""
+
+    fitted: Result | None = None  # the result that it applies
 
     def __init__(
         self,
@@ -143,11 +157,14 @@ class _Run:
         self.config, self.folder, self.lock = config, folder, lock
         self.tracker, self.listener, self.interrupts = tracker, listener, interrupts
         self.is_first, self.has_begun = not folder.holds_run(), False
-        self.space, self.source = open_inputs(config, folder, listener)
+        hire = launch.for_ingest(config.cluster, listener.warn)
+        self.space, self.source = open_inputs(config, folder, listener, self.fitted, hire)
         self.manifest = self._manifest()
-        self.solver = _solver(config, self.manifest, self.space, self.source)
+        self.journal = Journal(folder, lock, self._new_solver(), config, listener.warn, began)
+        self.solver: Any = self.journal.solver
         memory.require_room(self.solver.memory_estimate(), config.cluster)
-        self.journal = Journal(folder, lock, self.solver, config, listener.warn, began)
+        if config.data.keep and not self._has_table():
+            listener.warn("data.keep has no effect without output.per_point.")
         self.pace = self._pace(workers=config.cluster.workers or 1)
         listener.earlier_seconds = self.journal.earlier_seconds
         watch.seconds = lambda: self.journal.seconds
@@ -156,12 +173,14 @@ class _Run:
     def run(self) -> Result:
         with ExitStack() as workers:
             try:
+                earlier = self._earlier_result()
+                if self._is_off_the_shelf() and (earlier is None or self._lost_rows()):
+                    self.journal.start_again()
                 if self.solver.plan(self.journal.position.state) is not None or self._lost_rows():
                     self._solve(workers)
                 else:
                     self._begin(mlflow_status=None)
                 self.journal.save()
-                earlier = self._earlier_result()
                 result = self._store_result(earlier)
                 workers.close()
                 return self._publish(result, earlier)
@@ -172,8 +191,18 @@ class _Run:
                     self._record_stop(error)
                 raise
 
+    def _new_solver(self) -> AnySolver:
+        return _solver(self.config, self.folder, self.manifest, self.space, self.source)
+
+    def _is_off_the_shelf(self) -> bool:
+        """Whether an earlier start finished many groups, and has moved them to their table."""
+        solver, state = self.solver, self.journal.position.state
+        return (
+            isinstance(solver, ByShards) and state.phase == "done" and not solver.is_shelved(state)
+        )
+
     def _manifest(self) -> Manifest:
-        identity = identity_of(self.config, self.space, self.source)
+        identity = identity_of(self.config, self.space, self.source, self.fitted)
         if self.is_first:
             points = starting_points(self.config.solver, self.space, self.source)
             return Manifest(uuid.uuid4().hex, identity, points)
@@ -226,10 +255,20 @@ class _Run:
 
     def _per_point_store(self) -> PerPointStore | None:
         source, url = self.source, self.folder.path(run_folder.POINTS)
+        if not (names := self._per_point_names()):
+            return None
+        layout = source.n_rows, source.block_rows, source.point_shape
+        return PerPointStore.create(url, *layout, names + ORIGINS * needs_origins(source))
+
+    def _per_point_names(self) -> tuple[str, ...]:
         names = ("log",) * self.config.output.per_point
         names += ("cluster",) * (self.config.solver.clusters is not None)
-        layout = source.n_rows, source.block_rows, source.point_shape
-        return PerPointStore.create(url, *layout, ("distance", *names)) if names else None
+        return names and ("distance", *names)
+
+    def _has_table(self) -> bool:
+        """Of the points. Clusters always label their rows, and that table is for ids."""
+        config = self.config
+        return config.output.per_point or bool(self._per_point_names() and config.data.keep)
 
     def _drop_unused_points(self) -> None:
         if self.is_first and not self.has_begun:
@@ -241,7 +280,7 @@ class _Run:
             self.folder.write_manifest(self.manifest)
         self.folder.write(run_folder.CONFIG, self.config.to_yaml())
         self.has_begun = True
-        if self.source.n_skipped:
+        if self.source.n_skipped and not self.config.data.is_along_axis:  # gaps are only counted
             self.folder.write_skipped(self.source.skipped())
         self.journal.save()
         record = updates.at_start(self.config, self.space, self.source, self.folder)
@@ -260,7 +299,7 @@ class _Run:
             watch.renew(self._estimate)
         if rows := journal.history[known:]:
             rows[-1]["eta_seconds"] = watch.eta_seconds
-            if watch.estimate and watch.estimate.groups is None:
+            if watch.estimate and watch.estimate.table is None:
                 rows[-1].update(plain(answer.metrics(watch.estimate)))
         if watch.estimate and not had_estimate:  # from now on there is a run to report on
             journal.save()
@@ -280,7 +319,7 @@ class _Run:
         result = Result.from_solution(
             solution, self.source, self.space, self.config.solver.statistic
         )
-        return replace(result, folder=str(self.folder), mlflow_run_id=self.tracker.run_id)
+        return result.changed(folder=str(self.folder), mlflow_run_id=self.tracker.run_id)
 
     def _end_watch(self, last: Result | None) -> None:
         left = 0 if self.journal.progress.phase == "done" else self.watch.eta_seconds
@@ -294,16 +333,34 @@ class _Run:
 
     def _store_result(self, earlier: Result | None) -> Result:
         folder, state = self.folder, self.journal.position.state
-        result, is_done = self._result_of(solution_at(self.solver, state)), state.phase == "done"
-        run_id = self.tracker.run_id or (earlier.mlflow_run_id if earlier else None)
-        result = replace(result, mlflow_run_id=run_id)
         self.lock.verify()
-        if is_done and (points := self._per_point_store()):
-            points.finish()
+        points = self._per_point_store() if state.phase == "done" else None
+        if points:
+            points.finish(self.source.files)
+        run_id = self.tracker.run_id or (earlier.mlflow_run_id if earlier else None)
+        result = self._with_points(points, earlier).changed(mlflow_run_id=run_id)
         folder.write_history(self.journal.history)
-        folder.write_result(result)
+        result = folder.write_result(result)
+        if state.phase == "done":
+            folder.remove(run_folder.SHARDS)
         self._end_watch(result)
         return result
+
+    def _with_points(self, points: PerPointStore | None, earlier: Result | None) -> Result:
+        """The result, once the table of the points is written."""
+        if points and self._has_table():
+            self._write_table(points)
+        if earlier and self._is_off_the_shelf():
+            return earlier
+        return self._result_of(solution_at(self.solver, self.journal.position.state))
+
+    def _write_table(self, points: PerPointStore, known: Any = None) -> Any:
+        from georce.pipeline.point_table import PointTable
+
+        self.listener.stage(f"Writing {run_folder.POINTS_TABLE}")
+        table = PointTable(self.source, points, known)
+        table.write(self.folder.path(run_folder.POINTS_TABLE))
+        return table
 
     def _publish(self, result: Result, earlier: Result | None) -> Result:
         """Add what can wait until the result is safe: MLflow's id, the report, the delivery."""
@@ -313,7 +370,7 @@ class _Run:
         if tracker.run_id is None:
             tracker.flush()
         if tracker.run_id not in (None, result.mlflow_run_id):
-            result = replace(result, mlflow_run_id=tracker.run_id)
+            result = result.changed(mlflow_run_id=tracker.run_id)
             folder.write(run_folder.RESULT, result.to_json())
             self._end_watch(result)
         is_new = earlier is None or earlier.to_json() != result.to_json()
@@ -355,3 +412,35 @@ class _Run:
             again = "submit the job again" if launch.in_job() else self.folder.command("resume")
             self.listener.warn(f"The run stopped early. To continue from {checkpoint}: {again}")
         self.tracker.flush(patient=False)
+
+
+class _Applying(_Run):
+    """A run whose means are another's, and which only measures its rows by them."""
+
+    def __init__(self, config: Config, *others: Any) -> None:
+        assert config.apply is not None
+        self._theirs = RunFolder.at(config.apply)
+        self.fitted = self._theirs.read_result()
+        super().__init__(config.with_value("output", "report", False), *others)
+
+    def _new_solver(self) -> AnySolver:
+        assert self.fitted is not None
+        if self._theirs.read_manifest().identity["manifold"] != self.manifest.identity["manifold"]:
+            raise InputError(
+                f"The manifold, its coords or its code are not those of the run in "
+                f"{self._theirs.shown}. Leave them as that run had them."
+            )
+        self._application = Application(self.fitted, self.space, self.source, self.config.solver)
+        return self._application.solver
+
+    def _per_point_names(self) -> tuple[str, ...]:
+        return self._application.names
+
+    def _has_table(self) -> bool:
+        return True
+
+    def _with_points(self, points: PerPointStore | None, earlier: Result | None) -> Result:
+        assert points is not None
+        table = self._write_table(points, self._application.known)
+        result = self._application.result(self.source, table, self.journal.position.state)
+        return result.changed(folder=str(self.folder))

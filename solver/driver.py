@@ -77,6 +77,9 @@ PHASES = {
 }
 PHASES["survey"] = PHASES["finish"]
 
+# What a worker takes before it holds any rows.
+LIBRARY_BYTES = 500 * 2**20
+
 # Unknowns are infinite or NaN, and fail the comparisons that they reach.
 _quietly = np.errstate(all="ignore")
 
@@ -175,7 +178,7 @@ class Solver:
             numbers += 6 * problem.n_groups * manifold.dim**2
         if problem.paper:
             numbers += paper.numbers_held(problem)
-        return 500 * 2**20 + 8 * numbers
+        return LIBRARY_BYTES + 8 * numbers
 
     def _next(self, state: State) -> State:
         """`state`, in the first phase that has work to do."""

@@ -27,10 +27,10 @@ from georce.solver.protocol import (
     Query,
     Round,
     Solution,
+    Verdict,
 )
 from georce.solver.results import solution
 from georce.solver.results.answers import Answers, answers, has_answers
-from georce.solver.results.termination import Verdict
 from georce.solver.settings import Extras, Settings
 from georce.solver.state import State
 from georce.solver.work import Work

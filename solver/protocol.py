@@ -32,6 +32,7 @@ class Layout(NamedTuple):
     block_weights: np.ndarray
     block_sums: Callable[[], np.ndarray]  # rows in memory are added up only if it is called
     n_groups: int | None
+    group_sizes: np.ndarray | None = None  # in rows
 
 
 class Points(NamedTuple):
@@ -53,7 +54,12 @@ class Selection(NamedTuple):
     room: int = 0  # a batch is padded to this many rows at least, so that one program serves all
     is_checked: bool = False  # whether earlier rounds have found every row to be on the manifold
 
+    # If given, a batch is the number of a shard of groups, and this reads its rows.
+    shards: Callable[[int], Points] | None = None
+
     def blocks(self, batch: Batch) -> Batch:
+        if self.shards:
+            return ()
         return batch[2:] if self.is_drawn else tuple(unit // self.slices for unit in batch)
 
 
@@ -102,6 +108,67 @@ class Progress:
     rows_left: float | None = None  # to be read from that round on, at a guess
 
 
+class Verdict(NamedTuple):
+    status: Status
+    reason: str
+    minimum: Minimum | None  # None for a group without weight
+
+
+WEIGHTLESS = Verdict("not_converged", "All its rows have weight 0.", None)
+
+
+class Piece(NamedTuple):
+    """The answers of some consecutive groups."""
+
+    means: np.ndarray  # (groups, *point_shape); (groups, 0) if they were not asked for
+    variances: np.ndarray
+    errors: np.ndarray
+    verdicts: np.ndarray  # positions in `wordings`
+    wordings: list[Verdict]
+
+    @classmethod
+    def blank(cls, count: int, shape: tuple[int, ...], verdict: Verdict) -> Piece:
+        means, unknown = np.full((count, *shape), np.nan), np.full(count, np.nan)
+        return cls(means, unknown, np.full(count, np.inf), np.zeros(count, np.int32), [verdict])
+
+    @classmethod
+    def of(cls, solution: Solution) -> Piece:
+        known: dict[Verdict, int] = {}
+        each = map(Verdict, solution.statuses, solution.reasons, solution.minima)
+        codes = np.array([known.setdefault(verdict, len(known)) for verdict in each], np.int32)
+        return cls(solution.means, solution.variances, solution.error_estimates, codes, [*known])
+
+    def take(self, chosen: Any) -> Piece:
+        return Piece._make((*(array[chosen] for array in self[:-1]), self.wordings))
+
+    def enter(self, places: np.ndarray, other: Piece) -> None:
+        """Overwrite the answers at `places`."""
+        if self.means.size:
+            self.means[places] = other.means
+        self.variances[places], self.errors[places] = other.variances, other.errors
+        self.verdicts[places] = other.verdicts + len(self.wordings)
+        self.wordings.extend(other.wordings)
+
+
+class Pieces(NamedTuple):
+    """The answers of all groups, wherever they are kept."""
+
+    edges: np.ndarray  # the first group of each piece, and then the number of groups
+    read: Callable[[int, bool], Piece]  # takes a piece's number, and whether its means are needed
+
+    @classmethod
+    def of(cls, *held: Piece) -> Pieces:
+        return cls(np.cumsum([0, *(len(piece.means) for piece in held)]), _Held(held))
+
+
+@dataclass(frozen=True)
+class _Held:
+    pieces: tuple[Piece, ...]
+
+    def __call__(self, number: int, with_means: bool) -> Piece:
+        return self.pieces[number]
+
+
 @dataclass(frozen=True)
 class Solution:
     """The solver's answer, with one entry for each group; ungrouped data is one group."""
@@ -122,3 +189,4 @@ class Solution:
     notes: tuple[str, ...] = ()  # warnings about the details
     is_unfinished: bool = False  # then all have the one reason
     remark: str = ""  # what must be said of the clusters as a whole
+    pieces: Pieces | None = None  # of very many groups; the entries above are then empty

@@ -62,6 +62,12 @@ def put(record: Record, places: Any, new: Record) -> Record:
     return new if _is_all(places) else each(replaced, record, new)
 
 
+def assign(record: Any, places: Any, new: Any) -> None:
+    """`put`, in place, for a record that does not nest."""
+    for array, values in zip(record, new, strict=True):
+        array[places] = values
+
+
 def joined(records: Sequence[Record]) -> Record:
     if len(records) == 1:
         return records[0]
@@ -88,3 +94,8 @@ def select_last(chosen: Numbers, these: Any, others: Any) -> Any:
 def ranges(firsts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The `counts` whole numbers from each of `firsts`, end to end."""
     return np.arange(counts.sum()) + np.repeat(firsts - (np.cumsum(counts) - counts), counts)
+
+
+def stable_order(keys: np.ndarray) -> np.ndarray:
+    """The order that sorts whole numbers from 0 up. NumPy sorts short ones by radix."""
+    return np.argsort(keys.astype(np.min_scalar_type(keys.max(initial=0))), kind="stable")

@@ -21,7 +21,7 @@ class Pairs(NamedTuple):
     def of(cls, groups: np.ndarray, points: Points) -> "Pairs":
         labels = np.zeros(len(points.rows), int) if points.groups is None else points.groups
         sizes = np.bincount(labels, minlength=groups.max() + 1)
-        order, firsts = np.argsort(labels, kind="stable"), np.cumsum(sizes) - sizes
+        order, firsts = records.stable_order(labels), np.cumsum(sizes) - sizes
         rows = order[records.ranges(firsts[groups], sizes[groups])]
         return cls(np.arange(len(groups)).repeat(sizes[groups]), records.take(points, rows))
 

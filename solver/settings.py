@@ -11,6 +11,10 @@ MAX_ROUNDS = 200
 MAX_CLUSTERS = 1024
 
 
+# The keys that bear on a distance from a mean that is known.
+OF_DISTANCES = {"geodesics", "tol", "precision"}
+
+
 class Settings(BaseModel):
     """How the mean is computed. docs/configuration.md explains each key."""
 

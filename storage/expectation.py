@@ -37,6 +37,8 @@ class Described(Protocol):
 
     def fitted_to(self, points: np.ndarray) -> Self: ...
 
+    def point_axes(self, shape: tuple[int, ...]) -> int: ...
+
     def holds(self, points: np.ndarray) -> bool: ...
 
     def check(self, points: np.ndarray) -> list[tuple[np.ndarray, str]]: ...
@@ -79,6 +81,7 @@ def expectation_of(space: Described) -> Expectation:
         factors=tuple((each.columns, expectation_of(each.space)) for each in space.factors),
         misreading=space.misreading,
         may_hide_misreading=space.may_hide_misreading,
+        point_axes=space.point_axes,
         fit=(lambda points: space.fitted_to(points).check) if space.may_fit else None,
     )
 

@@ -6,9 +6,10 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import IO, Any, cast
 
 from georce.errors import GeorceError
@@ -138,6 +139,13 @@ def remove(url: str) -> None:
             place.unlink()
 
 
+def remove_drafts(url: str) -> None:
+    """Delete what killed processes have left of their `write_atomic` in a folder."""
+    for name in [] if is_remote(url) else listdir(url):
+        if name.startswith(".") and name.endswith(".tmp"):
+            remove(join(url, name))
+
+
 def open_binary(url: str) -> IO[bytes]:
     """A seekable stream of the file's bytes. A missing file raises `FileNotFoundError`."""
     with explained("read", url):
@@ -155,6 +163,17 @@ def read_bytes(url: str) -> bytes:
         return system.cat_file(path)
 
 
+def read_range(url: str, start: int, stop: int) -> bytes:
+    """Part of a file, which is short if the file is. A missing file raises `FileNotFoundError`."""
+    with explained("read", url):
+        if is_remote(url):
+            system, path = filesystem(url)
+            return system.cat_file(path, start=start, end=stop)
+        with local_path(url).open("rb") as file:
+            file.seek(start)
+            return file.read(max(min(stop, os.fstat(file.fileno()).st_size) - start, 0))
+
+
 def write_bytes(url: str, data: bytes) -> None:
     """Write a file in a folder that exists, with no promise about a crash."""
     with explained("write", url):
@@ -165,24 +184,42 @@ def write_bytes(url: str, data: bytes) -> None:
             local_path(url).write_bytes(data)
 
 
-def write_atomic(url: str, data: bytes) -> None:
-    """Write a file so that a crash leaves either all of it or what was there before."""
-    if is_remote(url):
-        # An object appears whole or not at all.
+def write_atomic(url: str, data: bytes | Sequence[Any], is_durable: bool = True) -> None:
+    """Write a file so that a crash leaves either all of it or what was there before.
+
+    `data` may be in parts. Unless it `is_durable`, only a crash of the process is allowed for.
+    """
+    parts = [data] if isinstance(data, bytes) else data
+    if is_remote(url):  # an object appears whole or not at all
         makedirs(url.partition("?")[0].rpartition("/")[0])
-        write_bytes(url, data)
+        write_bytes(url, b"".join(parts))
         return
-    path = local_path(url)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    with drafted(url, is_durable) as draft, draft.open("wb") as file:
+        file.writelines(parts)
+
+
+@contextmanager
+def drafted(url: str, is_durable: bool = True) -> Iterator[Path]:
+    """A local file to write, which then becomes `url` in one step. It may be larger than memory."""
     with explained("write", url):
+        if is_remote(url):
+            with TemporaryDirectory(prefix="georce-") as scratch:
+                yield (draft := Path(scratch, "draft"))
+                system, place = filesystem(url)
+                system.put_file(str(draft), place)
+            return
+        path = local_path(url)
+        draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            draft.write_bytes(data)
-            flush(draft)
+            yield draft
+            if is_durable:
+                flush(draft)
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
-        flush(path.parent)
+        if is_durable:
+            flush(path.parent)
 
 
 def version_of(url: str) -> str | None:

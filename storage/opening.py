@@ -15,14 +15,16 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from georce.errors import InputError
 from georce.storage import files
 from georce.storage.limits import MEMORY_BLOCK_ROWS, STORE_BLOCK_ROWS, rows_per_block
 from georce.storage.options import ReadOptions
 from georce.storage.readers.alignment import aligned, index_of
+from georce.storage.readers.along import read_along
 from georce.storage.readers.array_source import ArraySource
-from georce.storage.readers.arrays import ArrayReader, read_arrays
+from georce.storage.readers.arrays import ArrayReader, main_key, read_arrays
 from georce.storage.readers.objects import (
     as_array,
     as_labels,
@@ -37,9 +39,11 @@ from georce.storage.rows.conversion import conversion_for
 from georce.storage.rows.doubts import doubts
 from georce.storage.rows.names import BY_NAMES, stated_order
 from georce.storage.rows.raw import Progress
-from georce.storage.source import LOOKED_AT, WARNING, Expectation, Source, warnings_in
+from georce.storage.source import GAPS, LOOKED_AT, WARNING, Expectation, Source, warnings_in
 
 if TYPE_CHECKING:
+    from georce.storage.readers.inputs import Inputs
+    from georce.storage.store.crews import Hire
     from georce.storage.store.reading import StoreSource
 
 _NOUNS = {"weights": "the weights", "group_by": "the groups"}
@@ -52,6 +56,7 @@ def open_path(
     cache: str,
     progress: Progress | None = None,
     n_rows: int | None = None,
+    hire: "Hire | None" = None,
 ) -> Source:
     """Open files, globs or folders as one source.
 
@@ -67,7 +72,12 @@ def open_path(
     skip = options.on_invalid == "skip"
     inputs = find_inputs(paths)
     first = inputs.files[0]
-    if len(inputs.files) == 1 and first.is_zarr:
+    if options.is_along_axis:
+        return _along(
+            first.name, _grid_in(inputs, options), None, options, expect, first.url, progress
+        )
+    is_zarr = len(inputs.files) == 1 and first.is_zarr
+    if is_zarr and (is_store(first.url) or not options.side):
         if not is_store(first.url):
             from georce.storage.readers.zarr_arrays import open_zarr
 
@@ -83,7 +93,8 @@ def open_path(
         name = f"{stem[:40].strip('_') or 'data'}-{recipe_of(inputs, options, expect)[:16]}.zarr"
         # The store serves any parameters of the manifold, so it keeps the rows that these refuse.
         at_ingest = replace(expect, check=None) if skip else expect
-        store = ingest_inputs(inputs, files.join(str(cache), name), options, at_ingest, progress)
+        to = files.join(str(cache), name)
+        store = ingest_inputs(inputs, to, options, at_ingest, progress, hire=hire)
     if expect.fit is not None:
         expect, store.checked = store.fitted(expect), False
     if expect.check is not None and skip:
@@ -93,6 +104,45 @@ def open_path(
     if expect.check is not None and not store.checked:
         store.try_first_block(expect)
     return with_doubts(store, options, expect)
+
+
+def _grid_in(inputs: "Inputs", options: ReadOptions) -> Any:
+    """The array or dataset in a file, of which nothing is read yet."""
+    from georce.storage.readers import netcdf
+    from georce.storage.readers.numpy_files import mapped
+
+    first, *others = inputs.files
+    if first.is_zarr and not (others or options.dim or options.columns):
+        from georce.storage.readers.zarr_arrays import open_zarr
+
+        arrays = open_zarr(first.url, options)
+        return arrays[main_key(first.name, arrays, options, set()) or next(iter(arrays))]
+    start = b"" if first.is_zarr else files.read_range(first.url, 0, 8)
+    if not others and (first.is_zarr or netcdf.is_netcdf(start)):
+        return netcdf.open_dataset(first)
+    if not others and start.startswith(b"\x93NUMPY") and not files.is_remote(first.url):
+        return mapped(first)
+    raise InputError(
+        f"axis and dim take one Zarr array or group, NetCDF file or local .npy file, and "
+        f"{inputs.name} is none. Open it with xarray, and pass that or save it with to_zarr."
+    )
+
+
+def _along(
+    name: str,
+    data: Any,
+    weights: Any,
+    options: ReadOptions,
+    expect: Expectation,
+    url: str | None = None,
+    progress: Progress | None = None,
+) -> Source:
+    reader, grid = read_along(name, data, weights, options, expect)
+    source = scan(reader, options, expect, bool(url) or is_lazy(data), progress)
+    source.url, source.grid = url, grid
+    if source.n_skipped:
+        source.notes = [*source.notes, f"{source.n_skipped:,} of {source.n_rows:,} points {GAPS}"]
+    return source
 
 
 def _read_as_it_is(store: "StoreSource", options: ReadOptions, expect: Expectation) -> None:
@@ -131,9 +181,13 @@ def open_data(
     """Open an array, a data frame, a table or a path, with one point in each row.
 
     `weights` and `groups` have one value for each row, or else name a column. What looks
-    wrong is in the source's notes, and is also given as a Python warning.
+    wrong is in the source's notes, and is also given as a Python warning. The source's `options`
+    have the columns that they name.
     """
-    source = _open_data(data, options, expect, weights, groups)
+    data, notes = _computed(data), list[str]()
+    options, beside = _with_columns_named(data, options, weights, groups, notes)
+    source: Any = _open_data(data, options, expect, beside, notes)
+    source.options = options
     warn_caller(source.notes)
     return source
 
@@ -147,10 +201,11 @@ def warn_caller(notes: Sequence[str]) -> None:
         warnings.warn(printable(note.removeprefix(WARNING)), stacklevel=level)
 
 
-def _open_data(
-    data: Any, options: ReadOptions, expect: Expectation, weights: Any, groups: Any
-) -> Source:
-    data, beside, notes = _computed(data), {}, list[str]()
+def _with_columns_named(
+    data: Any, options: ReadOptions, weights: Any, groups: Any, notes: list[str]
+) -> tuple[ReadOptions, dict[str, Any]]:
+    """The options with those that name columns, and the others' values by their options."""
+    beside = {}
     for option, values in (("weights", weights), ("group_by", groups)):
         if values is None:
             continue
@@ -158,20 +213,55 @@ def _open_data(
             values = str(values.name)  # so that it is not taken for a coordinate as well
         if isinstance(values, str | int):
             options = options.model_copy(update={option: values})
+        elif option == "group_by" and _are_keys(data, values):
+            options = _grouped_by(options, values)
+        elif options.is_along_axis and option == "weights":
+            beside[option] = values
         elif getattr(options, option) is not None:
             raise InputError(f"{option} is given both as a column and as values. Give one.")
         else:
             beside[option] = aligned(values, index_of(data), _NOUNS[option], notes)
+    return options, beside
+
+
+def _open_data(
+    data: Any, options: ReadOptions, expect: Expectation, beside: dict[str, Any], notes: list[str]
+) -> Source:
     if paths := _as_paths(data):
         if beside:
             raise InputError("With a path, give the weights and groups as names of its columns.")
         return _open_through_temporary_store(paths, options, expect)
     weights, groups = beside.get("weights"), beside.get("group_by")
+    if options.is_along_axis:
+        options = options if groups is None else options.model_copy(update={"group_by": "groups"})
+        return _along("the data", data, weights, options, expect)
     weights = None if weights is None else as_array(weights, "the weights", options, Expectation())
     groups = None if groups is None else as_labels(groups, options)
     reader = reader_of(data, "the data", options, expect).beside(weights, groups)
     reader.notes += notes
+    if options.side:
+        return scan(reader.shaped(options), options, expect, in_place=False)
     return scan(reader, options, expect, in_place=is_lazy(data))
+
+
+def _are_keys(data: Any, groups: Any) -> bool:
+    """Whether `groups` names columns. A list with an entry for each row holds their labels."""
+    entries = [groups] if isinstance(groups, dict) else groups
+    if not isinstance(entries, list | tuple) or not entries:
+        return False
+    if not all(isinstance(each, str | dict) for each in entries):
+        return False
+    if _as_paths(data) or any(isinstance(each, dict) and "column" in each for each in entries):
+        return True
+    names = getattr(data, "column_names", getattr(data, "columns", ()))
+    return is_table(data) and len(entries) != len(data) and all(each in names for each in entries)
+
+
+def _grouped_by(options: ReadOptions, keys: Any) -> ReadOptions:
+    try:
+        return ReadOptions(**options.model_dump(exclude_defaults=True) | {"group_by": keys})
+    except ValidationError as error:
+        raise InputError(f"groups is {keys!r:.60}: {error.errors()[0]['msg']}.") from None
 
 
 def _computed(data: Any) -> Any:

@@ -2,10 +2,13 @@
 
 import codecs
 import math
-from numbers import Real
+import re
+from numbers import Integral, Real
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from georce.storage import conditions
 
 _DELIMITER_NAMES = {
     "tab": "\t",
@@ -16,6 +19,26 @@ _DELIMITER_NAMES = {
     "semicolon": ";",
     "pipe": "|",
 }
+
+
+_TIME_UNITS = {
+    name: names[-1]
+    for names in (
+        ("s", "sec", "second"),
+        ("min", "minute"),
+        ("h", "hour"),
+        ("d", "day"),
+        ("w", "week"),
+        ("mo", "month"),
+        ("q", "quarter"),
+        ("y", "year"),
+    )
+    for name in names
+}
+
+
+# The keys that do not hold for new rows, which are not weighed, nor filtered as the old ones were.
+OF_FITTING = {"weights", "where"}
 
 
 def _code(value: Any) -> float | str:
@@ -31,6 +54,26 @@ def _code(value: Any) -> float | str:
     return number if math.isfinite(number) else str(value)
 
 
+class Key(BaseModel):
+    """One of several columns to group by. With `every`, it holds times, which go in bins."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    column: int | str
+    every: str | None = None
+
+    @property
+    def bin(self) -> tuple[int, str]:
+        """How many of which unit, as `pyarrow.compute` names it."""
+        match = re.fullmatch(r"([1-9]\d{0,5})? ?([a-z]+?)s?", (self.every or "").strip().lower())
+        if not match or match[2] not in _TIME_UNITS:
+            raise ValueError(
+                f"every is {self.every!r}. Give a count and one of s, min, h, d, w, mo, q and y, "
+                "such as 15min or 1d"
+            )
+        return int(match[1] or 1), _TIME_UNITS[match[2]]
+
+
 class ReadOptions(BaseModel):
     """Which columns to read, and how. Whatever is None is worked out from the file."""
 
@@ -42,7 +85,19 @@ class ReadOptions(BaseModel):
         description="Coordinates: names, positions from 0, 2-9 or emb_*.",
     )
     weights: int | str | None = Field(default=None, description="The column of weights.")
-    group_by: int | str | None = Field(default=None, description="The column of group labels.")
+    group_by: int | str | tuple[Key, ...] | None = Field(
+        default=None, description="The column of group labels, or several."
+    )
+    where: str | None = Field(default=None, description="The condition that rows must meet.")
+    keep: tuple[int | str, ...] | None = Field(
+        default=None, description="Columns to carry into points.parquet."
+    )
+    axis: tuple[int, ...] | None = Field(
+        default=None, min_length=1, description="The axes of an array to average along."
+    )
+    dim: tuple[str, ...] | None = Field(
+        default=None, min_length=1, description="The same, by xarray's names."
+    )
     on_invalid: Literal["error", "skip"] = Field(
         default="error", description="Stop at an invalid row, or skip and list it."
     )
@@ -70,7 +125,64 @@ class ReadOptions(BaseModel):
         default="error", description="Whether a Zarr array may leave out chunks of its fill value."
     )
 
-    @field_validator("columns", mode="before")
+    @property
+    def label(self) -> int | str | None:
+        """The column to group by, if there is just one and it has no bins."""
+        return None if isinstance(self.group_by, tuple) else self.group_by
+
+    @property
+    def keys(self) -> tuple[Key, ...]:
+        """Otherwise, those to group by."""
+        return self.group_by if isinstance(self.group_by, tuple) else ()
+
+    @property
+    def condition(self) -> conditions.Condition | None:
+        return None if self.where is None else conditions.parse(self.where)
+
+    @property
+    def side(self) -> tuple[int | str, ...]:
+        """The columns that readers give as they are: keys, those to keep, and those tested."""
+        tested = conditions.columns_in(self.condition) if self.condition else []
+        keys = (key.column for key in self.keys)
+        return tuple(dict.fromkeys((*keys, *(self.keep or ()), *tested)))
+
+    @property
+    def is_along_axis(self) -> bool:
+        return self.axis is not None or self.dim is not None
+
+    @field_validator("group_by", mode="before")
+    @classmethod
+    def _as_keys(cls, value: Any) -> Any:
+        if not isinstance(value, list | tuple | dict | Key):
+            return value
+        keys = []
+        for each in value if isinstance(value, list | tuple) else [value]:
+            try:
+                keys.append(
+                    Key.model_validate({"column": each} if isinstance(each, int | str) else each)
+                )
+            except ValidationError:
+                raise ValueError(
+                    "give a column, or a list such as [label, {column: time, every: 1d}]"
+                ) from None
+        bins = [key.bin for key in keys if key.every is not None]
+        if len({key.column for key in keys}) < len(keys):
+            raise ValueError("a column is there twice. Name it once")
+        return tuple(keys) if bins or len(keys) > 1 else keys[0].column if keys else None
+
+    @field_validator("where")
+    @classmethod
+    def _is_a_condition(cls, value: str | None) -> str | None:
+        if value is not None:
+            conditions.parse(value)
+        return value
+
+    @field_validator("axis", "dim", mode="before")
+    @classmethod
+    def _list_axes(cls, value: Any) -> Any:
+        return [value] if isinstance(value, Integral | str) else value
+
+    @field_validator("columns", "keep", mode="before")
     @classmethod
     def _split_columns(cls, value: Any) -> Any:
         if isinstance(value, str):

@@ -2,9 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from georce.storage.rows.raw import Schema
 
 Check = Callable[[np.ndarray], list[tuple[np.ndarray, str]]]
 """Takes finite points of shape (n, *point_shape); gives (mask of bad rows, reason) pairs.
@@ -16,6 +19,11 @@ A reason completes the sentence "the point ...". Several threads may call a chec
 WARNING = "Warning: "
 # Starts the note of a store that is read without its latest rows.
 GROWN = "The store has grown"
+# Ends the note that counts the invalid values along an axis, which are not listed.
+GAPS = "are gaps, each left out of its own mean."
+# The names, in per-point output, of what `Source.origins` gives.
+ORIGINS = ("file", "line")
+
 # A check is fitted to so many rows from each of so many stretches, found among the third number.
 # Of 64 singular rows, rounding leaves half so on average, and a quarter all but surely.
 WITNESSES, STRETCHES, LOOKED_AT = 8, 8, 128
@@ -46,6 +54,8 @@ class Expectation:
     may_hide_misreading: bool = False  # whether such rows can pass the check
     # Given some points from all over the data, the check that all must pass, if it depends on them.
     fit: Callable[[np.ndarray], Check] | None = None
+    # Given the shape after the axis to average along, how many of those axes a point takes.
+    point_axes: Callable[[tuple[int, ...]], int] = len
 
     def fitted(
         self, read: Callable[[int], np.ndarray], n_rows: int, shape: tuple[int, ...]
@@ -105,6 +115,9 @@ class Source(Protocol):
 
     n_rows: int  # skipped rows included, so that positions match the input's
     n_skipped: int
+    n_filtered: int  # rows that did not meet `data.where`, and are not among `n_rows`
+    schema: "Schema"
+    files: Sequence[str]  # that the rows came from
     point_shape: tuple[int, ...]
     block_rows: int
     block_weights: np.ndarray  # (blocks,) Σ w
@@ -121,6 +134,12 @@ class Source(Protocol):
 
     def read(self, block: int) -> Rows:
         """One block, or a `GeorceError` if it is missing or damaged."""
+
+    def kept(self, block: int) -> Any:
+        """The columns of `schema.side`, as an Arrow table."""
+
+    def origins(self, block: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's position in `files`, and its line or row there."""
 
     def locate(self, row: int) -> str:
         """Where a row (counted from 0) is, in words for an error message."""

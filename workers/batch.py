@@ -17,10 +17,10 @@ from georce.solver.results.moments import Moments, PerPoint
 from georce.solver.rows import by_weight, padded, thin, weighted
 from georce.storage.expectation import expectation_of
 from georce.storage.rows.validation import require_valid_rows
-from georce.storage.source import Rows, Source
+from georce.storage.source import ORIGINS, Rows, Source
 
 if TYPE_CHECKING:
-    from georce.storage.store.per_point import PerPointStore
+    from georce.storage.store.per_point import HeldPerPoint, PerPointStore
 
 Key = tuple[Selection, Form, Batch]
 
@@ -32,7 +32,7 @@ class WorkerSpec:
     space: Space
     source: Source
     precision: str = "float64"
-    per_point: "PerPointStore | None" = None
+    per_point: "PerPointStore | HeldPerPoint | None" = None
 
 
 @dataclass
@@ -49,7 +49,12 @@ class _Window:
 def layout_of(source: Source) -> Layout:
     n_groups = None if source.group_labels is None else len(source.group_labels)
     return Layout(
-        source.n_rows, source.block_rows, source.block_weights, lambda: source.block_sums, n_groups
+        source.n_rows,
+        source.block_rows,
+        source.block_weights,
+        lambda: source.block_sums,
+        n_groups,
+        source.group_sizes,
     )
 
 
@@ -85,6 +90,8 @@ class BatchWorker:
         self._loaded, self._window = {}, None
 
     def _load(self, selection: Selection, form: Form, batch: Batch) -> list[Points]:
+        if selection.shards:
+            return [selection.shards(*batch)]
         if selection.size is not None and not selection.is_drawn:
             return [self._sample(batch, selection.size, selection.seed)]
         if selection.is_drawn:
@@ -162,7 +169,10 @@ class BatchWorker:
             count, inside = min(size, self._source.n_rows - block * size), numbers // size == block
             blocks = []
             for name in store.names:
-                width = (prod(store.point_shape),) * (name == "log")
+                if name in ORIGINS:
+                    blocks.append(self._source.origins(block)[ORIGINS.index(name)])
+                    continue
+                width = (prod(self._source.point_shape),) * (name == "log")
                 blocks.append(np.full((count, *width), -1 if name == "cluster" else np.nan))
                 if inside.any():
                     blocks[-1][numbers[inside] % size] = arrays[name][inside]

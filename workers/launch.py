@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,9 @@ from georce.workers.options import ClusterOptions
 from georce.workers.ray import private_ray
 
 if TYPE_CHECKING:
+    from georce.storage.store.crews import Hire
     from georce.workers.batch import WorkerSpec
+    from georce.workers.errands import Errands
     from georce.workers.pool import Pool
     from georce.workers.ray.connection import Cluster
     from georce.workers.ray.placement import Placement
@@ -57,15 +59,40 @@ def open_pool(
         return pool
 
     placement, launched = _placed(options, memory_bytes, work, notify)
-
-    from georce.workers.ray.pool import RayPool
-    from georce.workers.ray.supervisor import Supervisor
-
     # A worker is worth starting for a block of its own or, where rows are slow, a second of work.
     most_useful = max(len(spec.source.block_weights), int(estimated_seconds))
     kind = gpu_kind or placement.kind
     placement = replace(placement, most_useful=most_useful, memory_bytes=memory_bytes, kind=kind)
-    keep = (lambda *kept: _early.update({options: kept})) if _is_keeping else None
+    return _on_ray(spec, placement, launched, options, notify, _is_keeping)
+
+
+def for_ingest(options: ClusterOptions, notify: Callable[[str], None]) -> "Hire | None":
+    """The run's workers, if `options` alone say that it has any. `open_pool` takes them next."""
+
+    @contextmanager
+    def hire(most_useful: int) -> Iterator["Errands"]:
+        from georce.workers.errands import Errands
+
+        placement, launched = _placed(options, 0, Work(), notify)
+        placement = replace(placement, most_useful=most_useful)
+        with closing(_on_ray(None, placement, launched, options, notify, keeps=True)) as pool:
+            yield Errands(pool)
+
+    return hire if _needs_ray(options) else None
+
+
+def _on_ray(
+    spec: "WorkerSpec | None",
+    placement: "Placement",
+    launched: list["Worker"],
+    options: ClusterOptions,
+    notify: Callable[[str], None],
+    keeps: bool,
+) -> "Pool":
+    from georce.workers.ray.pool import RayPool
+    from georce.workers.ray.supervisor import Supervisor
+
+    keep = (lambda *kept: _early.update({options: kept})) if keeps else None
     return RayPool(Supervisor(spec, placement, options, notify, launched, keep), options)
 
 

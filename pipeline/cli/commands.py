@@ -62,6 +62,8 @@ def run(
     columns: flags.Columns = None,
     weights: flags.Weights = None,
     group_by: flags.GroupBy = None,
+    where: flags.Where = None,
+    keep: flags.Keep = None,
     clusters: flags.Clusters = None,
     tol: flags.Tol = None,
     workers: flags.Workers = None,
@@ -78,7 +80,7 @@ def run(
     Example:
       georce run --data cities.csv --manifold sphere --coords latlon --columns lat,lon
     """
-    given = flags.for_input(manifold, coords, columns, weights, group_by)
+    given = flags.for_input(manifold, coords, columns, weights, group_by, where, keep)
     given |= flags.for_run(data, tol, workers, out, clusters)
 
     def start(listener: "Listener") -> "Result":
@@ -109,6 +111,46 @@ def resume(
 
 
 @app.command()
+def apply(
+    folder: Annotated[str, typer.Argument(help="The folder of a finished run.", metavar="RUN")],
+    data: flags.Data = None,
+    manifold: flags.Manifold = None,
+    coords: flags.Coords = None,
+    columns: flags.Columns = None,
+    weights: flags.Weights = None,
+    group_by: flags.GroupBy = None,
+    where: flags.Where = None,
+    keep: flags.Keep = None,
+    tol: flags.Tol = None,
+    workers: flags.Workers = None,
+    out: Annotated[
+        str | None, flags.option("--out", "DIR", "The folder to write. Default: runs/<name>.")
+    ] = None,
+    assignments: flags.Set = None,
+    may_continue: flags.Continue = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Write DIR/points.parquet: the distances of new rows from a run's means.
+
+    Each row is measured from the run's mean, its own group's, or the nearest centre. The rows are
+    read as the run's were, but without its --where and --weights. `georce resume DIR` continues.
+
+    \b
+    Example:
+      georce apply runs/users --data tomorrow.parquet --keep id --out runs/tomorrow
+    """
+    given = flags.for_input(manifold, coords, columns, weights, group_by, where, keep)
+    given |= flags.for_run(data, tol, workers, out) | {"apply": folder}
+
+    def start(listener: "Listener") -> "Result":
+        from georce.pipeline import runner
+
+        return runner.start(None, flags.overrides(given, assignments), listener, may_continue)
+
+    _solve(start, as_json)
+
+
+@app.command()
 def sweep(
     config: flags.Config = None,
     grid: Annotated[
@@ -122,6 +164,8 @@ def sweep(
     columns: flags.Columns = None,
     weights: flags.Weights = None,
     group_by: flags.GroupBy = None,
+    where: flags.Where = None,
+    keep: flags.Keep = None,
     clusters: flags.Clusters = None,
     tol: flags.Tol = None,
     workers: flags.Workers = None,
@@ -137,7 +181,7 @@ def sweep(
     Example:
       georce sweep job.yaml --grid 'solver.batch_size=[256,4096]' --out runs/sizes
     """
-    given = flags.for_input(manifold, coords, columns, weights, group_by)
+    given = flags.for_input(manifold, coords, columns, weights, group_by, where, keep)
     given |= flags.for_run(data, tol, workers, out, clusters)
     with displayed() as display:
         from georce.pipeline import sweep as sweeping

@@ -29,6 +29,8 @@ def ingest(
     columns: flags.Columns = None,
     weights: flags.Weights = None,
     group_by: flags.GroupBy = None,
+    where: flags.Where = None,
+    keep: flags.Keep = None,
     manifold: flags.Manifold = None,
     coords: flags.Coords = None,
     assignments: flags.Set = None,
@@ -57,7 +59,7 @@ def ingest(
     from georce.storage.ingesting import ingest as storing
     from georce.storage.source import Expectation
 
-    given = flags.for_input(manifold, coords, columns, weights, group_by)
+    given = flags.for_input(manifold, coords, columns, weights, group_by, where, keep)
     overrides = flags.overrides(given | {"data.path": sources}, assignments)
     held = appending.store_at(absolute(to)).manifest.description if append else {}
     kept = held.get("manifold")

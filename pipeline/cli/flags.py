@@ -28,8 +28,18 @@ Columns = Annotated[
 ]
 Weights = Annotated[str | None, option("--weights", "COLUMN", "The column of weights.")]
 GroupBy = Annotated[
-    str | None, option("--group-by", "COLUMN", "One mean for each label in this column.")
+    list[str] | None,
+    option(
+        "--group-by",
+        "COLUMN",
+        "One mean for each label in this column, or each bin: '{column: time, every: 1d}'. "
+        "May be repeated.",
+    ),
 ]
+Where = Annotated[
+    str | None, option("--where", "CONDITION", "Only these rows, as in \"label == 'cat'\".")
+]
+Keep = Annotated[str | None, option("--keep", "A,B", "Columns to carry into points.parquet.")]
 Tol = Annotated[
     float | None, option("--tol", "X", "The mean's error as a share of the data's spread.")
 ]
@@ -46,7 +56,9 @@ def for_input(
     coords: str | None,
     columns: str | None = None,
     weights: str | None = None,
-    group_by: str | None = None,
+    group_by: list[str] | None = None,
+    where: str | None = None,
+    keep: str | None = None,
 ) -> dict[str, Any]:
     """The keys for the flags that describe the points."""
     return {
@@ -54,8 +66,18 @@ def for_input(
         "manifold.coords": coords,
         "data.columns": columns,
         "data.weights": weights,
-        "data.group_by": group_by,
+        "data.group_by": _keys(group_by) if group_by else None,
+        "data.where": where,
+        "data.keep": keep,
     }
+
+
+def _keys(texts: list[str]) -> Any:
+    """A column's name is taken as it stands, and what is in braces as YAML."""
+    from georce.pipeline import yaml_text
+
+    keys = [yaml_text.parse(each, "--group-by") if each.startswith("{") else each for each in texts]
+    return keys[0] if len(keys) == 1 else keys
 
 
 def for_run(

@@ -48,6 +48,8 @@ def submit(
     columns: flags.Columns = None,
     weights: flags.Weights = None,
     group_by: flags.GroupBy = None,
+    where: flags.Where = None,
+    keep: flags.Keep = None,
     tol: flags.Tol = None,
     workers: flags.Workers = None,
     out: Annotated[
@@ -71,7 +73,7 @@ def submit(
     from georce.pipeline.jobs.client import Jobs, normalised
     from georce.pipeline.jobs.locations import remark_on_data, require_lasting
 
-    given = flags.for_input(manifold, coords, columns, weights, group_by)
+    given = flags.for_input(manifold, coords, columns, weights, group_by, where, keep)
     given |= flags.for_run(data, tol, workers, out)
     overrides = flags.overrides(given, assignments)
     loaded = load_config(config, overrides)

@@ -110,7 +110,13 @@ def _variables(config: Config) -> dict[str, str]:
     if not config.cluster.send_credentials:
         return variables
     # Only those that the job has a use for leave this machine.
-    locations = [*config.data.paths, config.data.cache, config.output.dir, config.solver.init]
+    locations = [
+        *config.data.paths,
+        config.data.cache,
+        config.output.dir,
+        config.solver.init,
+        config.apply,
+    ]
     is_remote = any(isinstance(each, str) and "://" in each for each in locations)
     if is_remote or "MLFLOW_S3_ENDPOINT_URL" in os.environ:
         variables |= storage_credentials()

@@ -19,6 +19,7 @@ _FIXES = {
     "data.path": _SHARED.format("points.zarr"),
     "data.cache": _SHARED.format("cache"),
     "solver.init": _SHARED.format("runs/earlier"),
+    "apply": _SHARED.format("runs/earlier"),
     "output.dir": _SHARED.format("runs/mean"),
     "tracking.uri": _SERVER,
 }

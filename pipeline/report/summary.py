@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
@@ -13,10 +12,12 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from georce.pipeline.groups import Groups
 from georce.pipeline.report import figures
-from georce.pipeline.result import MINIMA, STATUSES, Group, Result
+from georce.pipeline.result import MINIMA, Result
 from georce.pipeline.run import run_folder
 from georce.storage.redaction import printable
+from georce.storage.source import GAPS
 
 if TYPE_CHECKING:
     from georce.geometry.entries import Entry
@@ -59,9 +60,9 @@ def print_summary(
             lines.append(("", f"opens once `{ui_command}` is running"))
     for label, text in lines:
         console.print(Text.assemble((f"  {label:<12}", "dim"), printable(text)))
-    if result.groups:
+    if result.table:
         console.print()
-        console.print(_groups_table(result.groups, result.statistic), soft_wrap=False)
+        console.print(_groups_table(result.table, result.statistic), soft_wrap=False)
 
 
 def print_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> None:
@@ -82,7 +83,10 @@ def print_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> No
 
 def verdict(result: Result) -> tuple[str, str]:
     """The status and its reason, as two sentences."""
-    return f"{_HEADLINES[result.status][0]}.", _sentence(result.reason)
+    is_applied = "applied" in result.details and result.status == "converged"
+    return "Applied." if is_applied else f"{_HEADLINES[result.status][0]}.", _sentence(
+        result.reason
+    )
 
 
 def facts(result: Result, seconds: float | None = None) -> list[tuple[str, str]]:
@@ -124,20 +128,25 @@ def _answer(result: Result) -> Iterator[tuple[str, str]]:
         yield "variance", f"{result.variance:.8g} (RMS distance {math.sqrt(result.variance):.6g})"
     if result.clusters and (variance := result.clusters["variance"]) is not None:
         yield "variance", f"{variance:.8g} within clusters (RMS distance {math.sqrt(variance):.6g})"
+    if "applied" in result.details:
+        if result.variance is not None:
+            yield "distance", f"RMS {math.sqrt(result.variance):.6g}"
+        yield "means", f"from {run_folder.RunFolder(result.applied['run']).shown}"
+        return
     known = math.isfinite(result.error_estimate)
-    worst = " in the worst group" if result.groups else ""
+    worst = " in the worst group" if result.table else ""
     yield "error", f"about {result.error_estimate:.1e}{worst} (numerical)" if known else "unknown"
     # A run that has not converged may not have looked for other minima yet.
-    is_open = (result.status, result.minimum) == ("not_converged", "local") and not result.groups
+    is_open = (result.status, result.minimum) == ("not_converged", "local") and not result.table
     if result.minimum is not None and not is_open:
         yield "minimum", minimum_in_words(result)
 
 
 def minimum_in_words(result: Result) -> str:
     """How sure it is that no point is lower or, with groups, of how many that is known."""
-    if not result.groups or result.clusters:
+    if not result.table or result.clusters:
         return f"{result.minimum}: {_MINIMA[result.minimum]}"
-    tally = Counter(group.minimum for group in result.groups)
+    tally = result.table.overview.counts("minimum")
     return ", ".join(f"{kind} in {counted(tally[kind], 'group')}" for kind in MINIMA if tally[kind])
 
 
@@ -161,7 +170,7 @@ def _statistics(result: Result) -> Iterator[tuple[str, str]]:
     for name, describe in (("confidence", _region), ("pga", _principal_geodesics)):
         if name not in result.details:
             continue
-        if result.groups:
+        if result.table:
             found = sum(entry is not None for entry in result.details[name])
             yield name, f"for {counted(found, 'group')}, in {run_folder.RESULT}"
         else:
@@ -170,7 +179,8 @@ def _statistics(result: Result) -> Iterator[tuple[str, str]]:
         rows = (f"{each['row']} ({each['distance']:.4g})" for each in result.outliers[:LISTED])
         yield "farthest", f"rows {', '.join(rows)}, counted from 0"
         held = "clusters and distances" if result.clusters else "distances and logarithms"
-        yield "per point", f"{held} in {run_folder.POINTS}"
+        if "applied" not in result.details:
+            yield "per point", f"{held} in {run_folder.POINTS}"
 
 
 def _region(region: Mapping[str, Any] | None) -> str:
@@ -189,14 +199,15 @@ def _principal_geodesics(pga: Mapping[str, Any] | None) -> str:
 def _work(result: Result, seconds: float | None) -> Iterator[tuple[str, str]]:
     coords = f" ({result.coords})" if result.coords else ""
     noun = "cluster" if result.clusters else "group"
-    groups = f" in {counted(len(result.groups), noun)}" if result.groups else ""
+    groups = f" in {counted(len(result.table), noun)}" if result.table else ""
     yield "data", f"{counted(result.n_points, 'point')}{groups} on {result.manifold}{coords}"
     if result.columns:
         yield "columns", _some(result.columns, NUMBERS_SHOWN)
     for note in result.notes:
         yield "note", note
     if result.n_skipped:
-        yield "skipped", f"{counted(result.n_skipped, 'invalid row')}, see {run_folder.SKIPPED}"
+        listed = "" if any(GAPS in note for note in result.notes) else f", see {run_folder.SKIPPED}"
+        yield "skipped", counted(result.n_skipped, "invalid row") + listed
     sample = "" if result.all_rows_read else " (a sample: some rows were never read)"
     yield "method", f"{result.method}, with {_METHODS.get(result.geodesics, result.geodesics)}"
     rounds = counted(result.rounds, "round")
@@ -208,17 +219,18 @@ def _places(result: Result) -> Iterator[tuple[str, str]]:
     if result.folder:
         folder = run_folder.RunFolder(result.folder)
         yield "folder", folder.shown
+        if folder.has(run_folder.POINTS_TABLE):
+            yield "table", f"{folder.shown}/{run_folder.POINTS_TABLE}"
         if folder.has(run_folder.REPORT):
             yield "report", f"{folder.shown}/{run_folder.REPORT}"
 
 
-def _groups_table(groups: Sequence[Group], statistic: str) -> Table:
+def _groups_table(groups: Groups, statistic: str) -> Table:
     """The groups in trouble first, and then the largest."""
-    ranked = sorted(groups, key=lambda group: (-STATUSES.index(group.status), -group.n_points))
     table = Table(box=None, header_style="dim", padding=(0, 0, 0, 2), caption_justify="left")
     for name in ("group", "points", statistic, "variance", "status"):
         table.add_column(name, justify="right" if name == "points" else "left", overflow="fold")
-    for group in ranked[:GROUPS_SHOWN]:
+    for group in groups.take(groups.ranked(GROUPS_SHOWN)):
         variance = "" if math.isnan(group.variance) else f"{group.variance:.4g}"
         cells = (group.label, f"{group.n_points:,}", _point(group.mean), variance)
         table.add_row(*(Text(printable(cell)) for cell in (*cells, group.status)))

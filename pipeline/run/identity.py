@@ -7,7 +7,7 @@ from typing import Any
 from georce.errors import InputError
 from georce.geometry.registry import Space
 from georce.pipeline.config import Config, flattened, redacted
-from georce.pipeline.result import plain
+from georce.pipeline.result import Result, plain
 from georce.storage.source import Source
 
 # These say only when to stop, so a state is valid under any value of them.
@@ -18,20 +18,26 @@ FREE_SETTINGS = {"tol", "max_rounds"}
 _NOT_COMPARED = FREE_SETTINGS | {"init", "max_seconds"}
 
 
-def identity_of(config: Config, space: Space, source: Source) -> dict[str, Any]:
-    """The data, the geometry and the solver's fixed settings, as JSON."""
+def identity_of(
+    config: Config, space: Space, source: Source, fitted: Result | None = None
+) -> dict[str, Any]:
+    """The data, the geometry and the solver's fixed settings, as JSON, and any means to apply."""
     data = {
         "rows": source.n_rows,
         "skipped_rows": source.n_skipped,
         "point_shape": source.point_shape,
         "columns": source.columns,
         "weights": config.data.weights,
-        "group_by": config.data.group_by,
+        "group_by": config.data.model_dump(include={"group_by"})["group_by"],
         "block_rows": source.block_rows,
         "fingerprint": source.fingerprint(),
     }
     solver = config.solver.model_dump(exclude=_NOT_COMPARED) | {"init": _short(config.solver.init)}
-    return redacted(plain({"data": data, "manifold": space.identity(), "solver": solver}))
+    identity = {"data": data, "manifold": space.identity(), "solver": solver}
+    if fitted:
+        means = fitted.changed(mlflow_run_id=None).to_json()
+        identity["apply"] = hashlib.sha256(means.encode()).hexdigest()
+    return redacted(plain(identity))
 
 
 def require_same(before: dict[str, Any], now: dict[str, Any], folder: str) -> None:

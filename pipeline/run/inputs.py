@@ -9,20 +9,33 @@ import numpy as np
 from georce.errors import InputError
 from georce.geometry.complex_parts import as_parts
 from georce.geometry.registry import Space, manifold
+from georce.pipeline.applying import open_like
 from georce.pipeline.config import Config
+from georce.pipeline.result import Result
 from georce.pipeline.run.listener import Listener
 from georce.pipeline.run.run_folder import RunFolder
 from georce.solver.settings import Settings
 from georce.storage import files
 from georce.storage.expectation import open_for
 from georce.storage.opening import open_path
+from georce.storage.options import ReadOptions
 from georce.storage.source import GROWN, WARNING, Source
+from georce.storage.store.crews import Hire
 
 CACHE_FOLDER = ".georce-cache"
 
 
-def open_inputs(config: Config, folder: RunFolder, listener: Listener) -> tuple[Space, Source]:
-    """The manifold and the points. A file is ingested, unless an earlier run did that already."""
+def open_inputs(
+    config: Config,
+    folder: RunFolder,
+    listener: Listener,
+    fitted: Result | None = None,
+    hire: Hire | None = None,
+) -> tuple[Space, Source]:
+    """The manifold and the points. A file is ingested, unless an earlier run did that already.
+
+    `fitted` is the result that the points are to be measured by.
+    """
     space = manifold(**config.manifold)
     if any("=***" in path for path in config.data.paths):
         raise InputError(
@@ -33,9 +46,12 @@ def open_inputs(config: Config, folder: RunFolder, listener: Listener) -> tuple[
     listener.stage(f"Reading {data_name(config)}")
     paths, options = config.data.paths, config.data.options
     n_rows = folder.read_manifest().identity["data"]["rows"] if folder.holds_run() else None
-    space, source = open_for(
-        space, lambda expect: open_path(paths, options, expect, cache, listener.reading, n_rows)
-    )
+
+    def opener(options: ReadOptions) -> tuple[Space, Source]:
+        given = cache, listener.reading, n_rows, hire
+        return open_for(space, lambda expect: open_path(paths, options, expect, *given))
+
+    space, source = open_like(fitted, options, opener) if fitted else opener(options)
     # A resumed run can no longer change its inputs, so its summary is enough for their warnings.
     for note in source.notes:
         if note.startswith(WARNING if n_rows is None else GROWN):

@@ -13,6 +13,7 @@ from georce.pipeline.run.identity import FREE_SETTINGS
 from georce.pipeline.run.run_folder import History, RunFolder
 from georce.solver.checkpoint import codec, version1, version2, version3
 from georce.solver.driver import Solver
+from georce.solver.groups.driver import ByShards
 from georce.solver.protocol import Progress
 from georce.solver.solvers import AnySolver
 from georce.storage.checkpoints import FORMAT_VERSION, Checkpoint, Checkpoints
@@ -26,7 +27,10 @@ LONGEST_PAUSE_SECONDS = 60.0
 
 
 class Journal:
-    """The newest position of a run. It begins at the last sound checkpoint, if there is one."""
+    """The newest position of a run. It begins at the last sound checkpoint, if there is one.
+
+    `solver` is the one that can go on from there.
+    """
 
     def __init__(
         self,
@@ -38,7 +42,7 @@ class Journal:
         began: float | None = None,
     ) -> None:
         """Without a `lock` it can only be read. `began` is when this start did, if before now."""
-        self._folder, self._lock, self._solver = folder, lock, solver
+        self._folder, self._lock, self.solver = folder, lock, solver
         self._checkpoints = Checkpoints(folder.path(run_folder.CHECKPOINTS))
         self._interval = config.output.checkpoint_seconds
         self._goal = config.solver.model_dump(include=FREE_SETTINGS)
@@ -49,7 +53,7 @@ class Journal:
         checkpoint = self._checkpoints.latest(notify)
         self.restored = checkpoint is not None
         self.position = self._position_in(checkpoint) if checkpoint else Position(solver.start())
-        self.progress = solver.progress(self.position.state)[-1]
+        self.progress = self.solver.progress(self.position.state)[-1]
         self.history: History = checkpoint.header["history"] if checkpoint else []
         self._saved = self.position if checkpoint else None
         self.saved_seconds: float = checkpoint.header.get("seconds", 0) if checkpoint else 0
@@ -62,6 +66,10 @@ class Journal:
         """The time of all starts, less what a crash has cost."""
         return self.earlier_seconds + time.monotonic() - self._began
 
+    def start_again(self) -> None:
+        self.position = Position(self.solver.start())
+        self.progress, self.history = self.solver.progress(self.position.state)[-1], []
+
     def start_clock(self) -> None:
         """Count time from now, so that the wait for workers is not charged to the next round."""
         self._due = time.monotonic() + self._interval
@@ -71,7 +79,7 @@ class Journal:
         """Move on to `position`, and give the steps to it."""
         steps = [self.progress]
         if position.batches_done == 0:
-            steps = self._solver.progress(position.state)
+            steps = self.solver.progress(position.state)
             self._extend_history(self.progress.phase, steps)
             self.progress = steps[-1]
         self.position = position
@@ -107,7 +115,12 @@ class Journal:
         self._due = now + (pause if self._interval else 0)
 
     def _position_in(self, checkpoint: Checkpoint) -> Position:
-        solver, header, is_old = self._solver, checkpoint.header, checkpoint.version == 1
+        tag, is_old = str(checkpoint.arrays.get("state/")), checkpoint.version == 1
+        if (
+            isinstance(self.solver, ByShards) and tag != "shards"
+        ):  # it began with all groups at once
+            self.solver = self.solver.whole
+        solver, header = self.solver, checkpoint.header
         try:
             state: Any
             if is_old and isinstance(solver, Solver):
@@ -123,6 +136,8 @@ class Journal:
                 f"The checkpoints in {self._folder.shown} are from another version of georce. "
                 f"Resume with that version, or delete {run_folder.CHECKPOINTS}/ to compute afresh."
             ) from None
+        if tag == "shards" and not isinstance(solver, ByShards):  # statistics are now asked for
+            return Position(solver.start())
         if header["goal"] != self._goal or (checkpoint.version < FORMAT_VERSION and not is_done):
             return Position(solver.reopen(state))
         # A round that is now cut into other batches would skip or double rows, so it starts again.
@@ -138,7 +153,7 @@ class Journal:
     def _digest(self, state: Any) -> str:
         """Of the state's round. It reads every batch, so all of a round's checkpoints share it."""
         if self._digested is None or self._digested[0] is not state:
-            self._digested = state, codec.digest(self._solver.plan(state))
+            self._digested = state, codec.digest(self.solver.plan(state))
         return self._digested[1]
 
     def _extend_history(self, phase: str, steps: list[Progress]) -> None:

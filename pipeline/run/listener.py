@@ -26,6 +26,8 @@ _STEPS = {
     "multistart": "Choosing more starts",
     "hessian": "Measuring the Hessian",
     "probe": "Measuring how the rows' Hessians differ",
+    "gather": "Bringing each group's rows together",
+    "groups": "Solving the groups",
     "statistics": "Statistics at the mean",
     "hops": "Trying nearby minima",
     "confidence": "Confidence region",

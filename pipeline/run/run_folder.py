@@ -6,18 +6,13 @@ import json
 import shlex
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, Self, TextIO
 
-import numpy as np
-
 from georce.errors import InputError, require_known_format
-from georce.geometry.complex_parts import from_json
 from georce.pipeline.config import Config, absolute, load_config
-from georce.pipeline.result import Group, Result
+from georce.pipeline.result import Result
 from georce.pipeline.run.history import HistoryRow, parse_row
 from georce.storage import files
 from georce.storage.source import Skipped
@@ -32,13 +27,27 @@ RESULT = "result.json"
 ESTIMATE = "estimate.json"
 GROUPS = "groups.parquet"
 POINTS = "points.zarr"
+POINTS_TABLE = "points.parquet"
+SHARDS = ".shards"  # the shelf of a run of many groups, until they are in `GROUPS`
 SKIPPED = "skipped.csv"
 REPORT = "report.html"
 SWEEP = "sweep.json"  # in the folder of a sweep, which holds runs
 
 # A run has begun once its configuration is there. The manifest is written just before, so alone
 # it is only the trace of a start that failed.
-_CONTENTS = (RESULT, ESTIMATE, GROUPS, POINTS, REPORT, HISTORY, SKIPPED, CHECKPOINTS, CONFIG)
+_CONTENTS = (
+    RESULT,
+    ESTIMATE,
+    GROUPS,
+    POINTS,
+    POINTS_TABLE,
+    REPORT,
+    HISTORY,
+    SKIPPED,
+    SHARDS,
+    CHECKPOINTS,
+    CONFIG,
+)
 
 HISTORY_COLUMNS = tuple(HistoryRow.__annotations__)
 
@@ -160,27 +169,22 @@ class RunFolder:
             return [parse_row(row) for row in csv.DictReader(text)]
 
     def write_skipped(self, records: Iterable[Skipped]) -> None:
-        """By way of a file, since the skipped rows may be too many to hold in memory."""
-        is_remote, url = files.is_remote(self.url), self.path(SKIPPED)
         with (
-            files.explained("write", url),
-            TemporaryDirectory(prefix=".", dir=None if is_remote else self.url) as scratch,
+            files.drafted(self.path(SKIPPED)) as draft,
+            draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as text,
         ):
-            draft = Path(scratch, SKIPPED)
-            with draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as text:
-                _write_csv(text, Skipped._fields, records)
-            if is_remote:
-                system, path = files.filesystem(url)
-                system.put_file(str(draft), path)
-            else:
-                files.flush(draft)
-                draft.replace(url)
+            _write_csv(text, Skipped._fields, records)
 
-    def write_result(self, result: Result) -> None:
-        """The groups first, so that a result never stands without them."""
-        if result.groups is not None:
-            self.write(GROUPS, _groups_to_parquet(result.groups))
+    def write_result(self, result: Result) -> Result:
+        """The groups first, so that a result never stands without them. It then reads them here."""
+        if (groups := result.table) is not None:
+            from georce.pipeline import group_table
+
+            group_table.write(groups, self.path(GROUPS))
+            saved = group_table.Saved(self.path(GROUPS)).pieces()
+            result = result.changed(groups=groups.with_pieces(saved))
         self.write(RESULT, result.to_json())
+        return result
 
     def read_result(self) -> Result:
         if not self.has(RESULT):
@@ -190,8 +194,10 @@ class RunFolder:
         result = Result.from_json(content, str(self))
         if not json.loads(content)["n_groups"]:
             return result
+        from georce.pipeline import group_table
+
         with self._rewritten_if_damaged(GROUPS):
-            return replace(result, groups=_groups_from_parquet(self.read(GROUPS)))
+            return result.changed(groups=group_table.read(self.path(GROUPS)))
 
     def estimate_json(self) -> str | None:
         """A run from before there were estimates has only its result."""
@@ -217,33 +223,3 @@ def _write_csv(text: TextIO, header: Sequence[str], rows: Iterable[Sequence[Any]
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(header)
     writer.writerows(rows)
-
-
-def _groups_to_parquet(groups: Sequence[Group]) -> bytes:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    columns: dict[str, Any] = {
-        "group": [group.label for group in groups],
-        "mean": [_listed(group.mean) for group in groups],
-    }
-    for name in ("variance", "n_points", "status", "error_estimate", "reason", "minimum"):
-        columns[name] = [getattr(group, name) for group in groups]
-    buffer = io.BytesIO()
-    pq.write_table(pa.table(columns), buffer)
-    return buffer.getvalue()
-
-
-def _listed(mean: np.ndarray) -> Any:
-    if np.iscomplexobj(mean):
-        return {"real": mean.real.tolist(), "imag": mean.imag.tolist()}
-    return mean.tolist()
-
-
-def _groups_from_parquet(content: bytes) -> tuple[Group, ...]:
-    import pyarrow.parquet as pq
-
-    rows = pq.ParquetFile(io.BytesIO(content)).read().to_pylist()
-    return tuple(
-        Group(label=row.pop("group"), mean=from_json(row.pop("mean")), **row) for row in rows
-    )

@@ -5,7 +5,6 @@ import time
 from bisect import bisect_right
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from typing import Self
 
 from georce.errors import GeorceError
@@ -75,7 +74,7 @@ class Watch:
         if (began := time.monotonic()) < self._next_estimate:
             return
         is_first, self.estimate = self.estimate is None, estimate()
-        if self.estimate and self.estimate.groups:
+        if self.estimate and self.estimate.table:
             self._next_estimate = began + (time.monotonic() - began) / ESTIMATING_SHARE
         if is_first:
             self._write_if_running()
@@ -106,5 +105,5 @@ class Watch:
             "seconds": round(seconds, 3),
             "time": round(time.time(), 3),
         }
-        text = replace(estimate, details={**estimate.details, **more}).to_json()
+        text = estimate.changed(details={**estimate.details, **more}).to_json()
         self._folder.write(run_folder.ESTIMATE, text)

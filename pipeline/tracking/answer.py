@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from georce.pipeline.groups import Groups
 from georce.pipeline.report import figures, summary
 from georce.pipeline.result import Result
 from georce.storage.redaction import printable
@@ -17,17 +18,18 @@ MEAN_TABLE, GROUPS_TABLE = "mean.csv", "groups.csv"
 
 # Each metric is a chart, and a column in a comparison. This holds a 4×4 matrix.
 MOST_METRICS = 16
-# About 20 MB of text. The run folder's own table has every group.
-MOST_TABLE_NUMBERS = 10**6
+# As many numbers and groups as a browser shows with ease. The run folder's table has them all.
+MOST_TABLE_NUMBERS, MOST_TABLE_GROUPS = 10**5, 10**4
 # A metric's name may have 250 characters, and a chart's title shows about this many.
 NAME_CHARACTERS = 40
 
 
 def metrics(result: Result) -> dict[str, float]:
     """The mean's coordinates or, if they are many, a few figures of it."""
+    if result.table:
+        return {"n_groups_converged": result.table.overview.counts("status")["converged"]}
     if result.mean is None:
-        converged = sum(group.status == "converged" for group in result.groups or ())
-        return {"n_groups_converged": converged}
+        return {name: result.applied[name] for name in ("n_unknown", "n_unreached")}
     names, values = _names(result, result.mean), _numbers(result.mean)
     found = dict(zip(names, values, strict=True)) if len(values) <= MOST_METRICS else {}
     if not found or figures.eigenvalues(result.mean) is not None:
@@ -40,12 +42,14 @@ def tables(result: Result) -> dict[str, str]:
     if result.mean is not None:
         rows = zip(_names(result, result.mean), _numbers(result.mean), strict=True)
         return {MEAN_TABLE: _csv(("coordinate", "value"), rows)}
-    groups = result.groups or ()
+    if not result.table:
+        return {}
+    groups = result.table.take(np.arange(_groups_listed(result.table)))
     others = ("variance", "n_points", "status", "minimum", "error_estimate")
     names = _names(result, groups[0].mean)
     lines = (
         [group.label, *_numbers(group.mean), *(getattr(group, name) for name in others)]
-        for group in groups[: _groups_listed(result)]
+        for group in groups
     )
     return {GROUPS_TABLE: _csv(("group", *(f"mean/{name}" for name in names), *others), lines)}
 
@@ -53,9 +57,9 @@ def tables(result: Result) -> dict[str, str]:
 def description(result: Result, title: str) -> str:
     """Markdown: what the terminal's summary says."""
     facts = list(summary.facts(result))
-    if result.groups:
-        listed = _groups_listed(result)
-        some = "" if listed == len(result.groups) else f" of the first {listed:,} groups"
+    if result.table:
+        listed = _groups_listed(result.table)
+        some = "" if listed == len(result.table) else f" of the first {listed:,} groups"
         facts.insert(0, (f"{result.statistic}s", f"in the artifact {GROUPS_TABLE}{some}"))
     lines = [f"**{_escaped(title)}.** {_escaped(' '.join(summary.verdict(result)))}\n"]
     for label, text in facts:
@@ -66,9 +70,9 @@ def description(result: Result, title: str) -> str:
     return "\n".join(lines)
 
 
-def _groups_listed(result: Result) -> int:
-    groups = result.groups or ()
-    return min(len(groups), max(1, MOST_TABLE_NUMBERS // groups[0].mean.size))
+def _groups_listed(groups: Groups) -> int:
+    fitting = max(1, MOST_TABLE_NUMBERS // groups.take([0])[0].mean.size)
+    return min(len(groups), fitting, MOST_TABLE_GROUPS)
 
 
 def _numbers(point: np.ndarray) -> list[float]:

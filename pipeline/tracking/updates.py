@@ -80,6 +80,7 @@ def at_finish(
         "variance": result.clusters["variance"] if result.clusters else result.variance,
         "n_points": result.n_points,
         "n_skipped": result.n_skipped,
+        "n_filtered": result.n_filtered or None,
         "n_groups": result.n_groups,
         "seconds": seconds,
     }
@@ -108,6 +109,7 @@ def at_stop(error: BaseException) -> Record:
 def _title(config: Config) -> str:
     kind = "Geometric median" if config.solver.statistic == "median" else "Fréchet mean"
     kind = "k-means clusters" if config.solver.clusters else kind
+    kind = "Distances" if config.apply else kind
     return f"{kind} of {data_name(config)}"
 
 

@@ -20,6 +20,8 @@ from georce.solver.descent.candidates import Candidates, Curvature, Search
 from georce.solver.descent.error import Reading
 from georce.solver.descent.sums import Nearest, Sums
 from georce.solver.geodesic.mesh import KeptCurves, Mesh
+from georce.solver.groups.driver import ShardState
+from georce.solver.groups.queries import Tally
 from georce.solver.kmeans.cells import Cells, Labels
 from georce.solver.kmeans.driver import ClusterState
 from georce.solver.kmeans.lloyd import Iterate
@@ -33,12 +35,13 @@ from georce.solver.minima.multistart import Seeds
 from georce.solver.minima.spheres import Bounded
 from georce.solver.protocol import Round
 from georce.solver.results.moments import Moments
+from georce.solver.scoring import ScoreState
 from georce.solver.state import State
 
 Arrays = Mapping[str, np.ndarray]
 
 # The format: each tag, and the fields of its record. They are stored and read by name, so their
-# order is free. Any other change needs a new format version, and a migration from this one.
+# order is free, and so is a new tag. Any other change needs a new format version, and a migration.
 FORMAT: dict[str, tuple[type, str]] = {
     "state": (
         State,
@@ -86,6 +89,9 @@ FORMAT: dict[str, tuple[type, str]] = {
     "cells": (Cells, "size weight energy V W error fingerprint unsure failed_row reach far_row"),
     "drawn": (Drawn, "weight key row"),
     "labels": (Labels, "outliers per_point"),
+    "shards": (ShardState, "phase rounds rows_read tally large outliers"),
+    "tally": (Tally, "has_rows rows_read rounds groups energy error"),
+    "scoring": (ScoreState, "phase rounds rows_read outliers"),
 }
 
 

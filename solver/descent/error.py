@@ -101,12 +101,15 @@ def estimate(goal: Goal, candidates: Candidates) -> Estimate:
 
 
 def target(goal: Goal, candidates: Candidates) -> Numbers:
-    """The error that counts as converged. Rounding limits it where the rows nearly coincide."""
+    """The error that counts as converged."""
     xp, spread = records.namespace(candidates.step), candidates.spread
-    allowed = goal.objective.tolerance(goal.tol, goal.closed_form) * xp.where(
-        spread < inf, spread, 0
-    )
-    return xp.maximum(allowed, 2 * COINCIDENT * candidates.resolution)
+    tol = goal.objective.tolerance(goal.tol, goal.closed_form)
+    return allowed(tol * xp.where(spread < inf, spread, 0), candidates.resolution)
+
+
+def allowed(asked: Numbers, resolution: Numbers) -> Numbers:
+    """Rounding limits the error that can be asked for, where the rows nearly coincide."""
+    return records.namespace(asked).maximum(asked, 2 * COINCIDENT * resolution)
 
 
 def accuracy(goal: Goal, candidates: Candidates, found: Estimate, to_go: Numbers = None) -> Numbers:

@@ -105,8 +105,7 @@ class Assign(Partition):
 def _by_formula(manifold: Manifold, centers: np.ndarray, points: Points) -> Totals:
     """In NumPy, where a space may have a cell's sums more cheaply than its logarithms."""
     size = len(centers)
-    order = np.argsort(points.groups.astype(np.min_scalar_type(size)), kind="stable")
-    points = records.take(points, order)
+    points = records.take(points, records.stable_order(points.groups))
     (weight, energy, error, failed), V = np.zeros((4, size)), np.zeros((size, manifold.dim))
     for k, run in enumerate(Pairs(points.groups, points).runs(size)):
         if len(weights := points.weights[run]):

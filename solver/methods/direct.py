@@ -1,4 +1,4 @@
-"""Closed-form means of rows in this process's memory, by Newton's method alone.
+"""The closed-form mean of rows in this process's memory, by Newton's method alone.
 
 A call with nothing to checkpoint or share out needs no rounds, batches or candidates, which on a
 hundred rows cost several times the mean itself. This returns only what theory proves to be the
@@ -32,8 +32,6 @@ Read = Callable[[int, int], tuple[np.ndarray, np.ndarray | None, np.ndarray | No
 NUMBERS_AT_ONCE = 2**16
 # A sample holds no more numbers than this.
 SAMPLE_NUMBERS = 2**20
-# A group is solved alone if a pass over it takes this long: then the passes saved repay the calls.
-GROUP_SECONDS = 1e-4
 # Up to this many coordinates, the whole Hessian costs less than the further pass that it saves.
 LARGEST_EXACT_HESSIAN = 8
 
@@ -50,16 +48,18 @@ class Mean(NamedTuple):
     passes: int
 
 
+def is_plain(manifold: Manifold, settings: Settings) -> bool:
+    """Whether what is asked for is a mean of all rows, in closed form and in float64."""
+    is_mean = settings.statistic == "mean" and settings.clusters is None
+    is_exact = settings.precision == "float64" and settings.method in ("auto", "full")
+    return is_mean and is_exact and uses_closed_form(manifold, settings)
+
+
 def suits(manifold: Manifold, settings: Settings, layout: Layout, extras: Extras) -> bool:
-    is_plain = settings.statistic == "mean" and settings.precision == "float64"
-    is_plain &= settings.method in ("auto", "full") and uses_closed_form(manifold, settings)
-    is_plain &= settings.clusters is settings.init is settings.batch_size is None
-    if not (is_plain and manifold.closed_form) or extras.pga or extras.confidence:
+    is_unset = settings.init is settings.batch_size is layout.n_groups is None
+    if not (is_plain(manifold, settings) and is_unset) or extras.pga or extras.confidence:
         return False
-    count, fits = layout.n_rows, layout.n_rows <= rows_in_closed_form(manifold)
-    if layout.n_groups is not None:
-        return fits and count * manifold.closed_form.seconds >= GROUP_SECONDS * layout.n_groups
-    if fits:
+    if (count := layout.n_rows) <= rows_in_closed_form(manifold):
         return True
     may_sample = settings.method == "auto" and settings.tol**2 * count > 1
     workload = Workload(PASSES * count, is_one_mean=True)
@@ -70,63 +70,53 @@ def suits(manifold: Manifold, settings: Settings, layout: Layout, extras: Extras
 
 @np.errstate(all="ignore")
 def solve(manifold: Manifold, settings: Settings, layout: Layout, read: Read) -> Solution | None:
-    means = _means(manifold, settings, layout, read)
-    if not (found := [each for each in means if each]) or len(found) < len(means):
+    if (found := _mean(manifold, settings, layout, read)) is None:
         return None
-    centers, variances, errors, passes = zip(*found, strict=True)
-    rows = np.array([manifold.coordinates.encode(center) for center in centers])
     return Solution(
-        means=rows.reshape(len(rows), *manifold.coordinates.shape),
-        variances=np.array(variances),
-        error_estimates=np.array(errors),
-        statuses=["converged"] * len(rows),
-        reasons=[CONVERGED] * len(rows),
-        minima=["proved"] * len(rows),
-        rounds=max(passes),
-        rows_read=max(passes) * layout.n_rows,
+        means=np.reshape(
+            manifold.coordinates.encode(found.center), (1, *manifold.coordinates.shape)
+        ),
+        variances=np.array([found.variance]),
+        error_estimates=np.array([found.error]),
+        statuses=["converged"],
+        reasons=[CONVERGED],
+        minima=["proved"],
+        rounds=int(found.passes),
+        rows_read=int(found.passes) * layout.n_rows,
         all_rows_read=True,
         method="full",
         geodesics="closed_form",
     )
 
 
-def _means(manifold: Manifold, settings: Settings, layout: Layout, read: Read) -> list[Mean | None]:
+def _mean(manifold: Manifold, settings: Settings, layout: Layout, read: Read) -> Mean | None:
     if not isinstance(manifold, Product):
-        if layout.n_groups is None and layout.n_rows > rows_in_closed_form(manifold):
-            return [_of_many(manifold, settings, layout, read)]
-        return [_of_few(manifold, settings, *each) for each in _by_group(layout, read)]
+        if layout.n_rows > rows_in_closed_form(manifold):
+            return _of_many(manifold, settings, layout, read)
+        return of_few(manifold, settings, *read(0, len(layout.block_weights))[:2])
 
-    def of_leaf(leaf: Leaf) -> list[Mean | None]:
+    def of_leaf(leaf: Leaf) -> Mean | None:
         def columns(first: int, count: int) -> Any:
             rows, *others = read(first, count)
             return rows.take(leaf.columns, axis=1), *others
 
-        return _means(leaf.manifold, settings, layout, columns)
+        return _mean(leaf.manifold, settings, layout, columns)
 
-    def joined(parts: Any) -> Mean:
-        centers, variances, errors, passes = zip(*parts, strict=True)
-        squares = np.square([leaf.scale for leaf in manifold.leaves])
-        error = sqrt(squares @ np.square(errors))
-        return Mean(np.concatenate(centers), float(squares @ variances), error, max(passes))
-
-    found = zip(*map(of_leaf, manifold.leaves), strict=True)
-    return [joined(parts) if all(parts) else None for parts in found]
+    parts = list(map(of_leaf, manifold.leaves))
+    return on_product(manifold, parts) if all(parts) else None
 
 
-def _by_group(layout: Layout, read: Read) -> list[tuple[np.ndarray, np.ndarray | None]]:
-    rows, weights, groups = read(0, len(layout.block_weights))
-    if groups is None:
-        return [(rows, weights)]
-    ends = np.cumsum(np.bincount(groups, minlength=layout.n_groups or 0))
-    members = np.split(np.argsort(groups, kind="stable"), ends[:-1])
-    return [(rows[each], None if weights is None else weights[each]) for each in members]
+def on_product(manifold: Product, parts: list[Any]) -> Mean:
+    """From the mean on each leaf, or from those of some groups."""
+    centers, variances, errors, passes = zip(*parts, strict=True)
+    squares = np.square([leaf.scale for leaf in manifold.leaves])
+    error = (squares @ np.square(errors)) ** 0.5
+    return Mean(np.hstack(centers), squares @ variances, error, np.max(passes, axis=0))
 
 
-def _of_few(
+def of_few(
     manifold: Manifold, settings: Settings, rows: np.ndarray, weights: np.ndarray | None
 ) -> Mean | None:
-    if weights is not None and not weights.any():
-        return None
     function = function_of(manifold, rows, weights)
     return _proved(function, newton.start_of(function), settings.tol, settings.rounds_allowed)
 

@@ -8,7 +8,7 @@ import numpy as np
 from georce.solver import points, records
 from georce.solver.adaptive import algorithm2
 from georce.solver.problem import Problem
-from georce.solver.protocol import Solution
+from georce.solver.protocol import WEIGHTLESS, Solution, Verdict
 from georce.solver.results import statistics, termination
 from georce.solver.results.answers import Answers, answers
 from georce.solver.state import State
@@ -23,16 +23,14 @@ def unfinished(problem: Problem, state: State, found: Answers, reason: str) -> S
     """Only where there is one minimum can a run know this early that it is at the lowest."""
     facts = problem.manifold.facts
     is_alone = facts.model_curvature == 0 or (facts.has_one_mean and problem.objective.power == 2)
-    verdict = termination.Verdict("not_converged", reason, "proved" if is_alone else "local")
+    verdict = Verdict("not_converged", reason, "proved" if is_alone else "local")
     state = replace(state, moments=None)  # they may lack what is now asked for
     return replace(
         assembled(problem, state, found, [verdict] * len(found.group)), is_unfinished=True
     )
 
 
-def assembled(
-    problem: Problem, state: State, found: Answers, judged: list[termination.Verdict]
-) -> Solution:
+def assembled(problem: Problem, state: State, found: Answers, judged: list[Verdict]) -> Solution:
     """With an entry for every group, also those that have no answer."""
     manifold, count, sums = problem.manifold, problem.n_groups, state.moments
     method = problem.settings.method
@@ -44,7 +42,7 @@ def assembled(
     if sums is not None:
         variances[found.group] = np.where(sums.failures, np.nan, sums.energy / sums.weight)
     errors[found.group] = np.nan_to_num(found.error, nan=np.inf, posinf=np.inf)
-    verdicts = [termination.Verdict("not_converged", "All its rows have weight 0.", None)] * count
+    verdicts = [WEIGHTLESS] * count
     for group, verdict in zip(found.group, judged, strict=True):
         verdicts[group] = verdict
     details = _details(problem, state, found.group, means)

@@ -1,7 +1,5 @@
 """Why a run stopped, and how far its answer can be trusted."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from georce.solver.adaptive import algorithm2
@@ -9,7 +7,7 @@ from georce.solver.descent import comparison, error
 from georce.solver.methods import descent, hessian
 from georce.solver.minima import hops, multistart, proof
 from georce.solver.problem import Problem
-from georce.solver.protocol import CONVERGED, Minimum, Status
+from georce.solver.protocol import CONVERGED, Minimum, Status, Verdict
 from georce.solver.results.answers import Answers
 from georce.solver.state import State
 
@@ -64,12 +62,6 @@ STALLED = (
     "smooth here, or some rows have more short geodesics than were tried."
 )
 OUT_OF_ROUNDS = "It stopped at round {rounds}. Allow more with solver.max_rounds."
-
-
-class Verdict(NamedTuple):
-    status: Status
-    reason: str
-    minimum: Minimum | None
 
 
 def judge(problem: Problem, state: State, found: Answers) -> list[Verdict]:

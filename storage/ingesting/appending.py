@@ -11,7 +11,7 @@ from georce.storage.options import ReadOptions
 from georce.storage.readers.inputs import Inputs, find_inputs
 from georce.storage.rows.columns import listing
 from georce.storage.rows.conversion import conversion_for
-from georce.storage.rows.raw import Progress
+from georce.storage.rows.raw import Progress, UnwantedError
 from georce.storage.source import WARNING, Expectation
 from georce.storage.store import versions
 from georce.storage.store.manifest import Manifest, is_store
@@ -20,7 +20,7 @@ from georce.storage.store.staging import draft_of
 from georce.storage.store.writing import StoreSpec, in_rows, write_store
 
 # These say what the rows mean, so they hold for the whole store. The rest describe one file.
-INHERITED = ("columns", "weights", "group_by", "missing")
+INHERITED = ("columns", "weights", "group_by", "keep", "where", "missing")
 
 
 class Appended(NamedTuple):
@@ -61,11 +61,15 @@ def append(
         options = _inherited(options, held)
         convention = said.get("convention", made_for.convention if made_for else "")
         _require_same_coordinates(base, convention, options, expect)
-        parts, notes = _new_parts(inputs, base, options, expect)
+        try:
+            parts, notes = _new_parts(inputs, base, options, expect)
+        except UnwantedError:
+            parts, notes = [], ["None of the new rows meets data.where."]
         if not parts:
             base.notes = notes
             return Appended(held, base)
         counts = {"n_rows": held.n_rows, "n_skipped": held.n_skipped, "n_groups": held.n_groups}
+        counts["n_filtered"] = held.n_filtered
         description = said | {
             "convention": convention or expect.convention,
             "statements": statements_of(parts) | said.get("statements", {}),
@@ -74,9 +78,7 @@ def append(
             "earlier": [*said.get("earlier", ()), counts | {"fingerprint": held.fingerprint}],
         }
         recipe = digest([held.recipe, recipe_of(inputs, options, expect)])
-        spec = StoreSpec(
-            inputs.name, held.schema, recipe, options.on_invalid == "skip", description
-        )
+        spec = StoreSpec(inputs.name, held.schema, recipe, options, description)
         report = in_rows(progress, [part.file.size for part in parts])
         write_store(draft, spec, parts, expect, report, inputs.require_unchanged, base)
         store = StoreSource(url)

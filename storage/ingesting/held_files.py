@@ -83,6 +83,8 @@ def _are_same(raw: RawRows, store: StoreSource, start: int, expect: Expectation)
     if raw.weights is not None and weights is not None:
         pairs.append((raw.weights, weights))
     if raw.labels is not None and groups is not None:
-        ours, theirs = np.array(raw.labels.names, object), np.array(store.group_labels, object)
+        ours, theirs = (
+            np.array([*each], object) for each in (raw.labels.names, store.group_labels or ())
+        )
         pairs.append((ours[raw.labels.codes], theirs[groups]))
     return all(np.array_equal(one[kept], other[kept]) for one, other in pairs)

@@ -9,6 +9,7 @@ from typing import Any
 from georce.storage import files
 from georce.storage.ingesting.held_files import mark_of, places_of
 from georce.storage.ingesting.parts import open_parts, statements_of
+from georce.storage.limits import PORTION_BYTES
 from georce.storage.options import ReadOptions
 from georce.storage.readers.inputs import Inputs, find_inputs
 from georce.storage.rows.doubts import doubts
@@ -16,6 +17,7 @@ from georce.storage.rows.raw import Progress
 from georce.storage.source import Expectation
 from georce.storage.store import versions
 from georce.storage.store.chunks import FORMAT_VERSION
+from georce.storage.store.crews import Hire
 from georce.storage.store.reading import StoreSource
 from georce.storage.store.staging import Draft
 from georce.storage.store.writing import StoreSpec, in_rows, make_store, write_store
@@ -113,8 +115,9 @@ def ingest_inputs(
     progress: Progress | None,
     overwrite: bool = False,
     manifold: dict[str, Any] | None = None,
+    hire: Hire | None = None,
 ) -> StoreSource:
-    """`ingest`, for files that have been found."""
+    """`ingest`, for files that have been found. Large ones go to the workers that `hire` gives."""
     recipe, *outdated = _recipes(inputs, options, expect)
 
     def write(draft: Draft) -> None:
@@ -130,11 +133,13 @@ def ingest_inputs(
             name=inputs.name,
             schema=replace(parts[0].schema, dtype=max(part.schema.dtype for part in parts)),
             recipe=recipe,
-            skip=options.on_invalid == "skip",
+            options=options,
             description=description | ({"manifold": manifold} if manifold else {}),
         )
         report = in_rows(progress, [part.file.size for part in parts])
-        write_store(draft, spec, parts, expect, report, inputs.require_unchanged)
+        is_large = sum(part.file.size for part in parts) >= PORTION_BYTES
+        given = expect, report, inputs.require_unchanged
+        write_store(draft, spec, parts, *given, hire=hire if is_large else None)
 
     source = make_store(files.absolute(to), recipe, overwrite, write, outdated)
     if progress and source.checked:

@@ -1,6 +1,7 @@
 """The files of one data set: a reader for each, all giving rows that mean the same."""
 
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from georce.storage.readers.formats import open_reader
 from georce.storage.readers.inputs import InputFile, Inputs
 from georce.storage.rows.columns import REORDERED, listing, plain, select, spells_roles
 from georce.storage.rows.conversion import CONVERTED, conversion_for
-from georce.storage.rows.raw import Heading, NoRowsError, RawRows, Reader, Schema
+from georce.storage.rows.raw import Heading, NoRowsError, RawRows, Reader, Schema, UnwantedError
 from georce.storage.rows.units import require_same_units, unit_in_name
 from georce.storage.source import WARNING, Expectation
 
@@ -25,7 +26,14 @@ class Part:
         self, file: InputFile, reader: Reader, options: ReadOptions, expect: Expectation
     ) -> None:
         self.file, self.reader = file, reader
-        self._convert = conversion_for(reader.schema, options, expect)
+        schema, self._shape = reader.schema, None
+        if options.side:
+            from georce.storage.tables.shaping import Shaping
+
+            self._shape = Shaping(file.name, schema, options)
+            schema = self._shape.schema
+        self._convert = conversion_for(schema, options, expect)
+        self.n_filtered = 0  # in files that were never opened, for which the first part answers
         self.origin, self.schema, self.notes = reader.origin, self._convert.schema, reader.notes
         self.notes += self._convert.notes
 
@@ -33,7 +41,19 @@ class Part:
         return (partial(self._run, task) for task in self.reader.tasks())
 
     def _run(self, task: Callable[[], RawRows]) -> RawRows:
-        return self._convert(task())
+        return self._convert(self._shape(task()) if self._shape else task())
+
+    def portions(self) -> list["Part"]:
+        """Consecutive parts of the file, which workers can read side by side."""
+        readers = getattr(self.reader, "portions", lambda: [self.reader])()
+        portions = [copy(self) for _ in readers]
+        for portion, reader in zip(portions, readers, strict=True):
+            portion.reader = reader
+        return portions
+
+    def is_at_hand(self) -> bool:
+        """Whether this machine has the very file that was found."""
+        return self.file.is_unchanged()
 
 
 class Reference(NamedTuple):
@@ -59,7 +79,7 @@ def open_parts(
     """
     stated = store.statements if store else {}
     heading = Heading(*stated["heading"]) if "heading" in stated else None
-    readers, heading, notes = _open_readers(inputs, options, expect, only, heading)
+    readers, heading, notes, n_filtered = _open_readers(inputs, options, expect, only, heading)
     parts, references = list[Part](), [store] if store else []
     for file, reader in readers:
         part = Part(file, reader, options, expect)
@@ -80,6 +100,7 @@ def open_parts(
         parts.append(part)
     _require_one_crystal_frame(parts, store)
     parts[0].notes += notes
+    parts[0].n_filtered = n_filtered
     return parts
 
 
@@ -99,16 +120,20 @@ def _open_readers(
     expect: Expectation,
     only: Container[str] | None,
     heading: Heading | None,
-) -> tuple[list[tuple[InputFile, Reader]], Heading | None, list[str]]:
+) -> tuple[list[tuple[InputFile, Reader]], Heading | None, list[str], int]:
     """Text without a header gets that of the first file with one, as if `split` had cut them."""
     readers, notes = list[tuple[InputFile, Reader]](), list(inputs.notes)
+    unwanted: dict[str, int | None] = {}  # the rows of each
     for file in inputs.files:
         if only is not None and file.name not in only:
             continue
-        reader = None
+        reader = own = None
         try:
+            _refuse_unwanted(file, options)
             reader = open_reader(file, options, expect, heading)
             own = getattr(reader, "heading", None)
+        except UnwantedError as error:
+            unwanted[file.name] = error.count
         except NoRowsError as error:
             if len(inputs.files) == 1:
                 raise
@@ -117,9 +142,28 @@ def _open_readers(
         if heading is None and (heading := own):
             readers = [(each, open_reader(each, options, expect, heading)) for each, _ in readers]
         readers += [(file, reader)] if reader else []
+    n_filtered = sum(filter(None, unwanted.values()))
+    uncounted = [name for name, count in unwanted.items() if count is None]
+    if not readers and unwanted:
+        raise UnwantedError(inputs.name, None if uncounted else n_filtered)
     if not readers:
         raise NoRowsError(inputs.name)
-    return readers, heading, notes
+    if uncounted:
+        notes.append(
+            f"By their folders, data.where leaves out {len(uncounted):,} of the files. Those are "
+            "not read, so their rows are not counted."
+        )
+    return readers, heading, notes, n_filtered
+
+
+def _refuse_unwanted(file: InputFile, options: ReadOptions) -> None:
+    if options.where is None or not file.partition:
+        return
+    from georce.storage.readers.arrow_files import rows_in
+    from georce.storage.tables.pushdown import may_be_wanted
+
+    if not may_be_wanted(options, file.partition, {}):
+        raise UnwantedError(file.name, rows_in(file))
 
 
 def names_of(schema: Schema) -> list[str]:
@@ -162,6 +206,12 @@ def _difference(
     ):
         if (one is None) != (other is None):
             return f"only {'the file' if one is None else 'the store'} has {noun}"
+    for noun, own, other_own in (
+        ("keys", held.keys, new.keys),
+        ("kept columns", held.side, new.side),
+    ):
+        if len(own) != len(other_own) and (own or noun != "keys" or len(other_own) > 1):
+            return f"it has {len(other_own)} {noun}, and {whose} rows have {len(own)}"
     if reference.is_store and new.dtype > held.dtype:
         return (
             f"its numbers are {new.dtype}, and the store's {held.dtype} would round them. "

@@ -1,10 +1,12 @@
 """The source of arrays that stay where the caller has them: in memory, in Zarr or in Dask."""
 
 import zlib
+from typing import Any
 
 import numpy as np
 
 from georce.errors import GeorceError
+from georce.storage.readers.along import Grid, Places
 from georce.storage.readers.arrays import ArrayReader
 from georce.storage.rows.conversion import Conversion
 from georce.storage.rows.labels import Labels, factorise
@@ -21,6 +23,11 @@ class ArraySource(ScannedSource):
     can change, or lose a chunk, while a run goes on.
     """
 
+    grid: Grid | None = None  # if the means are along an axis
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"grid": None}
+
     def __init__(
         self,
         reader: ArrayReader,
@@ -35,12 +42,13 @@ class ArraySource(ScannedSource):
         self._reader, self._convert = reader, convert
         self.notes, self.in_memory = [*reader.notes, *convert.notes], not guarded
         self._checksums: dict[int, int] | None = {} if guarded else None
-        self._labels = reader.groups
+        self._labels, self.n_filtered = reader.groups, reader.n_filtered
         if reader.groups is not None:
             if not isinstance(reader.groups, Labels):
                 self._labels = factorise(np.asarray(reader.groups[0 : self.n_rows]).ravel())
             self.group_labels = self._labels.names
-            self.group_sizes = np.bincount(self._labels.codes)
+            codes, self._keeps_groups = self._labels.codes, isinstance(self._labels.codes, Places)
+            self.group_sizes = codes.sizes() if self._keeps_groups else np.bincount(codes)
             reader.groups = None  # the codes are smaller to keep and to send
         at_once = 1 if guarded else max(1, CACHED_VALUES // (block_rows * self.schema.width))
         self._scan(expect, skip, at_once, progress)
@@ -59,7 +67,16 @@ class ArraySource(ScannedSource):
         return raw
 
     def locate(self, row: int) -> str:
-        return self._reader.origin.place(row)
+        return self._reader.origin.place(
+            row if self._reader.lines is None else self._reader.lines[row]
+        )
+
+    def kept(self, block: int) -> Any:
+        return self._reader.side[block * self.block_rows :][: self.block_rows]
+
+    def origins(self, block: int) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.arange(block * self.block_rows, min((block + 1) * self.block_rows, self.n_rows))
+        return 0 * rows, rows if self._reader.lines is None else self._reader.lines[rows]
 
     def fingerprint(self) -> str:
         starts = range(0, self.n_rows, self.block_rows)

@@ -12,9 +12,10 @@ from georce.storage.limits import check_width, rows_per_read
 from georce.storage.options import ReadOptions
 from georce.storage.readers.annotated import Annotated, is_index, unit_of_array
 from georce.storage.rows.columns import check_count, listing, numbered, plain, select
-from georce.storage.rows.labels import Labels, factorise
-from georce.storage.rows.raw import Defect, Origin, RawRows, Schema
+from georce.storage.rows.labels import Labels, factorise, kind_of_labels
+from georce.storage.rows.raw import Defect, Origin, RawRows, Schema, UnwantedError
 from georce.storage.rows.units import axis_of
+from georce.storage.rows.validation import on_filtered
 from georce.storage.source import Expectation
 
 
@@ -68,6 +69,9 @@ class ArrayReader:
     groups: Any = None  # an array of labels, or `Labels`
     notes: list[str] = field(default_factory=list)
     defect: Callable[[int], Defect | None] | None = None
+    side: Any = None  # an Arrow table, or an array for each column
+    lines: np.ndarray | None = None  # the place of each row, once some have been filtered out
+    n_filtered: int = 0
 
     def __post_init__(self) -> None:
         name = self.origin.name
@@ -79,6 +83,8 @@ class ArrayReader:
                 raise InputError(f"{name} holds {_kind(array.dtype)}")
         groups = self.groups.codes if isinstance(self.groups, Labels) else self.groups
         vectors = [("weights", self.weights), ("groups", groups)]
+        if isinstance(self.side, list):
+            vectors += [("other columns", array) for array in self.side]
         if len(self.coordinates) > 1:
             vectors += [("coordinates", array) for array in self.coordinates]
         for noun, array in vectors:
@@ -93,6 +99,8 @@ class ArrayReader:
         group_by = None if self.groups is None else schema.group_by or "groups"
         if (dtype, weights, group_by) != (schema.dtype, schema.weights, schema.group_by):
             self.schema = replace(schema, dtype=dtype, weights=weights, group_by=group_by)
+        if group_by and not schema.keys:
+            self.schema = replace(self.schema, keys=((group_by, kind_of_labels(self.groups)),))
 
     def beside(self, weights: Any, groups: Any) -> "ArrayReader":
         """The same points, with whichever of these the caller has."""
@@ -110,7 +118,8 @@ class ArrayReader:
         parts = [np.asarray(array[rows], self.schema.dtype) for array in self.coordinates]
         points = parts[0] if len(parts) == 1 else np.column_stack(parts)
         weights = None if self.weights is None else np.asarray(self.weights[rows], float).ravel()
-        raw = RawRows(self.origin, start, points.reshape(-1, self.schema.width), weights)
+        lines = start if self.lines is None else self.lines[rows]
+        raw = RawRows(self.origin, lines, points.reshape(-1, self.schema.width), weights)
         if defect := self.defect:
             raw.defect = lambda row: defect(start + row)
         return raw
@@ -119,9 +128,37 @@ class ArrayReader:
         step = rows_per_read(self.schema.width)
         for start in range(0, self.n_rows, step):
             stop = min(start + step, self.n_rows)
-            raw = replace(self.read(start, stop), share=stop / self.n_rows)
-            groups = None if self.groups is None else np.asarray(self.groups[start:stop])
-            yield partial(_labelled, raw, groups)
+            yield self._task(start, stop)
+
+    def _task(self, start: int, stop: int) -> Callable[[], RawRows]:
+        raw, groups = replace(self.read(start, stop), share=stop / self.n_rows), self.groups
+        if isinstance(self.side, list):
+            from georce.storage.tables.kinds import side_table
+
+            raw.side = side_table([_values(array, start, stop) for array in self.side])
+        elif self.side is not None:
+            raw.side = self.side[start:stop]
+        if isinstance(groups, Labels):
+            raw.labels, groups = groups.take(np.arange(start, stop)), None
+        return partial(_labelled, raw, None if groups is None else np.asarray(groups[start:stop]))
+
+    def shaped(self, options: ReadOptions) -> "ArrayReader":
+        """In memory: only the rows that `options` ask for, in their groups."""
+        from georce.storage.tables.shaping import Shaping
+
+        shape = Shaping(self.origin.name, self.schema, options)
+        raw = shape(self._task(0, self.n_rows)())
+        if not len(raw.points):
+            raise UnwantedError(self.origin.name, self.n_rows)
+        notes = self.notes + on_filtered(raw.n_filtered, len(raw.points), options)
+        lines = None if isinstance(raw.lines, int) else raw.lines
+        given = raw.weights, raw.labels, notes, raw.defect, raw.side, lines, raw.n_filtered
+        return ArrayReader(self.origin, shape.schema, [raw.points], *given)
+
+
+def _values(array: Any, start: int, stop: int) -> np.ndarray:
+    values = np.asarray(array[start:stop])
+    return values[:, 0] if values.shape[1:] == (1,) else values
 
 
 def _labelled(raw: RawRows, groups: np.ndarray | None) -> RawRows:
@@ -147,7 +184,7 @@ def read_arrays(
     """
     only = arrays.get("") if len(arrays) == 1 else None
     is_bare = type(only) is np.ndarray and only.dtype.kind == "f"
-    if is_bare and options.columns is options.weights is options.group_by is None:
+    if is_bare and options.columns is options.weights is options.label is None and not options.side:
         return _from_positions(name, only, options, None)  # the usual case, kept short
     keys = {plain(key): key for key in arrays if key}
     beside = {
@@ -155,12 +192,18 @@ def read_arrays(
         for option in ("weights", "group_by")
         if isinstance(wanted := getattr(options, option), str) and plain(wanted) in keys
     }
-    key = _main_key(name, arrays, options, set(beside.values()))
+    side = [keys.get(plain(str(wanted)), "") for wanted in options.side]
+    side *= all(side)
+    key = main_key(name, arrays, options, {*beside.values(), *side})
     if key is None:
         return _from_named(name, arrays, options, expect)
     main = arrays[key]
     if beside:
         options = options.model_copy(update=dict.fromkeys(beside))
+    if side:
+        options = options.model_copy(
+            update={"where": None, "keep": None, "group_by": options.label}
+        )
     if main.shape and main.dtype.names:
         fields = {column: Column(main, column) for column in main.dtype.names}
         reader = _from_named(name, fields, options, expect)
@@ -173,6 +216,10 @@ def read_arrays(
             reader.schema = replace(reader.schema, units=(unit,))
     if len(arrays) > 1:
         reader.notes.append(f"The points are the array {key!r}.")
+    if side:
+        reader.side = [arrays[each] for each in side]
+        kinds = tuple((each, kind_of_labels(arrays[each])) for each in side)
+        reader.schema = replace(reader.schema, side=kinds)
     others = {option: arrays[other] for option, other in beside.items()}
     if not others:
         return reader
@@ -181,11 +228,12 @@ def read_arrays(
         reader.schema,
         weights=beside.get("weights", reader.schema.weights),
         group_by=beside.get("group_by", reader.schema.group_by),
+        keys=tuple((beside.get("group_by", own), kind) for own, kind in reader.schema.keys),
     )
     return reader
 
 
-def _main_key(
+def main_key(
     name: str, arrays: Mapping[str, Any], options: ReadOptions, taken: set[str]
 ) -> str | None:
     """The array that holds the points; None if the columns are arrays of their own."""
@@ -230,14 +278,16 @@ def _from_named(
     chosen = select(names, options, expect.roles, name, unfit, lambda at: axis_of(units[at]))
     declared = tuple(units[position] for position in chosen.coordinates)
     coordinates = [values[position] for position in chosen.coordinates]
+    named = chosen.named(names, lambda position: kind_of_labels(values[position]))
     shape = tuple(coordinates[0].shape[1:]) if len(coordinates) == 1 else ()
     return ArrayReader(
         Origin(name),
-        Schema(shape or (len(coordinates),), **chosen.named(names), units=declared * any(declared)),
+        Schema(shape or (len(coordinates),), **named, units=declared * any(declared)),
         coordinates,
         None if chosen.weights is None else values[chosen.weights],
         None if chosen.group_by is None else values[chosen.group_by],
         chosen.notes,
+        side=[values[position] for position in chosen.side],
     )
 
 
@@ -246,8 +296,8 @@ def _from_positions(
 ) -> ArrayReader:
     shape = tuple(array.shape[1:]) or (1,)
     labels = array.columns if isinstance(array, Annotated) else None
-    choices = labels, options.columns, options.weights, options.group_by
-    if not array.shape or choices == (None,) * 4:
+    choices = labels, options.columns, options.weights, options.group_by, options.side or None
+    if not array.shape or choices == (None,) * 5:
         return ArrayReader(Origin(name), Schema(shape), [array])
     if len(shape) > 1:
         raise InputError(
@@ -259,9 +309,10 @@ def _from_positions(
     chosen = select(names, options, roles if labels else None, name)
     return ArrayReader(
         Origin(name),
-        Schema((len(chosen.coordinates),), **chosen.named(names)),
+        Schema((len(chosen.coordinates),), **chosen.named(names, lambda _: kind_of_labels(array))),
         [Column(array, chosen.coordinates)],
         None if chosen.weights is None else Column(array, chosen.weights),
         None if chosen.group_by is None else Column(array, chosen.group_by),
         chosen.notes if labels else [],
+        side=[Column(array, position) for position in chosen.side],
     )

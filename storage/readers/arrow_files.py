@@ -1,24 +1,37 @@
 """Parquet, Arrow and Feather files, read in batches and only in the chosen columns."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from copy import copy
 from functools import partial
-from typing import IO
+from itertools import groupby
+from typing import IO, Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from georce.storage import files
-from georce.storage.limits import rows_per_read
+from georce.storage.limits import PORTION_BYTES, rows_per_read
 from georce.storage.options import ReadOptions
 from georce.storage.readers.arrow_metadata import Leaf, leaves
 from georce.storage.readers.inputs import InputFile
 from georce.storage.readers.streams import seekable
 from georce.storage.readers.tables import SAMPLE_ROWS, Converter, choose, leaf_arrays
-from georce.storage.rows.raw import NoRowsError, Origin, RawRows
+from georce.storage.rows.raw import NoRowsError, Origin, RawRows, UnwantedError
 from georce.storage.source import Expectation
 
 # Without a buffer, Parquet's reader takes a whole row group into memory, however large.
 BUFFER_BYTES = 2**20
+
+
+class _Span(NamedTuple):
+    """A row group."""
+
+    group: int
+    start: int
+    count: int
+    size: int  # in bytes
+    is_read: bool  # False if its statistics show that no row meets `data.where`
 
 
 class ArrowFileReader:
@@ -26,6 +39,7 @@ class ArrowFileReader:
 
     def __init__(self, file: InputFile, options: ReadOptions, expect: Expectation) -> None:
         self._file, self.origin = file, Origin(file.name)
+        self._spans: list[_Span] | None = None  # for Parquet
         with self._opened() as table:
             columns = leaves(table.schema)
             self._stored = [column.name for column in columns]
@@ -33,11 +47,20 @@ class ArrowFileReader:
             columns += [Leaf(key, pa.string()) for key in self._keys]
             index = (table.schema.pandas_metadata or {}).get("index_columns", [])
             chosen = choose(file.name, columns, options, expect.roles, self._sample, index)
-            self._wanted = chosen.used
-            sample = next(self._batches(table, self._wanted, SAMPLE_ROWS), None)
+            self._wanted, groups = chosen.used, None
+            if isinstance(table, _Parquet):
+                tested = {
+                    key: columns[at] for key, at in zip(options.side, chosen.side, strict=True)
+                }
+                self._spans = table.spans(tested, options, file.partition)
+                groups = [span.group for span in self._spans if span.is_read]
+                if table.n_rows and not groups:
+                    raise UnwantedError(file.name, table.n_rows)
+            sample = next(self._batches(table, self._wanted, SAMPLE_ROWS, groups), None)
             if sample is None:
                 raise NoRowsError(file.name)
-            self._converter = Converter(self.origin, columns, chosen, sample[1], expect)
+            written = range(len(self._stored), len(columns))
+            self._converter = Converter(self.origin, columns, chosen, sample[1], expect, written)
         self.schema, self.notes = self._converter.schema, chosen.notes
 
     def _sample(self, wanted: set[int]) -> dict[int, pa.Array]:
@@ -45,20 +68,38 @@ class ArrowFileReader:
             return next(self._batches(table, wanted, SAMPLE_ROWS), (0, {}))[1]
 
     def tasks(self) -> Iterator[Callable[[], RawRows]]:
-        start = 0
+        step = rows_per_read(self.schema.width)
         with self._opened() as table:
-            for count, columns in self._batches(
-                table, self._wanted, rows_per_read(self.schema.width)
+            for is_read, run in groupby(
+                self._spans or [None], lambda span: not span or span.is_read
             ):
-                share = (start + count) / table.n_rows if table.n_rows else None
-                yield partial(self._converter.convert, columns, start, share)
-                start += count
+                spans = list(filter(None, run))
+                start, groups = spans[0].start if spans else 0, [span.group for span in spans]
+                if not is_read:
+                    nothing, count = np.zeros((0, self.schema.width)), sum(s.count for s in spans)
+                    yield partial(RawRows, self.origin, start, nothing, n_filtered=count)
+                    continue
+                for count, columns in self._batches(table, self._wanted, step, groups):
+                    share = (start + count) / table.n_rows if table.n_rows else None
+                    yield partial(self._converter.convert, columns, start, share)
+                    start += count
+
+    def portions(self) -> list["ArrowFileReader"]:
+        """Readers of consecutive row groups, which workers can take side by side."""
+        if not self._spans or len(self._spans) == 1:
+            return [self]
+        ends = np.cumsum([0, *(span.size * span.is_read for span in self._spans)])
+        portions = []
+        for _, spans in groupby(self._spans, lambda span: ends[span.group] // PORTION_BYTES):
+            portions.append(copy(self))
+            portions[-1]._spans = list(spans)
+        return portions
 
     def _batches(
-        self, table: "_Table", wanted: set[int], size: int
+        self, table: "_Table", wanted: set[int], size: int, groups: list[int] | None = None
     ) -> Iterator[tuple[int, dict[int, pa.Array]]]:
         """The number of rows in each batch, and the wanted columns by their positions."""
-        for positions, batch in table.batches(wanted, size):
+        for positions, batch in table.batches(wanted, size, groups):
             if batch.num_rows:
                 columns = dict(zip(positions, leaf_arrays(batch.columns), strict=True))
                 for position, key in enumerate(self._keys, len(self._stored)):
@@ -86,7 +127,29 @@ class _Parquet:
         )
         self.schema, self.n_rows = self._file.schema_arrow, self._file.metadata.num_rows
 
-    def batches(self, wanted: set[int], size: int) -> Iterator[tuple[list[int], pa.RecordBatch]]:
+    def spans(
+        self, tested: Mapping[Any, Leaf], options: ReadOptions, partition: dict[str, str]
+    ) -> list[_Span]:
+        spans, start, metadata = [], 0, self._file.metadata
+        paths = {self._file.schema.column(at).path: at for at in range(metadata.num_columns)}
+        for number, group in enumerate(map(metadata.row_group, range(metadata.num_row_groups))):
+            is_read = True
+            if options.where is not None:
+                from georce.storage.tables.pushdown import extent_of, may_be_wanted
+
+                stored = {key: leaf for key, leaf in tested.items() if leaf.name in paths}
+                extents = {
+                    key: extent_of(name, kind, group.column(paths[name]).statistics)
+                    for key, (name, kind, *_) in stored.items()
+                }
+                is_read = may_be_wanted(options, partition, extents)
+            spans.append(_Span(number, start, group.num_rows, group.total_byte_size, is_read))
+            start += group.num_rows
+        return spans
+
+    def batches(
+        self, wanted: set[int], size: int, groups: list[int] | None
+    ) -> Iterator[tuple[list[int], pa.RecordBatch]]:
         """Batches of the fields that have a wanted column, with the positions of their columns."""
         spans, end = [], 0
         for field in self.schema:
@@ -96,7 +159,7 @@ class _Parquet:
         by_name: dict[str, list[int]] = {name: [] for name in names}
         for name, span in spans:
             by_name.get(name, []).extend(span)
-        for batch in self._file.iter_batches(size, columns=names):
+        for batch in self._file.iter_batches(size, groups, names):
             yield [at for name in dict.fromkeys(batch.schema.names) for at in by_name[name]], batch
 
 
@@ -116,7 +179,9 @@ class _Arrow:
             reader = pa.ipc.open_stream(content)
         self.schema, self._stored = reader.schema, reader
 
-    def batches(self, wanted: set[int], size: int) -> Iterator[tuple[list[int], pa.RecordBatch]]:
+    def batches(
+        self, wanted: set[int], size: int, groups: list[int] | None
+    ) -> Iterator[tuple[list[int], pa.RecordBatch]]:
         """Batches of all columns, which is how the format keeps them."""
         positions = list(range(len(leaves(self.schema))))
         for batch in self._stored:
@@ -124,6 +189,15 @@ class _Arrow:
             batch.validate(full=True)
             for start in range(0, batch.num_rows, size):
                 yield positions, batch.slice(start, size)
+
+
+def rows_in(file: InputFile) -> int | None:
+    """How many a Parquet file has, by its footer. None for any other file, or a damaged one."""
+    if not file.url.endswith((".parquet", ".parq", ".pq")):
+        return None
+    with suppress(pa.ArrowException, OSError), files.open_binary(file.url) as content:
+        return _Parquet(content).n_rows
+    return None
 
 
 _Table = _Parquet | _Arrow

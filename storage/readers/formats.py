@@ -4,6 +4,7 @@ import re
 from itertools import chain, islice
 
 from georce.storage.options import ReadOptions
+from georce.storage.readers import netcdf
 from georce.storage.readers.inputs import InputFile
 from georce.storage.readers.streams import SIGNATURE_BYTES, unpacked
 from georce.storage.readers.unread import refuse_unread
@@ -38,6 +39,12 @@ def open_reader(
         from georce.storage.readers.arrow_files import ArrowFileReader
 
         return ArrowFileReader(file, options, expect)
+    if netcdf.is_netcdf(start):
+        from georce.storage.readers.arrays import read_arrays
+        from georce.storage.readers.objects import named_arrays
+
+        arrays = named_arrays(netcdf.open_dataset(file), file.name, options, expect)
+        return read_arrays(file.name, arrays, options, expect)
     if not options.skip_rows:
         refuse_unread(file.name, start)
     return _text_reader(file, options, expect, heading)

@@ -13,11 +13,11 @@ from georce.storage.readers.tables import (
     SAMPLE_ROWS,
     Converter,
     choose,
-    is_text,
     leaf_arrays,
 )
 from georce.storage.rows.raw import NoRowsError, Origin
 from georce.storage.source import Expectation
+from georce.storage.tables.arrow import is_text
 
 
 def open_frame(data: Any, options: ReadOptions, expect: Expectation, name: str) -> ArrayReader:
@@ -59,6 +59,7 @@ def open_frame(data: Any, options: ReadOptions, expect: Expectation, name: str) 
         raw.labels,
         chosen.notes,
         raw.defect,
+        raw.side,
     )
 
 

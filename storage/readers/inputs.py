@@ -6,6 +6,7 @@ import os
 import re
 import stat
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from fnmatch import fnmatchcase
@@ -13,7 +14,7 @@ from functools import cached_property
 from typing import Any
 from urllib.parse import unquote
 
-from georce.errors import InputError
+from georce.errors import GeorceError, InputError
 from georce.storage import files, remote
 from georce.storage.readers.table_folders import kind_of_table, refusal, table_around
 from georce.storage.rows.columns import listing
@@ -49,6 +50,14 @@ class InputFile:
     @property
     def name(self) -> str:
         return files.redact(self.url)
+
+    def is_unchanged(self) -> bool:
+        """Whether this process finds it as the one that made its stamp did."""
+        if self.is_zarr:
+            return files.exists(self.url)
+        with suppress(OSError, GeorceError):
+            return _describe(self.url).stamp == self.stamp
+        return False
 
     @property
     def keys(self) -> tuple[str, ...]:

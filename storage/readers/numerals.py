@@ -9,12 +9,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from georce.errors import InputError
 from georce.storage.options import ReadOptions
 from georce.storage.readers.angles import AngleColumn
+from georce.storage.rows.labels import NO_VALUE
 
-MISSING = frozenset(
-    word.encode()
-    for text in ("", "NA", "N/A", "#N/A", "NaN", "Null", "None", "<NA>", "\\N", "-", "?", ".")
-    for word in (text, text.lower(), text.upper())
-)
+MISSING = frozenset(word.encode() for word in NO_VALUE)
 # No-break and thin spaces in UTF-8 and in the Windows code pages, and the Swiss apostrophe.
 _SPACE = rb"\xc2\xa0|\xe2\x80[\xaf\x89\x8b]|\xef\xbb\xbf|\xa0|[ \t]"
 _PADDING = re.compile(rb"^(?:%b|\0)+|(?:%b|\0)+$" % (_SPACE, _SPACE))

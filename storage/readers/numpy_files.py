@@ -4,6 +4,7 @@ import math
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from tokenize import TokenError
 from typing import IO
 
@@ -13,6 +14,7 @@ from numpy.lib import format as npy
 from georce.errors import InputError
 from georce.storage.options import ReadOptions
 from georce.storage.readers.arrays import ArrayReader, read_arrays
+from georce.storage.readers.chunk_cache import ChunkCache
 from georce.storage.readers.inputs import InputFile
 from georce.storage.readers.streams import seekable, spooled
 from georce.storage.rows.raw import NoRowsError, RawRows
@@ -93,3 +95,17 @@ class _StoredArray:
         if len(content) < count * self.dtype.itemsize:
             raise EOFError(f"it ends before its {self.shape[0]:,} rows do")
         return np.frombuffer(content, self.dtype)
+
+
+def mapped(file: InputFile) -> ChunkCache:
+    """A local .npy file, of which any process can read slices of the first axis."""
+    try:
+        array = np.load(file.url, mmap_mode="r")
+    except ValueError as error:
+        raise InputError(f"Cannot read {file.name} as an array of numbers: {error}") from None
+    edges = range(len(array)) if array.ndim else ()
+    return ChunkCache(partial(_slice_of, file.url), array.shape, array.dtype, edges)
+
+
+def _slice_of(url: str, rows: slice) -> np.ndarray:
+    return np.array(np.load(url, mmap_mode="r")[rows])

@@ -15,7 +15,7 @@ import numpy as np
 from georce.errors import InputError
 from georce.storage.options import ReadOptions
 from georce.storage.readers.annotated import Annotated, column_names
-from georce.storage.readers.chunk_cache import wrap_dask
+from georce.storage.readers.chunk_cache import ChunkCache, wrap_dask
 from georce.storage.rows.columns import plain, spells_roles
 from georce.storage.rows.units import angle_unit
 from georce.storage.source import Expectation
@@ -40,7 +40,11 @@ def is_table(data: Any) -> bool:
 def is_lazy(data: Any) -> bool:
     """Whether an array's values are elsewhere until they are asked for."""
     owner = library(data)
-    return owner in ("zarr", "dask") or (owner == "xarray" and bool(data.chunks))
+    return (
+        isinstance(data, Annotated | ChunkCache)
+        or owner in ("zarr", "dask")
+        or (owner == "xarray" and bool(data.chunks))
+    )
 
 
 def named_arrays(data: Any, noun: str, options: ReadOptions, expect: Expectation) -> dict[str, Any]:
@@ -62,10 +66,10 @@ def named_arrays(data: Any, noun: str, options: ReadOptions, expect: Expectation
         return {"": as_array(data, noun, options, expect)}
     # Which of them are coordinates is not known yet, so no unit can be refused.
     lenient = Expectation(manifold=expect.manifold, coords=expect.coords)
-    group = None if options.group_by is None else plain(str(options.group_by))
+    labels = {plain(str(each)) for each in (options.label, *(key.column for key in options.keys))}
     return {
         str(key): as_labels(values, options)
-        if plain(str(key)) == group
+        if plain(str(key)) in labels and options.group_by is not None
         else _as_column(values, noun, options, lenient)
         for key, values in data.items()
     }
@@ -118,7 +122,7 @@ def as_array(values: Any, noun: str, options: ReadOptions, expect: Expectation) 
 
     What is masked becomes NaN.
     """
-    if isinstance(values, Annotated):
+    if isinstance(values, Annotated | ChunkCache):
         return values
     if library(values) == "zarr":
         from georce.storage.readers.zarr_arrays import wrap_zarr

@@ -1,7 +1,7 @@
 """From Arrow columns to points, weights and labels."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -16,36 +16,15 @@ from georce.storage.readers.angles import AngleColumn, angle_columns, axis_by_he
 from georce.storage.readers.arrow_metadata import Leaf
 from georce.storage.rows.axes import GLOBE
 from georce.storage.rows.columns import Selection, select
-from georce.storage.rows.labels import Labels, label_text, merge_equal
+from georce.storage.rows.labels import WRITTEN
 from georce.storage.rows.raw import Defect, Origin, RawRows, Schema
 from georce.storage.source import Expectation
+from georce.storage.tables.arrow import is_text, labels_of, to_numpy
+from georce.storage.tables.kinds import kind_of, side_table
 
 # A column is judged, for the length of its lists or for numbers in its text, on this many rows.
 SAMPLE_ROWS = 128
 _LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
-
-
-def to_numpy(array: pa.Array) -> np.ndarray:
-    """A view of a primitive array, or a copy with NaN for its nulls.
-
-    Arrow's own conversion imports pandas, which takes longer than reading a small file.
-    """
-    kind = "f" if pa.types.is_floating(array.type) else "i"
-    dtype = np.dtype(f"{kind}{array.type.byte_width}")
-    validity, content = array.buffers()
-    values = np.frombuffer(content or b"", dtype, len(array), array.offset * dtype.itemsize)
-    if not array.null_count:
-        return values
-    present = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little").view(bool)
-    return np.where(present[array.offset : array.offset + len(array)], values, np.nan)
-
-
-def distinct(array: pa.Array) -> tuple[np.ndarray, list[Any]]:
-    """Each row's code, and the distinct values in order of first appearance."""
-    if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
-    encoded = array.dictionary_encode(null_encoding="encode")
-    return to_numpy(encoded.indices), encoded.dictionary.to_pylist()
 
 
 def leaf_arrays(columns: Sequence[pa.Array]) -> list[pa.Array]:
@@ -63,11 +42,6 @@ def _element(kind: pa.DataType) -> pa.DataType:
 
 def _is_number(kind: pa.DataType) -> bool:
     return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
-
-
-def is_text(kind: pa.DataType) -> bool:
-    """Whether a column holds strings, or nothing at all."""
-    return kind in (pa.string(), pa.large_string(), pa.string_view(), pa.null())
 
 
 def _is_bytes(kind: pa.DataType) -> bool:
@@ -116,8 +90,9 @@ def choose(
         is_points = chosen.axes and position in chosen.coordinates
         if not (_is_number(element) or is_text(element) or element == pa.bool_() or is_points):
             raise InputError(f"Column {column.name} of {name} holds {column.type}, not numbers.")
-    if chosen.group_by is not None and pa.types.is_nested(columns[chosen.group_by].type):
-        raise InputError(f"Column {columns[chosen.group_by][0]} of {name} holds lists, not labels.")
+    for at in chosen.verbatim[: len(options.keys) or chosen.group_by is not None]:
+        if pa.types.is_nested(columns[at].type):
+            raise InputError(f"Column {columns[at].name} of {name} holds lists, not labels.")
     return chosen
 
 
@@ -131,7 +106,9 @@ class Converter:
         chosen: Selection,
         sample: dict[int, pa.Array],
         expect: Expectation,
+        written: Container[int] = (),
     ) -> None:
+        """The columns in `written` have no type of their own, as the names of folders have none."""
         names = [column.name for column in columns]
         self.origin, self.names, self.chosen = origin, names, chosen
         self.shapes = {
@@ -145,7 +122,9 @@ class Converter:
         check_width(point_shape, origin.name)
         if chosen.weights is not None and _shape(sample[chosen.weights]):
             raise InputError(f"Column {names[chosen.weights]} of {origin.name} holds lists.")
-        named = chosen.named(names)
+        named = chosen.named(
+            names, lambda at: WRITTEN if at in written else kind_of(columns[at].type)
+        )
         if len(shapes) > 1:
             named["columns"] = tuple(
                 f"{names[position]}[{item}]" if shape else names[position]
@@ -183,7 +162,8 @@ class Converter:
         if chosen.group_by is not None:
             labels = labels_of(columns[chosen.group_by])
         defect = partial(self._defect, columns)
-        return RawRows(self.origin, start, points, weights, labels, defect, share)
+        side = side_table([columns[at] for at in chosen.side])
+        return RawRows(self.origin, start, points, weights, labels, defect, share, side)
 
     def _defect(self, columns: dict[int, pa.Array], row: int) -> Defect | None:
         for position in self.chosen.numeric:
@@ -198,12 +178,6 @@ class Converter:
             elif reason := _reason(value, self.shapes.get(position, ()), angles):
                 return Defect(name, shown, reason)
         return None
-
-
-def labels_of(array: pa.Array) -> Labels:
-    """The labels in a column of any simple type."""
-    codes, values = distinct(array.storage if isinstance(array, pa.ExtensionArray) else array)
-    return merge_equal(codes, map(label_text, values))
 
 
 def _shape(array: pa.Array) -> tuple[int, ...]:

@@ -14,7 +14,6 @@ _UNREAD = [
      "If you trust it, load it yourself and save the points as .npy"),
     (rb"\xd0\xcf\x11\xe0", "an Excel workbook", "Save the sheet as CSV"),
     (rb"MATLAB \d", "a MATLAB file", _ARRAY.format("scipy.io.loadmat, or h5py from version 7.3")),
-    (rb"\x89HDF|CDF[\x01\x02\x05]", "an HDF5 or NetCDF file", _ARRAY.format("h5py or xarray")),
     (rb"GRIB..[\0-\xff][\x01\x02]", "a GRIB file", _ARRAY.format("xarray and cfgrib")),
     (rb".{344}n[+i]1\0|.{4}n[+i]2\0", "a NIfTI image",
      "Load it with nibabel, and save its voxels by numpy.save: for tensors, "

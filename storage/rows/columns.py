@@ -10,6 +10,7 @@ from georce.errors import InputError, suggest
 from georce.storage.limits import MAX_COLUMNS
 from georce.storage.options import ReadOptions
 from georce.storage.rows.axes import GLOBE, globe_axes, map_axes
+from georce.storage.rows.labels import WRITTEN
 from georce.storage.source import WARNING
 
 # A message lists no more names than this.
@@ -36,6 +37,10 @@ Clue = Callable[[int], str | None]
 POINTS, POINTS_WITH_HEIGHT = "points", "points with height"
 
 
+class NoColumnError(InputError):
+    """A column that was asked for is not there."""
+
+
 class Selection(NamedTuple):
     """Positions among the columns of a table."""
 
@@ -44,6 +49,7 @@ class Selection(NamedTuple):
     group_by: int | None
     notes: list[str]
     axes: tuple[int, ...] = ()  # if one column holds whole points: which of x, y and z, in order
+    side: tuple[int, ...] = ()  # of `ReadOptions.side`
 
     @property
     def width(self) -> int:
@@ -58,10 +64,19 @@ class Selection(NamedTuple):
     @property
     def used(self) -> set[int]:
         """Every chosen column."""
-        return {*self.numeric, *([] if self.group_by is None else [self.group_by])}
+        return {*self.numeric, *self.verbatim}
 
-    def named(self, names: Sequence[str]) -> dict[str, Any]:
-        """The fields of a `Schema` that name these columns."""
+    @property
+    def verbatim(self) -> list[int]:
+        """The columns that are not read as numbers: the labels, and then the side."""
+        return [*([] if self.group_by is None else [self.group_by]), *self.side]
+
+    def named(
+        self, names: Sequence[str], kind: Callable[[int], str] = lambda position: WRITTEN
+    ) -> dict[str, Any]:
+        """The fields of a `Schema` that name these columns. `kind` gives a column's type."""
+        verbatim = tuple((names[position], kind(position)) for position in self.verbatim)
+        is_grouped = self.group_by is not None
         columns = [names[position] for position in self.coordinates]
         if self.axes:
             parts = GLOBE if self.axes == (1, 0) else "xyz"[: len(self.axes)]
@@ -70,6 +85,8 @@ class Selection(NamedTuple):
             "columns": tuple(columns),
             "weights": None if self.weights is None else names[self.weights],
             "group_by": None if self.group_by is None else names[self.group_by],
+            "keys": verbatim[:is_grouped],
+            "side": verbatim[is_grouped:],
         }
 
 
@@ -114,7 +131,10 @@ def select(
     check_count(len(names), file)
     finder = _Finder(names, file)
     weights = None if options.weights is None else finder.one(options.weights)
-    group_by = None if options.group_by is None else finder.one(options.group_by)
+    group_by = None if options.label is None else finder.one(options.label)
+    side = tuple(map(finder.one, options.side))
+    keys = [finder.one(key.column) for key in options.keys]
+    others = {*map(finder.one, options.keep or ()), *not_numeric}
     notes = []
     if options.columns is not None:
         chosen = [position for wanted in options.columns for position in finder.many(wanted)]
@@ -122,14 +142,21 @@ def select(
             twice = next(position for position in chosen if chosen.count(position) > 1)
             raise InputError(f"Column {names[twice]} of {file} is chosen twice. Name it once.")
     else:
-        free = [position for position in range(len(names)) if position not in (weights, group_by)]
+        free = [
+            position for position in range(len(names)) if position not in (weights, group_by, *keys)
+        ]
         chosen = named_after(roles, names, free)
         if not chosen and roles == GLOBE:
             chosen = _places(names, free, clue, file)
+        if not chosen and (tested := [at for at in side if at in free and at not in others]):
+            raise InputError(
+                f"data.where tests the numbers in {names[tested[0]]}, which may or may not be a "
+                f"coordinate. Name the coordinates with --columns. {file} has: {listing(names)}."
+            )
         chosen = chosen or [
             position
             for position in free
-            if position not in not_numeric
+            if position not in others
             and not _ROW_INDEX.fullmatch(plain(names[position]))
             and (position or names[position])  # pandas and R give their index no name
         ]
@@ -139,12 +166,12 @@ def select(
                 f"{file} has no column of numbers to use as coordinates. Its columns are: "
                 f"{listing(names)}. Name the right ones with --columns."
             )
-        if unused := [names[position] for position in sorted({*free} - {*chosen})]:
+        if unused := [names[position] for position in sorted({*free} - {*chosen, *side})]:
             shown = listing([name or "(unnamed)" for name in unused])
             notes.append(f"Columns not used: {shown}.")
     if len(chosen) == 1 and (held := clue(chosen[0])) in (POINTS, POINTS_WITH_HEIGHT):
         axes = (1, 0) if roles == GLOBE else (0, 1) if held == POINTS else (0, 1, 2)
-        return Selection(chosen, weights, group_by, notes, axes)
+        return Selection(chosen, weights, group_by, notes, axes, side)
     ordered = in_role_order(roles, names, chosen, file)
     if roles == GLOBE and len(chosen) == 2 and not any(role_of(names[at], roles) for at in chosen):
         shown_order = _by_clues(chosen, clue) or globe_axes({at: names[at] for at in chosen})
@@ -154,7 +181,7 @@ def select(
     if roles and ordered != chosen:
         shown = listing([names[position] for position in ordered])
         notes.append(f"{REORDERED} {shown}.")
-    return Selection(ordered, weights, group_by, notes)
+    return Selection(ordered, weights, group_by, notes, side=side)
 
 
 class _Finder:
@@ -179,7 +206,7 @@ class _Finder:
             return found[0]
         if text.isdecimal() and int(text) < len(self.names):
             return int(text)
-        raise InputError(f"{self.file} has no column {text!r}. {self._advice(text)}")
+        raise NoColumnError(f"{self.file} has no column {text!r}. {self._advice(text)}")
 
     def many(self, wanted: int | str) -> list[int]:
         text = plain(str(wanted))

@@ -1,19 +1,85 @@
 """Group labels: text, numbered in order of first appearance."""
 
 import itertools
+import json
+import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.dtypes import StringDType
+
+NAMES_AT_ONCE = 2**14
+# The kind of a column of a text file, whose type is the narrowest that all its values have.
+WRITTEN = "written"
+# What such a column has where a number or a time is missing.
+NO_VALUE = tuple(
+    word
+    for text in ("", "NA", "N/A", "#N/A", "NaN", "Null", "None", "<NA>", "\\N", "-", "?", ".")
+    for word in (text, text.lower(), text.upper())
+)
+
+
+class Names(Sequence[str]):
+    """Very many labels, in an array of text or of whole numbers. A slice is a list."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+
+    @classmethod
+    def of(cls, texts: Iterable[str]) -> "Names":
+        if isinstance(texts, Names):
+            return texts
+        parts, rest = [np.empty(0, StringDType())], iter(texts)
+        while some := list(itertools.islice(rest, NAMES_AT_ONCE)):
+            try:
+                parts.append(np.array(some, StringDType()))
+            except UnicodeEncodeError:  # a lone surrogate, which a store could not hold either
+                some = [text.encode(errors="backslashreplace").decode() for text in some]
+                parts.append(np.array(some, StringDType()))
+        return cls(np.concatenate(parts))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, chosen: Any) -> Any:
+        found = self.values[chosen]
+        return list(map(str, found.tolist())) if isinstance(found, np.ndarray) else str(found)
+
+    def __iter__(self) -> Iterator[str]:
+        return itertools.chain.from_iterable(self.slices())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Names | list) and list(self) == list(other)
+
+    __hash__ = None  # type: ignore[assignment]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self.values.dtype.kind in "iu":
+            return Names, (self.values,)
+        return _from_json, ([json.dumps(some) for some in self.slices()],)
+
+    def slices(self) -> Iterator[list[str]]:
+        """A few at a time, since Python's own texts take five times the memory."""
+        return (self[at : at + NAMES_AT_ONCE] for at in range(0, len(self), NAMES_AT_ONCE))
+
+
+def _from_json(slices: list[str]) -> Names:
+    return Names.of(itertools.chain.from_iterable(map(json.loads, slices)))
 
 
 class Labels(NamedTuple):
     """The label of row i is `names[codes[i]]`."""
 
-    codes: np.ndarray
-    names: list[str]
+    codes: Any  # an array, or anything that gives one for a slice of rows
+    names: Sequence[str]
+
+    def take(self, chosen: np.ndarray) -> "Labels":
+        """Of some rows, with only the names that they have."""
+        codes, firsts = by_appearance(kept := self.codes[chosen])
+        return Labels(codes, Names(Names.of(self.names).values[kept[firsts]]))
 
 
 def label_text(value: Any) -> str:
@@ -27,6 +93,12 @@ def label_text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def quoted(text: str) -> str:
+    """One key's text, as it stands in a label of several."""
+    is_plain = not re.search(r'^ |[,"\r\n]', text)
+    return text if is_plain else '"' + text.replace('"', '""') + '"'
+
+
 def factorise(values: np.ndarray) -> Labels:
     """Number the distinct values of a one-dimensional array."""
     if values.dtype.kind in "iu" and len(values):
@@ -34,10 +106,12 @@ def factorise(values: np.ndarray) -> Labels:
         # A table over the range of the values beats sorting, unless they are far apart.
         if int(values.max()) - int(lowest) < 4 * len(values):
             offsets = np.subtract(values, lowest, dtype=np.int64, casting="unsafe")
-            codes, firsts = _by_appearance(offsets)
-            return Labels(codes, [str(value) for value in values[firsts].tolist()])
+            codes, firsts = by_appearance(offsets)
+            return Labels(codes, Names(values[firsts]))
     if values.dtype.kind in "biufmM":
-        codes, firsts = _by_appearance(np.unique(values, return_inverse=True)[1])
+        codes, firsts = by_appearance(np.unique(values, return_inverse=True)[1])
+        if values.dtype.kind in "iu":
+            return Labels(codes, Names(values[firsts]))
         return Labels(codes, [label_text(value) for value in values[firsts]])
     positions: dict[Any, int] = defaultdict(itertools.count().__next__)
     codes = np.fromiter(map(positions.__getitem__, values.tolist()), np.int32, len(values))
@@ -53,17 +127,37 @@ def merge_equal(codes: np.ndarray, names: Iterable[str]) -> Labels:
     return Labels(codes, list(positions))
 
 
-def near_twins(names: Iterable[str]) -> list[str]:
+def kind_of_labels(values: Any) -> str:
+    """The type of an array of labels, in the words of `tables/kinds.py`."""
+    dtype = values.dtype
+    if dtype.kind == "M":
+        unit = np.datetime_data(dtype)[0]
+        is_fine = unit in ("s", "ms", "us", "ns")
+        return "date32" if unit == "D" else f"timestamp[{unit if is_fine else 's'}]"
+    if dtype.kind in "biuf":
+        return dtype.name
+    is_untyped = isinstance(values, np.ndarray) and dtype.kind == "O"
+    is_text = not is_untyped or any(isinstance(each, str) for each in values.flat[:NAMES_AT_ONCE])
+    return "string" if is_text else WRITTEN
+
+
+def near_twins(names: Sequence[str]) -> list[str]:
     """A note on the first two labels that differ only in letter case or a full stop, if any."""
-    seen: dict[str, str] = {}
-    for name in names:
-        twin = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().strip(" ."), name)
-        if twin != name:
-            return [f"The labels {twin!r} and {name!r} are nearly the same, and are kept apart."]
-    return []
+    folded = (unicodedata.normalize("NFKC", name).casefold().strip(" .") for name in names)
+    hashes = _hashes(folded, len(names))
+    order = np.argsort(hashes, kind="stable")
+    hashes.sort()
+    if not len(pairs := np.flatnonzero(hashes[1:] == hashes[:-1])):
+        return []
+    twin, name = (names[int(at)] for at in order[pairs[order[pairs + 1].argmin()] :][:2])
+    return [f"The labels {twin!r} and {name!r} are nearly the same, and are kept apart."]
 
 
-def _by_appearance(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _hashes(texts: Iterable[str], count: int) -> np.ndarray:
+    return np.fromiter(map(hash, texts), np.int64, count)
+
+
+def by_appearance(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Renumber small non-negative integers; also gives the row where each first appears."""
     count = len(keys)
     first_rows = np.full(keys.max(initial=0) + 1, count)
@@ -75,21 +169,51 @@ def _by_appearance(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class LabelEncoder:
-    """One numbering for labels that arrive a few rows at a time."""
+    """One numbering for labels that arrive a few at a time.
+
+    It finds them by their sorted hashes, in a fifth of the memory that a dict would take.
+    """
 
     def __init__(self) -> None:
-        self.positions: dict[str, int] = {}
+        self._texts = np.empty(0, StringDType())  # with room to grow
+        self._hashes, self._codes = np.zeros(0, np.int64), np.zeros(0, np.int32)
 
-    def enter(self, labels: Labels, skipped: np.ndarray | None) -> np.ndarray:
-        """The codes of the next rows. A skipped row founds no group, and gets code 0."""
-        used: Iterable[int] = range(len(labels.names))
-        if skipped is not None:
-            kept = labels.codes[~skipped]
-            used = kept[_by_appearance(kept)[1]].tolist()
-        numbers = np.zeros(len(labels.names), np.int32)
-        for code in used:
-            numbers[code] = self.positions.setdefault(labels.names[code], len(self.positions))
-        codes = numbers[labels.codes]
-        if skipped is not None:
-            codes[skipped] = 0
+    @property
+    def names(self) -> Names:
+        return Names(self._texts[: len(self._codes)])
+
+    def enter(self, names: Sequence[str]) -> np.ndarray:
+        """The codes of some distinct labels."""
+        names, count = Names.of(names), len(self._codes)
+        texts, hashes = names.values.astype(StringDType(), copy=False), _hashes(names, len(names))
+        unsure, codes = np.argsort(hashes), np.full(len(names), -1, np.int32)
+        order, places = unsure, self._hashes.searchsorted(hashes[unsure])
+        while len(unsure) and count:  # more than once only if two labels have one hash
+            is_hit = (places < count) & (self._hashes.take(places, mode="clip") == hashes[unsure])
+            unsure, places = unsure[is_hit], places[is_hit]
+            is_same = self._texts[self._codes[places]] == texts[unsure]
+            codes[unsure[is_same]] = self._codes[places[is_same]]
+            unsure, places = unsure[~is_same], places[~is_same] + 1
+        if len(new := order[codes[order] < 0]):
+            total = count + len(new)
+            if total > len(self._texts):
+                self._texts = np.append(
+                    self._texts[:count], np.empty(len(new) + count // 2, texts.dtype)
+                )
+            self._texts[count:total] = texts[codes < 0]
+            codes[codes < 0] = np.arange(count, total)
+            places = self._hashes.searchsorted(hashes[new])
+            self._hashes = np.insert(self._hashes, places, hashes[new])
+            self._codes = np.insert(self._codes, places, codes[new])
         return codes
+
+
+def as_json(names: Sequence[str] | None) -> Iterator[bytes]:
+    """`json.dumps` of a list of them, in parts."""
+    if names is None:
+        yield b"null"
+        return
+    for start in range(0, max(len(names), 1), NAMES_AT_ONCE):
+        text = json.dumps(list(names[start : start + NAMES_AT_ONCE]))[1:-1]
+        yield f"{', ' if start else '['}{text}".encode()
+    yield b"]"

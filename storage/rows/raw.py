@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -22,6 +22,18 @@ class NoRowsError(InputError):
         super().__init__(f"{name} has no rows. A mean needs at least one point.")
 
 
+class UnwantedError(InputError):
+    """No row meets `data.where`, which matters only if that is so in every file."""
+
+    def __init__(self, name: str, count: int | None) -> None:
+        self.count = count  # None if the rows were not counted
+        rows = "rows" if not count else f"{count:,} rows"
+        super().__init__(
+            f"None of the {rows} of {name} meets data.where, and a mean needs at least one point. "
+            "Check its values: texts must match in letter case, and a missing value equals none."
+        )
+
+
 @dataclass(frozen=True)
 class Schema:
     """The shape of a point, and the columns that the numbers come from."""
@@ -32,6 +44,8 @@ class Schema:
     weights: str | None = None
     group_by: str | None = None
     units: tuple[str, ...] = ()  # as the input declares them: none, one for all, or one for each
+    keys: tuple[tuple[str, str], ...] = ()  # the name and the kind of each column to group by
+    side: tuple[tuple[str, str], ...] = ()  # the same for the columns of `RawRows.side`
 
     @property
     def width(self) -> int:
@@ -65,9 +79,12 @@ class Origin(NamedTuple):
 
     name: str
     is_text: bool = False
+    sides: tuple[int, ...] = ()  # of a grid, whose points are counted in its order
 
     def place(self, line: int) -> str:
         """A line or row, in words."""
+        if self.sides:
+            return f"{self.name}, index {[*map(int, np.unravel_index(line, self.sides))]}"
         if self.is_text:
             return f"{self.name}, line {line}"
         return f"{self.name}, row {line} (counted from 0)"
@@ -93,10 +110,26 @@ class RawRows:
     labels: Labels | None = None
     defect: Callable[[int], Defect | None] | None = None  # why a row holds a NaN
     share: float | None = None  # how much of the origin has been read after these rows
+    side: Any = None  # an Arrow table of `ReadOptions.side`; once they are shaped, of `keep`
+    n_filtered: int = 0  # rows among or before these that `data.where` has left out
 
     def line(self, row: int) -> int:
         """The number of a row in its origin."""
         return self.lines + row if isinstance(self.lines, int) else int(self.lines[row])
+
+    def take(self, rows: np.ndarray) -> "RawRows":
+        """Only the rows at these positions. The others count as filtered."""
+        defect = self.defect
+        return replace(
+            self,
+            lines=self.lines + rows if isinstance(self.lines, int) else self.lines[rows],
+            points=self.points[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            labels=self.labels and self.labels.take(rows),
+            defect=defect and (lambda row: defect(int(rows[row]))),
+            side=None if self.side is None else self.side.take(rows),
+            n_filtered=self.n_filtered + len(self.points) - len(rows),
+        )
 
 
 class Reader(Protocol):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from georce.storage.rows.doubts import Extremes
-from georce.storage.rows.labels import Labels
+from georce.storage.rows.labels import Labels, Names, as_json
 from georce.storage.rows.raw import Progress, RawRows, Schema
 from georce.storage.rows.validation import (
     Faults,
@@ -32,13 +32,15 @@ class ScannedSource:
     notes: Sequence[str] = ()
     extremes = Extremes()
     in_memory = False
+    n_filtered = 0
+    _keeps_groups = False  # whether a group stays even if all its rows are skipped
 
     def __init__(self, name: str, schema: Schema, n_rows: int, block_rows: int) -> None:
         self.name, self.schema = name, schema
         self.n_rows, self.block_rows = n_rows, block_rows
         self.point_shape = schema.point_shape
         self.columns: Sequence[str] | None = schema.columns
-        self.n_skipped = 0
+        self.n_skipped, self.files = 0, [name]
         self.group_labels: Sequence[str] | None = None
         self.group_sizes: np.ndarray | None = None
         self._skipped_bits: dict[int, np.ndarray] = {}
@@ -82,7 +84,8 @@ class ScannedSource:
         if self.n_skipped or not 0 < sum(masses) * max(self.extremes.size, 1) < math.inf:
             table = np.column_stack([self.block_weights, self.block_sums])
             require_mass(self.name, self.n_rows, self.n_skipped, table, next(self.skipped(), None))
-        self._drop_empty_groups()
+        if not self._keeps_groups:
+            self._drop_empty_groups()
 
     @cached_property
     def block_sums(self) -> np.ndarray:
@@ -111,7 +114,7 @@ class ScannedSource:
         kept = np.flatnonzero(self.group_sizes)
         self._group_numbers = np.zeros(len(self.group_sizes), np.int32)
         self._group_numbers[kept] = np.arange(len(kept))
-        self.group_labels = [self.group_labels[code] for code in kept.tolist()]
+        self.group_labels = Names(Names.of(self.group_labels).values[kept])
         self.group_sizes = self.group_sizes[kept]
 
     def read(self, block: int, count: int = 1) -> Rows:
@@ -150,8 +153,9 @@ class ScannedSource:
 
     def _digest(self, content: bytes) -> str:
         """A fingerprint, given a digest of the rows as they are."""
-        labels = None if self.group_labels is None else list(self.group_labels)
-        digest = hashlib.sha256(content + json.dumps([self.point_shape, labels]).encode())
+        digest = hashlib.sha256(content + f"[{json.dumps(self.point_shape)}, ".encode())
+        for part in (*as_json(self.group_labels), b"]"):
+            digest.update(part)
         for block, bits in self._skipped_bits.items():
             digest.update(b"%d:" % block + bits.tobytes())
         return digest.hexdigest()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from georce.errors import InputError
+from georce.storage.options import ReadOptions
 from georce.storage.rows.raw import Defect, NoRowsError, Origin, RawRows, Schema
 from georce.storage.source import Expectation, Skipped, Source
 
@@ -18,6 +19,8 @@ CACHED_VALUES = 2**16
 FEW_VALUES = 2**10
 # Starts the reason of a row whose numbers are sound, but which the manifold refuses.
 OFF_MANIFOLD = "the point "
+# Starts the note on the rows that do not meet the condition.
+FILTERED = "data.where leaves out"
 
 
 @dataclass(frozen=True)
@@ -176,3 +179,10 @@ def require_mass(
         raise InputError(f"The numbers in {name} are too large to add up. Scale them down.")
     if overall[0] == 0:
         raise InputError(f"All weights in {name} are zero. At least one must be positive.")
+
+
+def on_filtered(n_filtered: int, n_left: int, options: ReadOptions) -> list[str]:
+    """The note that counts the rows which `data.where` has left out."""
+    if options.where is None:
+        return []
+    return [f"{FILTERED} {n_filtered:,} of {n_filtered + n_left:,} rows: {options.where}"]

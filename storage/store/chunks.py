@@ -4,10 +4,11 @@ Any Zarr reader opens them. They are read and written here directly, which is se
 faster than through the library, and makes a missing chunk an error instead of a fill value.
 """
 
+import io
 import json
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -114,21 +115,22 @@ class ChunkedArray:
         """A chunk: the rows, filled up to the chunk's size, and then their checksum."""
         size = self.chunk_rows * math.prod(self.row_shape)
         if self.dtype == TEXT:
-            items = [text.encode(errors="backslashreplace") for text in rows]
-            parts = [_WORD.pack(len(item)) + item for item in items]
-            content = b"".join([_WORD.pack(size), *parts, bytes(4 * (size - len(items)))])
-            return content + _WORD.pack(google_crc32c.value(content))
+            texts = io.BytesIO()
+            texts.write(_WORD.pack(size))
+            items = (text.encode(errors="backslashreplace") for text in rows)
+            texts.writelines(_WORD.pack(len(item)) + item for item in items)
+            texts.write(bytes(4 * (size - len(rows))))
+            return _sealed(np.frombuffer(texts.getbuffer(), np.uint8))
         values = np.ascontiguousarray(rows, self._stored).reshape(-1)
         if len(values) < size:
             fill = np.nan if values.dtype.kind == "f" else 0
             values = np.pad(values, (0, size - len(values)), constant_values=fill)
-        octets = values.view(np.uint8)
-        return b"".join([octets.data, _WORD.pack(google_crc32c.value(octets))])
+        return _sealed(values.view(np.uint8))
 
     def write(self, chunk: int, rows: Any) -> int:
-        """Write a chunk, and give its checksum."""
+        """Write a chunk, and give its checksum. Writing it again, even at once, is harmless."""
         content = self.encode(rows)
-        files.write_bytes(self.chunk_url(chunk), content)
+        files.write_atomic(self.chunk_url(chunk), content, is_durable=False)
         return int.from_bytes(content[-4:], "little")
 
     def checksum(self, rows: np.ndarray) -> int:
@@ -137,51 +139,80 @@ class ChunkedArray:
 
     def read(self, chunk: int, checksum: int | None = None) -> np.ndarray:
         """A whole chunk of numbers, read-only, with its rows flattened if they have a shape."""
-        content = self._content(chunk, checksum)
+        content = _content(self.chunk_url(chunk), checksum)
         if len(content) != self.chunk_bytes:
             raise damage(self.chunk_url(chunk), "has the wrong size")
         values = content.view(self._stored)
         return values.reshape(self.chunk_rows, -1) if self.row_shape else values
 
-    def read_text(self, chunk: int) -> list[str]:
+    def read_text(self, chunk: int) -> Iterator[str]:
         """The items of a chunk of text, row by row."""
-        content = self._content(chunk, None).tobytes()
-        items, end = [], 4
-        while end < len(content):
-            start = end + 4
-            end = start + _WORD.unpack_from(content, end)[0]
-            items.append(content[start:end].decode())
-        return items
+        return _texts(_content(self.chunk_url(chunk), None).tobytes())
 
     def write_all(self, rows: np.ndarray | Sequence[str]) -> None:
         """Write a whole array, with its description."""
         files.makedirs(self.url)
         for chunk, start in enumerate(range(0, len(rows), self.chunk_rows)):
-            self.write(chunk, rows[start : start + self.chunk_rows])
+            self.write(
+                chunk,
+                rows if self.chunk_rows >= len(rows) else rows[start : start + self.chunk_rows],
+            )
         files.write_bytes(*self.metadata(len(rows)))
 
     @property
     def _stored(self) -> np.dtype:
         return np.dtype(self.dtype).newbyteorder("<")
 
-    def _content(self, chunk: int, checksum: int | None) -> np.ndarray:
-        url = self.chunk_url(chunk)
-        if files.is_remote(url):  # it may have been damaged on its way
-            with suppress(_CorruptError):
-                return self._verified(url, checksum)
-        return self._verified(url, checksum)
 
-    def _verified(self, url: str, checksum: int | None) -> np.ndarray:
-        try:
-            content = files.read_bytes(url)
-        except FileNotFoundError:
-            raise damage(url, "is missing") from None
-        octets = np.frombuffer(content, np.uint8)[:-4]
-        recorded = int.from_bytes(content[-4:], "little")
-        if not len(octets) or google_crc32c.value(octets) != recorded:
-            raise _CorruptError(*damage(url, "is corrupt: its checksum does not match").args)
-        if checksum is not None and recorded != checksum:
-            raise OtherChunkError(
-                *damage(url, "is not the chunk that this store was written with").args
-            )
-        return octets
+@dataclass(frozen=True)
+class ChunkedTable:
+    """Columns of any type: a group whose chunks are Arrow streams, each with its checksum."""
+
+    url: str
+
+    def metadata(self, n_rows: int) -> tuple[str, bytes]:
+        return files.join(self.url, METADATA), group_metadata("georce-columns", n_rows=n_rows)
+
+    def chunk_url(self, chunk: int) -> str:
+        return files.join(self.url, f"{chunk}.arrows")
+
+    def write(self, chunk: int, stream: np.ndarray) -> None:
+        files.write_atomic(self.chunk_url(chunk), _sealed(stream), is_durable=False)
+
+    def read(self, chunk: int) -> np.ndarray:
+        return _content(self.chunk_url(chunk), None)
+
+
+def _sealed(octets: np.ndarray) -> bytes:
+    return b"".join([octets.data, _WORD.pack(google_crc32c.value(octets))])
+
+
+def _texts(content: bytes) -> Iterator[str]:
+    end = _WORD.size
+    while end < len(content):
+        start = end + _WORD.size
+        end = start + _WORD.unpack_from(content, end)[0]
+        yield content[start:end].decode()
+
+
+def _content(url: str, checksum: int | None) -> np.ndarray:
+    if files.is_remote(url):  # it may have been damaged on its way
+        with suppress(_CorruptError):
+            return _verified(url, checksum)
+    return _verified(url, checksum)
+
+
+def _verified(url: str, checksum: int | None) -> np.ndarray:
+    try:
+        content = files.read_bytes(url)
+    except FileNotFoundError:
+        raise damage(url, "is missing") from None
+    octets = np.frombuffer(content, np.uint8)[:-4]
+    recorded = int.from_bytes(content[-4:], "little")
+    if not len(octets) or google_crc32c.value(octets) != recorded:
+        raise _CorruptError(*damage(url, "is corrupt: its checksum does not match").args)
+    if checksum is not None and recorded != checksum:
+        raise OtherChunkError(
+            *damage(url, "is not the chunk that this store was written with").args
+        )
+    return octets

@@ -4,15 +4,24 @@ import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from georce.storage import files
 from georce.storage.rows.doubts import Extremes
+from georce.storage.rows.labels import as_json
 from georce.storage.rows.raw import Schema
 from georce.storage.source import Skipped
-from georce.storage.store.chunks import TEXT, ChunkedArray, damage, group_attributes, group_metadata
+from georce.storage.store.chunks import (
+    TEXT,
+    ChunkedArray,
+    ChunkedTable,
+    damage,
+    group_attributes,
+    group_metadata,
+)
 
 KIND = "georce-points"
 # Skipped rows are listed this many to a chunk, which bounds the memory that listing takes.
@@ -22,6 +31,8 @@ CHECKSUMS = {"points": 0, "weights": 1, "groups": 2}
 FIRST_LINE = 3
 # The first line of a block whose rows do not follow on; the array `lines` then has each.
 IRREGULAR = -1
+
+_BESIDE_SCHEMA = ("units", "keys", "side")
 
 
 @dataclass(frozen=True)
@@ -39,6 +50,7 @@ class Manifest:
     folder: str = ""  # the subgroup with the arrays, once a remote store has been replaced
     notes: list[str] = field(default_factory=list)
     description: dict[str, Any] = field(default_factory=dict)
+    n_filtered: int = 0
 
     @property
     def n_blocks(self) -> int:
@@ -65,8 +77,9 @@ class Manifest:
     def encode(self) -> bytes:
         attributes = asdict(self)
         # Beside the schema, where earlier releases pass over what they do not know.
-        if units := attributes["schema"].pop("units"):
-            attributes["units"] = units
+        for name in _BESIDE_SCHEMA:
+            if value := attributes["schema"].pop(name):
+                attributes[name] = value
         return group_metadata(KIND, complete=True, **attributes)
 
 
@@ -76,15 +89,17 @@ def read_manifest(url: str) -> Manifest | None:
     if attributes is None or not attributes.get("complete"):
         return None
     try:
+        attributes.setdefault("n_filtered", 0)
         known: dict[str, Any] = {name: attributes[name] for name in Manifest.__dataclass_fields__}
-        schema: dict[str, Any] = {
-            name: tuple(value) if isinstance(value, list) else value
-            for name, value in attributes["schema"].items()
-        }
-        known["schema"] = Schema(**schema, units=tuple(attributes.get("units", ())))
+        schema = attributes["schema"] | {name: attributes.get(name, []) for name in _BESIDE_SCHEMA}
+        known["schema"] = Schema(**{name: _in_tuples(value) for name, value in schema.items()})
         return Manifest(**known)
     except (KeyError, TypeError, AttributeError):
         raise damage(url, "has damaged attributes") from None
+
+
+def _in_tuples(value: Any) -> Any:
+    return tuple(map(_in_tuples, value)) if isinstance(value, list) else value
 
 
 def is_store(url: str) -> bool:
@@ -93,7 +108,7 @@ def is_store(url: str) -> bool:
 
 
 # The names of all arrays that a store may have.
-ARRAYS = {"points", "weights", "groups", "lines", "skipped"}
+ARRAYS = {"points", "weights", "groups", "lines", "skipped", "kept", "spools"}
 ARRAYS |= {"block_totals", "block_index", "group_labels", "group_sizes"}
 
 
@@ -106,6 +121,7 @@ class StoreArrays:
         self.weights = self._array("weights", "float64", block_rows)
         self.groups = self._array("groups", "int32", block_rows)
         self.lines = self._array("lines", "int64", block_rows)
+        self.kept = ChunkedTable(files.join(url, "kept"))
         fields = (len(Skipped._fields),)
         self.skipped = self._array("skipped", TEXT, SKIPPED_PER_CHUNK, fields, ("record", "field"))
 
@@ -130,6 +146,8 @@ def fingerprint(
 ) -> str:
     """A digest of the points, weights and groups, whatever file they came from."""
     present = [schema.weights is not None, schema.group_by is not None]
-    facts = json.dumps([schema.point_shape, schema.dtype, present, n_rows, n_skipped, labels])
-    checksums = index[:, :FIRST_LINE].astype("<u4").tobytes()
-    return hashlib.sha256(facts.encode() + checksums).hexdigest()
+    facts = json.dumps([schema.point_shape, schema.dtype, present, n_rows, n_skipped])
+    digest = hashlib.sha256(f"{facts[:-1]}, ".encode())
+    for part in chain(as_json(labels), [b"]", index[:, :FIRST_LINE].astype("<u4").tobytes()]):
+        digest.update(part)
+    return digest.hexdigest()

@@ -1,12 +1,15 @@
 """points.zarr: each point's distance, logarithm and cluster, written by the workers."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from georce.errors import GeorceError, InputError
 from georce.storage import files
+from georce.storage.source import Source
 from georce.storage.store.chunks import (
     CHECKSUM_BYTES,
     METADATA,
@@ -18,11 +21,16 @@ from georce.storage.store.chunks import (
 
 KIND = "georce-per-point"
 OF_A_MEAN = ("distance", "log")
+_WHOLE_NUMBERS = {"cluster": "int32", "file": "int32", "line": "int64"}
 
 
 @dataclass(frozen=True)
 class PerPointStore:
-    """Some of `distance` (N,), `log` (N, *point_shape) and `cluster` (N,), a chunk to a block."""
+    """Some of `distance` (N,), `log` (N, *point_shape) and `cluster` (N,), a chunk to a block.
+
+    Where a position does not tell which row it is, `file` and `line` do. The first counts among
+    the attribute `files`.
+    """
 
     url: str
     n_rows: int
@@ -64,6 +72,11 @@ class PerPointStore:
             shaped = np.reshape(rows, (count, *array.row_shape))
             files.write_atomic(array.chunk_url(block), array.encode(shaped))
 
+    def read(self, name: str, block: int) -> np.ndarray:
+        return self._arrays[self.names.index(name)].read(block)[
+            : self.n_rows - block * self.block_rows
+        ]
+
     def first_missing(self) -> str | None:
         """The first chunk that is absent or cut short, if there is one."""
         for array in self._arrays:
@@ -74,19 +87,17 @@ class PerPointStore:
                     return files.redact(url)
         return None
 
-    def finish(self) -> None:
+    def finish(self, sources: Sequence[str] = ()) -> None:
         """Mark the store complete, once every block is there."""
         if missing := self.first_missing():
             raise GeorceError(
                 f"{missing} was not written. The run folder must be on storage that every worker "
                 "shares."
             )
+        listed = {"files": [*sources]} if "file" in self.names else {}
         for array in self._arrays:
-            # A worker that was killed while writing leaves its draft behind.
-            for name in files.listdir(array.url):
-                if name.endswith(".tmp"):
-                    files.remove(files.join(array.url, name))
-        files.write_atomic(files.join(self.url, METADATA), self._metadata(complete=True))
+            files.remove_drafts(array.url)
+        files.write_atomic(files.join(self.url, METADATA), self._metadata(complete=True, **listed))
 
     @property
     def _arrays(self) -> list[ChunkedArray]:
@@ -94,7 +105,7 @@ class PerPointStore:
         return [
             ChunkedArray(
                 files.join(self.url, name),
-                "int32" if name == "cluster" else "float64",
+                _WHOLE_NUMBERS.get(name, "float64"),
                 rows,
                 self.point_shape if name == "log" else (),
             )
@@ -105,5 +116,23 @@ class PerPointStore:
     def _layout(self) -> list[int]:
         return [self.n_rows, self.block_rows, *self.point_shape]
 
-    def _metadata(self, complete: bool) -> bytes:
-        return group_metadata(KIND, complete=complete, layout=self._layout)
+    def _metadata(self, **attributes: Any) -> bytes:
+        return group_metadata(KIND, **attributes, layout=self._layout)
+
+
+class HeldPerPoint:
+    """The same in this process's memory, without logarithms."""
+
+    def __init__(self, names: tuple[str, ...]) -> None:
+        self.names, self._blocks = names, dict[int, tuple[np.ndarray, ...]]()
+
+    def write(self, block: int, *values: np.ndarray) -> None:
+        self._blocks[block] = values
+
+    def read(self, name: str, block: int) -> np.ndarray:
+        return self._blocks[block][self.names.index(name)]
+
+
+def needs_origins(source: Source) -> bool:
+    """Whether a row's position is not enough to find it in the input."""
+    return len(source.files) > 1 or source.n_filtered > 0

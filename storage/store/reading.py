@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import cache, partial
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from georce.storage import files
 from georce.storage.options import ReadOptions
 from georce.storage.rows.arrangement import Arrangement
 from georce.storage.rows.columns import numbered, plain, select
-from georce.storage.rows.labels import Labels
+from georce.storage.rows.labels import Labels, Names
 from georce.storage.rows.raw import Origin, Progress, RawRows
 from georce.storage.rows.scanned import ScannedSource
 from georce.storage.rows.validation import block_totals, require_valid_rows
@@ -59,9 +60,11 @@ class StoreSource:
     def _open(self, url: str, found: manifest.Manifest, n_rows: int | None) -> None:
         self.manifest, self.schema = found, found.schema
         self.n_rows, self.n_skipped = found.n_rows, found.n_skipped
+        self.files: Sequence[str] = [name or self.name for name, _, _ in found.origins]
         self.block_rows, self.point_shape = found.block_rows, found.schema.point_shape
         self.columns: Sequence[str] | None = found.schema.columns
         self.notes: Sequence[str] = found.notes
+        self._ends = np.cumsum([count for _, _, count in found.origins])
         self.version = versions.Version(url, found)
         arrays = self.version.arrays
         self._order: list[int] | None = None
@@ -71,7 +74,7 @@ class StoreSource:
         self.group_labels: Sequence[str] | None = None
         self.group_sizes: np.ndarray | None = None
         if found.n_groups:
-            self.group_labels = arrays.group_labels(found.n_groups).read_text(0)
+            self.group_labels = Names.of(arrays.group_labels(found.n_groups).read_text(0))
             self.group_sizes = arrays.group_sizes(found.n_groups).read(0)
         if found.fingerprint != manifest.fingerprint(
             found.schema, found.n_rows, found.n_skipped, self.index, self.group_labels
@@ -87,6 +90,10 @@ class StoreSource:
         self._ahead = ReadAhead(self._fetches, block_bytes) if files.is_remote(url) else None
         self._listed: tuple[int, np.ndarray] | None = None
 
+    @property
+    def n_filtered(self) -> int:
+        return self.manifest.n_filtered
+
     def _go_back_to(self, earlier: manifest.Manifest, held: list[str]) -> None:
         """Leave out the appended rows. Only the block that they began in is described anew."""
         last = earlier.n_blocks - 1
@@ -98,7 +105,7 @@ class StoreSource:
                 rows = slice(count if block == last else 0, self.n_rows - block * self.block_rows)
                 points, groups = fetch("points", block)[rows], fetch("groups", block)[rows]
                 np.subtract.at(sizes, groups[np.isfinite(points[:, 0])], 1)
-            self.group_labels = self.group_labels[: earlier.n_groups]
+            self.group_labels = Names(Names.of(self.group_labels).values[: earlier.n_groups])
             self.group_sizes = sizes[: earlier.n_groups]
         tail = {name: fetch(name, last)[:count] for name in held}
         self.index = self.index[: last + 1].copy()
@@ -123,8 +130,19 @@ class StoreSource:
     def choose_columns(self, options: ReadOptions, roles: tuple[str, ...] | None) -> None:
         """Read only the coordinates that `options` asks for, in the order of `roles`."""
         schema, asked = self.schema, self.manifest.description.get("options", {})
-        for option in ("weights", "group_by"):
-            wanted, held = getattr(options, option), getattr(schema, option)
+        at_ingest = ReadOptions(**{key: asked.get(key) for key in ("where", "keep", "group_by")})
+        for option, wanted, held in (
+            ("where", options.condition, at_ingest.condition),
+            ("keep", set(options.keep or ()) - {*(at_ingest.keep or ()), *dict(schema.side)}, None),
+            ("group_by", options.keys, at_ingest.keys),
+        ):
+            if wanted and wanted != held:
+                raise InputError(
+                    f"A store is read as it is, and {self.name} was not made with this "
+                    f"data.{option}. Give the files themselves, or ingest them again with it."
+                )
+        for option, wanted in (("weights", options.weights), ("group_by", options.label)):
+            held = getattr(schema, option)
             same = {plain(str(name)) for name in (held, asked.get(option)) if name is not None}
             if wanted is not None and plain(str(wanted)) not in same:
                 has = "none" if held is None else f"the column {held}"
@@ -180,17 +198,23 @@ class StoreSource:
             return np.arange(first, first + self.block_rows)
         return self.version.read(lambda arrays: arrays.lines.read(block))
 
+    def kept(self, block: int) -> Any:
+        from georce.storage.tables.arrow import from_bytes
+
+        table = from_bytes(self.version.read(lambda arrays: arrays.kept.read(block)))
+        return table[: self.n_rows - block * self.block_rows]
+
+    def origins(self, block: int) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.arange(block * self.block_rows, min((block + 1) * self.block_rows, self.n_rows))
+        return self._ends.searchsorted(rows, "right"), self.lines(block)[: len(rows)]
+
     def source_line(self, row: int) -> tuple[Origin, int]:
         """The file that a row came from, and its line there."""
         block, offset = divmod(row, self.block_rows)
         if (listed := self._listed) is None or listed[0] != block:
             listed = self._listed = block, self.lines(block)
-        line = int(listed[1][offset])
-        for name, is_text, count in self.manifest.origins:
-            if row < count:
-                return Origin(name, is_text), line
-            row -= count
-        raise IndexError(f"{self.name} has only {self.n_rows} rows")
+        name, is_text, _ = self.manifest.origins[self._ends.searchsorted(row, "right")]
+        return Origin(name, is_text), int(listed[1][offset])
 
     def locate(self, row: int) -> str:
         origin, line = self.source_line(row)
@@ -220,7 +244,7 @@ class StoreSource:
         require_valid_rows(self, np.arange(len(points)), points, expect)
 
 
-def _skipped_items(chunk: int, arrays: manifest.StoreArrays) -> list[str]:
+def _skipped_items(chunk: int, arrays: manifest.StoreArrays) -> Iterator[str]:
     return arrays.skipped.read_text(chunk)
 
 
@@ -250,6 +274,8 @@ class FilteredStore(ScannedSource):
     def __init__(self, store: StoreSource, expect: Expectation, progress: Progress | None) -> None:
         super().__init__(store.name, store.schema, store.n_rows, store.block_rows)
         self._store, self.url, self.notes = store, store.url, store.notes
+        self.files, self.n_filtered = [*store.files], store.n_filtered
+        self.kept, self.origins = store.kept, store.origins
         if store.group_labels is not None and store.group_sizes is not None:
             self.group_labels, self.group_sizes = store.group_labels, store.group_sizes.copy()
             # The scan takes out again the rows skipped at ingest, which are all in group 0.

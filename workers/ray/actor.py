@@ -27,6 +27,7 @@ from georce.workers.ray.sharing import fetch
 
 if TYPE_CHECKING:
     from georce.workers.batch import BatchWorker
+    from georce.workers.errands import ErrandWorker
 
 
 class Failure(NamedTuple):
@@ -99,7 +100,7 @@ class Actor:
             return Failure.of(error)
         return None
 
-    def open_worker(self, spec: Any) -> "BatchWorker":
+    def open_worker(self, spec: Any) -> "BatchWorker | ErrandWorker":
         platform = os.environ["JAX_PLATFORMS"]
         devices.start_jax(platform)
         if platform != "cpu":
@@ -107,9 +108,12 @@ class Actor:
 
         from georce.workers.announcing import announce_batches
         from georce.workers.batch import BatchWorker
+        from georce.workers.errands import ErrandWorker
 
         try:
-            opened = fetch(spec)
+            if (opened := fetch(spec)) is None:
+                self._announce = None
+                return ErrandWorker()
             self._announce = partial(announce_batches, opened.source)
             return BatchWorker(opened)
         except ModuleNotFoundError as error:

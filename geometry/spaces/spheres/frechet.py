@@ -12,8 +12,10 @@ from georce.geometry.frechet import (
     FrechetFunction,
     columns_of,
 )
+from georce.geometry.manifold import Manifold
 from georce.geometry.spaces.spheres.complements import tangent, untangent
 from georce.geometry.spaces.spheres.coordinates import Ambient
+from georce.geometry.stacks import Gradients, Stack
 
 # An angle from its cosine errs by eps/sin. Below this squared sine it comes from the row itself.
 NEAR_A_POLE = 1e-3
@@ -114,3 +116,50 @@ class _Expansion(Expansion):
 
     def from_frame(self, step: np.ndarray) -> np.ndarray:
         return tangent(self.center, step)
+
+
+class StackOnSphere(Stack):
+    """Of wide ambient rows, as they lie. V is in ambient coordinates, by the formula above."""
+
+    def __init__(self, manifold: Manifold, rows: np.ndarray, weights: np.ndarray) -> None:
+        self.manifold, self.weights = manifold, weights.T
+        self.points = rows.astype(float, copy=False).T
+        self.scales = np.vecdot(self.points.T, self.points.T).T ** -0.5
+
+    def start(self) -> np.ndarray:
+        """The extrinsic means. One that is NaN is left unproved."""
+        total = self._combined(self.weights * self.scales)
+        return _scaled(total, np.vecdot(total, total) ** -0.5).T
+
+    def at(self, centers: np.ndarray) -> Gradients:
+        rows, centers, scales = self.points.T, centers.T, self.scales.T
+        cosines = np.vecdot(rows, centers[:, None]) * scales
+        squares = 1 - cosines * cosines
+        group, _ = near = (squares < NEAR_A_POLE).nonzero()
+        across = rows[near] * scales[near][:, None] - centers[group] * cosines[near][:, None]
+        squares[near] = np.vecdot(across, across)
+        sines = np.sqrt(squares + 1e-200)
+        angles = np.arctan2(sines, cosines)
+        coefficients = self.manifold.radius * self.weights.T * angles / sines
+        exact = coefficients[near][:, None] * across
+        coefficients[near] = 0
+        V = self._combined((coefficients * scales).T)
+        firsts = np.flatnonzero(np.diff(group, prepend=-1))
+        V[group[firsts]] += np.add.reduceat(exact, firsts)
+        V -= np.vecdot(V, centers)[:, None] * centers
+        return Gradients(V.T, np.square(self.manifold.radius * angles.T), 0.0)
+
+    def moved(self, centers: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        lengths = np.sqrt(np.vecdot(steps.T, steps.T)) + 1e-200
+        angles = lengths / self.manifold.radius
+        ends = steps.T * (np.sin(angles) / lengths)[:, None]
+        ends += np.cos(angles)[:, None] * centers.T
+        return _scaled(ends, np.vecdot(ends, ends) ** -0.5).T
+
+    def _combined(self, coefficients: np.ndarray) -> np.ndarray:
+        """Σ coefficient · row, as (groups, width)."""
+        return (np.ascontiguousarray(coefficients.T)[:, None] @ self.points.T)[:, 0]
+
+
+def _scaled(vectors: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    return np.multiply(vectors, scales[:, None], out=vectors)

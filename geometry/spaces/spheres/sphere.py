@@ -22,7 +22,7 @@ from georce.geometry.closed_form import ClosedForm
 from georce.geometry.coordinates import Coordinates
 from georce.geometry.distances import CANCELLED, DistanceMatrix, mended
 from georce.geometry.facts import Cost, Facts
-from georce.geometry.frechet import FrechetFunction
+from georce.geometry.frechet import NARROW, FrechetFunction
 from georce.geometry.manifold import LARGEST_DENSE_PRECONDITIONER, Anchor, Frame, Manifold
 from georce.geometry.reference import Reference
 from georce.geometry.routes import Routes
@@ -35,7 +35,8 @@ from georce.geometry.spaces.spheres.coordinates import (
     stretch,
     unit,
 )
-from georce.geometry.spaces.spheres.frechet import OnSphere
+from georce.geometry.spaces.spheres.frechet import OnSphere, StackOnSphere
+from georce.geometry.stacks import Stack
 
 WGS84 = (6378137.0, 6378137.0, 6378137.0 * (1 - 1 / 298.257223563))
 # Other routes leave the centre at these angles to the great circle.
@@ -234,6 +235,11 @@ class GreatCircles(ClosedForm):
 
     def frechet(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
         return OnSphere(self.manifold, rows, weights)
+
+    def stack(self, rows: np.ndarray, weights: np.ndarray) -> Stack:
+        is_wide = self.is_quicker_in_numpy and rows.shape[2] > NARROW
+        kind = StackOnSphere if is_wide and not self.manifold.is_projective else Stack
+        return kind(self.manifold, rows, weights)
 
     @property
     def is_quicker_in_numpy(self) -> bool:

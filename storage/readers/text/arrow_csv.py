@@ -7,8 +7,8 @@ import pyarrow as pa
 from pyarrow import csv
 
 from georce.storage.readers.numerals import MISSING
-from georce.storage.readers.tables import to_numpy
 from georce.storage.rows.columns import numbered
+from georce.storage.tables.arrow import to_numpy
 
 _NULLS = [word.decode() for word in MISSING]
 

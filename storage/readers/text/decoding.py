@@ -92,6 +92,12 @@ class Decoder:
         self._code_page: str | None = None
         self._lock = threading.Lock()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
     def shown(self, raw: bytes) -> str:
         """Text for a name or a message, which must not fail."""
         try:

@@ -105,7 +105,7 @@ def find_dialect(
         for at, fields in split_records(lines, delimiter, count, comments)
         if at in in_body and not is_blank(fields)
     ]
-    wanted = [*(options.columns or ()), options.weights, options.group_by]
+    wanted = [*(options.columns or ()), options.weights, options.label, *options.side]
     names = [text for text in wanted if isinstance(text, str) and re.search(r"[^\d\s-]", text)]
     # For the layout, an angle or a point in a notation of its own is a number like any other.
     written = dict(records)

@@ -100,7 +100,9 @@ class EbsdReader:
         chosen = {
             "columns": tuple(map(place, (*layout.angles, layout.flag))),
             "weights": None if options.weights is None else place(options.weights),
-            "group_by": None if options.group_by is None else place(options.group_by),
+            "group_by": None if options.label is None else place(options.label),
+            "where": None,
+            "keep": None,
             "header": False,
             "skip_rows": layout.skipped_lines or options.skip_rows,
             "delimiter": " ",

@@ -14,7 +14,6 @@ import pyarrow as pa
 from georce.errors import InputError
 from georce.storage.readers import well_known
 from georce.storage.readers.numerals import Numerals, is_blank, tidy
-from georce.storage.readers.tables import distinct
 from georce.storage.readers.text import arrow_csv
 from georce.storage.readers.text.decoding import Decoder, trimmed
 from georce.storage.readers.text.dialect import Dialect
@@ -22,6 +21,8 @@ from georce.storage.readers.text.records import SPACES, is_comment, split, split
 from georce.storage.rows.columns import Selection
 from georce.storage.rows.labels import merge_equal
 from georce.storage.rows.raw import Defect, Origin, RawRows
+from georce.storage.tables.arrow import distinct
+from georce.storage.tables.kinds import side_table
 
 # A chunk that Arrow refuses is halved down to this size, so that one odd line slows few others.
 SMALLEST_SPLIT_BYTES = 2**15
@@ -40,8 +41,7 @@ class TextChunk(NamedTuple):
 class _Parsed(NamedTuple):
     lines: np.ndarray
     numbers: np.ndarray  # (n, coordinates and weight)
-    codes: np.ndarray  # positions in `labels`
-    labels: list[bytes]
+    verbatim: list[pa.Array]  # those columns as bytes, with null where a line could not be split
     defects: dict[int, Defect]  # by line
 
 
@@ -73,10 +73,9 @@ class ChunkParser:
         parts = self._parse(chunk, numerals)
         parsed = parts[0] if len(parts) == 1 else _joined(parts)
         width = self.chosen.width
-        labels = None
+        labels, side = None, parsed.verbatim
         if self.chosen.group_by is not None:
-            names = [trimmed(name) for name in self.decoder.labels(parsed.labels)]
-            labels = merge_equal(parsed.codes, names)
+            labels, side = merge_equal(*self._decoded(side[0])), side[1:]
         return RawRows(
             self.origin,
             parsed.lines,
@@ -85,11 +84,31 @@ class ChunkParser:
             labels,
             lambda row: parsed.defects.get(int(parsed.lines[row])),
             chunk.share,
+            side_table([self._texts(column, numerals) for column in side]),
+        )
+
+    def _decoded(self, column: pa.Array) -> tuple[np.ndarray, list[str]]:
+        codes, fields = distinct(column)
+        return codes, [trimmed(each) for each in self.decoder.labels([f or b"" for f in fields])]
+
+    def _texts(self, column: pa.Array, numerals: Numerals) -> pa.Array:
+        """As labels are read, but that a decimal comma becomes a point."""
+        from pyarrow import compute
+
+        if compute.any(compute.match_substring_regex(column, "[^ -~]")).as_py():
+            codes, names = self._decoded(column)
+            column = compute.if_else(column.is_valid(), pa.array(names).take(codes), None)
+        texts = compute.ascii_trim_whitespace(column.cast(pa.string()))
+        if numerals.decimal != b",":
+            return texts
+        return compute.replace_substring_regex(
+            texts, r"^([-+]?\d+),(\d+([eE][-+]?\d+)?)$", r"\1.\2"
         )
 
     def holds_whole_numbers(self, chunk: TextChunk) -> bool:
         """Whether it is quick to see that no chosen field has a decimal mark."""
-        return self._table(chunk.content, b".", pa.int64()) is not None
+        is_typed = {*self._numeric}.isdisjoint(self.chosen.verbatim)
+        return is_typed and self._table(chunk.content, b".", pa.int64()) is not None
 
     def _parse(self, chunk: TextChunk, numerals: Numerals) -> list[_Parsed]:
         if parsed := self._by_arrow(chunk, numerals):
@@ -104,15 +123,17 @@ class ChunkParser:
         second = TextChunk(content[middle:], chunk.first_line + above, chunk.n_lines - above, None)
         return self._parse(first, numerals) + self._parse(second, numerals)
 
-    def _table(self, content: bytes, decimal: bytes, number: pa.DataType) -> list[pa.Array] | None:
-        """The chosen numbers, and then the labels if the file itself has them."""
-        dialect, group_by = self.dialect, self.chosen.group_by
+    def _table(
+        self, content: bytes, decimal: bytes, number: pa.DataType
+    ) -> dict[int, pa.Array] | None:
+        """The chosen columns that the file itself has. A number that is also verbatim is bytes."""
+        dialect = self.dialect
         types = dict.fromkeys(self.chosen.numeric, number)
-        if max(types) >= dialect.count or group_by in types:
+        if max(types) >= dialect.count:
             return None
-        if group_by is not None and group_by < dialect.count:
-            types[group_by] = pa.binary()
-        return arrow_csv.read_columns(content, dialect.delimiter, dialect.count, types, decimal)
+        types |= {at: pa.binary() for at in self.chosen.verbatim if at < dialect.count}
+        columns = arrow_csv.read_columns(content, dialect.delimiter, dialect.count, types, decimal)
+        return dict(zip(types, columns, strict=True)) if columns else None
 
     def _by_arrow(self, chunk: TextChunk, numerals: Numerals) -> _Parsed | None:
         content, chosen, dialect = chunk.content, self.chosen, self.dialect
@@ -126,27 +147,28 @@ class ChunkParser:
         if columns is None:
             return None
         lines = np.arange(chunk.first_line, chunk.first_line + chunk.n_lines)
-        if len(columns[0]) != len(lines):
+        plain = [columns[at] for at in chosen.numeric]
+        if len(plain[0]) != len(lines):
             starts = arrow_csv.record_starts(content, dialect.delimiter, dialect.count)
-            if starts is None or len(starts) != len(columns[0]):
+            if starts is None or len(starts) != len(plain[0]):
                 return None
             lines = lines[starts]
         numbers = np.empty((len(lines), self._n_numbers))
-        plain = columns[: len(chosen.numeric)]
         if chosen.axes:
             numbers[:, : chosen.width] = well_known.points_in(plain.pop(0))[:, chosen.axes]
         for place, column in enumerate(plain, len(chosen.axes)):
             numbers[:, place] = arrow_csv.plain_numbers(column, decimal)
-        codes, labels = np.zeros(len(lines), np.int32), [b""]
-        if len(columns) > len(chosen.numeric):
-            codes, labels = distinct(columns[-1])
-            if b'"' in content and not arrow_csv.labels_are_as_quoted(
-                labels, content, dialect.delimiter
-            ):
+        if b'"' in content and (own := [columns[at] for at in chosen.verbatim if at in columns]):
+            fields = [field for column in own for field in distinct(column)[1]]
+            if not arrow_csv.labels_are_as_quoted(fields, content, dialect.delimiter):
                 return None
-        elif chosen.group_by is not None:
-            labels = [self.constants[chosen.group_by - dialect.count]]
-        parsed = _Parsed(lines, numbers, codes, labels, {})
+        verbatim = [
+            columns[at]
+            if at in columns
+            else pa.repeat(self.constants[at - dialect.count], len(lines))
+            for at in chosen.verbatim
+        ]
+        parsed = _Parsed(lines, numbers, verbatim, {})
         return parsed if np.isfinite(numbers).all() else self._completed(parsed, chunk, numerals)
 
     def _completed(self, parsed: _Parsed, chunk: TextChunk, numerals: Numerals) -> _Parsed | None:
@@ -167,8 +189,8 @@ class ChunkParser:
                 parsed.defects[line] = defect
         if kept.all():
             return parsed
-        codes, labels = _in_use(parsed.codes[kept], parsed.labels)
-        return _Parsed(parsed.lines[kept], parsed.numbers[kept], codes, labels, parsed.defects)
+        verbatim = [column.filter(kept) for column in parsed.verbatim]
+        return _Parsed(parsed.lines[kept], parsed.numbers[kept], verbatim, parsed.defects)
 
     def _numbers(self, row: list[bytes], numerals: Numerals) -> list[float]:
         """The coordinates of a row, and then its weight."""
@@ -183,12 +205,11 @@ class ChunkParser:
         return is_blank(fields) or [tidy(field) for field in fields] == self._header
 
     def _by_lines(self, chunk: TextChunk, numerals: Numerals) -> _Parsed:
-        dialect, group_by = self.dialect, self.chosen.group_by
+        dialect = self.dialect
         texts = [text.removeprefix(_BOM) for text in chunk.content.rstrip(b"\x1a").splitlines()]
         is_cut = not chunk.content.endswith((b"\n", b"\r"))
         unread = [math.nan] * self._n_numbers
-        lines, rows, codes = [], [], []
-        labels: dict[bytes, int] = {}
+        lines, rows, split_rows = [], [], list[list[bytes] | None]()
         defects = {}
         for at, fields in split_records(texts, dialect.delimiter, dialect.count, dialect.comments):
             line, text, count = chunk.first_line + at, texts[at], len(fields)
@@ -211,15 +232,16 @@ class ChunkParser:
                     f"the line has {count} field{'s' * (count != 1)}, not {dialect.count}",
                     "If it stands above the table, pass over it with data.skip_rows." * (line == 1),
                 )
-            label = row[group_by] if fits and group_by is not None else b""
             lines.append(line)
             rows.append(numbers)
-            codes.append(labels.setdefault(label, len(labels)))
+            split_rows.append(row if fits else None)
         return _Parsed(
             np.array(lines, np.int64),
             np.array(rows, float).reshape(-1, self._n_numbers),
-            np.array(codes, np.int32),
-            list(labels),
+            [
+                pa.array([each and each[at] for each in split_rows], pa.binary())
+                for at in self.chosen.verbatim
+            ],
             defects,
         )
 
@@ -258,18 +280,10 @@ class ChunkParser:
             )
 
 
-def _in_use(codes: np.ndarray, labels: list[bytes]) -> tuple[np.ndarray, list[bytes]]:
-    """Only the labels that some row has, in order of first appearance."""
-    codes, used = distinct(pa.array(codes))
-    return codes, [labels[code] for code in used]
-
-
 def _joined(parts: list[_Parsed]) -> _Parsed:
-    offsets = np.cumsum([0, *(len(part.labels) for part in parts)], dtype=np.int32)
     return _Parsed(
         np.concatenate([part.lines for part in parts]),
         np.concatenate([part.numbers for part in parts]),
-        np.concatenate([part.codes + offset for part, offset in zip(parts, offsets, strict=False)]),
-        [label for part in parts for label in part.labels],
+        [pa.concat_arrays(each) for each in zip(*(part.verbatim for part in parts), strict=True)],
         {line: defect for part in parts for line, defect in part.defects.items()},
     )

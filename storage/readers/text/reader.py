@@ -92,8 +92,8 @@ class TextReader:
             knows_comments=options.comment is not None,
         )
         self._numerals = self._infer(dialect.rows)
-        if chosen.group_by is not None and chosen.group_by < dialect.count:
-            decoder.labels([row[chosen.group_by] for row in dialect.rows])
+        own = [at for at in chosen.verbatim if at < dialect.count]
+        decoder.labels([row[at] for at in own for row in dialect.rows])
 
     def tasks(self) -> Iterator[Callable[[], RawRows]]:
         numerals = self._numerals

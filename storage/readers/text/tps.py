@@ -48,7 +48,7 @@ class TpsReader:
         self._file, self._options, self.origin = file, options, Origin(file.name, is_text=True)
         self.notes: list[str] = []
         self._decoder = Decoder(file.name, options.encoding, self.notes)
-        self._label = None if options.group_by is None else str(options.group_by).lower()
+        self._label = None if options.label is None else str(options.label).lower()
         if options.columns or options.weights is not None or self._label not in (None, *LABELS):
             raise InputError(
                 f"{file.name} is a TPS file, which has no columns or weights to choose. "

@@ -1,0 +1,168 @@
+"""The groups of a result, as columns. Their means are read a piece at a time, where they lie."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from georce.geometry import complex_parts
+from georce.solver.protocol import STATUSES, Piece, Pieces, Verdict
+from georce.storage.rows.labels import WRITTEN
+
+if TYPE_CHECKING:
+    from georce.solver.protocol import Minimum, Status
+    from georce.storage.rows.raw import Schema
+    from georce.storage.source import Source
+
+# The columns of groups.parquet, beside the keys.
+COLUMNS = ("group", "mean", "variance", "n_points", "status", "error_estimate", "reason", "minimum")
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The mean of the rows that share one label. The fields mean what they do in `Result`."""
+
+    label: str
+    mean: np.ndarray
+    variance: float
+    n_points: int
+    status: Status
+    error_estimate: float
+    reason: str
+    minimum: Minimum | None = None
+
+
+class Overview(NamedTuple):
+    verdicts: np.ndarray  # of each group, as a position in `wordings`
+    wordings: list[Verdict]
+    error: float  # the largest among the groups that have any weight
+
+    def where(self, test: Callable[[Verdict], Any]) -> np.ndarray:
+        """For each group, what `test` says of its verdict."""
+        return np.array([*map(test, self.wordings)], np.int8)[self.verdicts]
+
+    def counts(self, field: str) -> Counter[Any]:
+        """Of the groups, by their status or their minimum."""
+        counts = Counter[Any]()
+        for verdict, count in zip(self.wordings, np.bincount(self.verdicts).tolist(), strict=False):
+            counts[getattr(verdict, field)] += count
+        return +counts
+
+
+class Groups:
+    """`keys` gives Arrow's array for each column that the rows were grouped by."""
+
+    def __init__(
+        self,
+        labels: Sequence[str],
+        sizes: np.ndarray,
+        pieces: Pieces,
+        is_complex: bool = False,
+        keys: Callable[[], dict[str, Any]] = dict,
+    ) -> None:
+        self.labels, self.sizes, self.pieces = labels, sizes, pieces
+        self.is_complex, self._keys = is_complex, keys
+
+    @classmethod
+    def of_source(cls, source: Source, pieces: Pieces, is_complex: bool) -> Groups:
+        assert source.group_labels is not None and source.group_sizes is not None
+        labels = source.group_labels
+        return cls(
+            labels, source.group_sizes, pieces, is_complex, partial(keys_of, source.schema, labels)
+        )
+
+    @classmethod
+    def of_each(cls, groups: Sequence[Group]) -> Groups:
+        def column(name: str) -> list[Any]:
+            return [getattr(group, name) for group in groups]
+
+        means, numbers = np.array(column("mean")), map(column, ("variance", "error_estimate"))
+        wordings = [*map(Verdict, *map(column, Verdict._fields))]
+        piece = Piece._make(
+            (
+                complex_parts.as_parts(means),
+                *map(np.array, numbers),
+                np.arange(len(means)),
+                wordings,
+            )
+        )
+        sizes = np.array(column("n_points"))
+        return cls(column("label"), sizes, Pieces.of(piece), np.iscomplexobj(means))
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self.held()) | {"_keys": partial(dict, self.keys())}
+
+    def with_pieces(self, pieces: Pieces) -> Groups:
+        """The same answers, read from elsewhere."""
+        return Groups(self.labels, self.sizes, pieces, self.is_complex, self._keys)
+
+    def held(self) -> Groups:
+        """With all answers in memory."""
+        return self.with_pieces(Pieces.of(*(piece for _, piece in self.parts())))
+
+    def keys(self) -> dict[str, Any]:
+        """By their names, to which `_key` is added where a column of the table has the same."""
+        return {name + "_key" * (name in COLUMNS): each for name, each in self._keys().items()}
+
+    def parts(self, with_means: bool = True) -> Iterator[tuple[slice, Piece]]:
+        for number, ends in enumerate(pairwise(self.pieces.edges.tolist())):
+            yield slice(*ends), self.pieces.read(number, with_means)
+
+    @cached_property
+    def overview(self) -> Overview:
+        verdicts, known, error = np.empty(len(self), np.int32), dict[Verdict, int](), 0.0
+        for span, piece in self.parts(with_means=False):
+            codes = [known.setdefault(verdict, len(known)) for verdict in piece.wordings]
+            verdicts[span] = np.take(codes, piece.verdicts)
+            has_weight = np.take([bool(each.minimum) for each in piece.wordings], piece.verdicts)
+            error = max(error, piece.errors.max(initial=0, where=has_weight))
+        return Overview(verdicts, [*known], float(error))
+
+    def column(self, name: str) -> np.ndarray:
+        """All the `means`, `variances` or `errors`."""
+        parts = [getattr(piece, name) for _, piece in self.parts(name == "means")]
+        return self._as_given(np.concatenate(parts)) if name == "means" else np.concatenate(parts)
+
+    def ranked(self, count: int) -> np.ndarray:
+        """The positions of the first so many: those in trouble, and then the largest."""
+        rank = self.overview.where(lambda each: STATUSES.index(each.status)).astype(np.int64)
+        rank *= self.sizes.max() + 1
+        rank += self.sizes
+        least = np.partition(rank, -min(count, len(rank)))[-min(count, len(rank))]
+        chosen = np.r_[np.flatnonzero(rank > least), np.flatnonzero(rank == least)[:count]][:count]
+        return chosen[np.argsort(-rank[chosen], kind="stable")]
+
+    def take(self, places: Sequence[int] | np.ndarray) -> list[Group]:
+        places, found = np.asarray(places, int), dict[int, Group]()
+        numbers = self.pieces.edges.searchsorted(places, "right") - 1
+        for number in np.unique(numbers).tolist():
+            own = places[numbers == number]
+            piece = self.pieces.read(number, True).take(own - self.pieces.edges[number])
+            columns = own, piece.variances, self.sizes[own], piece.errors, piece.verdicts
+            rows = zip(
+                self._as_given(piece.means), *(each.tolist() for each in columns), strict=True
+            )
+            for mean, place, variance, size, error, verdict in rows:
+                status, reason, minimum = piece.wordings[verdict]
+                label = self.labels[place]
+                found[place] = Group(label, mean, variance, size, status, error, reason, minimum)
+        return [found[place] for place in places.tolist()]
+
+    def _as_given(self, means: np.ndarray) -> np.ndarray:
+        return complex_parts.as_complex(means) if self.is_complex else means
+
+
+def keys_of(schema: Schema, labels: Sequence[str]) -> dict[str, Any]:
+    """A store of an earlier release does not say which type its labels had."""
+    from georce.storage.tables.keys import key_columns
+
+    return key_columns(schema.keys or [(schema.group_by or "", WRITTEN)], labels)

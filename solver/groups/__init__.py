@@ -1,0 +1,1 @@
+"""The means of very many groups, which workers solve a shard at a time."""
