@@ -42,7 +42,7 @@ def apply(
     `cluster` if there are clusters. With groups, `known` is false, and the distance null, where
     the result has no mean for the row's group.
 
-    `space` is needed only if the result has lost its own, as one with a lambda does in a pickle.
+    `space` is needed only if the result has lost its own, as a custom one is lost in a pickle.
     """
     fitted = result if isinstance(result, Result) else RunFolder.at(os.fspath(result)).read_result()
     refuse_unknown({key: options[key] for key in options.keys() - OF_DISTANCES}, ReadOptions)
@@ -70,18 +70,13 @@ def apply(
 def _as_made(
     fitted: Result, space: Space | str | None
 ) -> tuple[Space, ReadOptions, dict[str, Any]]:
-    own, *others = fitted.made_with or (None, ReadOptions(), {})
-    if (
-        not fitted.made_with
-        and fitted.folder
-        and (space is None or RunFolder(fitted.folder).holds_run())
-    ):
-        config = RunFolder.at(fitted.folder).read_config()
+    own, reading, settings = fitted.made_with or (None, ReadOptions(), {})
+    if fitted.folder and RunFolder(fitted.folder).holds_run():
+        config = RunFolder(fitted.folder).read_config()
         own = manifold(**config.manifold) if space is None else None
-        others = [config.data.options, config.solver.model_dump(include=OF_DISTANCES)]
-    if space is None and own is None:
+        reading, settings = config.data.options, config.solver.model_dump(include=OF_DISTANCES)
+    if (own := own if space is None else as_space(space)) is None:
         raise InputError("This result no longer knows its manifold. Give it as space=.")
-    own = own if space is None else as_space(space)
     if (own.name, own.coords) != (fitted.manifold, fitted.coords):
         raise InputError(f"The result is on {fitted.manifold} ({fitted.coords}). Give that space.")
-    return own, others[0], others[1]
+    return own, reading, settings

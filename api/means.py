@@ -12,7 +12,7 @@ from georce.curves import exp
 from georce.errors import GeorceError, InputError
 from georce.geometry.registry import Space
 from georce.pipeline.coordinator import Position, coordinate, deadline_of, solution_at
-from georce.pipeline.result import Result
+from georce.pipeline.result import MadeWith, Result
 from georce.solver.groups.shelf import Shelf
 from georce.solver.methods import direct
 from georce.solver.settings import OF_DISTANCES, Extras, Settings
@@ -76,9 +76,8 @@ def fitted_mean(
     result = solve(source, space, settings, pick(Extras, options))
     if grid := getattr(source, "grid", None):
         result = _laid_out(result, grid, source)
-    return space, result.changed(
-        _made_with=(space, cast(Any, source).options, settings.model_dump(include=OF_DISTANCES))
-    )
+    made = MadeWith(space, cast(Any, source).options, settings.model_dump(include=OF_DISTANCES))
+    return space, result.changed(_made_with=made)
 
 
 def _laid_out(result: Result, grid: Grid, source: Source) -> Result:

@@ -7,7 +7,6 @@ files take about 3 GB of disk; `--scale 0.01` makes everything a hundred times s
 """
 
 import argparse
-import json
 import os
 import re
 import shutil
@@ -105,7 +104,9 @@ def loops(options: argparse.Namespace, folder: Path) -> None:
         (rows, labels, parameters), times = make(), []
         for _ in range(options.repeats):
             began = time.perf_counter()
-            result = georce.frechet_mean(rows, georce.manifold("sphere", **parameters), groups=labels)
+            result = georce.frechet_mean(
+                rows, georce.manifold("sphere", **parameters), groups=labels
+            )
             middle = time.perf_counter()
             expected = karcher_loop(rows, labels)
             times.append((middle - began, time.perf_counter() - middle))
@@ -141,7 +142,9 @@ def runs(options: argparse.Namespace, folder: Path) -> None:
         rows, labels, parameters = make()
         points = pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[1])
         table = pa.table({"point": points, "user": labels})
-        parquet.write_table(table, folder / "rows.parquet", 2**22 // rows.shape[1], use_dictionary=False)
+        parquet.write_table(
+            table, folder / "rows.parquet", 2**22 // rows.shape[1], use_dictionary=False
+        )
         del rows, points, table
         for executor in ("local", "ray"):
             command = [sys.executable, "-m", "georce.pipeline.cli", "run", "--manifold", "sphere"]

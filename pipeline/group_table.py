@@ -47,10 +47,10 @@ def as_frame(groups: Groups, names: Sequence[str] | None) -> Any:
 
 
 def _tables(groups: Groups, with_means: bool = True) -> Iterator[pa.Table]:
-    keys, names = groups.keys(), Names.of(groups.labels)
+    names = Names.of(groups.labels)
     for span, piece in groups.parts(with_means):
         columns = {"group": texts_of(Names(names.values[span]))}
-        columns |= {name: each[span] for name, each in keys.items()}
+        columns |= groups.keys(span)
         if with_means:
             columns["mean"] = _nested(piece.means, groups.is_complex)
         status, reason, minimum = (
@@ -124,20 +124,23 @@ class Saved:
         means = _stacked(column["mean"]) if with_means else np.zeros((len(table), 0))
         return Piece(means, *(to_numpy(column[name]) for name in wanted[:2]), verdicts, wordings)
 
-    def columns(self, names: list[str]) -> dict[str, Any]:
-        return dict(zip(names, self.file.read(names, use_threads=False).columns, strict=True))
-
 
 def read(url: str) -> Groups:
     """It raises whatever Arrow does if the file is damaged."""
     saved = Saved(url)
-    schema, (labels, sizes) = saved.file.schema_arrow, saved.columns(["group", "n_points"]).values()
-    slices = (labels[at : at + NAMES_AT_ONCE] for at in range(0, len(labels), NAMES_AT_ONCE))
+    schema = saved.file.schema_arrow
+    keys = [name for name in schema.names if name not in COLUMNS]
+    table = saved.file.read(["group", "n_points", *keys], use_threads=False)
+    slices = table.select(["group"]).to_batches(NAMES_AT_ONCE)
     groups = Groups(
-        Names.of(label for some in slices for label in some.to_pylist()),
-        to_numpy(sizes.combine_chunks()),
+        Names.of((label for some in slices for label in some[0].to_pylist()), len(table)),
+        to_numpy(table["n_points"].combine_chunks()),
         saved.pieces(),
         pa.types.is_struct(schema.field("mean").type),
-        partial(saved.columns, [name for name in schema.names if name not in COLUMNS]),
+        partial(_slices_of, {name: table[name] for name in keys}),
     )
     return groups.held() if saved.is_small else groups
+
+
+def _slices_of(columns: dict[str, Any], span: slice) -> dict[str, Any]:
+    return {name: column[span] for name, column in columns.items()}

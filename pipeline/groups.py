@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 
 # The columns of groups.parquet, beside the keys.
 COLUMNS = ("group", "mean", "variance", "n_points", "status", "error_estimate", "reason", "minimum")
+
+
+Keys = Callable[[slice], dict[str, Any]]
+"""Gives, for some groups, Arrow's array of each column that the rows were grouped by."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +60,13 @@ class Overview(NamedTuple):
 
 
 class Groups:
-    """`keys` gives Arrow's array for each column that the rows were grouped by."""
-
     def __init__(
         self,
         labels: Sequence[str],
         sizes: np.ndarray,
         pieces: Pieces,
         is_complex: bool = False,
-        keys: Callable[[], dict[str, Any]] = dict,
+        keys: Keys | None = None,
     ) -> None:
         self.labels, self.sizes, self.pieces = labels, sizes, pieces
         self.is_complex, self._keys = is_complex, keys
@@ -74,7 +76,7 @@ class Groups:
         assert source.group_labels is not None and source.group_sizes is not None
         labels = source.group_labels
         return cls(
-            labels, source.group_sizes, pieces, is_complex, partial(keys_of, source.schema, labels)
+            labels, source.group_sizes, pieces, is_complex, SourceKeys(source.schema, labels)
         )
 
     @classmethod
@@ -99,7 +101,7 @@ class Groups:
         return len(self.sizes)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self.held()) | {"_keys": partial(dict, self.keys())}
+        return vars(self.held())
 
     def with_pieces(self, pieces: Pieces) -> Groups:
         """The same answers, read from elsewhere."""
@@ -109,9 +111,10 @@ class Groups:
         """With all answers in memory."""
         return self.with_pieces(Pieces.of(*(piece for _, piece in self.parts())))
 
-    def keys(self) -> dict[str, Any]:
+    def keys(self, span: slice) -> dict[str, Any]:
         """By their names, to which `_key` is added where a column of the table has the same."""
-        return {name + "_key" * (name in COLUMNS): each for name, each in self._keys().items()}
+        columns = self._keys(span) if self._keys else {}
+        return {name + "_key" * (name in COLUMNS): each for name, each in columns.items()}
 
     def parts(self, with_means: bool = True) -> Iterator[tuple[slice, Piece]]:
         for number, ends in enumerate(pairwise(self.pieces.edges.tolist())):
@@ -161,8 +164,19 @@ class Groups:
         return complex_parts.as_complex(means) if self.is_complex else means
 
 
-def keys_of(schema: Schema, labels: Sequence[str]) -> dict[str, Any]:
-    """A store of an earlier release does not say which type its labels had."""
-    from georce.storage.tables.keys import key_columns
+@dataclass
+class SourceKeys:
+    """The keys of some of a source's groups. Arrow is not loaded until they are asked for."""
 
-    return key_columns(schema.keys or [(schema.group_by or "", WRITTEN)], labels)
+    schema: Schema
+    labels: Sequence[str]
+
+    @cached_property
+    def _columns(self) -> Keys:
+        from georce.storage.tables.keys import KeyColumns
+
+        # A store of an earlier release does not say which type its labels had.
+        return KeyColumns(self.schema.keys or [(self.schema.group_by or "", WRITTEN)], self.labels)
+
+    def __call__(self, span: slice) -> dict[str, Any]:
+        return self._columns(span)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from georce.pipeline.groups import keys_of
+from georce.pipeline.groups import SourceKeys
 from georce.storage import files
 from georce.storage.rows.labels import NO_VALUE, WRITTEN
 from georce.storage.source import ORIGINS, Source
@@ -35,7 +35,8 @@ class PointTable:
         self.n_measured = self.n_unknown = 0
         self.squares = 0.0
         labels, names = source.group_labels, [name for name, _ in source.schema.side]
-        self._keys = {} if labels is None else keys_of(source.schema, labels)
+        self._keys = {} if labels is None else SourceKeys(source.schema, labels)(slice(None))
+        self._keys = {name: each.combine_chunks() for name, each in self._keys.items()}
         for name in self._keys.keys() & names:  # a kept key is there already, but not its bin
             if pa.types.is_temporal((key := self._keys.pop(name)).type):
                 self._keys[f"{name}_key"] = key

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import json
 import math
-import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -21,12 +20,21 @@ from georce.storage.source import WARNING
 if TYPE_CHECKING:
     from georce.geometry.registry import Space
     from georce.solver.protocol import Minimum, Solution, Status
+    from georce.storage.options import ReadOptions
     from georce.storage.source import Source
 
 FORMAT_VERSION = 1
 
 # Details that read as None when they were not asked for.
 OPTIONAL_DETAILS = ("confidence", "pga", "outliers", "paper", "clusters")
+
+
+class MadeWith(NamedTuple):
+    """What `georce.apply` must know of a result, beside its means."""
+
+    space: Space | None
+    reading: ReadOptions
+    settings: dict[str, Any]  # those of `OF_DISTANCES`
 
 
 class _EachGroup:
@@ -93,11 +101,15 @@ class Result:
     n_filtered: int = 0
 
     def __getstate__(self) -> dict[str, Any]:
-        try:
-            pickle.dumps(self.made_with)
-        except Exception:  # a user's function may be a lambda, which fails in ways of its own
-            return vars(self) | {"_made_with": None}
+        """Without a user's functions, which may not be there when it is loaded."""
+        if (made := self.made_with) and made.space and made.space.functions():
+            return vars(self) | {"_made_with": made._replace(space=None)}
         return vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "groups" in state:  # as an earlier release pickled it
+            object.__setattr__(self, "groups", vars(self).pop("groups"))
 
     def __getattr__(self, name: str) -> Any:
         # Through __dict__, because copy and pickle ask for attributes before any field is set.
@@ -116,8 +128,8 @@ class Result:
         return vars(self)["_table"]
 
     @property
-    def made_with(self) -> Any:
-        """For `georce.apply`: the space and the options of reading, if it has no folder."""
+    def made_with(self) -> MadeWith | None:
+        """For georce's own use. A run's is in its folder instead."""
         return vars(self).get("_made_with")
 
     def changed(self, **values: Any) -> Result:
@@ -139,8 +151,9 @@ class Result:
             return as_frame(self.table, self.columns)
         if self.mean is None:
             raise InputError(f"This result has no means. Read points.parquet in {self.folder}.")
-        values = {each.name: getattr(self, each.name, "") for each in fields(Group)}
-        whole = Group(**values | {"mean": np.asarray(self.mean), "variance": float(self.variance)})
+        values: dict[str, Any] = {each.name: getattr(self, each.name, "") for each in fields(Group)}
+        values |= {"mean": np.asarray(self.mean), "variance": float(values["variance"])}
+        whole = Group(**values)
         return as_frame(Groups.of_each([whole]), self.columns).drop(columns="group")
 
     @property
@@ -262,7 +275,7 @@ def _verdict_on(groups: Groups | None, solution: Solution) -> Verdict:
     overview, is_clusters = groups.overview, solution.cluster_sizes is not None
     minima = overview.counts("minimum")
     count = len(groups) - (empty := minima.pop(None, 0))
-    minimum = "local" if is_clusters else max(minima, key=MINIMA.index)
+    minimum: Minimum = "local" if is_clusters else max(minima, key=MINIMA.index)
     severity = overview.where(lambda each: STATUSES.index(each.status) if each.minimum else -1)
     status, reason, _ = overview.wordings[overview.verdicts[worst := int(severity.argmax())]]
     if solution.is_unfinished:

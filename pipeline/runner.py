@@ -37,7 +37,8 @@ from georce.storage.source import ORIGINS, Source
 from georce.storage.store.per_point import PerPointStore, needs_origins
 from georce.workers import devices, launch, machine
 from georce.workers.batch import WorkerSpec, layout_of
-from georce.workers.shelves import FolderShelf
+from georce.workers.pool import Pool
+from georce.workers.shelves import UNSHARED, FolderShelf
 
 # For the last checkpoint of a run that is stopping. A job that is stopped has 30 s in all.
 STOPPING_SECONDS = 5
@@ -106,7 +107,7 @@ def _solver(
 ) -> AnySolver:
     settings = config.solver.model_copy(update={"init": manifest.start})
     manifold, layout = space.bind(source.point_shape), layout_of(source)
-    shelf = FolderShelf(folder.path(run_folder.SHARDS))
+    shelf = FolderShelf(folder.path(run_folder.SHARDS), witness=folder.path(run_folder.MANIFEST))
     return solver_for(manifold, settings, layout, config.output.extras, True, shelf)
 
 
@@ -159,6 +160,7 @@ class _Run:
         self.is_first, self.has_begun = not folder.holds_run(), False
         hire = launch.for_ingest(config.cluster, listener.warn)
         self.space, self.source = open_inputs(config, folder, listener, self.fitted, hire)
+        machine.release_free_memory()
         self.manifest = self._manifest()
         self.journal = Journal(folder, lock, self._new_solver(), config, listener.warn, began)
         self.solver: Any = self.journal.solver
@@ -174,7 +176,7 @@ class _Run:
         with ExitStack() as workers:
             try:
                 earlier = self._earlier_result()
-                if self._is_off_the_shelf() and (earlier is None or self._lost_rows()):
+                if self._is_off_the_shelf() and not self._is_all_in(earlier):
                     self.journal.start_again()
                 if self.solver.plan(self.journal.position.state) is not None or self._lost_rows():
                     self._solve(workers)
@@ -195,11 +197,16 @@ class _Run:
         return _solver(self.config, self.folder, self.manifest, self.space, self.source)
 
     def _is_off_the_shelf(self) -> bool:
-        """Whether an earlier start finished many groups, and has moved them to their table."""
-        solver, state = self.solver, self.journal.position.state
-        return (
-            isinstance(solver, ByShards) and state.phase == "done" and not solver.is_shelved(state)
-        )
+        """Whether what an earlier start did for many groups is gone, as it is once they end."""
+        solver, journal = self.solver, self.journal
+        has_worked = journal.progress.rows_read or journal.position.batches_done
+        is_sharded = isinstance(solver, ByShards) and bool(has_worked)
+        return is_sharded and not solver.is_shelved(journal.position.state)
+
+    def _is_all_in(self, result: Result | None) -> bool:
+        progress = self.journal.progress
+        is_last = result is not None and result.rows_read == progress.rows_read
+        return is_last and progress.phase == "done" and not self._lost_rows()
 
     def _manifest(self) -> Manifest:
         identity = identity_of(self.config, self.space, self.source, self.fitted)
@@ -240,10 +247,29 @@ class _Run:
         self.pace = self._pace(pool.size)
         self.watch.eta_seconds = self.pace.seconds_left(self.journal.progress)
         self.watch.renew(self._estimate)
-        state = coordinate(solver, pool, self.journal.position, self._observe, self.deadline)
+        state = self._coordinate(pool)
         if state.phase == "done" and self._lost_rows():
             self.listener.stage(f"Writing {run_folder.POINTS} again, since some of it was lost")
-            coordinate(solver, pool, Position(solver.rewind_to_rows(state)), self._observe)
+            coordinate(
+                self.solver, pool, Position(self.solver.rewind_to_rows(state)), self._observe
+            )
+
+    def _coordinate(self, pool: Pool) -> Any:
+        try:
+            return coordinate(
+                self.solver, pool, self.journal.position, self._observe, self.deadline
+            )
+        except GeorceError as error:
+            if str(error) != UNSHARED:
+                raise
+        self.solver = self.journal.solver = self.solver.whole
+        self.listener.warn(
+            f"{UNSHARED} So they are solved all at once, which is slower and takes about "
+            f"{memory.in_words(self.solver.memory_estimate())}. Put output.dir on shared storage."
+        )
+        self.journal.start_again()
+        self.folder.remove(run_folder.SHARDS)
+        return self._coordinate(pool)
 
     def _pace(self, workers: int) -> Pace:
         return Pace(self.solver.seconds_a_row() / workers)

@@ -20,9 +20,10 @@ MEMORY_BLOCK_ROWS = 4_096
 BLOCK_BYTES = 4 * 2**20
 # The work of one task while reading: large beside its overhead, small beside the memory.
 READ_BYTES = 4 * 2**20
-# A worker ingests about this much of a Parquet file at once. Less input than this, a cluster leaves
-# to the coordinator, which has read it before a worker could start.
-PORTION_BYTES = 32 * 2**20
+# A worker ingests about this much of a Parquet file at once.
+PORTION_BYTES = 8 * 2**20
+# Less input than this is left to the coordinator, which has read it before a worker could start.
+SHARED_INGEST_BYTES = 32 * 2**20
 
 
 def rows_per_block(width: int, most: int) -> int:

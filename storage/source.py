@@ -2,12 +2,9 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from georce.storage.rows.raw import Schema
 
 Check = Callable[[np.ndarray], list[tuple[np.ndarray, str]]]
 """Takes finite points of shape (n, *point_shape); gives (mask of bad rows, reason) pairs.
@@ -116,7 +113,7 @@ class Source(Protocol):
     n_rows: int  # skipped rows included, so that positions match the input's
     n_skipped: int
     n_filtered: int  # rows that did not meet `data.where`, and are not among `n_rows`
-    schema: "Schema"
+    schema: Any  # the `Schema` of `rows/raw.py`
     files: Sequence[str]  # that the rows came from
     point_shape: tuple[int, ...]
     block_rows: int

@@ -62,26 +62,31 @@ MAY_IMPORT = {
     "solver.driver": f"{BELOW_METHODS} solver.methods solver.adaptive solver.minima solver.results",
     "solver.factors": f"{BELOW_METHODS} solver.results solver.driver",
     "solver.kmeans": f"{BELOW_METHODS} solver.results solver.driver solver.factors",
-    "solver.solvers": "geometry* solver solver.driver solver.factors solver.kmeans",
+    "solver.scoring": f"{BELOW_METHODS} solver.results solver.driver solver.kmeans",
+    "solver.groups": f"""{BELOW_METHODS} solver.methods solver.results solver.driver solver.factors
+        solver.scoring""",
+    "solver.solvers": """geometry* solver solver.methods solver.driver solver.factors solver.kmeans
+        solver.scoring solver.groups""",
     "solver.checkpoint": f"""{BELOW_METHODS} solver.methods solver.adaptive solver.minima
-        solver.results solver.kmeans""",
+        solver.results solver.kmeans solver.scoring solver.groups""",
     # Data, with no mathematics
     "storage": "",
     "storage.rows": "storage",
-    "storage.store": "storage storage.rows",
-    "storage.readers": "storage storage.rows storage.store",
-    "storage.readers.text": "storage storage.rows storage.readers",
+    "storage.tables": "storage storage.rows",
+    "storage.store": "storage storage.rows storage.tables",
+    "storage.readers": "storage storage.rows storage.tables storage.store",
+    "storage.readers.text": "storage storage.rows storage.tables storage.readers",
     "storage.readers.formats": "storage storage.rows storage.readers storage.readers.text",
     "storage.generate": "storage storage.rows storage.store storage.readers",
-    "storage.ingesting": "storage storage.rows storage.store storage.readers*",
+    "storage.ingesting": "storage storage.rows storage.tables storage.store storage.readers*",
     "storage.opening": "storage storage.rows storage.store storage.readers storage.ingesting",
     "storage.batches": "storage storage.rows storage.readers storage.opening",
     # Batches, here or on Ray
     "workers": "geometry* solver* storage storage.rows storage.store",
     "workers.ray": "geometry.backend solver* storage workers",
-    "workers.launch": "solver workers workers.ray",
+    "workers.launch": "solver storage.store workers workers.ray",
     # Runs
-    "pipeline": "geometry* solver* storage workers",
+    "pipeline": "geometry* solver* storage storage.rows storage.tables storage.store workers",
     "pipeline.run": """geometry* solver* storage storage.store storage.opening workers
         workers.launch pipeline""",
     "pipeline.report": "geometry* solver* storage workers pipeline pipeline.run",
@@ -105,7 +110,8 @@ SEAMS = {
     "jax._*": "workers.compile_cache",
     "mlflow": "pipeline.tracking.mlflow_log",
     "zarr": "storage.readers.zarr_arrays",
-    "dask": "storage.store.writing",
+    "dask": "storage.store.crews",
+    "xarray": "storage.readers.netcdf",
     "sklearn": "estimators",
     "typer": "pipeline.cli.*",
 }

@@ -173,7 +173,9 @@ class BatchWorker:
                     blocks.append(self._source.origins(block)[ORIGINS.index(name)])
                     continue
                 width = (prod(self._source.point_shape),) * (name == "log")
-                blocks.append(np.full((count, *width), -1 if name == "cluster" else np.nan))
+                blocks.append(
+                    np.full((count, *width), np.int32(-1) if name == "cluster" else np.nan)
+                )
                 if inside.any():
                     blocks[-1][numbers[inside] % size] = arrays[name][inside]
             store.write(block, *blocks)

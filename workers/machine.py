@@ -1,5 +1,6 @@
 """The cores and memory that this process may use, within its container's or its job's limits."""
 
+import ctypes
 import math
 import os
 import sys
@@ -73,3 +74,9 @@ def _slurm(name: str) -> int:
     """What Slurm has granted, or 0. Not every site enforces it with control groups."""
     text = os.environ.get(f"SLURM_{name}", "")
     return int(text) if text.isdecimal() else 0
+
+
+def release_free_memory() -> None:
+    """Hand back what glibc has kept of freed arrays. Arrow, with its own heap, cannot use it."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

@@ -19,15 +19,20 @@ from georce.storage.store.chunks import DamageError
 # An object store answers each of a shard's many small reads slowly, but takes many at once.
 READS_AT_ONCE = 16
 
+UNSHARED = "A worker cannot see the run folder, in which many groups are brought together."
+
 
 @dataclass(frozen=True)
 class FolderShelf:
     url: str
     is_durable: bool = True  # whether a checkpoint may count on what was put
+    witness: str | None = None  # a file that a worker sees only if it shares the folder
 
     is_in_memory: ClassVar[bool] = False
 
     def put_rows(self, spool: int, points: Points, order: np.ndarray, ends: np.ndarray) -> None:
+        if self.witness and not files.exists(self.witness):
+            raise GeorceError(UNSHARED)
         parts = (records.take(points, order[start:stop]) for start, stop in pairwise([0, *ends]))
         self._write(f"rows-{spool}", ((part, None) for part in parts))
 
@@ -49,6 +54,9 @@ class FolderShelf:
         if with_means and (section := self._read(f"means-{name}", 1)):
             means = section[0]
         return Piece._make((*means, *arrays, [Verdict(*each) for each in wordings]))
+
+    def is_empty(self) -> bool:
+        return not files.listdir(self.url)
 
     def loss(self, name: str) -> Exception:
         return GeorceError(
@@ -100,6 +108,9 @@ class MemoryShelf:
 
     def piece(self, name: str, with_means: bool) -> Piece | None:
         return self._pieces.get(name)
+
+    def is_empty(self) -> bool:
+        return not self._spools
 
     def loss(self, name: str) -> Exception:
         return AssertionError(name)

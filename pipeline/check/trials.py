@@ -167,7 +167,7 @@ class _Trials:
         return _verdict(known, undisturbed, disturbed)
 
 
-def _timed(solver: AnySolver, pool: Any, observe: Observer | None = None) -> tuple[Solution, float]:
+def _timed(solver: Any, pool: Any, observe: Observer | None = None) -> tuple[Solution, float]:
     began = time.perf_counter()
     state = coordinate(solver, pool, Position(solver.start()), observe)
     return solver.solution(state), time.perf_counter() - began

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import matplotlib.style
@@ -11,10 +11,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from georce.geometry.spaces.matrices.spd import as_written
+from georce.pipeline.groups import Groups
 from georce.pipeline.report.picture import BINS, BLUE, INK, ORANGE, RED
 from georce.pipeline.report.scene import Scene
 from georce.pipeline.report.views import plain_axes
-from georce.pipeline.result import Group
 
 # Text stays text, so the browser's fonts show any script. A fixed salt gives the same page twice.
 STYLE = {
@@ -60,13 +60,13 @@ def distances_figure(scene: Scene, label: str) -> Figure:
     return figure
 
 
-def groups_figure(groups: Sequence[Group], label: str) -> Figure:
+def groups_figure(groups: Groups, label: str) -> Figure:
     """Each group's spread against its size."""
     figure = Figure(figsize=(8, 3), layout="constrained")
     axes = figure.subplots()
-    sizes = np.array([max(group.n_points, 1) for group in groups])
-    spreads = np.sqrt([group.variance for group in groups])
-    doubtful = np.array([group.status != "converged" for group in groups])
+    sizes = np.maximum(groups.sizes, 1)
+    spreads = np.sqrt(groups.column("variances"))
+    doubtful = groups.overview.where(lambda each: each.status != "converged") > 0
     style = {"markeredgewidth": 0, "markersize": np.clip(150 / len(groups) ** 0.5, 2.5, 6)}
     axes.plot(
         sizes[~doubtful], spreads[~doubtful], "o", color=BLUE, alpha=0.5, rasterized=True, **style

@@ -14,7 +14,7 @@ from georce.pipeline.report import charts
 from georce.pipeline.report import words as text
 from georce.pipeline.report.convergence_plot import convergence_figure
 from georce.pipeline.report.picture import LETTERS, data_figure, group_colours
-from georce.pipeline.report.portraits import portrait
+from georce.pipeline.report.portraits import portraits
 from georce.pipeline.report.scene import COMPONENTS, FARTHEST, Scene
 from georce.pipeline.report.summary import counted
 from georce.pipeline.result import Result
@@ -112,7 +112,7 @@ def _data(scene: Scene) -> dict[str, Any]:
     if scene.n_unreached:
         left_out = counted(scene.n_unreached, "row")
         caption += f" Left out, for want of a geodesic to the {scene.result.statistic}: {left_out}."
-    figures = [*filter(None, [portrait(scene)]), (figure, caption)]
+    figures = [*portraits(scene), (figure, caption)]
     if scene.space.name == "spd" and scene.geometry.dim > 1 and len(scene.traced):
         figures.append(charts.matrices_figure(scene))
     return {"figures": [(charts.embedded(each), words) for each, words in figures]}
@@ -132,7 +132,7 @@ def _distances(scene: Scene, words: text.Words) -> dict[str, Any] | None:
 
 
 def _directions(result: Result, scene: Scene | None) -> dict[str, Any] | None:
-    if result.groups is not None or not (scene.distances.any() if scene else result.variance):
+    if result.table is not None or not (scene.distances.any() if scene else result.variance):
         return None
     if result.pga is not None:
         return {"rows": text.direction_rows(result.pga)[:COMPONENTS], "estimated": False}
@@ -156,11 +156,11 @@ def _farthest(result: Result, scene: Scene | None) -> dict[str, Any] | None:
         return {"rows": rows, "estimated": False, "detailed": False} if rows else None
     rows = [
         {
-            "letter": letter,
+            "letter": "" if result.table else letter,
             "row": far.row,
             "distance": text.number(far.distance),
             "point": text.point(far.point),
-            "group": printable(result.groups[far.group].label) if result.groups else "",
+            "group": printable(result.table.labels[far.group]) if result.table else "",
         }
         for letter, far in zip(LETTERS, scene.farthest, strict=False)
         if far.distance
@@ -170,17 +170,17 @@ def _farthest(result: Result, scene: Scene | None) -> dict[str, Any] | None:
 
 
 def _groups(result: Result, words: text.Words) -> dict[str, Any] | None:
-    if result.groups is None:
+    if result.table is None:
         return None
-    rows = list(words.group_rows(text.ranked_groups(result.groups)[:MOST_GROUPS]))
+    rows = list(words.group_rows(result.table, MOST_GROUPS))
     colours, image = group_colours(len(rows)), None
     if colours is None and len(rows) > 1:
         label = words.distance_label("RMS distance")
-        image = charts.embedded(charts.groups_figure(result.groups, label))
+        image = charts.embedded(charts.groups_figure(result.table, label))
     return {
         "open": rows[:OPEN_GROUPS],
         "folded": rows[OPEN_GROUPS:],
-        "unlisted": len(result.groups) - len(rows),
+        "unlisted": len(result.table) - len(rows),
         "colours": colours,
         "image": image,
     }

@@ -1,10 +1,12 @@
 """The report's main picture: the sample, the means and the geodesics between them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from georce.pipeline.report.globes import view_of_sphere
@@ -20,14 +22,14 @@ from georce.pipeline.report.views import (
     half_turn,
     plain_axes,
 )
-from georce.pipeline.report.words import ranked_groups
 
 BLUE, ORANGE, RED, GREEN, INK = "#1f5fa8", "#d98324", "#b3261e", "#1b7f5c", "#1c2430"
 # Colours for as many groups as the eye tells apart; the table shows the same ones.
 PALETTE = (BLUE, ORANGE, GREEN, "#8e5bb5", "#2aa7c4", "#c2558c", "#7a6a3a", "#5b6675")
+GREY = "#8b95a3"
 HALO = [withStroke(linewidth=3, foreground="white")]
-# The largest groups carry their number in the table, and the farthest rows their letter.
-NUMBERED_GROUPS, LETTERS = 10, "ABCDEFGHIJ"
+# The first groups of the table carry their names. Without groups, the farthest rows carry letters.
+NAMED_GROUPS, LETTERS = 10, "ABCDEFGHIJ"
 # Within this share of the picture, a region would hide under a marker, and two letters overlap.
 SMALLEST_REGION = 0.03
 # Fine enough to show separate modes, while the sample still puts many rows in a bar.
@@ -61,7 +63,7 @@ def data_figure(scene: Scene) -> tuple[Figure, str]:
     axes = figure.subplots()
     _draw_sample(axes, view)
     _draw_geodesics(axes, view)
-    if scene.result.groups is None:
+    if scene.result.table is None:
         _draw_directions(axes, view)
         _draw_mean(axes, view.means()[0], scene.result.statistic)
     else:
@@ -69,7 +71,7 @@ def data_figure(scene: Scene) -> tuple[Figure, str]:
     _draw_farthest(axes, view)
     view.frame(axes)
     _draw_wind(axes, view)
-    _add_legend(figure, columns=4 if view.size[0] > 7 else 3)
+    add_legend(figure, scene, columns=4 if view.size[0] > 7 else 3)
     return figure, view.caption
 
 
@@ -89,7 +91,8 @@ def _draw_sample(axes: Axes, view: View) -> None:
         linewidths=0,
         rasterized=True,
     )
-    axes.plot([], [], "o", color=BLUE, alpha=0.5, markersize=4, label="data")
+    colour = GREY if colours else BLUE
+    axes.plot([], [], "o", color=colour, alpha=0.5, markersize=4, label="data")
 
 
 def _draw_geodesics(axes: Axes, view: View) -> None:
@@ -128,22 +131,36 @@ def _draw_mean(axes: Axes, place: np.ndarray, label: str | None, colour: str = R
 
 
 def _draw_group_means(axes: Axes, view: View) -> None:
-    result, placed = view.scene.result, view.means()
-    groups, label = result.groups or (), f"{result.statistic} of a group"
-    doubtful = np.array([group.status != "converged" for group in groups])
+    scene, placed = view.scene, view.means()
+    groups = scene.result.table
+    assert groups is not None
     if colours := group_colours(len(groups)):
-        for number, (place, colour) in enumerate(zip(placed, colours, strict=True)):
-            _draw_mean(axes, place, None if number else label, colour)
+        for place, colour in zip(placed, colours, strict=True):
+            _draw_mean(axes, place, None, colour)
     else:
-        area = np.clip(5000 / len(groups), 2, 30)
+        area, label = np.clip(5000 / len(groups), 2, 30), f"{scene.result.statistic} of a group"
         across, up = placed.T
         axes.scatter(across, up, s=area, c=ORANGE, linewidths=0, zorder=4, rasterized=True)
         axes.plot([], [], "o", color=ORANGE, markersize=5, label=label)
-    if doubtful.any():
+    if (doubtful := groups.overview.where(lambda each: each.status != "converged") > 0).any():
         style: Style = {"color": RED, "zorder": 6, "rasterized": True}
         axes.plot(*placed[doubtful].T, "x", label="not converged, or not unique", **style)
-    for number, index in enumerate(ranked_groups(groups)[:NUMBERED_GROUPS], 1):
-        _annotate(axes, str(number), placed[index])
+    names = scene.leading(NAMED_GROUPS)
+    _annotate_apart(axes, [*names.values()], placed[[*names]], np.ptp(view.sample(), axis=0))
+
+
+def _annotate_apart(
+    axes: Axes, texts: Sequence[str], places: np.ndarray, extent: np.ndarray
+) -> None:
+    """Each but those that would be written over an earlier one."""
+    written: list[tuple[np.ndarray, int]] = []
+    for text, place in zip(texts, places, strict=False):
+        gaps = ((np.abs(place - other), max(len(text), size)) for other, size in written)
+        if not any(
+            (gap <= SMALLEST_REGION * extent * [(1 + size) / 2, 1]).all() for gap, size in gaps
+        ):
+            _annotate(axes, text, place)
+            written.append((place, len(text)))
 
 
 def _draw_farthest(axes: Axes, view: View) -> None:
@@ -155,9 +172,8 @@ def _draw_farthest(axes: Axes, view: View) -> None:
     axes.plot(*placed.T, "o", markersize=7, label="farthest rows", **style)
     extent = np.nanmax(placed, axis=0, initial=-np.inf) - np.nanmin(placed, axis=0, initial=np.inf)
     extent = np.fmax(extent, np.ptp(view.sample(), axis=0))
-    for number, (letter, place) in enumerate(zip(LETTERS, placed, strict=False)):
-        if not (np.abs(placed[:number] - place) <= SMALLEST_REGION * extent).all(axis=1).any():
-            _annotate(axes, letter, place)
+    if scene.result.table is None:
+        _annotate_apart(axes, LETTERS, placed, extent)
 
 
 def _draw_wind(axes: Axes, view: View) -> None:
@@ -200,14 +216,19 @@ def _one_dimension(scene: Scene) -> tuple[Figure, str]:
         label="data",
     )
     heights = np.full(len(means), floor)
-    _draw_mean(axes, np.array([means, heights]), scene.result.statistic)
-    axes.lines[-1].set_clip_on(False)
+    if colours := group_colours(len(means)):
+        for place, colour in zip(np.c_[means, heights], colours, strict=True):
+            _draw_mean(axes, place, None, colour)
+    else:
+        _draw_mean(axes, np.array([means, heights]), scene.result.statistic)
+    for line in axes.lines:
+        line.set_clip_on(False)
     if is_circle:
         axes.set(yticks=[floor], yticklabels=[], ylim=(0, 2.05 * floor))
         axes.grid(alpha=0.4)
     else:
         plain_axes(axes, axis_names(scene)[0], "share of the weight")
-    _add_legend(figure, columns=2)
+    add_legend(figure, scene, columns=4 if colours else 2)
     return figure, f"The data's weight {'round the circle' if is_circle else 'along the line'}."
 
 
@@ -234,8 +255,20 @@ def _draw_line(axes: Axes, view: View, line: np.ndarray, **style: Any) -> None:
 def _annotate(axes: Axes, text: str, place: np.ndarray) -> None:
     if np.isfinite(place).all():
         style: Style = {"fontsize": 8.5, "fontweight": "bold", "color": INK, "path_effects": HALO}
+        style["parse_math"] = False
         axes.annotate(text, tuple(place), (5, 5), textcoords="offset points", zorder=7, **style)
 
 
-def _add_legend(figure: Figure, columns: int) -> None:
-    figure.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
+def add_legend(figure: Figure, scene: Scene, columns: int) -> None:
+    """Of whatever has a label, after the groups if they have colours."""
+    colours, handles, labels = group_colours(len(scene.means)) or (), list[Any](), list[str]()
+    for group, name in scene.leading(len(colours)).items():
+        handles.append(Line2D([], [], marker="*", markersize=11, lw=0, color=colours[group]))
+        labels.append(f" {name}")  # Matplotlib would leave out one that starts with _
+    for axes in figure.axes:
+        for own, more in zip((handles, labels), axes.get_legend_handles_labels(), strict=True):
+            own += more
+    if handles:
+        style: Style = {"ncols": columns, "frameon": False, "fontsize": 9}
+        for text in figure.legend(handles, labels, loc="outside lower center", **style).get_texts():
+            text.set_parse_math(False)

@@ -9,10 +9,20 @@ from matplotlib.figure import Figure
 from georce.geometry.spaces.rotations.coordinates import RotationMatrix, product
 from georce.geometry.spaces.rotations.crystal import point_group
 from georce.pipeline.report.nets import draw_net, equal_area
-from georce.pipeline.report.picture import BLUE, GREEN, HALO, INK, ORANGE, RED, group_colours
+from georce.pipeline.report.picture import (
+    BLUE,
+    GREEN,
+    GREY,
+    HALO,
+    INK,
+    ORANGE,
+    PALETTE,
+    RED,
+    add_legend,
+    group_colours,
+)
 from georce.pipeline.report.scene import Scene
 from georce.pipeline.report.views import Style, axis_names, plain_axes
-from georce.pipeline.report.words import ranked_groups
 from georce.solver import points
 
 Portrait = tuple[Figure, str]
@@ -20,16 +30,19 @@ Portrait = tuple[Figure, str]
 # More dots, curves or frames than these only cover each other, and more labels cannot be read.
 MOST_DOTS, MOST_CURVES, MOST_FRAMES, MOST_LABELS = 30_000, 60, 40, 30
 # Of many groups, the largest are drawn.
-MOST_MEANS = 50
+MOST_MEANS, SHAPES_ACROSS = 50, 4
 STAR: Style = {"marker": "*", "edgecolors": "white", "linewidths": 0.6, "zorder": 5}
 
 
-def portrait(scene: Scene) -> Portrait | None:
+def portraits(scene: Scene) -> list[Portrait]:
     space = scene.space
     if space.name == "simplex" and scene.geometry.dim <= 2:
-        return None
+        return []
     draw = _pole_figures if space.symmetry else _BY_NAME.get(space.name)
-    return draw(scene) if draw else None
+    if not (found := draw and draw(scene)):
+        return []
+    add_legend(found[0], scene, columns=4)
+    return [_side_by_side(scene), found] if draw is _landmarks and len(scene.means) > 1 else [found]
 
 
 def _rows(scene: Scene, most: int) -> tuple[np.ndarray, list[str]]:
@@ -41,30 +54,65 @@ def _rows(scene: Scene, most: int) -> tuple[np.ndarray, list[str]]:
 
 def _means(scene: Scene) -> tuple[np.ndarray, list[str]]:
     """Which means to draw, and the colour of each."""
-    groups, colours = scene.result.groups, group_colours(len(scene.means))
-    if groups is None:
+    if scene.result.table is None:
         return np.zeros(1, int), [RED]
-    known = [at for at in ranked_groups(groups) if np.isfinite(scene.means[at]).all()][:MOST_MEANS]
+    known, colours = [*scene.leading(MOST_MEANS)], group_colours(len(scene.means))
     return np.array(known), [colours[at] if colours else ORANGE for at in known]
 
 
 def _the_mean(scene: Scene) -> str:
     name = scene.result.statistic
-    return f"the {name}" if scene.result.groups is None else f"each group's {name}"
+    return f"the {name}" if scene.result.table is None else f"each group's {name}"
+
+
+def _aligned(scene: Scene, rows: np.ndarray) -> np.ndarray:
+    """Shapes as (count, landmarks, dimensions), turned to fit the first mean that is drawn."""
+    geometry = scene.geometry
+    m = geometry.coordinates.width - geometry.chart_size
+    anchor = geometry.anchor(scene.centers[_means(scene)[0][0], :, None])
+    turned = geometry.chart(anchor, points.decode(geometry, rows).T)
+    return points.encode(geometry, turned.T).reshape(len(rows), geometry.coordinates.width // m, m)
+
+
+def _side_by_side(scene: Scene) -> Portrait:
+    names, colours = scene.leading(len(PALETTE)), group_colours(len(scene.means))
+    centres = _aligned(scene, scene.means[[*names]])
+    plane = (
+        np.eye(2)
+        if centres.shape[2] == 2
+        else np.linalg.svd(centres[0], full_matrices=False)[2][:2].T
+    )
+    across = min(len(names), SHAPES_ACROSS)
+    down = -(-len(names) // across)
+    figure = Figure(figsize=(8, 0.3 + 2.2 * down), layout="constrained")
+    cells = figure.subplots(down, across, squeeze=False, sharex=True, sharey=True).ravel()
+    for axes in cells:
+        axes.set_axis_off()
+    for axes, (group, name), centre in zip(cells, names.items(), centres @ plane, strict=False):
+        colour, own = colours[group] if colours else ORANGE, scene.rows[scene.groups == group]
+        if len(own := own[: MOST_DOTS // (len(names) * len(centre))]):
+            dots = (_aligned(scene, own) @ plane).reshape(-1, 2)
+            axes.scatter(*dots.T, s=2, c=colour, alpha=0.2, linewidths=0, rasterized=True)
+        first = centres[0] @ plane
+        axes.plot(*np.stack([first, centre]).transpose(2, 0, 1), color=GREY, linewidth=0.8)
+        axes.scatter(
+            *centre.T, s=np.clip(1200 / len(centre), 12, 70), c=colour, **STAR | {"edgecolors": INK}
+        )
+        axes.set_title(name, parse_math=False)
+        axes.set_aspect("equal")
+    some = "each group" if len(names) == len(scene.means) else f"the first {len(names)} groups"
+    return figure, (
+        f"The {scene.result.statistic} shape of {some}, at one size and turned to fit the first. "
+        "Grey lines lead from each landmark's place in that one."
+    )
 
 
 def _landmarks(scene: Scene) -> Portrait:
-    geometry, (means, mean_colours) = scene.geometry, _means(scene)
-    m = geometry.coordinates.width - geometry.chart_size
-    k = geometry.coordinates.width // m
+    means, mean_colours = _means(scene)
+    centres = _aligned(scene, scene.means[means])
+    k, m = centres.shape[1:]
     rows, colours = _rows(scene, MOST_DOTS // k)
-    anchor = geometry.anchor(scene.centers[means[0], :, None])
-
-    def fitted(some: np.ndarray) -> np.ndarray:
-        turned = geometry.chart(anchor, points.decode(geometry, some).T)
-        return points.encode(geometry, turned.T).reshape(-1, k, m)
-
-    cloud, centres = fitted(scene.rows[rows]), fitted(scene.means[means])
+    cloud = _aligned(scene, scene.rows[rows])
     basis = np.eye(2) if m == 2 else np.linalg.svd(centres[0], full_matrices=False)[2].T
     planes = [[0, 1]] if m == 2 else [[0, 1], [0, 2]]
     has_mode = m == 2 and scene.principal is not None

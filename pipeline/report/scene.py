@@ -21,6 +21,7 @@ from georce.solver.protocol import Points, Query, Selection
 from georce.solver.results.moments import OUTLIERS
 from georce.solver.results.statistics import DEFAULT_COMPONENTS, Principal, principal_directions
 from georce.solver.terms import Tolerances
+from georce.storage.redaction import printable
 from georce.storage.source import Source
 from georce.workers.batch import BatchWorker, WorkerSpec
 
@@ -35,6 +36,8 @@ BLOCKS_READ = 64
 ACCURACY = 1e-3
 # More curves than this hide the rows, and with this many points none shows a corner.
 CURVES, CURVE_POINTS = 24, 49
+# A longer name would crowd a picture. The table has all of it.
+NAME_CHARACTERS = 24
 # As many as a result lists.
 FARTHEST, COMPONENTS = OUTLIERS, DEFAULT_COMPONENTS
 
@@ -67,7 +70,7 @@ class Scene:
     def __init__(self, space: Space, source: Source, result: Result) -> None:
         self.space, self.source, self.result = space, source, result
         self.geometry = geometry = space.bind(source.point_shape)
-        means = [result.mean] if result.groups is None else [each.mean for each in result.groups]
+        means = result.table.column("means") if result.table else [result.mean]
         self.means = as_parts(means).reshape(len(means), -1)
         self.centers = points.decode(geometry, self.means)
         cost = geometry.cost.node_size * (CLOSED_FORM_COST if geometry.closed_form else 1)
@@ -114,6 +117,14 @@ class Scene:
         flat = as_parts(vectors).reshape(-1, self.means.shape[1])
         return points.to_step(self.geometry, self.means.repeat(len(flat), 0), flat)
 
+    def leading(self, count: int) -> dict[int, str]:
+        """The names of the first groups of the table that have a mean, by their positions."""
+        if (groups := self.result.table) is None or not count:
+            return {}
+        ranked = groups.ranked(len(groups))
+        chosen = ranked[np.isfinite(self.means).all(axis=1)[ranked]][:count].tolist()
+        return {at: _short(groups.labels[at]) for at in chosen}
+
     @cached_property
     def traced(self) -> np.ndarray:
         """Which rows get their geodesic drawn: far apart, so that the curves fan out."""
@@ -142,7 +153,7 @@ class Scene:
     @cached_property
     def principal(self) -> Principal | None:
         """The run's principal geodesics, or else the sample's. None for groups, or no spread."""
-        if self.result.groups is not None or not self.distances.any():
+        if self.result.table is not None or not self.distances.any():
             return None
         if (pga := self.result.pga) is None:
             return principal_directions(self.steps, self.weights, COMPONENTS)
@@ -167,6 +178,11 @@ class Scene:
                 Far(each["row"], each["distance"], rows.points[place].astype(float), group)
             )
         return found
+
+
+def _short(label: str) -> str:
+    text = printable(label) or "(no label)"
+    return text if len(text) <= NAME_CHARACTERS else f"{text[: NAME_CHARACTERS - 1]}…"
 
 
 def _draw_sample(space: Space, source: Source, size: int) -> tuple[Points, bool]:

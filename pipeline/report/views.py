@@ -151,7 +151,7 @@ class Tangent(View):
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
         self._group = _central_group(scene)
-        self._is_single = scene.result.groups is None
+        self._is_single = scene.result.table is None
         self._steps = scene.steps if self._is_single else self._logarithms(scene.rows)
         principal = scene.principal
         if principal is None or len(principal.axes) < 2:
@@ -182,8 +182,8 @@ class Tangent(View):
     def means(self) -> np.ndarray:
         """Without a closed form each costs a geodesic, so only the largest groups are placed."""
         scene, placed = self.scene, np.zeros((len(self.scene.means), 2))
-        if scene.result.groups is not None:
-            order = np.argsort([-group.n_points for group in scene.result.groups], kind="stable")
+        if scene.result.table is not None:
+            order = np.argsort(-scene.result.table.sizes, kind="stable")
             order = order[np.isfinite(scene.means[order]).all(axis=1)]
             chosen = order if scene.geometry.closed_form else order[: scene.capacity]
             placed[:] = np.nan

@@ -1,8 +1,7 @@
 """The report's sentences and tables. All of it is plain text, which the template escapes."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,8 +9,9 @@ import numpy as np
 
 from georce.geometry.complex_parts import as_parts
 from georce.pipeline.config import Config
+from georce.pipeline.groups import Groups
 from georce.pipeline.report.summary import counted, minimum_in_words
-from georce.pipeline.result import STATUSES, Group, Result
+from georce.pipeline.result import STATUSES, Result
 from georce.pipeline.run import run_folder
 from georce.pipeline.run.inputs import data_name
 from georce.storage.redaction import printable
@@ -97,12 +97,12 @@ class Words:
         if self._result.clusters:
             return f"k-means clusters of {printable(data_name(self._config))}"
         kind = "Geometric median" if self._name == "median" else "Fréchet mean"
-        return f"{kind}{'s' if self._result.groups else ''} of {printable(data_name(self._config))}"
+        return f"{kind}{'s' if self._result.table else ''} of {printable(data_name(self._config))}"
 
     @property
     def subtitle(self) -> str:
         result, noun = self._result, "cluster" if self._result.clusters else "group"
-        groups = f" in {counted(len(result.groups), noun)}" if result.groups else ""
+        groups = f" in {counted(len(result.table), noun)}" if result.table else ""
         coords = f" ({result.coords})" if result.coords else ""
         wind = ", with wind" if self._has_wind else ""
         return f"{counted(result.n_points, 'point')}{groups} on {result.manifold}{coords}{wind}"
@@ -113,9 +113,9 @@ class Words:
         result = self._result
         if result.status == "converged":
             return None
-        if result.groups is None:
+        if result.table is None:
             return _WARNINGS[result.status].format(self._name)
-        tally = Counter(group.status for group in result.groups)
+        tally = result.table.overview.counts("status")
         counts = (
             f"{STATUS_NAMES[s]}: {counted(tally[s], 'group')}." for s in STATUSES[:0:-1] if tally[s]
         )
@@ -140,7 +140,7 @@ class Words:
         """What was minimised."""
         lengths = "travel times" if self._has_wind else "distances"
         squared = "" if self._name == "median" else "squared "
-        data = "its group's points" if self._result.groups else "the data"
+        data = "its group's points" if self._result.table else "the data"
         if self._result.clusters:
             data = "the points that are nearer to it than to any other"
         way = f"to {data}"
@@ -148,7 +148,7 @@ class Words:
             is_forward = self._config.manifold.get("direction") != "backward"
             way = f"from itself to {data}" if is_forward else f"from {data} to itself"
         return (
-            f"{'Each' if self._result.groups else 'The'} {self._name} is the point with the least "
+            f"{'Each' if self._result.table else 'The'} {self._name} is the point with the least "
             f"sum of {squared}{lengths} {way}, measured along the manifold. Each row counts by "
             "its weight, if it has one."
         )
@@ -187,7 +187,7 @@ class Words:
         error, heading = self._result.error_estimate, "Numerical error"
         if not math.isfinite(error):
             return Fact(heading, "unknown", "The solver could not estimate its error.")
-        worst = ", in the worst group" if self._result.groups else ""
+        worst = ", in the worst group" if self._result.table else ""
         meaning = (
             f"About how far the computed point is from the exact {self._name} of these very "
             f"rows{worst}{self._on_the_earth(error)}. More computing shrinks it, and more "
@@ -203,12 +203,12 @@ class Words:
                 "Resume the run with --set output.confidence=0.95 to add it."
             )
             return Fact(heading, "not computed", meaning)
-        regions = result.confidence if result.groups else [result.confidence]
+        regions = result.confidence if result.table else [result.confidence]
         found = [region for region in regions if region is not None]
         if not found:
             return Fact(heading, "no region", "There are too few rows, or no sharp minimum.")
         region, level = found[0], f"{100 * found[0]['level']:g}% confidence region"
-        if result.groups:
+        if result.table:
             meaning = f"The table gives the reach of each group's {level}. More data shrinks it."
             return Fact(heading, f"for {counted(len(found), 'group')}", meaning)
         meaning = (
@@ -240,10 +240,9 @@ class Words:
         if result.mlflow_run_id:
             yield Fact("MLflow run", result.mlflow_run_id)
 
-    def group_rows(self, indices: Sequence[int]) -> Iterator[GroupRow]:
-        result = self._result
-        for rank, index in enumerate(indices, 1):
-            group = (result.groups or ())[index]
+    def group_rows(self, groups: Groups, count: int) -> Iterator[GroupRow]:
+        result, ranked = self._result, groups.ranked(count).tolist()
+        for rank, (index, group) in enumerate(zip(ranked, groups.take(ranked), strict=True), 1):
             region = result.confidence[index] if result.confidence else None
             pga = result.pga[index] if result.pga else None
             yield GroupRow(
@@ -276,12 +275,6 @@ def coordinate_names(result: Result, width: int) -> list[str]:
         return list(roles or unnamed)
     names = [printable(name) for name in columns]
     return [f"{name}: {role}" for name, role in zip(names, roles, strict=True)] if roles else names
-
-
-def ranked_groups(groups: Sequence[Group]) -> list[int]:
-    """The positions of the groups: those in trouble first, and then the largest."""
-    keys = [(-STATUSES.index(group.status), -group.n_points) for group in groups]
-    return sorted(range(len(groups)), key=keys.__getitem__)
 
 
 def direction_rows(pga: Mapping[str, Any]) -> list[DirectionRow]:

@@ -33,7 +33,7 @@ def identity_of(
         "fingerprint": source.fingerprint(),
     }
     solver = config.solver.model_dump(exclude=_NOT_COMPARED) | {"init": _short(config.solver.init)}
-    identity = {"data": data, "manifold": space.identity(), "solver": solver}
+    identity: dict[str, Any] = {"data": data, "manifold": space.identity(), "solver": solver}
     if fitted:
         means = fitted.changed(mlflow_run_id=None).to_json()
         identity["apply"] = hashlib.sha256(means.encode()).hexdigest()

@@ -174,7 +174,9 @@ class ByShards:
         return replace(self._solution(state, reason), is_unfinished=True, remark=reason)
 
     def is_shelved(self, state: ShardState) -> bool:
-        """Whether the answers of a finished `state` are still all on the shelf."""
+        """Whether the shelf is still there, with all answers if `state` is finished."""
+        if state.phase != "done":
+            return not (self._has_small and self.shelf.is_empty())
         assert state.tally is not None
         names = (f"{self._goal}-{each}" for each in np.flatnonzero(state.tally.has_rows))
         return all(self.shelf.piece(name, False) for name in names)

@@ -62,7 +62,7 @@ def proved_means(
             proved_means(leaf.manifold, settings, rows[:, leaf.columns], weights, groups)
             for leaf in manifold.leaves
         ]
-        return Means(*direct.on_product(manifold, parts))
+        return Means._make(direct.on_product(manifold, parts))
     assert manifold.closed_form is not None
     sizes, order = np.bincount(groups), records.stable_order(groups)
     firsts, found = np.cumsum(sizes) - sizes, Means.unproved(len(sizes), manifold.chart_size)

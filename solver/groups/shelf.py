@@ -24,6 +24,8 @@ class Shelf(Protocol):
     def piece(self, name: str, with_means: bool) -> Piece | None:
         """None if it has not been put."""
 
+    def is_empty(self) -> bool: ...
+
     def loss(self, name: str) -> Exception:
         """The error for something that was put, and is not there."""
 

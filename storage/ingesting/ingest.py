@@ -9,7 +9,7 @@ from typing import Any
 from georce.storage import files
 from georce.storage.ingesting.held_files import mark_of, places_of
 from georce.storage.ingesting.parts import open_parts, statements_of
-from georce.storage.limits import PORTION_BYTES
+from georce.storage.limits import SHARED_INGEST_BYTES
 from georce.storage.options import ReadOptions
 from georce.storage.readers.inputs import Inputs, find_inputs
 from georce.storage.rows.doubts import doubts
@@ -137,7 +137,7 @@ def ingest_inputs(
             description=description | ({"manifold": manifold} if manifold else {}),
         )
         report = in_rows(progress, [part.file.size for part in parts])
-        is_large = sum(part.file.size for part in parts) >= PORTION_BYTES
+        is_large = sum(part.file.size for part in parts) >= SHARED_INGEST_BYTES
         given = expect, report, inputs.require_unchanged
         write_store(draft, spec, parts, *given, hire=hire if is_large else None)
 

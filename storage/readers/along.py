@@ -217,7 +217,7 @@ def _spread(weights: Any, places: Places, template: Any, options: ReadOptions) -
 
 def _names(places: Places, template: Any) -> tuple[tuple[tuple[str, str], ...], Names]:
     """The keys, and each place's label: its coordinates, or else its position."""
-    keys, labels = [], np.array([""], StringDType())
+    keys, labels = list[tuple[str, str]](), np.array([""], StringDType())
     for axis in places.others:
         name, values = f"axis_{axis}", np.arange(places.sides[axis])
         if template is not None:

@@ -29,7 +29,7 @@ class _Span(NamedTuple):
 
     group: int
     start: int
-    count: int
+    n_rows: int
     size: int  # in bytes
     is_read: bool  # False if its statistics show that no row meets `data.where`
 
@@ -68,15 +68,13 @@ class ArrowFileReader:
             return next(self._batches(table, wanted, SAMPLE_ROWS), (0, {}))[1]
 
     def tasks(self) -> Iterator[Callable[[], RawRows]]:
-        step = rows_per_read(self.schema.width)
+        step, whole = rows_per_read(self.schema.width), [_Span(0, 0, 0, 0, True)]
         with self._opened() as table:
-            for is_read, run in groupby(
-                self._spans or [None], lambda span: not span or span.is_read
-            ):
-                spans = list(filter(None, run))
-                start, groups = spans[0].start if spans else 0, [span.group for span in spans]
+            for is_read, run in groupby(self._spans or whole, lambda span: span.is_read):
+                spans = list(run)
+                start, groups = spans[0].start, [span.group for span in spans]
                 if not is_read:
-                    nothing, count = np.zeros((0, self.schema.width)), sum(s.count for s in spans)
+                    nothing, count = np.zeros((0, self.schema.width)), sum(s.n_rows for s in spans)
                     yield partial(RawRows, self.origin, start, nothing, n_filtered=count)
                     continue
                 for count, columns in self._batches(table, self._wanted, step, groups):

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from operator import length_hint
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,24 +30,30 @@ class Names(Sequence[str]):
         self.values = values
 
     @classmethod
-    def of(cls, texts: Iterable[str]) -> "Names":
+    def of(cls, texts: Iterable[str], count: int | None = None) -> "Names":
+        """`count` is for `texts` that have no length."""
         if isinstance(texts, Names):
             return texts
-        parts, rest = [np.empty(0, StringDType())], iter(texts)
-        while some := list(itertools.islice(rest, NAMES_AT_ONCE)):
+        values, rest = np.empty(count or length_hint(texts), StringDType()), iter(texts)
+        for start in range(0, len(values), NAMES_AT_ONCE):
+            some, span = (
+                [*itertools.islice(rest, NAMES_AT_ONCE)],
+                slice(start, start + NAMES_AT_ONCE),
+            )
             try:
-                parts.append(np.array(some, StringDType()))
+                values[span] = some
             except UnicodeEncodeError:  # a lone surrogate, which a store could not hold either
-                some = [text.encode(errors="backslashreplace").decode() for text in some]
-                parts.append(np.array(some, StringDType()))
-        return cls(np.concatenate(parts))
+                values[span] = [text.encode(errors="backslashreplace").decode() for text in some]
+        return cls(values)
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, chosen: Any) -> Any:
         found = self.values[chosen]
-        return list(map(str, found.tolist())) if isinstance(found, np.ndarray) else str(found)
+        if not isinstance(found, np.ndarray):
+            return str(found)
+        return found.astype(StringDType(), copy=False).tolist()
 
     def __iter__(self) -> Iterator[str]:
         return itertools.chain.from_iterable(self.slices())
@@ -59,15 +66,15 @@ class Names(Sequence[str]):
     def __reduce__(self) -> tuple[Any, ...]:
         if self.values.dtype.kind in "iu":
             return Names, (self.values,)
-        return _from_json, ([json.dumps(some) for some in self.slices()],)
+        return _from_json, ([json.dumps(some) for some in self.slices()], len(self))
 
     def slices(self) -> Iterator[list[str]]:
         """A few at a time, since Python's own texts take five times the memory."""
         return (self[at : at + NAMES_AT_ONCE] for at in range(0, len(self), NAMES_AT_ONCE))
 
 
-def _from_json(slices: list[str]) -> Names:
-    return Names.of(itertools.chain.from_iterable(map(json.loads, slices)))
+def _from_json(slices: list[str], count: int) -> Names:
+    return Names.of(itertools.chain.from_iterable(map(json.loads, slices)), count)
 
 
 class Labels(NamedTuple):
@@ -185,7 +192,8 @@ class LabelEncoder:
     def enter(self, names: Sequence[str]) -> np.ndarray:
         """The codes of some distinct labels."""
         names, count = Names.of(names), len(self._codes)
-        texts, hashes = names.values.astype(StringDType(), copy=False), _hashes(names, len(names))
+        texts = names.values.astype(StringDType(), copy=False)
+        hashes = _hashes(Names(texts), len(texts))
         unsure, codes = np.argsort(hashes), np.full(len(names), -1, np.int32)
         order, places = unsure, self._hashes.searchsorted(hashes[unsure])
         while len(unsure) and count:  # more than once only if two labels have one hash

@@ -40,7 +40,8 @@ class ScannedSource:
         self.n_rows, self.block_rows = n_rows, block_rows
         self.point_shape = schema.point_shape
         self.columns: Sequence[str] | None = schema.columns
-        self.n_skipped, self.files = 0, [name]
+        self.n_skipped = 0
+        self.files: Sequence[str] = [name]
         self.group_labels: Sequence[str] | None = None
         self.group_sizes: np.ndarray | None = None
         self._skipped_bits: dict[int, np.ndarray] = {}

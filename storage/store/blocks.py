@@ -70,7 +70,7 @@ def check(task: Callable[[], RawRows], schema: Schema, expect: Expectation, skip
         if faults:  # a skipped row founds no group
             labels, groups = labels.take(~skipped), np.full(count, -1, np.int32)
             groups[~skipped] = labels.codes
-        sizes = np.bincount(labels.codes, minlength=len(labels.names))
+        sizes = np.bincount(labels.codes, minlength=len(labels.names)).astype(np.int32)
     lines = np.arange(raw.lines, raw.lines + count) if isinstance(raw.lines, int) else raw.lines
     names = None if labels is None else Names.of(labels.names)
     records = list(faults.records()) if faults else []

@@ -147,7 +147,7 @@ class ChunkedArray:
 
     def read_text(self, chunk: int) -> Iterator[str]:
         """The items of a chunk of text, row by row."""
-        return _texts(_content(self.chunk_url(chunk), None).tobytes())
+        return _texts(_content(self.chunk_url(chunk), None).data)
 
     def write_all(self, rows: np.ndarray | Sequence[str]) -> None:
         """Write a whole array, with its description."""
@@ -187,12 +187,12 @@ def _sealed(octets: np.ndarray) -> bytes:
     return b"".join([octets.data, _WORD.pack(google_crc32c.value(octets))])
 
 
-def _texts(content: bytes) -> Iterator[str]:
+def _texts(content: memoryview) -> Iterator[str]:
     end = _WORD.size
     while end < len(content):
         start = end + _WORD.size
         end = start + _WORD.unpack_from(content, end)[0]
-        yield content[start:end].decode()
+        yield str(content[start:end], "utf-8")
 
 
 def _content(url: str, checksum: int | None) -> np.ndarray:

@@ -60,6 +60,7 @@ class StoreSource:
     def _open(self, url: str, found: manifest.Manifest, n_rows: int | None) -> None:
         self.manifest, self.schema = found, found.schema
         self.n_rows, self.n_skipped = found.n_rows, found.n_skipped
+        self.n_filtered = found.n_filtered
         self.files: Sequence[str] = [name or self.name for name, _, _ in found.origins]
         self.block_rows, self.point_shape = found.block_rows, found.schema.point_shape
         self.columns: Sequence[str] | None = found.schema.columns
@@ -74,7 +75,9 @@ class StoreSource:
         self.group_labels: Sequence[str] | None = None
         self.group_sizes: np.ndarray | None = None
         if found.n_groups:
-            self.group_labels = Names.of(arrays.group_labels(found.n_groups).read_text(0))
+            self.group_labels = Names.of(
+                arrays.group_labels(found.n_groups).read_text(0), found.n_groups
+            )
             self.group_sizes = arrays.group_sizes(found.n_groups).read(0)
         if found.fingerprint != manifest.fingerprint(
             found.schema, found.n_rows, found.n_skipped, self.index, self.group_labels
@@ -89,10 +92,6 @@ class StoreSource:
         block_bytes = sum(getattr(arrays, name).chunk_bytes for name in held)
         self._ahead = ReadAhead(self._fetches, block_bytes) if files.is_remote(url) else None
         self._listed: tuple[int, np.ndarray] | None = None
-
-    @property
-    def n_filtered(self) -> int:
-        return self.manifest.n_filtered
 
     def _go_back_to(self, earlier: manifest.Manifest, held: list[str]) -> None:
         """Leave out the appended rows. Only the block that they began in is described anew."""
@@ -121,6 +120,7 @@ class StoreSource:
             f"{GROWN} to {self.n_rows:,} rows, and this run keeps to its first {earlier.n_rows:,} "
             "rows. For all of them start a new run, with solver.init set to this one.",
         ]
+        self.n_filtered = earlier.n_filtered
         self.manifest, self.n_rows, self.n_skipped = earlier, earlier.n_rows, earlier.n_skipped
         if earlier.fingerprint != manifest.fingerprint(
             self.schema, self.n_rows, self.n_skipped, self.index, self.group_labels
@@ -131,24 +131,24 @@ class StoreSource:
         """Read only the coordinates that `options` asks for, in the order of `roles`."""
         schema, asked = self.schema, self.manifest.description.get("options", {})
         at_ingest = ReadOptions(**{key: asked.get(key) for key in ("where", "keep", "group_by")})
-        for option, wanted, held in (
+        for option, given, then in (
             ("where", options.condition, at_ingest.condition),
             ("keep", set(options.keep or ()) - {*(at_ingest.keep or ()), *dict(schema.side)}, None),
             ("group_by", options.keys, at_ingest.keys),
         ):
-            if wanted and wanted != held:
+            if given and given != then:
                 raise InputError(
                     f"A store is read as it is, and {self.name} was not made with this "
                     f"data.{option}. Give the files themselves, or ingest them again with it."
                 )
-        for option, wanted in (("weights", options.weights), ("group_by", options.label)):
+        for option, column in (("weights", options.weights), ("group_by", options.label)):
             held = getattr(schema, option)
             same = {plain(str(name)) for name in (held, asked.get(option)) if name is not None}
-            if wanted is not None and plain(str(wanted)) not in same:
+            if column is not None and plain(str(column)) not in same:
                 has = "none" if held is None else f"the column {held}"
                 raise InputError(
                     f"A store brings its own weights and groups, and for {option} {self.name} has "
-                    f"{has}, not {wanted!r}. Leave {option} out, or ingest the data again with it."
+                    f"{has}, not {column!r}. Leave {option} out, or ingest the data again with it."
                 )
         wanted = options.columns
         repeated = [[*map(str, asked.get("columns", ()))], [*(schema.columns or ())]]

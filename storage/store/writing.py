@@ -217,7 +217,7 @@ class _BlockWriter:
         """Take the next rows."""
         self._list(checked.skipped)
         self.n_filtered += checked.n_filtered
-        numbering, start, full = None, 0, []
+        numbering, start, full = None, 0, list[list[Stretch]]()
         if checked.labels is not None:
             numbering = self.labels.enter(checked.labels)
             more = len(self.labels.names) - len(self.group_sizes)

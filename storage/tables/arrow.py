@@ -72,7 +72,8 @@ def texts_of(names: Names) -> pa.ChunkedArray:
 
 
 def to_bytes(table: pa.Table) -> np.ndarray:
-    sink = pa.BufferOutputStream()
+    """The same for the same values: a slice would bring some of its neighbours along."""
+    sink, table = pa.BufferOutputStream(), table.take(np.arange(len(table)))
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
     return np.frombuffer(sink.getvalue(), np.uint8)

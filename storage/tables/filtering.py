@@ -69,7 +69,7 @@ def comparable(column: Column, test: Test) -> tuple[pa.Array, pa.Array]:
     if isinstance(given[0], str):
         is_time = all(_TIME.fullmatch(str(each)) for each in given)
         if is_text and not is_time:
-            return values, pa.array(given)
+            return kinds.without(values, [""] * column.is_written), pa.array(given)
         if is_text or pa.types.is_timestamp(values.type) or pa.types.is_date(values.type):
             times = column.read(kinds.as_times) if is_text else values
             return _as_times(column.name, times, given)

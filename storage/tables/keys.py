@@ -6,13 +6,13 @@ double quote is quoted as in CSV, so no two groups have one label.
 
 import csv
 from collections.abc import Sequence
-from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import compute
 
-from georce.storage.rows.labels import WRITTEN, Labels, Names, by_appearance, quoted
+from georce.storage.rows.labels import NAMES_AT_ONCE, Labels, Names, by_appearance, quoted
 from georce.storage.tables import kinds
 from georce.storage.tables.arrow import texts_of
 
@@ -51,33 +51,38 @@ def combined(parts: Sequence[Labels]) -> Labels:
     return Labels(codes, list(map(", ".join, zip(*texts, strict=True))))
 
 
-def key_columns(keys: Sequence[tuple[str, str]], labels: Sequence[str]) -> dict[str, pa.Array]:
-    """Each key of each group, by its name and in its type. A missing one is null."""
-    names = Names.of(labels)
-    columns = [texts_of(names)]
-    if len(keys) > 1:
+class KeyColumns:
+    """Each key of some groups, by its name and in its type. A missing one is null."""
+
+    def __init__(self, keys: Sequence[tuple[str, str]], labels: Sequence[str]) -> None:
+        self._keys, self._names = keys, Names.of(labels)
+
+    def __call__(self, span: slice) -> dict[str, pa.ChunkedArray]:
+        columns = zip(self._keys, self._texts(span), self._types, strict=True)
+        return {name: texts.cast(kind) for (name, _), texts, kind in columns}
+
+    @cached_property
+    def _types(self) -> list[pa.DataType]:
+        """Text for one whose labels do not all have the type that the first file gave it."""
+        guesses = [kinds.Narrowing(kind) for _, kind in self._keys]
+        for start in range(0, len(self._names), NAMES_AT_ONCE):
+            columns = self._texts(slice(start, start + NAMES_AT_ONCE))
+            for guess, texts in zip(guesses, columns, strict=True):
+                guess.allow_for(texts)
+        return [guess.type for guess in guesses]
+
+    def _texts(self, span: slice) -> list[pa.ChunkedArray]:
+        names = Names(self._names.values[span])
+        if len(self._keys) == 1:
+            return [kinds.without(texts_of(names), [""])]
         parts = [
             [pa.array(each, pa.string()) for each in zip(*_split(some), strict=True)]
             for some in names.slices()
         ]
-        columns = [pa.chunked_array(each) for each in zip(*parts, strict=True)]
-    return {
-        name: _typed(kinds.without(texts, [""]), kind)
-        for (name, kind), texts in zip(keys, columns, strict=True)
-    }
+        return [kinds.without(pa.chunked_array(each), [""]) for each in zip(*parts, strict=True)]
 
 
 def _split(labels: list[str]) -> list[list[str]]:
     if not any('"' in label for label in labels):
         return [label.split(", ") for label in labels]
     return list(csv.reader(labels, skipinitialspace=True))
-
-
-def _typed(texts: pa.ChunkedArray, kind: str) -> pa.ChunkedArray:
-    """Text, if the files did not all have the kind that the first had."""
-    with suppress(pa.ArrowException, kinds.UnreadableError):
-        if kind == kinds.TIMES:
-            return kinds.as_times(texts)
-        wanted = kinds.Narrowing().allow_for(texts).type if kind == WRITTEN else kinds.type_of(kind)
-        return texts.cast(wanted or pa.string())
-    return texts

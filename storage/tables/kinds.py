@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from georce.storage.rows.labels import WRITTEN
 from georce.storage.tables.arrow import is_text, plain
 
 # The kind of text that holds times, with a zone or without.
@@ -19,7 +20,7 @@ TIMES = "times"
 
 _NAIVE, _UTC = pa.timestamp("us"), pa.timestamp("us", "UTC")
 # Text is given a type only if nothing is lost by it: 007 stays text, and so does a long id.
-_WHOLE = r"0|-?[1-9]\d{0,17}"
+_WHOLE = r"0|-?[1-9]\d*"
 _REAL = r"-?(0|[1-9]\d{0,14})(\.\d+(e[-+]?\d+)?|e[-+]\d+)?"
 _NARROW = ((pa.int64(), _WHOLE), (pa.float64(), _REAL), (pa.bool_(), "true|false"))
 
@@ -38,7 +39,7 @@ def kind_of(kind: pa.DataType) -> str:
     return "string" if is_text(kind) else str(kind)
 
 
-def type_of(kind: str) -> pa.DataType | None:
+def _type_of(kind: str) -> pa.DataType | None:
     """None for a kind whose type the values decide, or to which text cannot be cast."""
     if match := re.fullmatch(r"timestamp\[(\w+)(?:, tz=(.+))?\]", kind):
         return pa.timestamp(match[1], match[2])
@@ -72,19 +73,26 @@ def without(texts: pa.Array, missing: Iterable[str]) -> pa.Array:
 
 
 class Narrowing:
-    """Finds the first of whole numbers, real ones, truth values and text that holds some texts."""
+    """Finds the first type that holds all of some texts, among those that their `kind` allows."""
 
-    def __init__(self) -> None:
-        self._left, self._has_values = list(_NARROW), False
+    def __init__(self, kind: str = WRITTEN) -> None:
+        types = [_NAIVE, _UTC] if kind == TIMES else [_type_of(kind)]
+        self._left = (
+            list(_NARROW) if kind == WRITTEN else [(each, "") for each in types if each is not None]
+        )
+        self._is_open = kind == WRITTEN  # until there has been a value
 
-    def allow_for(self, texts: pa.ChunkedArray) -> "Narrowing":
-        self._has_values |= texts.null_count < len(texts)
-        self._left = [(kind, form) for kind, form in self._left if _all_match(texts, form)]
-        return self
+    def allow_for(self, texts: pa.ChunkedArray) -> None:
+        self._is_open &= texts.null_count == len(texts)
+        self._left = [
+            (kind, form)
+            for kind, form in self._left
+            if (not form or _all_match(texts, form)) and _can_cast(texts, kind)
+        ]
 
     @property
     def type(self) -> pa.DataType:
-        return self._left[0][0] if self._left and self._has_values else pa.string()
+        return self._left[0][0] if self._left and not self._is_open else pa.string()
 
 
 def _all_match(texts: pa.ChunkedArray, form: str) -> bool:
@@ -125,6 +133,6 @@ def _cast(texts: pa.Array, kind: pa.DataType, wanted: str) -> pa.Array:
 
 
 def _can_cast(texts: pa.Array, kind: pa.DataType) -> bool:
-    with suppress(pa.ArrowInvalid):
+    with suppress(pa.ArrowException):
         return texts.cast(kind) is not None
     return False

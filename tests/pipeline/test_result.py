@@ -10,6 +10,7 @@ import pytest
 from georce import InputError, Result
 from georce.pipeline.run.run_folder import RunFolder
 from georce.solver.protocol import Solution
+from georce.storage.rows.raw import Schema
 
 
 def result_of(statuses, errors, labels=None, **details):
@@ -32,6 +33,7 @@ def result_of(statuses, errors, labels=None, **details):
     source = SimpleNamespace(
         n_rows=10, n_skipped=1, columns=None, notes=[], group_labels=labels, group_sizes=sizes
     )
+    source.n_filtered, source.schema = 0, Schema((2, 2), group_by="label")
     return Result.from_solution(solution, source, SimpleNamespace(name="spd", coords="matrix"))
 
 

@@ -71,9 +71,12 @@ def record_starts(content: bytes, delimiter: bytes, count: int) -> np.ndarray | 
     return np.flatnonzero(starts)
 
 
-def labels_are_as_quoted(labels: list[bytes], content: bytes, delimiter: bytes) -> bool:
+def labels_are_as_quoted(columns: list[pa.Array], content: bytes, delimiter: bytes) -> bool:
     """Arrow drops the quotes of "Big" Apple, and keeps those that follow a space."""
-    if any(label.lstrip().startswith(b'"') or b"\r" in label for label in labels):
+    from pyarrow import compute
+
+    fields = (compute.unique(column) for column in columns)
+    if any(compute.any(compute.match_substring_regex(f, r'^[\s\v]*"|\r')).as_py() for f in fields):
         return False
     opens, _ = _quote_places(content, delimiter, b"\r\n")
     _, may_close = _quote_places(content, delimiter, b'\r\n"')

@@ -158,10 +158,9 @@ class ChunkParser:
             numbers[:, : chosen.width] = well_known.points_in(plain.pop(0))[:, chosen.axes]
         for place, column in enumerate(plain, len(chosen.axes)):
             numbers[:, place] = arrow_csv.plain_numbers(column, decimal)
-        if b'"' in content and (own := [columns[at] for at in chosen.verbatim if at in columns]):
-            fields = [field for column in own for field in distinct(column)[1]]
-            if not arrow_csv.labels_are_as_quoted(fields, content, dialect.delimiter):
-                return None
+        quotable = [columns[at] for at in chosen.verbatim if at in columns] * (b'"' in content)
+        if quotable and not arrow_csv.labels_are_as_quoted(quotable, content, dialect.delimiter):
+            return None
         verbatim = [
             columns[at]
             if at in columns

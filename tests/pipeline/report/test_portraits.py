@@ -9,7 +9,7 @@ from space_oracles import fitted_shape
 import georce
 from georce.geometry.sampling import sample
 from georce.pipeline.report.picture import choose_view, data_figure
-from georce.pipeline.report.portraits import portrait
+from georce.pipeline.report.portraits import portraits
 from georce.pipeline.report.scene import Scene
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions
@@ -27,10 +27,26 @@ def test_landmarks_are_drawn_fitted_to_the_mean():
     turns = np.exp(2j * random.normal(size=(9, 1)))
     rows = ([0, 1, 1 + 2j, 3j] + 0.1 * random.normal(size=(9, 4))) * turns + turns
     scene = scene_of(rows.view(float).reshape(9, 4, 2), "shape")
-    dots, stars = portrait(scene)[0].axes[0].collections
+    dots, stars = portraits(scene)[-1][0].axes[0].collections
     fits = [fitted_shape(scene.result.mean, row.reshape(4, 2)) for row in scene.rows]
     np.testing.assert_allclose(dots.get_offsets(), np.concatenate(fits), atol=1e-12)
     np.testing.assert_allclose(stars.get_offsets(), scene.result.mean, atol=1e-12)
+
+
+def test_groups_are_drawn_under_their_names_and_their_shapes_side_by_side():
+    random, names = np.random.default_rng(0), ["A", "_b", "$c^$", "B"]
+    rows = random.normal(size=(4, 5, 2))[np.arange(40) % 4] + 0.05 * random.normal(size=(40, 5, 2))
+    scene = scene_of(rows, "shape", groups=names * 10)
+    (apart, _), (together, _) = portraits(scene)
+    picture, _ = data_figure(scene)
+    assert [axes.get_title() for axes in apart.axes] == names
+    for axes, group in zip(apart.axes, scene.result.groups, strict=True):
+        drawn = np.asarray(axes.collections[-1].get_offsets())
+        assert georce.distance("shape", drawn, group.mean) < 1e-7
+    for figure in (together, picture):
+        figure.draw_without_rendering()
+        assert [each.get_text().strip() for each in figure.legends[0].texts][:4] == names
+    assert sorted(each.get_text() for each in picture.axes[0].texts) == sorted(names)
 
 
 def test_a_pole_figure_shows_where_the_crystals_axis_points():
@@ -38,13 +54,13 @@ def test_a_pole_figure_shows_where_the_crystals_axis_points():
     scene = scene_of(
         [Rotation.from_euler("ZXZ", [90, 60, 0], True).as_quat()], "rotation", symmetry=622
     )
-    stars = portrait(scene)[0].axes[0].collections[1].get_offsets()
+    stars = portraits(scene)[-1][0].axes[0].collections[1].get_offsets()
     np.testing.assert_allclose(stars, [[2**0.5 * np.sin(np.pi / 6), 0]] * 12, atol=1e-12)
 
 
 def test_the_bold_frame_points_along_the_mean_poses_axes():
     scene = scene_of([[x, 0, 0, 0, 0, 0.5**0.5, 0.5**0.5] for x in (0, 2)], "pose")
-    start, tip, _ = np.transpose(portrait(scene)[0].axes[0].lines[3].get_data_3d())
+    start, tip, _ = np.transpose(portraits(scene)[-1][0].axes[0].lines[3].get_data_3d())
     np.testing.assert_allclose(start, [1, 0, 0], atol=1e-12)
     np.testing.assert_allclose((tip - start) / np.linalg.norm(tip - start), [0, 1, 0], atol=1e-12)
 
@@ -52,7 +68,7 @@ def test_the_bold_frame_points_along_the_mean_poses_axes():
 def test_gamma_densities_take_a_rate():
     scene = scene_of([[3, 2]], "fisher_pareto")  # which finds the same mean with no compiling
     scene.space = georce.manifold("fisher_gamma")
-    line = portrait(scene)[0].axes[0].lines[-1]
+    line = portraits(scene)[-1][0].axes[0].lines[-1]
     places, density = line.get_data()
     np.testing.assert_allclose(density, stats.gamma.pdf(2 * places, 3) * 2, rtol=1e-12)
 
@@ -82,6 +98,6 @@ def test_either_end_of_an_axis_and_any_multiple_of_shares_have_one_place():
 def test_groups_are_drawn_too(name, parameters, dim, words):
     rows = sample(georce.manifold(name, **parameters), dim, 12, np.random.default_rng(0))
     scene = scene_of(rows, name, np.arange(12) % 3, **parameters)
-    assert words in portrait(scene)[1]
-    assert "each group's mean" in portrait(scene)[1]
+    assert words in portraits(scene)[-1][1]
+    assert "each group's mean" in portraits(scene)[-1][1]
     assert "Principal-geodesic" in data_figure(scene)[1]

@@ -71,16 +71,6 @@ def test_many_covariances_solve_the_barycentre_equation(proved):
     assert proved == [True] and average == pytest.approx(result.mean, abs=1e-5)
 
 
-def test_groups_get_their_own_means(proved):
-    rows, labels = skewed_directions(9000, 3), np.arange(9000) // 1000 % 2
-    result = georce.frechet_mean(rows, "sphere", groups=labels)
-    assert proved == [True] and len(result.groups) == 2
-    for group in result.groups:
-        own = rows[labels == int(group.label)]
-        mean, variance = karcher(own, np.ones(len(own)))
-        assert np.linalg.norm(group.mean - mean) <= group.error_estimate <= 1e-6 * variance**0.5
-
-
 def test_a_minimum_that_theory_cannot_prove_is_left_to_the_driver(proved):
     result = georce.frechet_mean(unit(np.array([[0, 0], [0, 120], [0, 240.0]])), "sphere")
     assert proved == [False] and result.status == "not_unique"

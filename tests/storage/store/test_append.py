@@ -109,10 +109,10 @@ def test_a_file_is_known_by_its_content(tmp_path, change, has_marks):
     ingest([str(path)], to := tmp_path / "store", OPTIONS)
     if not has_marks:
         (to / "zarr.json").write_text((to / "zarr.json").read_text().replace("marks", "other"))
-    written, path = (to / "zarr.json").stat(), change(path)
+    written, path = (to / "zarr.json").stat().st_ctime_ns, change(path)
     assert "has these already" in add([path], to).notes[0]
     assert ingest([str(path)], to, OPTIONS).n_rows == 5
-    assert (to / "zarr.json").stat() == written
+    assert (to / "zarr.json").stat().st_ctime_ns == written
 
 
 def test_files_that_only_seem_the_same_are_added(tmp_path):

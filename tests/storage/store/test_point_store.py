@@ -19,7 +19,6 @@ from georce.errors import GeorceError, InputError
 from georce.storage.generate import generate
 from georce.storage.ingesting.ingest import ingest
 from georce.storage.options import ReadOptions
-from georce.storage.store import writing
 from georce.storage.store.per_point import PerPointStore
 
 OPTIONS = ReadOptions(weights="w", group_by="g", on_invalid="skip")
@@ -86,7 +85,7 @@ def test_a_seed_fixes_the_store_whatever_the_threads(tmp_path, monkeypatch):
         return generate(str(tmp_path / name), 600_000, draw, seed, {})
 
     first, other = made("a", 1), made("b", 2)
-    monkeypatch.setattr(writing, "MAX_THREADS", 1)
+    monkeypatch.setattr("georce.storage.store.crews.MAX_THREADS", 1)
     assert made("c", 1).fingerprint() == first.fingerprint() != other.fingerprint()
     points = everything(pickle.loads(pickle.dumps(first))).points
     assert len(np.unique(points[:, 0])) == len(points)
@@ -203,15 +202,16 @@ def test_a_killed_writer_harms_nothing_and_is_cleared_away(read, tmp_path, store
 
 @pytest.mark.parametrize("failing", ["c.1.0", ".zarr.json"])
 def test_a_full_disk(tmp_path, store, monkeypatch, failing):
-    before, write = everything(store).points, Path.write_bytes
+    before, opened = everything(store).points, Path.open
 
-    def write_until_full(path, content):
-        if path.name.startswith(failing):
-            write(path, content[:10])
+    def open_until_full(path, mode="r", *others, **options):
+        if mode == "wb" and (path.name.startswith(failing) or path.name.startswith(f".{failing}")):
+            with opened(path, mode) as file:
+                file.write(bytes(10))
             raise OSError(errno.ENOSPC, "No space left on device")
-        return write(path, content)
+        return opened(path, mode, *others, **options)
 
-    monkeypatch.setattr(Path, "write_bytes", write_until_full)
+    monkeypatch.setattr(Path, "open", open_until_full)
     with pytest.raises(GeorceError, match="the disk is full"):
         generate(store.url, 50_000, draw, 1, {}, overwrite=True)
     np.testing.assert_array_equal(everything(store).points, before)
