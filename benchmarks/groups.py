@@ -184,7 +184,7 @@ def ingest(options: argparse.Namespace, folder: Path) -> None:
                 prints.add(open_path(*reading, str(folder / "cache"), hire=hire).fingerprint())
                 times.append(time.perf_counter() - began)
                 shutil.rmtree(folder / "cache")
-            print(f"| {workers} | {median(times[1:]):.1f} |", times)
+            print(f"| {workers} | {median(times[1:]):.1f} |")
             launch.shut_down()
     assert len(prints) == 1
 

@@ -26,7 +26,7 @@ def write(groups: Groups, url: str) -> None:
     first = next(tables)
     few_values = ["n_points", *Verdict._fields]
     others = [name for name in first.column_names if name != "mean"]
-    options = {"use_dictionary": few_values, "write_statistics": others}
+    options: dict[str, Any] = {"use_dictionary": few_values, "write_statistics": others}
     options["compression"] = dict.fromkeys(others, "snappy")  # means do not compress
     with files.drafted(url) as draft, pq.ParquetWriter(draft, first.schema, **options) as writer:
         writer.write_table(first)
@@ -68,7 +68,7 @@ def _nested(means: np.ndarray, is_complex: bool = False) -> pa.Array:
         )
     array = pa.array(means.ravel())
     for side in means.shape[:0:-1]:
-        array = pa.ListArray.from_arrays(np.arange(0, len(array) + 1, side, np.int32), array)
+        array = pa.ListArray.from_arrays(np.arange(0, len(array) + 1, side, dtype=np.int32), array)
     return array
 
 
@@ -122,7 +122,8 @@ class Saved:
             for first in firsts
         ]
         means = _stacked(column["mean"]) if with_means else np.zeros((len(table), 0))
-        return Piece(means, *(to_numpy(column[name]) for name in wanted[:2]), verdicts, wordings)
+        variances, errors = (to_numpy(column[name]) for name in wanted[:2])
+        return Piece(means, variances, errors, verdicts, wordings)
 
 
 def read(url: str) -> Groups:

@@ -402,7 +402,7 @@ class _Run:
         is_new = earlier is None or earlier.to_json() != result.to_json()
         has_moved = earlier is None or earlier.rounds != result.rounds
         stale = run_folder.POINTS + "/log" * bool(result.clusters)
-        if has_moved and folder.has(stale) and not output.per_point:
+        if has_moved and folder.has(stale) and not (output.per_point or self.fitted):
             self.listener.warn(f"{stale} was written for an earlier result of this run.")
         if output.report or (is_new and folder.has(run_folder.REPORT)):
             try:

@@ -97,7 +97,7 @@ class Problem:
         return Request(
             Tolerances(self.closed_form, accuracy, ours.precision, nodes, rough=rough),
             Workload(
-                size=PASSES * layout.n_rows,
+                size=PASSES * (layout.job_rows or layout.n_rows),
                 keeps_curves=in_memory,
                 is_one_mean=self.is_one_mean,
                 n_groups=layout.n_groups,

@@ -33,6 +33,7 @@ class Layout(NamedTuple):
     block_sums: Callable[[], np.ndarray]  # rows in memory are added up only if it is called
     n_groups: int | None
     group_sizes: np.ndarray | None = None  # in rows
+    job_rows: int = 0  # if these rows are one shard of more, for all of which code is compiled
 
 
 class Points(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from georce.geometry.backend import device
 from georce.solver import records
-from georce.solver.protocol import Points
+from georce.solver.protocol import Form, Points
 
 
 class Pairs(NamedTuple):
@@ -45,6 +45,16 @@ def padded(parts: list[Points], room: int = 0, fills: bool = False) -> Points:
         None if groups[0] is None else pad(*groups),
         pad(*numbers),
     )
+
+
+def as_one(parts: list[Points], form: Form, room: int) -> Points:
+    """The parts end to end, in the form that a query takes."""
+    if form not in ("padded", "sent"):
+        return records.joined(parts)
+    points = padded(parts, room, fills=form == "sent")
+    if form == "sent":
+        device.send_ahead(points)
+    return points
 
 
 def weighted(points: Points) -> Points:

@@ -63,14 +63,6 @@ def rows_in_closed_form(manifold: Manifold) -> int:
     return int(min(room, TASK_SECONDS / seconds_a_row(manifold, True), ROWS_IN_MEMORY))
 
 
-def rows_in_one_task(manifold: Manifold, closed_form: bool) -> int:
-    """How many rows Algorithm 1 takes."""
-    if closed_form:
-        return rows_in_closed_form(manifold)
-    room = BATCH_NUMBERS // (PANEL.size * manifold.chart_size)
-    return int(min(room, TASK_SECONDS / seconds_a_row(manifold, False), ROWS_IN_MEMORY))
-
-
 class Schedule:
     def __init__(
         self,
@@ -121,7 +113,12 @@ class Schedule:
         manifold, settings = self._manifold, self._settings
         if settings.method == "adaptive" and self._affordable_sample and self._is_one_mean:
             return False
-        most = rows_in_one_task(manifold, self._closed_form)
+        room = BATCH_NUMBERS // (PANEL.size * manifold.chart_size)
+        most = (
+            rows_in_closed_form(manifold)
+            if self._closed_form
+            else min(room, TASK_SECONDS / self.cost)
+        )
         return self.layout.n_rows <= min(settings.batch_size or most, ROWS_IN_MEMORY)
 
     @cached_property

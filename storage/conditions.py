@@ -79,7 +79,7 @@ class _Reader(NamedTuple):
             return Test(column, "in", (True,))
         raise _refusal(node)
 
-    def _test(self, op: type, left: ast.expr, right: ast.expr) -> Condition:
+    def _test(self, op: type[ast.cmpop], left: ast.expr, right: ast.expr) -> Condition:
         opposite = {ast.NotEq: ast.Eq, ast.NotIn: ast.In, ast.IsNot: ast.Is}.get(op)
         if opposite:
             return Not(self._test(opposite, left, right))

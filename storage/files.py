@@ -189,7 +189,7 @@ def write_atomic(url: str, data: bytes | Sequence[Any], is_durable: bool = True)
 
     `data` may be in parts. Unless it `is_durable`, only a crash of the process is allowed for.
     """
-    parts = [data] if isinstance(data, bytes) else data
+    parts: Sequence[Any] = [data] if isinstance(data, bytes) else data
     if is_remote(url):  # an object appears whole or not at all
         makedirs(url.partition("?")[0].rpartition("/")[0])
         write_bytes(url, b"".join(parts))

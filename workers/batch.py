@@ -14,7 +14,7 @@ from georce.solver import records, shuffle
 from georce.solver.kmeans.cells import Labels
 from georce.solver.protocol import Batch, Form, Layout, Points, Query, Selection
 from georce.solver.results.moments import Moments, PerPoint
-from georce.solver.rows import by_weight, padded, thin, weighted
+from georce.solver.rows import as_one, by_weight, thin, weighted
 from georce.storage.expectation import expectation_of
 from georce.storage.rows.validation import require_valid_rows
 from georce.storage.source import ORIGINS, Rows, Source
@@ -98,12 +98,7 @@ class BatchWorker:
             parts = [self._draw(selection, *batch)]
         else:
             parts = [self._read(unit, selection.slices, selection.is_checked) for unit in batch]
-        if form in ("padded", "sent"):
-            points = padded(parts, selection.room, fills=form == "sent")
-            if form == "sent":
-                device.send_ahead(points)
-            return [points]
-        return parts if form == "apart" or len(parts) == 1 else [records.joined(parts)]
+        return parts if form == "apart" else [as_one(parts, form, selection.room)]
 
     def _sample(self, batch: Batch, size: int, seed: int) -> Points:
         """A weighted sample. Unless they are all the blocks, they were drawn by their weight."""

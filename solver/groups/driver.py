@@ -32,7 +32,7 @@ from georce.solver.protocol import (
     Verdict,
 )
 from georce.solver.results.statistics import outliers
-from georce.solver.schedule import BATCH_NUMBERS, TASK_SECONDS, rows_in_one_task
+from georce.solver.schedule import BATCH_NUMBERS, TASK_SECONDS, rows_in_closed_form
 from georce.solver.scoring import Score
 from georce.solver.settings import Extras
 from georce.solver.state import State
@@ -104,7 +104,8 @@ class ByShards:
         if state.phase == "groups":
             assert state.tally is not None
             selection = Selection(shards=Gathered(self.shelf, len(firsts)))
-            query = Solve(selection, self.shelf, self._goal, self.edges, self._settings, self._init)
+            given = self.edges, self._settings, self._init, problem.layout.n_rows
+            query = Solve(selection, self.shelf, self._goal, *given)
             return Round(query, [(each,) for each in np.flatnonzero(state.tally.has_rows).tolist()])
         if state.phase == "large":
             assert self._of_large and state.large
@@ -185,8 +186,9 @@ class ByShards:
         return self.whole.estimated_seconds()
 
     def work(self) -> Work:
-        """A shard is solved on its worker's core, so only the large groups gain from a GPU."""
+        """In closed form a shard is solved in NumPy, so only the large groups gain from a GPU."""
         whole, share = self.whole.work(), self._large_rows / self.problem.layout.n_rows
+        share = share if self.problem.closed_form else 1
         return Work(whole.cores, share * whole.host + (1 - share) * whole.cores, share * whole.gpu)
 
     def seconds_a_row(self) -> float:
@@ -195,7 +197,8 @@ class ByShards:
     def memory_estimate(self) -> int:
         """That of the driver, on the large groups or on part of a shard; and two shards' rows."""
         problem, manifold, layout = self.problem, self.problem.manifold, self.problem.layout
-        rows = min(rows_in_one_task(manifold, problem.closed_form), self.shard_rows, layout.n_rows)
+        rows = min(2 * self.shard_rows, layout.n_rows)
+        rows = min(rows, rows_in_closed_form(manifold)) if problem.closed_form else rows
         count = min(problem.n_groups, ceil(GROUP_DIMENSIONS / manifold.dim))
         part = layout._replace(n_rows=rows, n_groups=count)
         driver = Solver(manifold, self._settings, part).memory_estimate()

@@ -63,13 +63,15 @@ class Solve(Query):
     edges: np.ndarray
     settings: Settings
     init: np.ndarray | None  # a row for each group
+    job_rows: int
 
     def answer(self, manifold: Manifold, points: Points) -> Tally:
         number = int(self.edges.searchsorted(points.groups[0], "right")) - 1
         start, stop = self.edges[number : number + 2].tolist()
         points = points._replace(groups=points.groups - start)
         init = None if self.init is None else self.init[start:stop]
-        piece, rounds, rows_read = shard.solve(manifold, self.settings, points, stop - start, init)
+        given = points, stop - start, init, self.job_rows
+        piece, rounds, rows_read = shard.solve(manifold, self.settings, *given)
         self.shelf.put_piece(f"{self.goal}-{number}", piece)
         is_found = np.isfinite(piece.variances)
         energy, error = piece.variances[is_found].sum(), piece.errors[is_found].max(initial=0)

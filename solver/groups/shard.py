@@ -1,7 +1,8 @@
 """Solves a shard: whole groups, whose rows one worker holds."""
 
+from functools import cache, partial
 from math import ceil
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,8 @@ from georce.solver.groups.karcher import proved_means
 from georce.solver.methods import direct
 from georce.solver.protocol import CONVERGED, WEIGHTLESS, Layout, Piece, Points, Solution, Verdict
 from georce.solver.results.termination import AT_ROUNDING
-from georce.solver.rows import padded
-from georce.solver.schedule import rows_in_one_task
+from georce.solver.rows import as_one
+from georce.solver.schedule import rows_in_closed_form
 from georce.solver.settings import Extras, Settings
 
 # The driver holds about a hundred numbers for each group and dimension. It gets no more of those
@@ -35,7 +36,12 @@ class Solved(NamedTuple):
 
 
 def solve(
-    manifold: Manifold, settings: Settings, points: Points, count: int, init: np.ndarray | None
+    manifold: Manifold,
+    settings: Settings,
+    points: Points,
+    count: int,
+    init: np.ndarray | None,
+    job_rows: int,
 ) -> Solved:
     """The groups from 0 up to `count`, of rows that all have weight. `init` has a row for each.
 
@@ -56,12 +62,17 @@ def solve(
         return Solved(piece, rounds, rows_read)
     points = records.take(points, sizes[points.groups] > 0)
     points = records.take(points, records.stable_order(points.groups))
-    most = rows_in_one_task(manifold, uses_closed_form(manifold, settings))
+    # Formulas get the proofs that need all rows in one task. Curves are quicker in compiled passes.
+    most = len(points.rows)
+    if uses_closed_form(manifold, settings):
+        most, job_rows = rows_in_closed_form(manifold), 0
     for groups in _parts(left, sizes[left], most, ceil(GROUP_DIMENSIONS / manifold.dim)):
         own = records.take(points, slice(*points.groups.searchsorted([groups[0], groups[-1] + 1])))
         own = own._replace(groups=groups.searchsorted(own.groups).astype(np.int32))
         changes = {"init": None if init is None else init[groups], "batch_size": None}
-        solution = _by_driver(manifold, settings.model_copy(update=changes), own, len(groups))
+        solution = _by_driver(
+            manifold, settings.model_copy(update=changes), own, len(groups), job_rows
+        )
         piece.enter(groups, Piece.of(solution))
         rounds, rows_read = max(rounds, solution.rounds), rows_read + solution.rows_read
     return Solved(piece, rounds, rows_read)
@@ -78,17 +89,24 @@ def _parts(groups: np.ndarray, sizes: np.ndarray, rows: int, count: int) -> list
     return parts
 
 
-def _by_driver(manifold: Manifold, settings: Settings, points: Points, count: int) -> Solution:
+def _by_driver(
+    manifold: Manifold, settings: Settings, points: Points, count: int, job_rows: int
+) -> Solution:
     """The rows are one block, and every round is one batch."""
     points = points._replace(weights=points.weights / points.weights.mean())
     size, weights = len(points.rows), points.weights
     layout = Layout(
-        size, size, np.array([weights.sum()]), lambda: weights[None] @ points.rows, count
+        size,
+        size,
+        np.array([weights.sum()]),
+        lambda: weights[None] @ points.rows,
+        count,
+        job_rows=job_rows,
     )
     solver = solver_of_means(manifold, settings, layout, Extras())
-    state: Any = solver.start()
+    state, in_form = solver.start(), cache(partial(as_one, [points]))
     while current := solver.plan(state):
-        query, is_padded = current.query, current.query.form(manifold) in ("padded", "sent")
-        batch = padded([points], query.selection.room) if is_padded else points
+        query = current.query
+        batch = in_form(query.form(manifold), query.selection.room)
         state = solver.advance(state, query.answer(manifold, batch))
     return solver.solution(state)

@@ -182,7 +182,7 @@ class LabelEncoder:
     """
 
     def __init__(self) -> None:
-        self._texts = np.empty(0, StringDType())  # with room to grow
+        self._texts: np.ndarray = np.empty(0, StringDType())  # with room to grow
         self._hashes, self._codes = np.zeros(0, np.int64), np.zeros(0, np.int32)
 
     @property

@@ -97,7 +97,7 @@ def test_the_command_marks_rows_of_unknown_groups(command):  # noqa: F811
         == 0
     )
     outcome = command("apply", "run", "--data", "new.csv", "--keep", "id", "--out", "scored")
-    assert outcome.code == 0, outcome.stderr
+    assert (outcome.code, "earlier result" in outcome.stderr) == (0, False), outcome.stderr
     unknown = (new.label == "d").sum()
     assert (
         f"Applied. {200 - unknown} of 200 rows have a distance. {unknown} are of groups"
