@@ -62,7 +62,8 @@ def apply(
         state = coordinate(solver, pool, Position(solver.start()))
     table = PointTable(source, values, application.known)
     found = pa.concat_tables(table.tables())
-    if (outcome := application.result(source, table, state)).status != "converged":
+    outcome = application.result(source, table, state)
+    if outcome.status != "converged" or not table.n_measured:
         warn_caller([WARNING + outcome.reason])
     return found
 
@@ -75,6 +76,8 @@ def _as_made(
         config = RunFolder(fitted.folder).read_config()
         own = manifold(**config.manifold) if space is None else None
         reading, settings = config.data.options, config.solver.model_dump(include=OF_DISTANCES)
+    if own and space is not None and as_space(space).identity() != own.identity():
+        raise InputError("space is not the one that the result is on. Leave it out.")
     if (own := own if space is None else as_space(space)) is None:
         raise InputError("This result no longer knows its manifold. Give it as space=.")
     if (own.name, own.coords) != (fitted.manifold, fitted.coords):

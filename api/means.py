@@ -120,12 +120,11 @@ def _shelf_for(source: Source, stack: ExitStack) -> Shelf:
 
 
 def _means_of(result: Result, labels: Any) -> Any:
-    if result.groups is None:
+    if result.table is None:
         return result.mean
-    means = {group.label: group.mean for group in result.groups}
-    if labels is None or not means.keys() >= set(labels):
+    if labels is None or not set(result.table.labels) >= set(labels):
         raise InputError("init is a result whose groups are not those of these points.")
-    return [means[label] for label in labels]
+    return result.table.means_for(labels)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """New rows against a finished result: what `georce apply` and `georce.apply` have in common."""
 
 from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,6 @@ from georce.solver.scoring import Scoring
 from georce.solver.settings import Settings
 from georce.storage.options import ReadOptions
 from georce.storage.rows.columns import NoColumnError, listing
-from georce.storage.rows.labels import LabelEncoder
 from georce.storage.source import Source
 from georce.workers.batch import layout_of
 
@@ -50,11 +50,8 @@ class Application:
         if groups is None and fitted.mean is None:
             raise InputError(f"{fitted.folder} holds distances, and no means. Name the run itself.")
         means = groups.pieces if groups else _only(as_parts(np.asarray(fitted.mean)))
-        if (first := means.read(0, True).means)[0].size != manifold.coordinates.width:
-            raise InputError(
-                f"The new points have shape {source.point_shape}, and the means {first.shape[1:]}. "
-                "Choose the same columns with --columns."
-            )
+        first = means.read(0, True).means
+        _require_same_shape(source.point_shape, first.shape[1:], space)
         first = first.reshape(len(first), -1)
         refuse(manifold.faults(first[np.isfinite(first).all(axis=1)]), lambda _: "A mean")
         is_grouped = groups is not None and not fitted.clusters
@@ -65,7 +62,8 @@ class Application:
                 else "The means are not of groups. Leave the groups of the new rows out."
             )
         if groups is not None and is_grouped:
-            places = _places(groups, source)
+            _require_same_keys(groups, source)
+            places = groups.places_of(source.group_labels or ())
             self.known = places >= 0
         settings = settings.model_copy(update={"clusters": fitted.clusters and fitted.n_groups})
         self.solver = Scoring(manifold, settings, layout_of(source), means, places)
@@ -102,14 +100,34 @@ class Application:
         )
 
 
+def _require_same_shape(new: tuple[int, ...], old: tuple[int, ...], space: Space) -> None:
+    """A matrix may also be written as a row."""
+    if new == old or (1 in (len(new), len(old)) and prod(new) == prod(old)):
+        return
+    advice = "Choose the same columns with --columns."
+    if space.name == "spd" and 3 in (len(new), len(old)):
+        advice = "One of them is complex: give the new points in the type that the old ones had."
+    raise InputError(f"The new points have shape {new}, and the means {old}. {advice}")
+
+
+def _require_same_keys(groups: Groups, source: Source) -> None:
+    """Groups are matched by their labels, which hold the keys in order and times by their zone."""
+    old, new = (each.keys(slice(1)) for each in (groups, Groups.of_source(source, groups.pieces)))
+    is_reordered = any(name in old and at != [*old].index(name) for at, name in enumerate(new))
+    if len(new) != (len(old) or 1) or is_reordered:
+        raise InputError(
+            f"The means are grouped by {listing([*old]) or 'one key'}, and the new rows by "
+            f"{listing([*new])}. Give the keys, or an array's axes, in the same order."
+        )
+    for (name, ours), theirs in zip(new.items(), old.values(), strict=False):
+        zones = [getattr(each.type, "tz", "") for each in (ours, theirs)]
+        if "" not in zones and zones[0] != zones[1]:
+            now, then = (zone or "no zone" for zone in zones)
+            raise InputError(
+                f"The times in {name} have {now}, and those of the means {then}. Convert the new "
+                "ones to that, in a data frame or a Parquet file."
+            )
+
+
 def _only(mean: np.ndarray) -> Pieces:
     return Pieces.of(Piece.blank(1, (), WEIGHTLESS)._replace(means=mean[None]))
-
-
-def _places(groups: Groups, source: Source) -> np.ndarray:
-    """Of each new group among the fitted ones; −1 if it has no mean there."""
-    assert source.group_labels is not None
-    encoder = LabelEncoder()
-    encoder.enter(groups.labels)
-    places = np.minimum(encoder.enter(source.group_labels), len(groups))
-    return np.where(np.append(np.isfinite(groups.column("variances")), False)[places], places, -1)

@@ -36,12 +36,20 @@ def write(groups: Groups, url: str) -> None:
 
 def as_frame(groups: Groups, names: Sequence[str] | None) -> Any:
     """The columns of the file, and one for each coordinate if those have `names`."""
-    frame = pa.concat_tables(_tables(groups, with_means=False)).to_pandas()
+    import pandas
+
+    table = pa.concat_tables(_tables(groups, with_means=False))
+    frame = table.to_pandas()
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if pa.types.is_integer(column.type) and column.null_count:  # floats would round an id
+            frame[name] = pandas.array(
+                column.to_pylist(), dtype=str(column.type).title().replace("Ui", "UI")
+            )
     means, place = groups.column("means"), frame.columns.get_loc("variance")
     frame.insert(place, "mean", list(means))
     is_named = names and means.shape[1:] == (len(names),) and not any(map(str.isdecimal, names))
     if names and is_named and len({*names, *frame.columns}) == len(names) + len(frame.columns):
-        coordinates = type(frame)(means, columns=names)
+        coordinates = pandas.DataFrame(means, columns=names)
         frame = frame.iloc[:, :place].join([coordinates, frame.iloc[:, place:]])
     return frame
 

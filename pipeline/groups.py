@@ -13,7 +13,7 @@ import numpy as np
 
 from georce.geometry import complex_parts
 from georce.solver.protocol import STATUSES, Piece, Pieces, Verdict
-from georce.storage.rows.labels import WRITTEN
+from georce.storage.rows.labels import WRITTEN, LabelEncoder
 
 if TYPE_CHECKING:
     from georce.solver.protocol import Minimum, Status
@@ -72,7 +72,7 @@ class Groups:
         self.is_complex, self._keys = is_complex, keys
 
     @classmethod
-    def of_source(cls, source: Source, pieces: Pieces, is_complex: bool) -> Groups:
+    def of_source(cls, source: Source, pieces: Pieces, is_complex: bool = False) -> Groups:
         assert source.group_labels is not None and source.group_sizes is not None
         labels = source.group_labels
         return cls(
@@ -159,6 +159,19 @@ class Groups:
                 label = self.labels[place]
                 found[place] = Group(label, mean, variance, size, status, error, reason, minimum)
         return [found[place] for place in places.tolist()]
+
+    def means_for(self, labels: Sequence[str]) -> np.ndarray:
+        """As starting points. A label that has no mean here gets that of the largest group."""
+        means, places = self.column("means"), self.places_of(labels)
+        largest = np.argmax(self.sizes * np.isfinite(self.column("variances")))
+        return means[np.where(places < 0, largest, places)]
+
+    def places_of(self, labels: Sequence[str]) -> np.ndarray:
+        """Of other labels among these; −1 for one that has no mean here."""
+        encoder = LabelEncoder()
+        encoder.enter(self.labels)
+        places = np.minimum(encoder.enter(labels), len(self))
+        return np.where(np.append(np.isfinite(self.column("variances")), False)[places], places, -1)
 
     def _as_given(self, means: np.ndarray) -> np.ndarray:
         return complex_parts.as_complex(means) if self.is_complex else means

@@ -73,7 +73,9 @@ class PointTable:
         """Of the kept columns: for each, one that holds its values in all blocks."""
         described, seen = self._source.schema.side, list[pa.Table]()
         guesses = {
-            at: kinds.Narrowing() for at, (_, kind) in enumerate(described) if kind == WRITTEN
+            at: kinds.Narrowing(kind)
+            for at, (_, kind) in enumerate(described)
+            if kind.startswith(WRITTEN)
         }
         for parts in self._by_blocks(self._source.kept):
             table = joined(parts)
@@ -92,7 +94,7 @@ class PointTable:
                 source.schema.side, source.kept(block).columns, self._kept.types, strict=True
             )
             for (name, kind), values, wanted in kept:
-                if kind == WRITTEN and values.type == pa.string():
+                if kind.startswith(WRITTEN) and values.type == pa.string():
                     values = kinds.without(values, [""] if wanted == pa.string() else NO_VALUE)
                 columns[name] = values.cast(wanted)
         elif needs_origins(source):

@@ -9,6 +9,8 @@ from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any
 
+import numpy as np
+
 from georce.errors import GeorceError, InputError
 from georce.geometry.registry import Space
 from georce.pipeline.applying import Application
@@ -164,7 +166,7 @@ class _Run:
         self.manifest = self._manifest()
         self.journal = Journal(folder, lock, self._new_solver(), config, listener.warn, began)
         self.solver: Any = self.journal.solver
-        memory.require_room(self.solver.memory_estimate(), config.cluster)
+        memory.require_room(self._memory(), config.cluster)
         if config.data.keep and not self._has_table():
             listener.warn("data.keep has no effect without output.per_point.")
         self.pace = self._pace(workers=config.cluster.workers or 1)
@@ -193,13 +195,18 @@ class _Run:
                     self._record_stop(error)
                 raise
 
+    def _memory(self) -> int:
+        theirs = self.fitted.table.labels if self.fitted and self.fitted.table else None
+        labels = memory.of_labels(self.source.group_labels) + memory.of_labels(theirs)
+        return self.solver.memory_estimate() + labels
+
     def _new_solver(self) -> AnySolver:
         return _solver(self.config, self.folder, self.manifest, self.space, self.source)
 
     def _is_off_the_shelf(self) -> bool:
         """Whether what an earlier start did for many groups is gone, as it is once they end."""
         solver, journal = self.solver, self.journal
-        has_worked = journal.progress.rows_read or journal.position.batches_done
+        has_worked = journal.progress.phase != "gather" or journal.position.batches_done
         is_sharded = isinstance(solver, ByShards) and bool(has_worked)
         return is_sharded and not solver.is_shelved(journal.position.state)
 
@@ -228,7 +235,7 @@ class _Run:
             config.cluster,
             solver.estimated_seconds(),
             self.listener.warn,
-            solver.memory_estimate(),
+            self._memory(),
             solver.work(),
         )
         workers.callback(launch.shut_down)
@@ -238,7 +245,7 @@ class _Run:
         verb = f"Resuming after round {rounds} with" if self.journal.restored else "Solving for"
         self.listener.stage(
             f"{verb} {source.n_rows - source.n_skipped:,} points: {pool.description}, "
-            f"about {memory.in_words(solver.memory_estimate())} of memory a worker"
+            f"about {memory.in_words(self._memory())} of memory a worker"
         )
         self.tracker.send(Record(tags={"georce.workers": pool.description}))
         if not rounds:
@@ -265,7 +272,7 @@ class _Run:
         self.solver = self.journal.solver = self.solver.whole
         self.listener.warn(
             f"{UNSHARED} So they are solved all at once, which is slower and takes about "
-            f"{memory.in_words(self.solver.memory_estimate())}. Put output.dir on shared storage."
+            f"{memory.in_words(self._memory())}. Put output.dir on shared storage."
         )
         self.journal.start_again()
         self.folder.remove(run_folder.SHARDS)
@@ -378,7 +385,15 @@ class _Run:
             self._write_table(points)
         if earlier and self._is_off_the_shelf():
             return earlier
-        return self._result_of(solution_at(self.solver, self.journal.position.state))
+        result = self._result_of(solution_at(self.solver, self.journal.position.state))
+        if (
+            earlier
+            and self.journal.progress.phase != "done"
+            and _count_of_means(earlier) > _count_of_means(result)
+        ):
+            reason = f"{result.reason} Until then, the groups are those of the earlier result."
+            return earlier.changed(status=result.status, reason=reason, rows_read=result.rows_read)
+        return result
 
     def _write_table(self, points: PerPointStore, known: Any = None) -> Any:
         from georce.pipeline.point_table import PointTable
@@ -438,6 +453,11 @@ class _Run:
             again = "submit the job again" if launch.in_job() else self.folder.command("resume")
             self.listener.warn(f"The run stopped early. To continue from {checkpoint}: {again}")
         self.tracker.flush(patient=False)
+
+
+def _count_of_means(result: Result) -> int:
+    """Among the groups, of which an unfinished run may not have reached all."""
+    return int(np.isfinite(result.table.column("variances")).sum()) if result.table else 0
 
 
 class _Applying(_Run):

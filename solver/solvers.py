@@ -32,6 +32,9 @@ def solver_for(
     whole = solver_of_means(manifold, settings, layout, extras)
     if shelf is None or layout.n_groups is None or extras.pga or extras.confidence:
         return whole
-    is_free = shelf.is_in_memory and direct.is_plain(manifold, settings)
+    # Passes over all groups at once have an estimate for each, whenever their time runs out.
+    is_free = (
+        shelf.is_in_memory and not settings.max_seconds and direct.is_plain(manifold, settings)
+    )
     is_many = layout.n_groups * manifold.dim > GROUP_DIMENSIONS
     return ByShards(whole, shelf) if is_many or is_free else whole

@@ -101,7 +101,9 @@ class _Reader(NamedTuple):
             return Test(column, relation, values)
         if relation != "in":
             raise ValueError(f"None has no order. Write {column} is None, or is not None")
-        return Joined(False, (Test(column, "is_null"), Test(column, "in", values)))
+        return Joined(
+            False, (Test(column, "is_null"), *[Test(column, "in", values)] * bool(values))
+        )
 
     def _column(self, node: ast.expr) -> str | None:
         if isinstance(node, ast.Attribute) and (owner := self._column(node.value)):
@@ -114,6 +116,8 @@ class _Reader(NamedTuple):
         if isinstance(node, ast.Name) and node.id in _WORDS:
             return _WORDS[node.id]
         if isinstance(node, ast.Constant) and isinstance(node.value, Value | None):
+            if isinstance(node.value, int) and node.value >= 10**38:
+                raise ValueError("a whole number may have 38 digits. Write a larger one as 1e40")
             return node.value
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
             number = self._value(node.operand)

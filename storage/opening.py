@@ -112,7 +112,7 @@ def _grid_in(inputs: "Inputs", options: ReadOptions) -> Any:
     from georce.storage.readers.numpy_files import mapped
 
     first, *others = inputs.files
-    if first.is_zarr and not (others or options.dim or options.columns):
+    if first.is_zarr and not (others or options.dim or options.columns or options.weights):
         from georce.storage.readers.zarr_arrays import open_zarr
 
         arrays = open_zarr(first.url, options)

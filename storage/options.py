@@ -42,13 +42,13 @@ OF_FITTING = {"weights", "where"}
 
 
 def _code(value: Any) -> float | str:
-    """A finite number; or else a word, which is missing whether it is listed or not."""
+    """A finite number; or else a word or a date, which is missing whether it is listed or not."""
     if isinstance(value, bool) or not isinstance(value, str | Real):
         raise ValueError(f"give numbers, as in [999, -99.9], not {value!r}")
     try:
         number = float(value.replace("−", "-") if isinstance(value, str) else value)
     except ValueError:
-        if any(map(str.isdigit, str(value))):
+        if any(map(str.isdigit, str(value))) and not re.match(r"\d+[-/]\d+[-/]\d", str(value)):
             raise ValueError(f"write {value!r} as a plain number, such as -99.9") from None
         return str(value)
     return number if math.isfinite(number) else str(value)

@@ -72,11 +72,17 @@ def for_ingest(options: ClusterOptions, notify: Callable[[str], None]) -> "Hire 
     @contextmanager
     def hire(most_useful: int) -> Iterator["Errands"]:
         from georce.workers.errands import Errands
+        from georce.workers.ray.worker import release
 
         placement, launched = _placed(options, 0, Work(), notify)
         placement = replace(placement, most_useful=most_useful)
-        with closing(_on_ray(None, placement, launched, options, notify, keeps=True)) as pool:
-            yield Errands(pool)
+        try:
+            with closing(_on_ray(None, placement, launched, options, notify, keeps=True)) as pool:
+                yield Errands(pool)
+        except Exception:  # they would go on writing into a draft that is about to be removed
+            if options in _early:
+                release(*_early.pop(options))
+            raise
 
     return hire if _needs_ray(options) else None
 

@@ -37,9 +37,10 @@ GroupBy = Annotated[
     ),
 ]
 Where = Annotated[
-    str | None, option("--where", "CONDITION", "Only these rows, as in \"label == 'cat'\".")
+    list[str] | None,
+    option("--where", "CONDITION", "Only these rows, as in \"label == 'cat'\". May be repeated."),
 ]
-Keep = Annotated[str | None, option("--keep", "A,B", "Columns to carry into points.parquet.")]
+Keep = Annotated[list[str] | None, option("--keep", "A,B", "Columns to carry into points.parquet.")]
 Tol = Annotated[
     float | None, option("--tol", "X", "The mean's error as a share of the data's spread.")
 ]
@@ -57,8 +58,8 @@ def for_input(
     columns: str | None = None,
     weights: str | None = None,
     group_by: list[str] | None = None,
-    where: str | None = None,
-    keep: str | None = None,
+    where: list[str] | None = None,
+    keep: list[str] | None = None,
 ) -> dict[str, Any]:
     """The keys for the flags that describe the points."""
     return {
@@ -67,8 +68,10 @@ def for_input(
         "data.columns": columns,
         "data.weights": weights,
         "data.group_by": _keys(group_by) if group_by else None,
-        "data.where": where,
-        "data.keep": keep,
+        "data.where": " and ".join(f"({each})" if where[1:] else each for each in where)
+        if where
+        else None,
+        "data.keep": ",".join(keep) if keep else None,
     }
 
 

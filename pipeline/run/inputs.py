@@ -4,8 +4,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from georce.errors import InputError
 from georce.geometry.complex_parts import as_parts
 from georce.geometry.registry import Space, manifold
@@ -92,14 +90,11 @@ def starting_points(settings: Settings, space: Space, source: Source) -> Any:
         raise InputError(
             f"solver.init: the run in {folder} has only means of groups. Give a point instead."
         )
-    groups = [group for group in earlier.groups or () if np.isfinite(group.mean).all()]
-    means = {group.label: as_parts(group.mean).tolist() for group in groups}
-    if means.keys().isdisjoint(source.group_labels):
+    if not earlier.table or (earlier.table.places_of(source.group_labels) < 0).all():
         raise InputError(
             f"solver.init: the run in {folder} has none of these groups. Give a point instead."
         )
-    largest = max(groups, key=lambda group: group.n_points).label  # a new group starts there
-    return [means.get(label, means[largest]) for label in source.group_labels]
+    return as_parts(earlier.table.means_for(source.group_labels)).tolist()
 
 
 def _cache_for(folder: RunFolder) -> str:

@@ -41,8 +41,8 @@ from georce.solver.work import Work
 # Every shard reads a section of every spool. Both grow with the data, so that a section keeps
 # about this many numbers, until they hold the second number.
 SECTION_NUMBERS, SHARD_NUMBERS = 2**14, 2 * BATCH_NUMBERS
-# What a worker holds for each group of the whole run, to know its shard and its label.
-GROUP_BYTES = 64
+# What a worker holds for each group of the whole run, to know its size and its shard.
+GROUP_BYTES = 24
 
 
 @dataclass(frozen=True)
@@ -170,7 +170,12 @@ class ByShards:
 
     def estimate(self, state: ShardState, reason: str) -> Solution | None:
         """The groups that are solved keep their status. Those not yet reached have no mean."""
-        if state.phase == "gather":
+        if state.tally is None:
+            return None
+        if state.tally.has_rows.any():  # shards come in in order
+            if not self.shelf.piece(f"{self._goal}-{state.tally.has_rows.argmax()}", False):
+                return None
+        elif self._of_large and state.large and not self._of_large.estimate(state.large, reason):
             return None
         return replace(self._solution(state, reason), is_unfinished=True, remark=reason)
 

@@ -89,7 +89,15 @@ def append(
 def _inherited(options: ReadOptions, held: Manifest) -> ReadOptions:
     earlier: dict[str, Any] = held.description.get("options", {})
     given = options.model_dump(exclude_defaults=True)
-    return ReadOptions(**{key: earlier[key] for key in INHERITED if key in earlier} | given)
+    held_options = ReadOptions(**{key: earlier[key] for key in INHERITED if key in earlier})
+    options = ReadOptions(**held_options.model_dump(exclude_defaults=True) | given)
+    for key, name in (("where", "condition"), ("keep", "keep"), ("group_by", "keys")):
+        if getattr(options, name) != getattr(held_options, name):
+            raise InputError(
+                f"data.{key} holds for a whole store, and this one was made with "
+                f"{earlier.get(key, 'none')}. Leave it out, or ingest into another store."
+            )
+    return options
 
 
 def _require_same_coordinates(

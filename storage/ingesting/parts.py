@@ -9,6 +9,7 @@ from georce.errors import InputError
 from georce.storage.options import ReadOptions
 from georce.storage.readers.formats import open_reader
 from georce.storage.readers.inputs import InputFile, Inputs
+from georce.storage.readers.streams import unpacked
 from georce.storage.rows.columns import REORDERED, listing, plain, select, spells_roles
 from georce.storage.rows.conversion import CONVERTED, conversion_for
 from georce.storage.rows.raw import Heading, NoRowsError, RawRows, Reader, Schema, UnwantedError
@@ -17,6 +18,8 @@ from georce.storage.source import WARNING, Expectation
 
 # Each part is compared with this many kinds of earlier ones. A data set seldom has three.
 MOST_KINDS = 8
+# A file whose start does not hold a name has no such column.
+HEADER_BYTES = 2**18
 
 
 class Part:
@@ -157,13 +160,23 @@ def _open_readers(
 
 
 def _refuse_unwanted(file: InputFile, options: ReadOptions) -> None:
+    """By its folders, unless it may have columns of their names, which take their place."""
     if options.where is None or not file.partition:
         return
-    from georce.storage.readers.arrow_files import rows_in
+    from georce.storage.readers.arrow_files import footer_of
     from georce.storage.tables.pushdown import may_be_wanted
 
-    if not may_be_wanted(options, file.partition, {}):
-        raise UnwantedError(file.name, rows_in(file))
+    if file.is_zarr or may_be_wanted(options, file.partition, {}):
+        return
+    names: Container[str]
+    if footer := footer_of(file):
+        names = footer[1]
+    else:
+        with unpacked(file) as stream:
+            names = stream.content.read(HEADER_BYTES).replace(b"\0", b"").decode(errors="replace")
+    folders = {key: value for key, value in file.partition.items() if key not in names}
+    if not may_be_wanted(options, folders, {}):
+        raise UnwantedError(file.name, footer[0] if footer else None)
 
 
 def names_of(schema: Schema) -> list[str]:
@@ -212,6 +225,10 @@ def _difference(
     ):
         if len(own) != len(other_own) and (own or noun != "keys" or len(other_own) > 1):
             return f"it has {len(other_own)} {noun}, and {whose} rows have {len(own)}"
+    for (name, kind), (_, other_kind) in zip(new.keys, held.keys, strict=False):
+        zones = {each.partition(", tz=")[2] for each in (kind, other_kind)}
+        if kind.startswith("timestamp") and other_kind.startswith("timestamp") and len(zones) > 1:
+            return f"its {name} is {kind}, and {whose} {other_kind}. Store them in one zone"
     if reference.is_store and new.dtype > held.dtype:
         return (
             f"its numbers are {new.dtype}, and the store's {held.dtype} would round them. "

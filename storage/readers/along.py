@@ -3,6 +3,7 @@
 The rows are the array's points in its own order, so nothing is transposed or copied to read it.
 """
 
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import prod
@@ -13,6 +14,7 @@ from numpy.dtypes import StringDType
 
 from georce.errors import InputError, suggest
 from georce.storage.options import ReadOptions
+from georce.storage.readers.alignment import aligned
 from georce.storage.readers.annotated import Annotated, column_names, unit_of_array
 from georce.storage.readers.arrays import ArrayReader, read_arrays
 from georce.storage.readers.objects import as_array, is_lazy, is_table, library
@@ -54,7 +56,7 @@ class Grid(NamedTuple):
     """How to lay the means out as the data were."""
 
     places: Places
-    point_axes: int
+    has_coordinates: bool  # whether a point is more than a number
     template: Any  # the DataArray, if it was one
 
     def arranged(
@@ -62,12 +64,12 @@ class Grid(NamedTuple):
     ) -> Any:
         """Of one value or point for each place. `columns` name a point's coordinates, in order."""
         sides = [self.places.sides[axis] for axis in self.places.others]
-        own = values.shape[1:] if self.point_axes else ()
+        own = values.shape[1:] if self.has_coordinates else ()
         values, array = values.reshape([*sides, *own]), self.template
         if array is None:
             return values
         dims = [array.dims[axis] for axis in self.places.others]
-        dims += array.dims[len(self.places.sides) :][: len(own)]
+        dims += (array.dims[len(self.places.sides) :] or ("coordinate",))[: len(own)]
         coords = {key: each for key, each in array.coords.items() if set(each.dims) <= set(dims)}
         if own and (columns or values.shape[-1] != array.shape[-1]):
             coords = {key: each for key, each in coords.items() if dims[-1] not in each.dims}
@@ -100,41 +102,49 @@ def read_along(
 ) -> tuple[ArrayReader, Grid]:
     """`data` is an array of any library, or xarray's `Dataset`."""
     _refuse_the_impossible(name, data, options)
-    least_axes = 0
+    given = {"": data}
     if library(data) == "xarray" and isinstance(data, Mapping):
         if isinstance(options.weights, str):
             weights = _variable(name, data, options.weights)
-        data, least_axes = _chosen_in(name, data, options), bool(options.columns)
-        options = options.model_copy(update={"columns": None, "weights": None})
-    template = data if library(data) == "xarray" else None
-    array = as_array(data if template is None else data.data, name, options, expect)
-    along = _axes(name, array.shape, template, options)
-    own = max(expect.point_axes(tuple(array.shape[along[-1] + 1 :])), least_axes)
-    places = Places(tuple(array.shape[: len(array.shape) - own]), along)
-    if along[-1] >= len(places.sides):
+        given = _chosen_in(name, data, options)
+        options = options.model_copy(update={"weights": None, "array": None})
+    elif library(data) == "xarray" and not hasattr(data, "coords"):  # a Variable
+        given = {"": sys.modules["xarray"].DataArray(data)}
+    first = next(iter(given.values()))
+    template, is_held = (
+        first if library(first) == "xarray" else None,
+        not any(map(is_lazy, given.values())),
+    )
+    arrays = {
+        key: as_array(each if template is None else each.data, name, options, expect)
+        for key, each in given.items()
+    }
+    shape = tuple(next(iter(arrays.values())).shape)
+    along = _axes(name, shape, template, options)
+    own = expect.point_axes(shape[max(along) + 1 :]) if "" in given else 0
+    places = Places(shape[: len(shape) - own], along)
+    if max(along) >= len(places.sides):
         raise InputError(
             f"A point on {expect.manifold} takes the last axis of {name}, so that is not one to "
-            f"average along. Its shape is {tuple(array.shape)}: put the coordinates last."
+            f"average along. Its shape is {shape}: put the coordinates last."
         )
     if not places.shape[0]:
         raise NoRowsError(name)
-    is_held, columns = not is_lazy(data), None
-    attributes = {"units": unit_of_array(array)}
-    if template is not None:
-        attributes = template.attrs | {key: unit for key, unit in attributes.items() if unit}
-        if own == 1 and template.dims[-1] in template.coords:
-            columns = column_names(template.coords[template.dims[-1]].values)
-    rows = Annotated(_flattened(array, len(places.sides), is_held), attributes, name, columns)
-    reader = read_arrays(name, {"": rows}, options.model_copy(update={"array": None}), expect)
+    columns, axes = None, len(places.sides)
+    if own == 1 and template is not None and template.dims[-1] in template.coords:
+        columns = column_names(template.coords[template.dims[-1]].values)
+    for key, array in arrays.items():
+        attributes = {} if template is None else dict(given[key].attrs)
+        attributes["units"] = unit_of_array(array) or attributes.get("units")
+        arrays[key] = Annotated(_flattened(array, axes, is_held), attributes, name, columns)
+    reader = read_arrays(name, arrays, options, expect)
     reader.origin = Origin(name, sides=places.sides)
     if weights is not None:
-        weights = _flattened(
-            _spread(weights, places, template, options), len(places.sides), is_held
-        )
+        weights = _flattened(_spread(weights, places, template, options), axes, is_held)
     keys, names = _names(places, template)
     reader.schema = replace(reader.schema, keys=keys, group_by=", ".join(dict(keys)) or None)
     labels = Labels(places, names) if keys else None
-    return reader.beside(weights, labels), Grid(places, own, template)
+    return reader.beside(weights, labels), Grid(places, bool(own or len(given) > 1), template)
 
 
 def _refuse_the_impossible(name: str, data: Any, options: ReadOptions) -> None:
@@ -153,16 +163,18 @@ def _variable(name: str, dataset: Any, wanted: Any) -> Any:
     return dataset[wanted]
 
 
-def _chosen_in(name: str, dataset: Any, options: ReadOptions) -> Any:
-    """One variable, or several as the coordinates of a point."""
+def _chosen_in(name: str, dataset: Any, options: ReadOptions) -> dict[str, Any]:
+    """One variable, named ""; or by their names several, as the coordinates of a point."""
     if options.columns:
-        parts = [_variable(name, dataset, each) for each in options.columns]
-        stacked = dataset[list(options.columns)].to_dataarray("coordinate")
-        units = {each.attrs.get("units") for each in parts}
-        stacked.attrs = {"units": units.pop()} if len(units) == 1 else {}
-        return stacked.transpose(..., "coordinate")
+        parts = {str(each): _variable(name, dataset, each) for each in options.columns}
+        dims = next(iter(parts.values())).dims
+        if any({*each.dims} != {*dims} for each in parts.values()):
+            raise InputError(
+                f"The variables {listing([*parts])} of {name} differ in their dimensions."
+            )
+        return {key: each.transpose(*dims) for key, each in parts.items()}
     if options.array is not None:
-        return _variable(name, dataset, options.array)
+        return {"": _variable(name, dataset, options.array)}
     found = [key for key in dataset if key != options.weights and dataset[key].ndim]
     bounds = {each.attrs.get("bounds") for each in dataset.variables.values()}
     if len(found := [key for key in found if key not in bounds]) != 1:
@@ -170,7 +182,7 @@ def _chosen_in(name: str, dataset: Any, options: ReadOptions) -> Any:
             f"It is not clear which variable of {name} holds the points. It has: "
             f"{listing([*dataset])}. Choose one with data.array, or several with --columns."
         )
-    return dataset[found[0]]
+    return {"": dataset[found[0]]}
 
 
 def _axes(name: str, shape: Sequence[int], template: Any, options: ReadOptions) -> tuple[int, ...]:
@@ -180,11 +192,11 @@ def _axes(name: str, shape: Sequence[int], template: Any, options: ReadOptions) 
         for dim in options.dim:
             if dim not in template.dims:
                 raise InputError(f"{name} has no dimension {dim!r}. {suggest(dim, template.dims)}")
-        return tuple(sorted({*map(template.get_axis_num, options.dim)}))
+        return tuple(dict.fromkeys(map(template.get_axis_num, options.dim)))
     for axis in options.axis or ():
         if not -len(shape) <= axis < len(shape):
             raise InputError(f"{name} has shape {tuple(shape)}, so it has no axis {axis}.")
-    return tuple(sorted({axis % len(shape) for axis in options.axis or ()}))
+    return tuple(dict.fromkeys(axis % len(shape) for axis in options.axis or ()))
 
 
 def _flattened(array: Any, axes: int, is_held: bool) -> Any:
@@ -195,16 +207,22 @@ def _flattened(array: Any, axes: int, is_held: bool) -> Any:
 
 def _spread(weights: Any, places: Places, template: Any, options: ReadOptions) -> np.ndarray:
     """A weight for each point, from one for each step along the axis, or by broadcasting."""
+    if template is not None and library(weights) == "pandas" and len(places.along) == 1:
+        index = template.get_index(template.dims[places.along[0]])
+        weights = aligned(weights, index, "the weights", [])
     if library(weights) == "xarray" and template is not None:
         dims = template.dims[: len(places.sides)]
         labels = {dim: template.indexes[dim] for dim in weights.indexes if dim in template.indexes}
-        if set(weights.dims) <= set(dims):
-            weights = weights.reindex(labels).variable.set_dims(dims)
+        if not set(weights.dims) <= set(dims):
+            raise InputError(
+                f"The weights have the dimensions {weights.dims}. Give some of {dims}."
+            )
+        weights = weights.reindex(labels).variable.set_dims(dims)
     values = as_array(weights, "the weights", options, Expectation())
     values = np.asarray(values[0 : values.shape[0]] if values.shape else values)
     steps = [side if axis in places.along else 1 for axis, side in enumerate(places.sides)]
-    if values.shape == tuple(places.sides[axis] for axis in places.along):
-        values = values.reshape(steps)
+    if places.sides != values.shape == tuple(places.sides[axis] for axis in places.along):
+        values = values.transpose(np.argsort(places.along)).reshape(steps)
     if values.ndim != len(steps) or any(
         side not in (1, whole) for side, whole in zip(values.shape, places.sides, strict=True)
     ):

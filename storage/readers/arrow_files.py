@@ -52,7 +52,9 @@ class ArrowFileReader:
                 tested = {
                     key: columns[at] for key, at in zip(options.side, chosen.side, strict=True)
                 }
-                self._spans = table.spans(tested, options, file.partition)
+                self._spans = table.spans(
+                    tested, options, {key: file.partition[key] for key in self._keys}
+                )
                 groups = [span.group for span in self._spans if span.is_read]
                 if table.n_rows and not groups:
                     raise UnwantedError(file.name, table.n_rows)
@@ -189,12 +191,12 @@ class _Arrow:
                 yield positions, batch.slice(start, size)
 
 
-def rows_in(file: InputFile) -> int | None:
-    """How many a Parquet file has, by its footer. None for any other file, or a damaged one."""
-    if not file.url.endswith((".parquet", ".parq", ".pq")):
-        return None
+def footer_of(file: InputFile) -> tuple[int, list[str]] | None:
+    """A Parquet file's number of rows, and its columns. None for any other, or a damaged one."""
     with suppress(pa.ArrowException, OSError), files.open_binary(file.url) as content:
-        return _Parquet(content).n_rows
+        if content.read(4) == b"PAR1":
+            table = _Parquet(content)
+            return table.n_rows, table.schema.names
     return None
 
 

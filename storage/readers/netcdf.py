@@ -2,6 +2,8 @@
 
 import re
 import warnings
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from georce.errors import GeorceError, InputError
@@ -30,9 +32,12 @@ def open_dataset(file: InputFile) -> Any:
         place = fsspec.open(file.url).open()
     try:
         with warnings.catch_warnings(action="ignore"):
-            return xarray.open_dataset(
-                place, engine="zarr" if file.is_zarr else None, chunks="auto"
+            opened = partial(
+                xarray.open_dataset, place, engine="zarr" if file.is_zarr else None, chunks="auto"
             )
+            with suppress(ValueError):
+                return opened()
+            return opened(decode_times=False)  # another calendar's times stay numbers
     except GeorceError:
         raise
     except Exception as error:  # each back end has its own

@@ -59,6 +59,14 @@ class Numerals:
     grouped: frozenset[int] = frozenset()  # the columns with the other mark between thousands
     angles: Mapping[int, AngleColumn] = dataclasses.field(default_factory=dict)
 
+    @property
+    def is_plain(self) -> bool:
+        return self.decimal != b"," and not self.grouped
+
+    def parse_beside(self, text: str) -> float:
+        """In a column that is no coordinate. It has marks between thousands if any other has."""
+        return self.parse(text.encode(), min(self.grouped, default=-1))
+
     def parse(self, field: bytes, column: int) -> float:
         """The number in a field, or NaN."""
         decimal = self.decimal or b"."

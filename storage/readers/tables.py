@@ -93,6 +93,11 @@ def choose(
     for at in chosen.verbatim[: len(options.keys) or chosen.group_by is not None]:
         if pa.types.is_nested(columns[at].type):
             raise InputError(f"Column {columns[at].name} of {name} holds lists, not labels.")
+        if pa.types.is_struct(elements[at]):
+            raise InputError(
+                f"Column {columns[at].name} of {name} holds intervals or records, not labels. "
+                "Convert them to text."
+            )
     return chosen
 
 

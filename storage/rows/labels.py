@@ -15,6 +15,8 @@ from numpy.dtypes import StringDType
 NAMES_AT_ONCE = 2**14
 # The kind of a column of a text file, whose type is the narrowest that all its values have.
 WRITTEN = "written"
+# The same in a file with decimal commas or marks between thousands, where 1.200 is not 1.2.
+LOCALLY_WRITTEN = f"{WRITTEN} locally"
 # What such a column has where a number or a time is missing.
 NO_VALUE = tuple(
     word

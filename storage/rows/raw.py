@@ -112,6 +112,7 @@ class RawRows:
     share: float | None = None  # how much of the origin has been read after these rows
     side: Any = None  # an Arrow table of `ReadOptions.side`; once they are shaped, of `keep`
     n_filtered: int = 0  # rows among or before these that `data.where` has left out
+    number: Callable[[str], float] | None = None  # reads a text of `side`, unless Arrow can
 
     def line(self, row: int) -> int:
         """The number of a row in its origin."""

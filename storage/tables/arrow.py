@@ -51,7 +51,7 @@ def plain(array: pa.Array | pa.ChunkedArray) -> pa.Array:
     """In one piece, with no dictionary, and with text in the one type that every kernel takes."""
     array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
     array = array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
-    return array.cast(pa.string()) if is_text(array.type) else array
+    return array.cast(pa.string()) if is_text(array.type) and array.type != pa.null() else array
 
 
 def joined(tables: Sequence[pa.Table]) -> pa.Table:

@@ -5,24 +5,35 @@ A *kind* is a type as text, which a store can keep: Arrow's name for it, `WRITTE
 
 import re
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from georce.storage.rows.labels import WRITTEN
-from georce.storage.tables.arrow import is_text, plain
+from georce.storage.rows.labels import LOCALLY_WRITTEN, WRITTEN
+from georce.storage.tables.arrow import is_text, plain, to_numpy
 
 # The kind of text that holds times, with a zone or without.
 TIMES = "times"
 
 _NAIVE, _UTC = pa.timestamp("us"), pa.timestamp("us", "UTC")
-# Text is given a type only if nothing is lost by it: 007 stays text, and so does a long id.
-_WHOLE = r"0|-?[1-9]\d*"
-_REAL = r"-?(0|[1-9]\d{0,14})(\.\d+(e[-+]?\d+)?|e[-+]\d+)?"
-_NARROW = ((pa.int64(), _WHOLE), (pa.float64(), _REAL), (pa.bool_(), "true|false"))
+# Holds any whole number of 64 bits, signed or not.
+LONG = pa.decimal128(38, 0)
+
+# Text is given a type only if all of it has one form, in which no two texts are one value: 007
+# stays text, and so do 1.1 and 1.10.
+_EXACT = [(pa.int64(), r"0|-?[1-9]\d*"), (pa.bool_(), "true|false")]
+_UNITS, _DIGITS, _POWER = r"-?(0|[1-9]\d{0,14})", r"\.\d{0,19}[1-9]", r"e[-+]\d+"
+_REAL = [
+    (pa.float64(), _UNITS + form)
+    for form in (
+        f"({_DIGITS})?({_POWER})?",
+        rf"(\.0|{_DIGITS}|({_DIGITS})?{_POWER})",
+        *(rf"\.\d{{{places}}}" for places in range(1, 13)),
+    )
+]
 
 
 class UnreadableError(ValueError):
@@ -36,7 +47,7 @@ class UnreadableError(ValueError):
 
 def kind_of(kind: pa.DataType) -> str:
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return "string" if is_text(kind) else str(kind)
+    return "string" if is_text(kind) and kind != pa.null() else str(kind)
 
 
 def _type_of(kind: str) -> pa.DataType | None:
@@ -76,11 +87,14 @@ class Narrowing:
     """Finds the first type that holds all of some texts, among those that their `kind` allows."""
 
     def __init__(self, kind: str = WRITTEN) -> None:
+        is_untyped = kind.startswith(WRITTEN) or kind == "null"
         types = [_NAIVE, _UTC] if kind == TIMES else [_type_of(kind)]
         self._left = (
-            list(_NARROW) if kind == WRITTEN else [(each, "") for each in types if each is not None]
+            _EXACT + _REAL * (kind != LOCALLY_WRITTEN)
+            if is_untyped
+            else [(each, "") for each in types if each is not None]
         )
-        self._is_open = kind == WRITTEN  # until there has been a value
+        self._is_open = is_untyped  # until there has been a value
 
     def allow_for(self, texts: pa.ChunkedArray) -> None:
         self._is_open &= texts.null_count == len(texts)
@@ -102,10 +116,21 @@ def _all_match(texts: pa.ChunkedArray, form: str) -> bool:
     return all(compute.all(each, min_count=0).as_py() for each in parts)
 
 
-def as_numbers(texts: pa.Array) -> pa.Array:
-    with suppress(pa.ArrowInvalid):
-        return texts.cast(pa.int64())
-    return _cast(texts, pa.float64(), "a number")
+def as_numbers(texts: pa.Array, number: Callable[[str], float] | None = None) -> pa.Array:
+    """Whole ones exactly. `number` reads a file's own notation, and gives NaN for anything else."""
+    if _all_match(pa.chunked_array([texts]), r"-?\d{1,38}"):
+        return texts.cast(pa.int64() if _can_cast(texts, pa.int64()) else LONG)
+    if number is None:
+        return _cast(texts, pa.float64(), "a number")
+    encoded = texts.dictionary_encode()
+    values = pa.array(map(number, encoded.dictionary.to_pylist()), pa.float64()).take(
+        encoded.indices
+    )
+    if len(unread := np.flatnonzero(np.isnan(to_numpy(values.fill_null(0))))):
+        raise UnreadableError(
+            int(unread[0]), texts[unread[0]].as_py(), "a number as this file writes them"
+        )
+    return values
 
 
 def as_truths(texts: pa.Array) -> pa.Array:

@@ -11,7 +11,7 @@ from georce.storage.options import Key, ReadOptions
 from georce.storage.rows.labels import WRITTEN, Labels
 from georce.storage.rows.raw import RawRows, Schema
 from georce.storage.tables import keys, kinds
-from georce.storage.tables.arrow import is_text, labels_of, plain, to_numpy
+from georce.storage.tables.arrow import labels_of, plain, to_numpy
 from georce.storage.tables.filtering import Column, holds, missing_texts
 
 
@@ -33,9 +33,9 @@ class Shaping:
 
     def _key(self, file: str, key: Key) -> tuple[str, str]:
         name, kind = self._described[key.column]
-        if key.every is None or kind.startswith(("timestamp", "date")):
+        if key.every is None or kind.startswith(("timestamp", "date", "null")):
             return name, kind
-        if kind not in (WRITTEN, "string"):
+        if not kind.startswith((WRITTEN, "string")):
             raise InputError(
                 f"data.group_by bins {name} by time, but in {file} it holds {kind}. Store it as "
                 "dates or timestamps, or leave `every` out."
@@ -68,7 +68,13 @@ class Shaping:
     def _columns(self, raw: RawRows) -> dict[int | str, Column]:
         missing = missing_texts(self._options)
         return {
-            wanted: Column(name, plain(values), kind == WRITTEN and is_text(values.type), missing)
+            wanted: Column(
+                name,
+                plain(values),
+                kind.startswith(WRITTEN) and values.type == pa.string(),
+                missing,
+                raw.number,
+            )
             for (wanted, (name, kind)), values in zip(
                 self._described.items(), raw.side.columns, strict=True
             )
@@ -76,7 +82,7 @@ class Shaping:
 
 
 def _labels(key: Key, column: Column) -> Labels:
-    if key.every is None:
+    if key.every is None or column.values.type == pa.null():
         return labels_of(column.values)
     times = column.read(kinds.as_times) if column.values.type == pa.string() else column.values
     codes, names = labels_of(keys.binned(times, *key.bin))

@@ -134,3 +134,39 @@ def test_a_grid_needs_an_axis_that_is_not_that_of_the_coordinates():
         georce.frechet_mean(np.ones((5, 3, 4)), DEGREES)
     with pytest.raises(georce.InputError, match="put the coordinates last"):
         georce.frechet_mean(np.eye(3), "sphere", axis=1)
+
+
+def test_each_variable_keeps_its_own_unit_and_mask():
+    first = xr.DataArray([[1.0], [-999], [1.2]], dims=("t", "place"))
+    parts = {
+        "a": first.assign_attrs(units="radians", _FillValue=-999),
+        "b": (0 * first + 30).T.assign_attrs(units="degrees"),
+    }
+    options = {"dim": "t", "columns": ["a", "b"], "on_invalid": "skip"}
+    mean = georce.frechet_mean(xr.Dataset(parts), DEGREES, **options).mean
+    assert mean.values.tolist() == [pytest.approx([np.degrees(1.1), 30])]
+
+
+def test_a_calendar_that_cannot_be_decoded_does_not_matter(tmp_path):
+    wind, expected = winds()
+    months = xr.Variable(
+        "time", np.arange(48), {"units": "months since 2000-01", "calendar": "noleap"}
+    )
+    wind.assign_coords(time=months).to_netcdf(tmp_path / "wind.nc")
+    result = georce.frechet_mean(tmp_path / "wind.nc", DEGREES, dim="time", on_invalid="skip")
+    assert_same_angles(result.mean, expected)
+
+
+def test_weights_follow_their_labels_and_the_order_of_the_axes():
+    values, weights = np.random.default_rng(0).uniform(1, 2, (2, 3, 3))
+    for points in (values, values[..., None]):
+        found = georce.frechet_mean(points, "euclidean", weights, axis=(1, 0)).mean
+        assert found == pytest.approx(np.average(points, (1, 0), weights))
+    array = xr.DataArray(values, {"t": [7, 8, 9]}, ("t", "x"))
+    found = georce.frechet_mean(array, "euclidean", pd.Series([1, 0, 0], [9, 8, 7]), dim="t").mean
+    assert np.allclose(found, values[2])
+    assert np.allclose(
+        georce.frechet_mean(array.variable, "euclidean", dim="t").mean, values.mean(0)
+    )
+    with pytest.raises(georce.InputError, match="weights have the dimensions"):
+        georce.frechet_mean(array, "euclidean", xr.DataArray([1, 2, 3], dims="other"), dim="t")

@@ -69,6 +69,11 @@ def test_a_store_keeps_its_ids_and_its_condition_as_it_grows(command):  # noqa: 
     reading = "--columns", "x,y", "--keep", "id", "--where", "label == 'a'"
     assert command("ingest", "0.parquet", "--to", "s.zarr", *reading).code == 0
     assert command("ingest", "1.parquet", "--to", "s.zarr", "--append").code == 0
+    for other in (("--keep", "x"), ("--where", "label == 'b'")):
+        assert (
+            "holds for a whole store"
+            in command("ingest", "0.parquet", "--to", "s.zarr", "--append", *other).stderr
+        )
     flags = "--data", "s.zarr", "--manifold", "euclidean", "--set", "output.per_point=true", *QUIET
     assert command("run", *flags, "--out", "run").code == 0
     expected = pd.concat([rows(20_000, 0), rows(20_000, 1)]).query("label == 'a'")
@@ -174,3 +179,56 @@ def test_one_mean_is_one_row_of_a_frame():
     found = georce.frechet_mean(frame, "euclidean").to_pandas()
     assert found[XY].iloc[0].tolist() == pytest.approx(frame.mean().tolist())
     assert (found.n_points[0], found.status[0], found["mean"][0].shape) == (30, "converged", (2,))
+
+
+def test_what_would_meet_the_wrong_mean_is_refused():
+    random = np.random.default_rng(0)
+    grid = xr.DataArray(random.normal(size=(5, 2, 2)), dims=("t", "y", "x"))
+    result = georce.frechet_mean(grid, "euclidean", dim="t")
+    assert np.allclose(
+        georce.apply(result, grid)["distance"], abs(grid - result.mean).values.ravel()
+    )
+    with pytest.raises(georce.InputError, match="in the same order"):
+        georce.apply(result, grid.transpose("t", "x", "y"))
+    shapes = georce.frechet_mean(random.normal(size=(1, 6, 2)), "shape")
+    with pytest.raises(georce.InputError, match=r"shape \(4, 3\), and the means \(6, 2\)"):
+        georce.apply(shapes, random.normal(size=(1, 4, 3)))
+    with pytest.raises(georce.InputError, match="not the one that the result is on"):
+        georce.apply(shapes, shapes.mean[None], space=georce.manifold("shape", reflections=True))
+    frame = rows(9, 0).assign(time=pd.Timestamp("2026-01-01", tz="Europe/Paris"))
+    daily = georce.frechet_mean(
+        frame, "euclidean", columns=XY, groups={"column": "time", "every": "1d"}
+    )
+    with pytest.raises(georce.InputError, match="have UTC, and those of the means Europe/Paris"):
+        georce.apply(daily, frame.assign(time=frame.time.dt.tz_convert("UTC")))
+    with pytest.warns(UserWarning, match="0 of 9 rows have a distance"):
+        georce.apply(daily, frame.assign(time=frame.time + pd.Timedelta("2D")))
+
+
+def test_repeated_flags_add_up(command):  # noqa: F811
+    (frame := rows(50, 0)).to_parquet("a.parquet")
+    flags = (
+        "--keep",
+        "id",
+        "--keep",
+        "mass",
+        "--where",
+        "label == 'a' or label == 'b'",
+        "--where",
+        "label != 'a'",
+    )
+    command(
+        "run",
+        "--data",
+        "a.parquet",
+        "--manifold",
+        "euclidean",
+        "--set",
+        "output.per_point=true",
+        "--out",
+        "run",
+        *flags,
+        *QUIET,
+    )
+    expected = frame.query("label == 'b'")[["id", "mass"]].reset_index(drop=True)
+    assert pd.read_parquet("run/points.parquet").drop(columns="distance").equals(expected)

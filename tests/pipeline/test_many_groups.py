@@ -78,8 +78,7 @@ def test_it_resumes_to_the_same_bits(table, clean, batch, tmp_path):
 
 
 def test_a_run_out_of_time_gives_the_groups_that_it_has(table, clean, tmp_path):
-    georce.run(configured(table, tmp_path, max_seconds=1e-3))
-    stopped = georce.resume(tmp_path)
+    stopped = georce.run(configured(table, tmp_path, max_seconds=1e-3))
     found = stopped.to_pandas()
     assert (stopped.status, stopped.reason[:16]) == ("not_converged", "Its time ran out")
     is_done = found.status == "converged"
@@ -97,7 +96,11 @@ def test_a_finished_run_is_returned_rewritten_or_refined(clean, tmp_path):
     (folder / "groups.parquet").write_bytes(b"damaged")
     georce.resume(folder)
     assert groups_in(folder) == groups_in(clean[1])
-    finer = georce.resume(folder, {"solver.tol": 1e-10}).to_pandas()
+    stopped = georce.resume(folder, {"solver.tol": 1e-10, "solver.max_seconds": 1e-3})
+    assert (stopped.status, groups_in(folder)) == ("not_converged", groups_in(clean[1]))
+    finer = georce.resume(folder, {"solver.max_seconds": None})
+    assert finer.rounds > clean[0].rounds
+    finer = finer.to_pandas()
     assert (finer.error_estimate <= np.maximum(1e-10 * finer.variance**0.5, 1e-14)).all()
 
 

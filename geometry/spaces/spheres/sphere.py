@@ -237,7 +237,7 @@ class GreatCircles(ClosedForm):
         return OnSphere(self.manifold, rows, weights)
 
     def stack(self, rows: np.ndarray, weights: np.ndarray) -> Stack:
-        is_wide = self.is_quicker_in_numpy and rows.shape[2] > NARROW
+        is_wide = isinstance(self.manifold.coordinates, Ambient) and rows.shape[2] > NARROW
         kind = StackOnSphere if is_wide and not self.manifold.is_projective else Stack
         return kind(self.manifold, rows, weights)
 

@@ -84,26 +84,22 @@ class ChunkParser:
             labels,
             lambda row: parsed.defects.get(int(parsed.lines[row])),
             chunk.share,
-            side_table([self._texts(column, numerals) for column in side]),
+            side_table([self._texts(column) for column in side]),
+            number=None if numerals.is_plain else numerals.parse_beside,
         )
 
     def _decoded(self, column: pa.Array) -> tuple[np.ndarray, list[str]]:
         codes, fields = distinct(column)
         return codes, [trimmed(each) for each in self.decoder.labels([f or b"" for f in fields])]
 
-    def _texts(self, column: pa.Array, numerals: Numerals) -> pa.Array:
-        """As labels are read, but that a decimal comma becomes a point."""
+    def _texts(self, column: pa.Array) -> pa.Array:
+        """As labels are read."""
         from pyarrow import compute
 
         if compute.any(compute.match_substring_regex(column, "[^ -~]")).as_py():
             codes, names = self._decoded(column)
             column = compute.if_else(column.is_valid(), pa.array(names).take(codes), None)
-        texts = compute.ascii_trim_whitespace(column.cast(pa.string()))
-        if numerals.decimal != b",":
-            return texts
-        return compute.replace_substring_regex(
-            texts, r"^([-+]?\d+),(\d+([eE][-+]?\d+)?)$", r"\1.\2"
-        )
+        return compute.ascii_trim_whitespace(column.cast(pa.string()))
 
     def holds_whole_numbers(self, chunk: TextChunk) -> bool:
         """Whether it is quick to see that no chosen field has a decimal mark."""

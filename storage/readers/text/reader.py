@@ -21,6 +21,7 @@ from georce.storage.readers.text.parser import ChunkParser, TextChunk
 from georce.storage.readers.text.records import split
 from georce.storage.rows.axes import GLOBE
 from georce.storage.rows.columns import numbered, select
+from georce.storage.rows.labels import LOCALLY_WRITTEN
 from georce.storage.rows.raw import Heading, Origin, RawRows, Schema
 from georce.storage.source import WARNING, Expectation
 
@@ -92,6 +93,8 @@ class TextReader:
             knows_comments=options.comment is not None,
         )
         self._numerals = self._infer(dialect.rows)
+        if not self._numerals.is_plain:
+            self.schema = replace(self.schema, **chosen.named(names, lambda _: LOCALLY_WRITTEN))
         own = [at for at in chosen.verbatim if at < dialect.count]
         decoder.labels([row[at] for at in own for row in dialect.rows])
 

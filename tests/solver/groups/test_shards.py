@@ -19,6 +19,10 @@ SPACES = {
     "hyperbolic": ({"name": "hyperbolic"}, 3),
     "gaussian": ({"name": "fisher_gaussian"}, 2),
     "simplex": ({"name": "simplex"}, 3),
+    "wide simplex": ({"name": "simplex"}, 20),
+    "wide stereographic": ({"name": "sphere", "coords": "stereographic"}, 20),
+    "wide hyperbolic": ({"name": "hyperbolic"}, 20),
+    "wide shape": ({"name": "shape"}, 20),
     "rotation": ({"name": "rotation"}, 3),
     "crystal": ({"name": "rotation", "symmetry": "432"}, 3),
     "pose": ({"name": "pose"}, 6),
@@ -145,3 +149,18 @@ def test_memory_is_a_few_copies_of_the_answer():
     tracemalloc.stop()
     assert result.status == "converged"
     assert peak < 10 * 2000 * 768 * 8
+
+
+def test_a_few_groups_that_run_out_of_time_all_have_an_estimate():
+    labels = np.arange(200_000) % 30
+    rows = on_sphere(labels, 3, 0.2)
+    stopped = georce.frechet_mean(rows, "sphere", groups=labels, max_seconds=1e-4)
+    assert stopped.status == "not_converged"
+    assert np.isfinite([each.mean for each in stopped.groups]).all()
+
+
+def test_a_group_without_a_mean_is_no_obstacle_to_a_warm_start():
+    rows, labels = np.arange(4.0), [0, 0, 1, 1]
+    earlier = georce.frechet_mean(rows, "euclidean", [1, 1, 0, 0], groups=labels)
+    result = georce.frechet_mean(rows, "euclidean", groups=labels, init=earlier)
+    assert [each.mean.item() for each in result.groups] == pytest.approx([0.5, 2.5])

@@ -221,3 +221,66 @@ def test_statistics_do_not_hide_nan_or_nanoseconds(tmp_path):
     pq.write_table(table, path := tmp_path / "one.parquet")
     assert selected(path, "score != 1", tmp_path).n_rows == 1
     assert selected(path, "time > '1970-01-01 00:00:01'", tmp_path).n_rows == 2
+
+
+def test_tested_numbers_are_read_as_the_file_writes_them_and_kept_text_as_it_is(tmp_path):
+    (path := tmp_path / "a.csv").write_text("x;y;c;id\n0,5;0;1;1,2\n1,5;0;1.200;1.2\n2,5;0;3;1,2\n")
+    source = selected(path, "c > 2", tmp_path, thousands=".", decimal=",", keep="id")
+    assert source.kept(0)[0].to_pylist() == ["1.2", "1,2"]
+    assert selected(path, "id == '1,2'", tmp_path).n_rows == 2
+    with pytest.raises(georce.InputError, match=r"line 3, column c, value '1\.200'"):
+        selected(path, "c > 2", tmp_path)
+
+
+@pytest.mark.parametrize("form", ["parquet", "csv"])
+def test_a_stored_column_takes_the_place_of_its_folder(form, tmp_path):
+    for day in ("2026-01-01", "2026-01-02"):
+        (folder := tmp_path / f"data/time={day}").mkdir(parents=True)
+        frame = pd.DataFrame({"x": 0.0, "y": 0.0, "time": pd.to_datetime([f"{day} 15:00"])})
+        getattr(frame, f"to_{form}")(folder / f"part.{form}", index=False)
+    assert selected(tmp_path / "data", "time >= '2026-01-01 12:00'", tmp_path).n_rows == 2
+
+
+@pytest.mark.parametrize(
+    ("values", "where", "expected"),
+    [
+        (np.array([2**63 + 1, 2**63 + 2, 5], "uint64"), f"c == {2**63 + 2}", [1]),
+        (np.array([2**63 + 1, 2**60 + 1, 2**60 + 2], "uint64"), f"c in [{2**60 + 2}, -1]", [2]),
+        ([1, 2, 3], f"c < {2**70} and c > 1", [1, 2]),
+        (np.arange(3).astype("M8[ns]"), "'0001-01-01' < c < '9999-12-31'", [0, 1, 2]),
+        (["2026-01-01", "2026-03-01", None], "c < day", [0]),
+        (["a", "b", "a"], "c == text", [1]),
+        ([[1], None, [2]], "c is not None", [0, 2]),
+        ([None] * 3, "not c > 1", [0, 1, 2]),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_values_at_the_edges_of_their_types(values, where, expected, tmp_path):
+    frame = pd.DataFrame(
+        {"x": [0.0, 1, 2], "y": 0.0, "c": values, "day": "2026-02-01", "text": "b"}
+    )
+    frame.to_parquet(tmp_path / "a.parquet", row_group_size=1)
+    frame.to_csv(tmp_path / "a.csv", index=False)
+    for data in (frame, tmp_path / "a.parquet", tmp_path / "a.csv"):
+        assert everything(selected(data, where, tmp_path)).points[:, 0].tolist() == expected
+
+
+def test_a_file_whose_column_is_all_null_goes_with_the_others(tmp_path):
+    (tmp_path / "data").mkdir()
+    for name, values in {"0": [None, None], "1": [1, 2]}.items():
+        table = pa.table({"x": [0.0, 1], "y": [0.0, 0], "c": values})
+        pq.write_table(table, tmp_path / f"data/{name}.parquet")
+    assert selected(tmp_path / "data", "c != 1", tmp_path, keep="c").kept(0)[0].to_pylist() == [
+        None,
+        None,
+        2,
+    ]
+    found = georce.frechet_mean(tmp_path / "data", "euclidean", groups="c").to_pandas()
+    assert found.c.tolist() == [pd.NA, 1, 2]
+
+
+def test_a_placeholder_for_a_date_can_be_listed_as_missing(tmp_path):
+    (path := tmp_path / "a.csv").write_text("x,y,day\n0,0,2026-01-02\n1,0,0000-00-00\n")
+    with pytest.raises(georce.InputError, match=r"list it in data\.missing"):
+        selected(path, "day > '2026-01-01'", tmp_path)
+    assert selected(path, "day > '2026-01-01'", tmp_path, missing=["0000-00-00"]).n_rows == 1

@@ -134,3 +134,21 @@ def test_labels_with_one_hash_stay_apart(monkeypatch):
         names = [str(each) for each in random.choice(150, 40, replace=False)]
         assert encoder.enter(names).tolist() == [seen.setdefault(each, len(seen)) for each in names]
     assert encoder.names == list(seen)
+
+
+@pytest.mark.parametrize("texts", [["1.1", "1.10"], ["1", "1.0"], ["1e+20", "1.0e+20"]], ids=str)
+def test_two_texts_never_become_one_key(texts, tmp_path):
+    (path := tmp_path / "a.csv").write_text("x,key\n" + "".join(f"0,{each}\n" for each in texts))
+    assert georce.frechet_mean(path, "euclidean", groups="key").to_pandas().key.tolist() == texts
+
+
+def test_a_long_id_is_exact_beside_a_missing_one():
+    frame = pd.DataFrame({"x": [0.0, 1, 2], "key": pd.array([2**60 + 1, 2**60 + 2, None])})
+    assert georce.frechet_mean(frame, "euclidean", groups="key").to_pandas().key.equals(frame.key)
+
+
+def test_files_in_two_zones_are_refused(tmp_path):
+    for number, zone in enumerate(["UTC", "Asia/Kolkata"]):
+        seeded(5, zone).to_parquet(tmp_path / f"{number}.parquet")
+    with pytest.raises(georce.InputError, match="Store them in one zone"):
+        georce.frechet_mean(tmp_path, "euclidean", groups="time", **XY)
