@@ -4,11 +4,13 @@ import pickle
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import cloudpickle
+
 from georce.workers.pool import Pool
 
 
 class _Results(NamedTuple):
-    found: list[Any]
+    found: list[bytes]
 
     def merge(self, later: "_Results") -> "_Results":
         return _Results(self.found + later.found)
@@ -18,7 +20,7 @@ class ErrandWorker:
     """Stands in for the batch worker. A batch is one pickled job, and the query its argument."""
 
     def run(self, shared: Any, batch: Any, upcoming: Any = None) -> _Results:
-        return _Results([pickle.loads(batch[0])(shared)])
+        return _Results([cloudpickle.dumps(pickle.loads(batch[0])(shared))])
 
 
 class Errands:
@@ -28,8 +30,6 @@ class Errands:
         self._pool, self.size = pool, pool.size
 
     def map(self, shared: Any, jobs: Sequence[Callable[[Any], Any]]) -> Iterator[Any]:
-        import cloudpickle
-
         batches: list[Any] = [(cloudpickle.dumps(job),) for job in jobs]
         for part in self._pool.parts(shared, batches) if jobs else ():
-            yield from part.answer.found
+            yield from map(pickle.loads, part.answer.found)

@@ -3,13 +3,14 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 from georce.storage import files
 from georce.storage.ingesting.held_files import mark_of, places_of
 from georce.storage.ingesting.parts import open_parts, statements_of
-from georce.storage.limits import SHARED_INGEST_BYTES
+from georce.storage.limits import PORTION_BYTES, SHARED_INGEST_BYTES
 from georce.storage.options import ReadOptions
 from georce.storage.readers.inputs import Inputs, find_inputs
 from georce.storage.rows.doubts import doubts
@@ -17,7 +18,7 @@ from georce.storage.rows.raw import Progress
 from georce.storage.source import Expectation
 from georce.storage.store import versions
 from georce.storage.store.chunks import FORMAT_VERSION
-from georce.storage.store.crews import Hire
+from georce.storage.store.crews import Hire, Workers
 from georce.storage.store.reading import StoreSource
 from georce.storage.store.staging import Draft
 from georce.storage.store.writing import StoreSpec, in_rows, make_store, write_store
@@ -121,7 +122,12 @@ def ingest_inputs(
     recipe, *outdated = _recipes(inputs, options, expect)
 
     def write(draft: Draft) -> None:
-        parts = open_parts(inputs, options, expect)
+        useful = _useful_workers(inputs) if hire else 1
+        with hire(useful) if hire and useful > 1 else nullcontext() as workers:
+            write_with(workers, draft)
+
+    def write_with(workers: Workers | None, draft: Draft) -> None:
+        parts = open_parts(inputs, options, expect, workers=workers)
         description = {
             "options": options.model_dump(exclude_defaults=True),
             "statements": statements_of(parts),
@@ -137,11 +143,19 @@ def ingest_inputs(
             description=description | ({"manifold": manifold} if manifold else {}),
         )
         report = in_rows(progress, [part.file.size for part in parts])
-        is_large = sum(part.file.size for part in parts) >= SHARED_INGEST_BYTES
-        given = expect, report, inputs.require_unchanged
-        write_store(draft, spec, parts, *given, hire=hire if is_large else None)
+        write_store(draft, spec, parts, expect, report, inputs.require_unchanged, workers=workers)
 
     source = make_store(files.absolute(to), recipe, overwrite, write, outdated)
     if progress and source.checked:
         progress(source.n_rows, source.n_rows)
     return source
+
+
+def _useful_workers(inputs: Inputs) -> int:
+    """One for each file, or for each portion of Parquet's. Other formats are not split."""
+    if (size := sum(file.size for file in inputs.files)) < SHARED_INGEST_BYTES:
+        return 1
+    from georce.storage.readers.arrow_files import footer_of
+
+    is_split = not inputs.files[0].is_zarr and footer_of(inputs.files[0]) is not None
+    return max(len(inputs.files), is_split * (2 + size // PORTION_BYTES))

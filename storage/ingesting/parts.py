@@ -1,11 +1,12 @@
 """The files of one data set: a reader for each, all giving rows that mean the same."""
 
 from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
-from georce.errors import InputError
+from georce.errors import GeorceError, InputError
 from georce.storage.options import ReadOptions
 from georce.storage.readers.formats import open_reader
 from georce.storage.readers.inputs import InputFile, Inputs
@@ -15,6 +16,7 @@ from georce.storage.rows.conversion import CONVERTED, conversion_for
 from georce.storage.rows.raw import Heading, NoRowsError, RawRows, Reader, Schema, UnwantedError
 from georce.storage.rows.units import require_same_units, unit_in_name
 from georce.storage.source import WARNING, Expectation
+from georce.storage.store.crews import Workers
 
 # Each part is compared with this many kinds of earlier ones. A data set seldom has three.
 MOST_KINDS = 8
@@ -75,6 +77,7 @@ def open_parts(
     expect: Expectation,
     store: Reference | None = None,
     only: Container[str] | None = None,
+    workers: Workers | None = None,
 ) -> list[Part]:
     """A part for each file that has rows, or `only` for those with these names.
 
@@ -82,7 +85,9 @@ def open_parts(
     """
     stated = store.statements if store else {}
     heading = Heading(*stated["heading"]) if "heading" in stated else None
-    readers, heading, notes, n_filtered = _open_readers(inputs, options, expect, only, heading)
+    readers, heading, notes, n_filtered = _open_readers(
+        inputs, options, expect, only, heading, workers
+    )
     parts, references = list[Part](), [store] if store else []
     for file, reader in readers:
         part = Part(file, reader, options, expect)
@@ -123,17 +128,22 @@ def _open_readers(
     expect: Expectation,
     only: Container[str] | None,
     heading: Heading | None,
+    workers: Workers | None,
 ) -> tuple[list[tuple[InputFile, Reader]], Heading | None, list[str], int]:
     """Text without a header gets that of the first file with one, as if `split` had cut them."""
     readers, notes = list[tuple[InputFile, Reader]](), list(inputs.notes)
     unwanted: dict[str, int | None] = {}  # the rows of each
+    opened: dict[str, Reader | None] = {}  # by workers, under the present heading
     for file in inputs.files:
+        if workers and len(readers) == 1 and not opened:
+            jobs = [partial(_try_to_open, each) for each in inputs.files]
+            names = (each.url for each in inputs.files)
+            opened = dict(zip(names, workers.map((options, expect, heading), jobs), strict=True))
         if only is not None and file.name not in only:
             continue
         reader = own = None
         try:
-            _refuse_unwanted(file, options)
-            reader = open_reader(file, options, expect, heading)
+            reader = opened.get(file.url) or _open_wanted(file, options, expect, heading)
             own = getattr(reader, "heading", None)
         except UnwantedError as error:
             unwanted[file.name] = error.count
@@ -143,6 +153,7 @@ def _open_readers(
             notes.append(f"{file.name} has no rows.")
             own = error.heading
         if heading is None and (heading := own):
+            opened = dict.fromkeys(opened)
             readers = [(each, open_reader(each, options, expect, heading)) for each, _ in readers]
         readers += [(file, reader)] if reader else []
     n_filtered = sum(filter(None, unwanted.values()))
@@ -157,6 +168,20 @@ def _open_readers(
             "not read, so their rows are not counted."
         )
     return readers, heading, notes, n_filtered
+
+
+def _try_to_open(file: InputFile, how: tuple[Any, ...]) -> Reader | None:
+    """In a worker. Whatever fails there is tried again by the coordinator, in its turn."""
+    with suppress(GeorceError):
+        return _open_wanted(file, *how) if file.is_unchanged() else None
+    return None
+
+
+def _open_wanted(
+    file: InputFile, options: ReadOptions, expect: Expectation, heading: Heading | None
+) -> Reader:
+    _refuse_unwanted(file, options)
+    return open_reader(file, options, expect, heading)
 
 
 def _refuse_unwanted(file: InputFile, options: ReadOptions) -> None:

@@ -93,11 +93,11 @@ class Hired:
     A job whose file or folder a worker cannot see is done in this process.
     """
 
-    def __init__(
-        self, portions: Sequence[tuple[int, Any]], check: Check, workers: Workers, url: str
-    ) -> None:
+    def __init__(self, readers: Sequence[Any], check: Check, workers: Workers, url: str) -> None:
         self._check, self._workers, self._url = check, workers, url
-        self._portions = iter(portions)
+        self._portions = (
+            (at, each) for at, reader in enumerate(readers) for each in reader.portions()
+        )
 
     def wave(self, writes: list[Write]) -> Iterator[Read | dict[int, Written]]:
         portions = islice(self._portions, self._workers.size * PORTIONS_PER_WORKER)

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -64,28 +64,26 @@ def write_store(
     progress: Callable[[int, int, float | None], None] | None = None,
     before_publishing: Callable[[], None] | None = None,
     base: StoreSource | None = None,
-    hire: crews.Hire | None = None,
+    workers: crews.Workers | None = None,
 ) -> None:
     """Write the rows of `readers`, in order; after those of `base`, if that store is to grow.
 
     Each wave parses and checks the next rows, and writes the blocks of the last. The store is the
-    same whether threads do that, or the workers of `hire`. `progress` takes the rows so far, the
+    same whether threads do that, or a run's `workers`. `progress` takes the rows so far, the
     number of the reader, and the share of it that has been read.
     """
     expect, counts = _fitted(expect, spec, readers, base), [0] * len(readers)
     skip = spec.options.on_invalid == "skip"
     check = partial(blocks.check, schema=spec.schema, expect=expect, skip=skip)
-    portions = _portions(readers) if hire else []
     draft.begin(spec.recipe)
-    with ExitStack() as stack:
-        pool = stack.enter_context(ThreadPoolExecutor(crews.threads()))
+    with ThreadPoolExecutor(crews.threads()) as pool:
         writer = _BlockWriter(draft.url, spec, base.block_rows if base else None)
         writer.n_filtered = getattr(readers[0], "n_filtered", 0)
         if base:
             writer.start_from(base, pool)
         crew: crews.Crew
-        if hire and len(portions) > 1:
-            crew = crews.Hired(portions, check, stack.enter_context(hire(len(portions))), draft.url)
+        if workers:
+            crew = crews.Hired(readers, check, workers, draft.url)
         else:
             crew = crews.Threads(readers, check, pool)
         has_read = True
@@ -113,7 +111,7 @@ def write_store(
             earlier = (note for note in base.manifest.notes if not note.startswith(FILTERED))
             origins, notes = [*base.manifest.origins, *origins], [*earlier, *notes]
         finished = writer.finish(origins, notes)
-    if isinstance(crew, crews.Hired):
+    if workers:
         writer.clear_leftovers()
     if before_publishing:
         before_publishing()
@@ -130,10 +128,6 @@ def in_rows(progress: Progress | None, sizes: Sequence[int]) -> Callable[..., No
             progress(rows, max(rows, round(rows * before[-1] / done)) if done else None)
 
     return report if progress else None
-
-
-def _portions(readers: Sequence[Any]) -> list[tuple[int, Any]]:
-    return [(number, each) for number, reader in enumerate(readers) for each in reader.portions()]
 
 
 def _fitted(
