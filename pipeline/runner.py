@@ -9,15 +9,13 @@ from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any
 
-import numpy as np
-
 from georce.errors import GeorceError, InputError
 from georce.geometry.registry import Space
 from georce.pipeline.applying import Application
 from georce.pipeline.config import Config, load_config
 from georce.pipeline.coordinator import Position, coordinate, deadline_of, solution_at
 from georce.pipeline.result import Result, plain
-from georce.pipeline.run import memory, run_folder
+from georce.pipeline.run import memory, run_folder, shelving
 from georce.pipeline.run.identity import identity_of, require_same
 from georce.pipeline.run.inputs import data_name, open_inputs, starting_points
 from georce.pipeline.run.interrupts import Interrupts
@@ -25,22 +23,21 @@ from georce.pipeline.run.journal import Journal
 from georce.pipeline.run.listener import Listener
 from georce.pipeline.run.locking import default_folder, lock_folder
 from georce.pipeline.run.rehearsal import likely_passes
+from georce.pipeline.run.row_outputs import RowOutputs
 from georce.pipeline.run.run_folder import Manifest, RunFolder
 from georce.pipeline.run.watch import RUNNING, STOPPED, Pace, Watch
 from georce.pipeline.tracking import answer, updates
 from georce.pipeline.tracking.messages import Record, RunStatus
 from georce.pipeline.tracking.tracker import Tracker, under_active_run
-from georce.solver.groups.driver import ByShards
 from georce.solver.protocol import Solution
 from georce.solver.solvers import AnySolver, solver_for
 from georce.storage import patience
 from georce.storage.locks import Lock
-from georce.storage.source import ORIGINS, Source
-from georce.storage.store.per_point import PerPointStore, needs_origins
+from georce.storage.source import Source
 from georce.workers import devices, launch, machine
 from georce.workers.batch import WorkerSpec, layout_of
 from georce.workers.pool import Pool
-from georce.workers.shelves import UNSHARED, FolderShelf
+from georce.workers.shelves import UNSHARED
 
 # For the last checkpoint of a run that is stopping. A job that is stopped has 30 s in all.
 STOPPING_SECONDS = 5
@@ -109,8 +106,9 @@ def _solver(
 ) -> AnySolver:
     settings = config.solver.model_copy(update={"init": manifest.start})
     manifold, layout = space.bind(source.point_shape), layout_of(source)
-    shelf = FolderShelf(folder.path(run_folder.SHARDS), witness=folder.path(run_folder.MANIFEST))
-    return solver_for(manifold, settings, layout, config.output.extras, True, shelf)
+    return solver_for(
+        manifold, settings, layout, config.output.extras, True, shelving.shelf_in(folder)
+    )
 
 
 def _write_report(folder: RunFolder, listener: Listener, estimate: Result | None = None) -> None:
@@ -164,21 +162,25 @@ class _Run:
         self.space, self.source = open_inputs(config, folder, listener, self.fitted, hire)
         machine.release_free_memory()
         self.manifest = self._manifest()
-        self.journal = Journal(folder, lock, self._new_solver(), config, listener.warn, began)
-        self.solver: Any = self.journal.solver
+        solver, self.rows = self._prepare()
+        self.journal = Journal(folder, lock, solver, config, listener.warn, began)
         memory.require_room(self._memory(), config.cluster)
-        if config.data.keep and not self._has_table():
+        if config.data.keep and not self.rows.has_table:
             listener.warn("data.keep has no effect without output.per_point.")
         self.pace = self._pace(workers=config.cluster.workers or 1)
         listener.earlier_seconds = self.journal.earlier_seconds
         watch.seconds = lambda: self.journal.seconds
         tracker.prepare()
 
+    @property
+    def solver(self) -> Any:
+        return self.journal.solver
+
     def run(self) -> Result:
         with ExitStack() as workers:
             try:
                 earlier = self._earlier_result()
-                if self._is_off_the_shelf() and not self._is_all_in(earlier):
+                if shelving.is_gone(self.journal) and not self._is_all_in(earlier):
                     self.journal.start_again()
                 if self.solver.plan(self.journal.position.state) is not None or self._lost_rows():
                     self._solve(workers)
@@ -200,17 +202,12 @@ class _Run:
         labels = memory.of_labels(self.source.group_labels) + memory.of_labels(theirs)
         return self.solver.memory_estimate() + labels
 
-    def _new_solver(self) -> AnySolver:
-        return _solver(self.config, self.folder, self.manifest, self.space, self.source)
-
-    def _is_off_the_shelf(self) -> bool:
-        """Whether what an earlier start did for many groups is gone, as it is once they end."""
-        solver, journal = self.solver, self.journal
-        has_worked = journal.progress.phase != "gather" or journal.position.batches_done
-        is_sharded = isinstance(solver, ByShards) and bool(has_worked)
-        return is_sharded and not solver.is_shelved(journal.position.state)
+    def _prepare(self) -> tuple[AnySolver, RowOutputs]:
+        solver = _solver(self.config, self.folder, self.manifest, self.space, self.source)
+        return solver, RowOutputs.asked_for(self.config, self.folder, self.source)
 
     def _is_all_in(self, result: Result | None) -> bool:
+        """Whether an earlier start has left nothing to do but to give this result."""
         progress = self.journal.progress
         is_last = result is not None and result.rows_read == progress.rows_read
         return is_last and progress.phase == "done" and not self._lost_rows()
@@ -227,7 +224,7 @@ class _Run:
     def _solve(self, workers: ExitStack) -> None:
         config, source, solver = self.config, self.source, self.solver
         workers.callback(self._drop_unused_points)
-        points = self._per_point_store()
+        points = self.rows.store()
         self.watch.eta_seconds = self.pace.seconds_left(self.journal.progress)
         self.listener.stage("Starting the workers")
         pool = launch.open_pool(
@@ -269,7 +266,7 @@ class _Run:
         except GeorceError as error:
             if str(error) != UNSHARED:
                 raise
-        self.solver = self.journal.solver = self.solver.whole
+        self.journal.solver = self.solver.whole
         self.listener.warn(
             f"{UNSHARED} So they are solved all at once, which is slower and takes about "
             f"{memory.in_words(self._memory())}. Put output.dir on shared storage."
@@ -283,25 +280,7 @@ class _Run:
 
     def _lost_rows(self) -> bool:
         """Whether a finished solver's per-point output, of an earlier start, is not all there."""
-        points = self._per_point_store() if self.journal.restored else None
-        return bool(points and points.first_missing())
-
-    def _per_point_store(self) -> PerPointStore | None:
-        source, url = self.source, self.folder.path(run_folder.POINTS)
-        if not (names := self._per_point_names()):
-            return None
-        layout = source.n_rows, source.block_rows, source.point_shape
-        return PerPointStore.create(url, *layout, names + ORIGINS * needs_origins(source))
-
-    def _per_point_names(self) -> tuple[str, ...]:
-        names = ("log",) * self.config.output.per_point
-        names += ("cluster",) * (self.config.solver.clusters is not None)
-        return names and ("distance", *names)
-
-    def _has_table(self) -> bool:
-        """Of the points. Clusters always label their rows, and that table is for ids."""
-        config = self.config
-        return config.output.per_point or bool(self._per_point_names() and config.data.keep)
+        return self.journal.restored and self.rows.are_incomplete()
 
     def _drop_unused_points(self) -> None:
         if self.is_first and not self.has_begun:
@@ -367,11 +346,8 @@ class _Run:
     def _store_result(self, earlier: Result | None) -> Result:
         folder, state = self.folder, self.journal.position.state
         self.lock.verify()
-        points = self._per_point_store() if state.phase == "done" else None
-        if points:
-            points.finish(self.source.files)
         run_id = self.tracker.run_id or (earlier.mlflow_run_id if earlier else None)
-        result = self._with_points(points, earlier).changed(mlflow_run_id=run_id)
+        result = self._last_result(earlier).changed(mlflow_run_id=run_id)
         folder.write_history(self.journal.history)
         result = folder.write_result(result)
         if state.phase == "done":
@@ -379,29 +355,17 @@ class _Run:
         self._end_watch(result)
         return result
 
-    def _with_points(self, points: PerPointStore | None, earlier: Result | None) -> Result:
-        """The result, once the table of the points is written."""
-        if points and self._has_table():
-            self._write_table(points)
-        if earlier and self._is_off_the_shelf():
+    def _last_result(self, earlier: Result | None) -> Result:
+        """Of this start. If the run is finished, the output for each row is completed first."""
+        state = self.journal.position.state
+        if state.phase != "done":
+            return shelving.with_most_means(
+                self._result_of(solution_at(self.solver, state)), earlier
+            )
+        self.rows.finish(self.listener)
+        if earlier and shelving.is_gone(self.journal):
             return earlier
-        result = self._result_of(solution_at(self.solver, self.journal.position.state))
-        if (
-            earlier
-            and self.journal.progress.phase != "done"
-            and _count_of_means(earlier) > _count_of_means(result)
-        ):
-            reason = f"{result.reason} Until then, the groups are those of the earlier result."
-            return earlier.changed(status=result.status, reason=reason, rows_read=result.rows_read)
-        return result
-
-    def _write_table(self, points: PerPointStore, known: Any = None) -> Any:
-        from georce.pipeline.point_table import PointTable
-
-        self.listener.stage(f"Writing {run_folder.POINTS_TABLE}")
-        table = PointTable(self.source, points, known)
-        table.write(self.folder.path(run_folder.POINTS_TABLE))
-        return table
+        return self._result_of(self.solver.solution(state))
 
     def _publish(self, result: Result, earlier: Result | None) -> Result:
         """Add what can wait until the result is safe: MLflow's id, the report, the delivery."""
@@ -455,11 +419,6 @@ class _Run:
         self.tracker.flush(patient=False)
 
 
-def _count_of_means(result: Result) -> int:
-    """Among the groups, of which an unfinished run may not have reached all."""
-    return int(np.isfinite(result.table.column("variances")).sum()) if result.table else 0
-
-
 class _Applying(_Run):
     """A run whose means are another's, and which only measures its rows by them."""
 
@@ -469,7 +428,7 @@ class _Applying(_Run):
         self.fitted = self._theirs.read_result()
         super().__init__(config.with_value("output", "report", False), *others)
 
-    def _new_solver(self) -> AnySolver:
+    def _prepare(self) -> tuple[AnySolver, RowOutputs]:
         assert self.fitted is not None
         if self._theirs.read_manifest().identity["manifold"] != self.manifest.identity["manifold"]:
             raise InputError(
@@ -477,16 +436,10 @@ class _Applying(_Run):
                 f"{self._theirs.shown}. Leave them as that run had them."
             )
         self._application = Application(self.fitted, self.space, self.source, self.config.solver)
-        return self._application.solver
+        names, known = self._application.names, self._application.known
+        return self._application.solver, RowOutputs(self.folder, self.source, names, known=known)
 
-    def _per_point_names(self) -> tuple[str, ...]:
-        return self._application.names
-
-    def _has_table(self) -> bool:
-        return True
-
-    def _with_points(self, points: PerPointStore | None, earlier: Result | None) -> Result:
-        assert points is not None
-        table = self._write_table(points, self._application.known)
+    def _last_result(self, earlier: Result | None) -> Result:
+        table = self.rows.finish(self.listener)
         result = self._application.result(self.source, table, self.journal.position.state)
         return result.changed(folder=str(self.folder))

@@ -129,10 +129,8 @@ def test_a_run_that_began_with_all_groups_at_once_goes_on_so(table, tmp_path, mo
 def test_workers_that_cannot_see_the_folder_solve_all_groups_at_once(
     table, clean, tmp_path, monkeypatch
 ):
-    def elsewhere(url, witness):
-        return FolderShelf(url, witness=str(tmp_path / "another machine"))
-
-    monkeypatch.setattr(runner, "FolderShelf", elsewhere)
+    elsewhere = FolderShelf(str(tmp_path / ".shards"), witness=str(tmp_path / "another machine"))
+    monkeypatch.setattr("georce.pipeline.run.shelving.shelf_in", lambda folder: elsewhere)
     result = runner.start(
         configured(table, tmp_path, batch_size=None), None, listener := Recorder()
     )
