@@ -12,6 +12,7 @@ from georce.curves import exp
 from georce.errors import GeorceError, InputError
 from georce.geometry.registry import Space
 from georce.pipeline.coordinator import Position, coordinate, deadline_of, solution_at
+from georce.pipeline.groups import own_names
 from georce.pipeline.result import MadeWith, Result
 from georce.solver.groups.shelf import Shelf
 from georce.solver.methods import direct
@@ -85,9 +86,8 @@ def _laid_out(result: Result, grid: Grid, source: Source) -> Result:
     means, variances = np.array([result.mean]), np.array([result.variance])
     if result.table is not None:
         means, variances = result.table.column("means"), result.table.column("variances")
-    units, names = set(source.schema.units), source.schema.columns
-    is_named = names and not any(map(str.isdecimal, names))
-    mean = grid.arranged(means, names if is_named else None, units.pop() if len(units) == 1 else "")
+    units, names = set(source.schema.units), own_names(source.schema.columns)
+    mean = grid.arranged(means, names, units.pop() if len(units) == 1 else "")
     return result.changed(mean=mean, variance=grid.arranged(variances))
 
 

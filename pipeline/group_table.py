@@ -10,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from georce.pipeline.groups import COLUMNS, Groups
+from georce.pipeline.groups import COLUMNS, Groups, own_names
 from georce.solver.protocol import Piece, Pieces, Verdict
 from georce.storage import files
 from georce.storage.rows.labels import NAMES_AT_ONCE, Names
-from georce.storage.tables.arrow import distinct, texts_of, to_numpy
+from georce.storage.tables.arrow import distinct, texts_of, to_numpy, write_parquet
 
 # A smaller file is read at once. A larger one is held open, so that it may still be deleted.
 SMALL_BYTES = 2**22
@@ -28,14 +28,11 @@ def write(groups: Groups, url: str) -> None:
     others = [name for name in first.column_names if name != "mean"]
     options: dict[str, Any] = {"use_dictionary": few_values, "write_statistics": others}
     options["compression"] = dict.fromkeys(others, "snappy")  # means do not compress
-    with files.drafted(url) as draft, pq.ParquetWriter(draft, first.schema, **options) as writer:
-        writer.write_table(first)
-        for table in tables:
-            writer.write_table(table)
+    write_parquet(url, first, tables, **options)
 
 
-def as_frame(groups: Groups, names: Sequence[str] | None) -> Any:
-    """The columns of the file, and one for each coordinate if those have `names`."""
+def as_frame(groups: Groups, columns: Sequence[str] | None) -> Any:
+    """The columns of the file, and one for each coordinate if its `columns` have names."""
     import pandas
 
     table = pa.concat_tables(_tables(groups, with_means=False))
@@ -47,8 +44,9 @@ def as_frame(groups: Groups, names: Sequence[str] | None) -> Any:
             )
     means, place = groups.column("means"), frame.columns.get_loc("variance")
     frame.insert(place, "mean", list(means))
-    is_named = names and means.shape[1:] == (len(names),) and not any(map(str.isdecimal, names))
-    if names and is_named and len({*names, *frame.columns}) == len(names) + len(frame.columns):
+    names = own_names(columns)
+    is_named = means.shape[1:] == (len(names),)
+    if is_named and len({*names, *frame.columns}) == len(names) + len(frame.columns):
         coordinates = pandas.DataFrame(means, columns=names)
         frame = frame.iloc[:, :place].join([coordinates, frame.iloc[:, place:]])
     return frame

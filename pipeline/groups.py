@@ -28,6 +28,11 @@ Keys = Callable[[slice], dict[str, Any]]
 """Gives, for some groups, Arrow's array of each column that the rows were grouped by."""
 
 
+def own_names(columns: Sequence[str] | None) -> Sequence[str]:
+    """The names of a mean's coordinates; none if any is known only by its position."""
+    return () if not columns or any(map(str.isdecimal, columns)) else columns
+
+
 @dataclass(frozen=True, eq=False)
 class Group:
     """The mean of the rows that share one label. The fields mean what they do in `Result`."""
@@ -50,6 +55,10 @@ class Overview(NamedTuple):
     def where(self, test: Callable[[Verdict], Any]) -> np.ndarray:
         """For each group, what `test` says of its verdict."""
         return np.array([*map(test, self.wordings)], np.int8)[self.verdicts]
+
+    @property
+    def is_doubtful(self) -> np.ndarray:
+        return self.where(lambda each: each.status != "converged") > 0
 
     def counts(self, field: str) -> Counter[Any]:
         """Of the groups, by their status or their minimum."""
@@ -131,9 +140,13 @@ class Groups:
         return Overview(verdicts, [*known], float(error))
 
     def column(self, name: str) -> np.ndarray:
-        """All the `means`, `variances` or `errors`."""
-        parts = [getattr(piece, name) for _, piece in self.parts(name == "means")]
-        return self._as_given(np.concatenate(parts)) if name == "means" else np.concatenate(parts)
+        """As `Pieces.column`, with complex means where the points were."""
+        values = self.pieces.column(name)
+        return self._as_given(values) if name == "means" else values
+
+    @cached_property
+    def has_mean(self) -> np.ndarray:
+        return np.isfinite(self.column("variances"))
 
     def ranked(self, count: int) -> np.ndarray:
         """The positions of the first so many: those in trouble, and then the largest."""
@@ -163,7 +176,7 @@ class Groups:
     def means_for(self, labels: Sequence[str]) -> np.ndarray:
         """As starting points. A label that has no mean here gets that of the largest group."""
         means, places = self.column("means"), self.places_of(labels)
-        largest = np.argmax(self.sizes * np.isfinite(self.column("variances")))
+        largest = np.argmax(self.sizes * self.has_mean)
         return means[np.where(places < 0, largest, places)]
 
     def places_of(self, labels: Sequence[str]) -> np.ndarray:
@@ -171,7 +184,7 @@ class Groups:
         encoder = LabelEncoder()
         encoder.enter(self.labels)
         places = np.minimum(encoder.enter(labels), len(self))
-        return np.where(np.append(np.isfinite(self.column("variances")), False)[places], places, -1)
+        return np.where(np.append(self.has_mean, False)[places], places, -1)
 
     def _as_given(self, means: np.ndarray) -> np.ndarray:
         return complex_parts.as_complex(means) if self.is_complex else means

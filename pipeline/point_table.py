@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from georce.pipeline.groups import SourceKeys
 from georce.storage import files
@@ -14,7 +13,7 @@ from georce.storage.rows.labels import NO_VALUE, WRITTEN
 from georce.storage.source import ORIGINS, Source
 from georce.storage.store.per_point import needs_origins
 from georce.storage.tables import kinds
-from georce.storage.tables.arrow import joined
+from georce.storage.tables.arrow import joined, write_parquet
 
 Value = TypeVar("Value")
 
@@ -44,11 +43,7 @@ class PointTable:
 
     def write(self, url: str) -> None:
         tables = self.tables()
-        first = next(tables)
-        with files.drafted(url) as draft, pq.ParquetWriter(draft, first.schema) as writer:
-            writer.write_table(first)
-            for table in tables:
-                writer.write_table(table)
+        write_parquet(url, next(tables), tables)
 
     def tables(self) -> Iterator[pa.Table]:
         """All rows, in order. The counts are complete once the last has been given."""

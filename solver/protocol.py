@@ -161,6 +161,11 @@ class Pieces(NamedTuple):
     def of(cls, *held: Piece) -> Pieces:
         return cls(np.cumsum([0, *(len(piece.means) for piece in held)]), _Held(held))
 
+    def column(self, name: str) -> np.ndarray:
+        """All the `means`, `variances` or `errors`."""
+        pieces = (self.read(number, name == "means") for number in range(len(self.edges) - 1))
+        return np.concatenate([getattr(piece, name) for piece in pieces])
+
 
 @dataclass(frozen=True)
 class _Held:

@@ -12,7 +12,7 @@ from georce.solver import records, shooting
 from georce.solver.driver import Solver
 from georce.solver.geodesic.choice import geodesics_for
 from georce.solver.geodesic.source import Request
-from georce.solver.kmeans.cells import Label, Labels, present
+from georce.solver.kmeans.cells import Label, Labels, present, relative_cost
 from georce.solver.protocol import Layout, Pieces, Points, Progress, Query, Round
 from georce.solver.results.moments import PerPoint, farthest
 from georce.solver.results.statistics import outliers
@@ -22,8 +22,7 @@ from georce.solver.work import Work
 
 def means_in(pieces: Pieces) -> np.ndarray:
     """All of them, as rows."""
-    means = [pieces.read(number, True).means for number in range(len(pieces.edges) - 1)]
-    return np.concatenate(means).reshape(pieces.edges[-1], -1)
+    return pieces.column("means").reshape(pieces.edges[-1], -1)
 
 
 @dataclass(frozen=True)
@@ -83,7 +82,7 @@ class Scoring:
         self._centers = means_in(means) if settings.clusters else None
         plain = Settings(**settings.model_dump(include={*OF_DISTANCES, "batch_size"}))
         self._sizing = Solver(manifold, plain, layout._replace(n_groups=1))
-        self._rivals = 1 + (settings.clusters or 0) / 4
+        self._relative_cost = relative_cost(settings.clusters or 0)
 
     def start(self) -> ScoreState:
         return ScoreState()
@@ -129,7 +128,7 @@ class Scoring:
         return Work.of(self._sizing.problem.manifold, self._count, self.seconds_a_row())
 
     def seconds_a_row(self) -> float:
-        return self._rivals * self._sizing.seconds_a_row()
+        return self._relative_cost * self._sizing.seconds_a_row()
 
     def memory_estimate(self) -> int:
         """That of a pass, and the means, which are copied once."""

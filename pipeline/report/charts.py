@@ -66,7 +66,7 @@ def groups_figure(groups: Groups, label: str) -> Figure:
     axes = figure.subplots()
     sizes = np.maximum(groups.sizes, 1)
     spreads = np.sqrt(groups.column("variances"))
-    doubtful = groups.overview.where(lambda each: each.status != "converged") > 0
+    doubtful = groups.overview.is_doubtful
     style = {"markeredgewidth": 0, "markersize": np.clip(150 / len(groups) ** 0.5, 2.5, 6)}
     axes.plot(
         sizes[~doubtful], spreads[~doubtful], "o", color=BLUE, alpha=0.5, rasterized=True, **style

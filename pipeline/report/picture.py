@@ -142,7 +142,7 @@ def _draw_group_means(axes: Axes, view: View) -> None:
         across, up = placed.T
         axes.scatter(across, up, s=area, c=ORANGE, linewidths=0, zorder=4, rasterized=True)
         axes.plot([], [], "o", color=ORANGE, markersize=5, label=label)
-    if (doubtful := groups.overview.where(lambda each: each.status != "converged") > 0).any():
+    if (doubtful := groups.overview.is_doubtful).any():
         style: Style = {"color": RED, "zorder": 6, "rasterized": True}
         axes.plot(*placed[doubtful].T, "x", label="not converged, or not unique", **style)
     names = scene.leading(NAMED_GROUPS)

@@ -74,27 +74,28 @@ def _aligned(scene: Scene, rows: np.ndarray) -> np.ndarray:
     return points.encode(geometry, turned.T).reshape(len(rows), geometry.coordinates.width // m, m)
 
 
+def _axes_of(shape: np.ndarray) -> np.ndarray:
+    """To draw it along, as columns: its principal axes, unless it is flat already."""
+    return np.eye(2) if shape.shape[1] == 2 else np.linalg.svd(shape, full_matrices=False)[2].T
+
+
 def _side_by_side(scene: Scene) -> Portrait:
     names, colours = scene.leading(len(PALETTE)), group_colours(len(scene.means))
     centres = _aligned(scene, scene.means[[*names]])
-    plane = (
-        np.eye(2)
-        if centres.shape[2] == 2
-        else np.linalg.svd(centres[0], full_matrices=False)[2][:2].T
-    )
+    plane = _axes_of(centres[0])[:, :2]
+    centres = centres @ plane
     across = min(len(names), SHAPES_ACROSS)
     down = -(-len(names) // across)
     figure = Figure(figsize=(8, 0.3 + 2.2 * down), layout="constrained")
     cells = figure.subplots(down, across, squeeze=False, sharex=True, sharey=True).ravel()
     for axes in cells:
         axes.set_axis_off()
-    for axes, (group, name), centre in zip(cells, names.items(), centres @ plane, strict=False):
+    for axes, (group, name), centre in zip(cells, names.items(), centres, strict=False):
         colour, own = colours[group] if colours else ORANGE, scene.rows[scene.groups == group]
         if len(own := own[: MOST_DOTS // (len(names) * len(centre))]):
             dots = (_aligned(scene, own) @ plane).reshape(-1, 2)
             axes.scatter(*dots.T, s=2, c=colour, alpha=0.2, linewidths=0, rasterized=True)
-        first = centres[0] @ plane
-        axes.plot(*np.stack([first, centre]).transpose(2, 0, 1), color=GREY, linewidth=0.8)
+        axes.plot(*np.stack([centres[0], centre]).transpose(2, 0, 1), color=GREY, linewidth=0.8)
         axes.scatter(
             *centre.T, s=np.clip(1200 / len(centre), 12, 70), c=colour, **STAR | {"edgecolors": INK}
         )
@@ -113,7 +114,7 @@ def _landmarks(scene: Scene) -> Portrait:
     k, m = centres.shape[1:]
     rows, colours = _rows(scene, MOST_DOTS // k)
     cloud = _aligned(scene, scene.rows[rows])
-    basis = np.eye(2) if m == 2 else np.linalg.svd(centres[0], full_matrices=False)[2].T
+    basis = _axes_of(centres[0])
     planes = [[0, 1]] if m == 2 else [[0, 1], [0, 2]]
     has_mode = m == 2 and scene.principal is not None
     count = len(planes) + has_mode

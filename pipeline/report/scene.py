@@ -121,9 +121,13 @@ class Scene:
         """The names of the first groups of the table that have a mean, by their positions."""
         if (groups := self.result.table) is None or not count:
             return {}
-        ranked = groups.ranked(len(groups))
-        chosen = ranked[np.isfinite(self.means).all(axis=1)[ranked]][:count].tolist()
-        return {at: _short(groups.labels[at]) for at in chosen}
+        return {at: _short(groups.labels[at]) for at in self._ranked[:count].tolist()}
+
+    @cached_property
+    def _ranked(self) -> np.ndarray:
+        assert self.result.table is not None
+        ranked = self.result.table.ranked(len(self.means))
+        return ranked[np.isfinite(self.means).all(axis=1)[ranked]]
 
     @cached_property
     def traced(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from georce.pipeline.groups import Groups
+from georce.pipeline.groups import Groups, own_names
 from georce.pipeline.report import figures
 from georce.pipeline.result import MINIMA, Result
 from georce.pipeline.run import run_folder
@@ -246,10 +246,8 @@ def _point(point: np.ndarray, columns: Sequence[str] | None = None) -> str:
         trace = "" if figures.eigenvalues(point) is None else f" of trace {point.trace().real:.6g}"
         return f"{'×'.join(str(size) for size in point.shape)} matrix{trace}"
     numbers = [f"{value:.8g}" for value in point]
-    if columns and len(columns) == len(numbers) and not any(name.isdecimal() for name in columns):
-        return _some(
-            [" = ".join(pair) for pair in zip(columns, numbers, strict=True)], NUMBERS_SHOWN
-        )
+    if len(names := own_names(columns)) == len(numbers):
+        return _some([" = ".join(pair) for pair in zip(names, numbers, strict=True)], NUMBERS_SHOWN)
     return f"[{_some(numbers, NUMBERS_SHOWN)}]"
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from georce.geometry.complex_parts import as_parts
 from georce.pipeline.config import Config
-from georce.pipeline.groups import Groups
+from georce.pipeline.groups import Groups, own_names
 from georce.pipeline.report.summary import counted, minimum_in_words
 from georce.pipeline.result import STATUSES, Result
 from georce.pipeline.run import run_folder
@@ -269,8 +269,8 @@ def _entry(value: complex) -> str:
 
 def coordinate_names(result: Result, width: int) -> list[str]:
     """Each coordinate's column, with what it stands for. Empty where neither is known."""
-    roles, columns = _PARAMETERS.get(result.manifold), result.columns
-    if not columns or len(columns) != width or any(name.isdecimal() for name in columns):
+    roles, columns = _PARAMETERS.get(result.manifold), own_names(result.columns)
+    if len(columns) != width:
         unnamed = ["latitude", "longitude"] if result.coords == "latlon" else [""] * width
         return list(roles or unnamed)
     names = [printable(name) for name in columns]

@@ -1,7 +1,5 @@
 """The shelf of a run of many groups, which lasts only until their table is written."""
 
-import numpy as np
-
 from georce.pipeline.result import Result
 from georce.pipeline.run import run_folder
 from georce.pipeline.run.journal import Journal
@@ -30,4 +28,4 @@ def with_most_means(unfinished: Result, earlier: Result | None) -> Result:
 
 
 def _count_of_means(result: Result) -> int:
-    return int(np.isfinite(result.table.column("variances")).sum()) if result.table else 0
+    return int(result.table.has_mean.sum()) if result.table else 0

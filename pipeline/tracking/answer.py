@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from georce.pipeline.groups import Groups
+from georce.pipeline.groups import Groups, own_names
 from georce.pipeline.report import figures, summary
 from georce.pipeline.result import Result
 from georce.storage.redaction import printable
@@ -86,8 +86,8 @@ def _names(result: Result, point: np.ndarray) -> list[str]:
     names = ["_".join(f"{i:0{digits}}" for i in index) for index in np.ndindex(point.shape)]
     if result.coords == "latlon" and point.size == 2:
         names = ["latitude", "longitude"]  # whatever the file calls them, so that runs compare
-    elif result.columns and not any(name.isdecimal() for name in result.columns):
-        tidy = [re.sub(r"[^\w-]+", "_", n).strip("_")[:NAME_CHARACTERS] for n in result.columns]
+    elif columns := own_names(result.columns):
+        tidy = [re.sub(r"[^\w-]+", "_", n).strip("_")[:NAME_CHARACTERS] for n in columns]
         # Some of MLflow's databases ignore case.
         if len({name.lower() for name in tidy if name}) == len(tidy) == math.prod(point.shape):
             names = tidy

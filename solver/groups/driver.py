@@ -19,7 +19,7 @@ from georce.solver.driver import LIBRARY_BYTES, Solver
 from georce.solver.factors import solver_of_means
 from georce.solver.groups.queries import Among, Gather, Solve, Tally
 from georce.solver.groups.shard import GROUP_DIMENSIONS
-from georce.solver.groups.shelf import Gathered, Shelf, Shelved
+from georce.solver.groups.shelf import Gathered, Shelf, Shelved, piece_name
 from georce.solver.problem import PASSES
 from georce.solver.protocol import (
     Piece,
@@ -173,7 +173,7 @@ class ByShards:
         if state.tally is None:
             return None
         if state.tally.has_rows.any():  # shards come in in order
-            if not self.shelf.piece(f"{self._goal}-{state.tally.has_rows.argmax()}", False):
+            if not self.shelf.piece(piece_name(self._goal, state.tally.has_rows.argmax()), False):
                 return None
         elif self._of_large and state.large and not self._of_large.estimate(state.large, reason):
             return None
@@ -184,7 +184,7 @@ class ByShards:
         if state.phase != "done":
             return not (self._has_small and self.shelf.is_empty())
         assert state.tally is not None
-        names = (f"{self._goal}-{each}" for each in np.flatnonzero(state.tally.has_rows))
+        names = (piece_name(self._goal, each) for each in np.flatnonzero(state.tally.has_rows))
         return all(self.shelf.piece(name, False) for name in names)
 
     def estimated_seconds(self) -> float:

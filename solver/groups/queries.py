@@ -8,7 +8,7 @@ import numpy as np
 from georce.geometry.manifold import Manifold
 from georce.solver import records
 from georce.solver.groups import shard
-from georce.solver.groups.shelf import Shelf
+from georce.solver.groups.shelf import Shelf, piece_name
 from georce.solver.protocol import Form, Points, Query
 from georce.solver.settings import Settings
 
@@ -72,7 +72,7 @@ class Solve(Query):
         init = None if self.init is None else self.init[start:stop]
         given = points, stop - start, init, self.job_rows
         piece, rounds, rows_read = shard.solve(manifold, self.settings, *given)
-        self.shelf.put_piece(f"{self.goal}-{number}", piece)
+        self.shelf.put_piece(piece_name(self.goal, number), piece)
         is_found = np.isfinite(piece.variances)
         energy, error = piece.variances[is_found].sum(), piece.errors[is_found].max(initial=0)
         return Tally(np.False_, rows_read, rounds, int(is_found.sum()), float(energy), float(error))

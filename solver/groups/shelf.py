@@ -30,6 +30,11 @@ class Shelf(Protocol):
         """The error for something that was put, and is not there."""
 
 
+def piece_name(goal: str, shard: int | np.integer) -> str:
+    """The goal is part of it, so that no piece of another tolerance is taken."""
+    return f"{goal}-{shard}"
+
+
 @dataclass(frozen=True)
 class Gathered:
     """Reads the rows of a shard."""
@@ -46,7 +51,7 @@ class Shelved:
     """Reads the answers of a shard, with those of the large groups that lie among its own."""
 
     shelf: Shelf
-    goal: str  # starts the names of the pieces, so that none of another tolerance is taken
+    goal: str
     edges: np.ndarray
     has_rows: np.ndarray  # of each shard
     shape: tuple[int, ...]
@@ -56,11 +61,11 @@ class Shelved:
 
     def __call__(self, shard: int, with_means: bool) -> Piece:
         start, stop = self.edges[shard : shard + 2]
-        piece = self.shelf.piece(f"{self.goal}-{shard}", with_means)
+        piece = self.shelf.piece(name := piece_name(self.goal, shard), with_means)
         if piece is None:
             verdict = self.if_absent if self.has_rows[shard] else WEIGHTLESS
             if verdict is None:
-                raise self.shelf.loss(f"{self.goal}-{shard}")
+                raise self.shelf.loss(name)
             piece = Piece.blank(stop - start, self.shape if with_means else (0,), verdict)
         if not len(own := np.arange(*self.large.searchsorted([start, stop]))):
             return piece

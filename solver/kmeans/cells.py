@@ -156,6 +156,11 @@ def present(points: Points) -> Points:
     return points if is_there.all() else records.take(points, is_there)
 
 
+def relative_cost(n_centers: int) -> float:
+    """Of a row that first finds the nearest of so many centres, against one that has its own."""
+    return 1 + n_centers / 4
+
+
 def _hashed(numbers: np.ndarray) -> np.ndarray:
     """Values of which no two sets have the same sum but by chance, from SplitMix64's mixer."""
     mixed = (numbers + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)

@@ -23,7 +23,7 @@ from georce.solver.factors import solver_of_means
 from georce.solver.geodesic import pairwise
 from georce.solver.geodesic.choice import uses_closed_form
 from georce.solver.kmeans import lloyd, seeding
-from georce.solver.kmeans.cells import Assign, Cells, Grouped, Label
+from georce.solver.kmeans.cells import Assign, Cells, Grouped, Label, relative_cost
 from georce.solver.kmeans.lloyd import Iterate
 from georce.solver.kmeans.seeding import Drawn, Oversample
 from georce.solver.protocol import Layout, Progress, Round, Solution
@@ -231,7 +231,7 @@ class Clustering:
         return Work.of(self.manifold, self._least_rows, self.seconds_a_row())
 
     def seconds_a_row(self) -> float:
-        return (1 + self.count / 4) * self.schedule.cost
+        return relative_cost(self.count) * self.schedule.cost
 
     def memory_estimate(self) -> int:
         """That of the groups' means, and the distances between the candidates."""

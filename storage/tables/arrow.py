@@ -1,12 +1,13 @@
-"""Arrow's arrays as NumPy's, as labels and as bytes."""
+"""Arrow's arrays as NumPy's, as labels, as bytes and as Parquet."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from georce.errors import InputError
+from georce.storage import files
 from georce.storage.rows.labels import Labels, Names, factorise, label_text, merge_equal
 
 
@@ -81,3 +82,13 @@ def to_bytes(table: pa.Table) -> np.ndarray:
 
 def from_bytes(content: np.ndarray) -> pa.Table:
     return pa.ipc.open_stream(pa.py_buffer(content)).read_all()
+
+
+def write_parquet(url: str, first: pa.Table, rest: Iterator[pa.Table], **options: Any) -> None:
+    """One table at a time, and all of them or nothing."""
+    from pyarrow import parquet
+
+    with files.drafted(url) as draft, parquet.ParquetWriter(draft, first.schema, **options) as file:
+        file.write_table(first)
+        for table in rest:
+            file.write_table(table)
