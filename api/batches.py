@@ -11,6 +11,7 @@ from georce.arguments import as_space, pick
 from georce.errors import InputError
 from georce.geometry.backend.arrays import Array, jax, jnp, on_host
 from georce.geometry.complex_parts import as_complex
+from georce.geometry.facts import NEEDS_JAX
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.solver.batch_mean.means import means
@@ -66,6 +67,8 @@ def batch_mean(
     weights = _spread(jnp.asarray(1 / sets[-1]) if is_even else _numbers(weights, "weights"), sets)
     space = _afresh(space)
     geometry = space.bind(shape, points.dtype.name)
+    if not geometry.cost.can_compile:
+        raise InputError(f"batch_mean {NEEDS_JAX} frechet_mean takes sets as `groups`.")
     rows = points.reshape(prod(sets[:-1]), sets[-1], prod(shape))
     weights = weights.reshape(rows.shape[:2])
     if not any(

@@ -19,12 +19,13 @@ from georce.geometry.coordinates import refuse
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.point_sets import fitted, of_one_kind
-from georce.solver import points, shooting
+from georce.solver import points
+from georce.solver.geodesic import decoders, shooting
 from georce.solver.geodesic.choice import logarithms, uses_closed_form
 from georce.solver.geodesic.eager import Eager
 from georce.solver.geodesic.source import Workload
 from georce.solver.settings import Settings
-from georce.solver.terms import Terms, Tolerances
+from georce.solver.terms import SAFETY, Terms, Tolerances
 from georce.storage.batches import matched, read_batch, read_tangents
 from georce.storage.expectation import expectation_of
 from georce.storage.source import Expectation
@@ -88,6 +89,7 @@ def exp(space: Space | str, a: Any, v: Any, *, tol: float = 1e-6) -> np.ndarray:
     """Where the geodesic that leaves `a` with velocity `v` is at time 1."""
     pairs = _pairs(space, a, v, "v")
     geometry, accuracy = pairs.geometry, _tolerances(pairs, tol, "auto").accuracy
+    accuracy = tol / SAFETY if decoders.kinks_of(geometry) else accuracy  # no more can be had
     steps = points.to_step(geometry, pairs.a, pairs.b)
     ends, known = shooting.shoot(geometry, points.decode(geometry, pairs.a), steps, accuracy)
     pairs.require(known, "could not be followed to its end")

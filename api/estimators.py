@@ -21,8 +21,8 @@ from georce.geometry.registry import Space
 from georce.means import fitted_mean, solve
 from georce.pipeline.result import MINIMA, STATUSES, Group, Result
 from georce.point_sets import PointSet, fitted, not_found, point_set, squared_distances
-from georce.solver import points, shooting
-from georce.solver.geodesic import pairwise, tangents
+from georce.solver import points
+from georce.solver.geodesic import pairwise, shooting, tangents
 from georce.solver.geodesic.choice import uses_closed_form
 from georce.solver.results.statistics import principal_directions
 from georce.solver.settings import Extras, Settings

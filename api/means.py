@@ -142,6 +142,7 @@ class PrincipalGeodesics:
     components: np.ndarray
     result: Result = field(repr=False)
     space: Space = field(repr=False)
+    tol: float = field(default=1e-6, repr=False)  # to which `at` follows the geodesics
 
     def at(self, scores: Any) -> np.ndarray:
         """The points with `scores` (..., j), in standard deviations along the first j."""
@@ -150,7 +151,8 @@ class PrincipalGeodesics:
         if count > len(self.variances):
             raise InputError(f"There are {len(self.variances)} components, but {count} scores.")
         lengths = scores * np.sqrt(self.variances[:count])
-        return exp(self.space, self.mean, np.tensordot(lengths, self.components[:count], 1))
+        velocities = np.tensordot(lengths, self.components[:count], 1)
+        return exp(self.space, self.mean, velocities, tol=self.tol)
 
     def sample(self, n: int, seed: int = 0) -> np.ndarray:
         """`n` points whose scores are independent standard normals."""
@@ -182,4 +184,6 @@ def pga(
     space, result = fitted_mean(points, space, weights, tol, groups, options)
     if result.pga is None or result.mean is None:
         raise GeorceError(f"There are no principal geodesics. {result.reason}")
-    return PrincipalGeodesics(result.mean, **result.pga, result=result, space=space)
+    return PrincipalGeodesics(
+        result.mean, **result.pga, result=result, space=space, tol=max(tol, 1e-6)
+    )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from georce.geometry import sampling
-from georce.geometry.custom.metrics import custom
+from georce.geometry.custom.kinds import custom
 from georce.geometry.custom.references import FUNCTION_KEYS
 from georce.geometry.manifold import Manifold
 from georce.geometry.spaces import euclidean, hyperbolic, paraboloid, torus
@@ -101,7 +101,7 @@ ENTRIES = (
           "[[1, 0], [0, 1], [1, 1]]", (), {"rank": None}, sampling.FRAMES, _has_columns("rank")),
     Entry("product", product, "factors side by side: [{name, columns, scale}]", "[1.5, 0.6, 0.8]",
           (), {"factors": None}, sampling.PRODUCT),
-    Entry("custom", custom, "your own JAX function", "[1, 0.5]", (),
+    Entry("custom", custom, "your own function or decoder", "[1, 0.5]", (),
           dict.fromkeys((*FUNCTION_KEYS, "weights"))),
 )
 # fmt: on

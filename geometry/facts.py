@@ -5,8 +5,12 @@ from math import inf, pi
 
 import numpy as np
 
+# From this many numbers an evaluation, a function is treated as a network: its Jacobian is reused.
+NETWORK_FOOTPRINT = 500
 # From this many weights and intermediate numbers, a panel takes longer than NumPy's work on it.
 LARGE_NETWORK = 2**15
+
+NEEDS_JAX = "needs a decoder that is written with JAX, and this one is a PyTorch module."
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ class Cost:
     node_size: int  # roughly how many numbers it touches
     weight_count: int = 0  # the size of the arrays in the user's functions, which it multiplies by
     is_network: bool = False  # whether G costs so much more than L that searches are out of reach
+    can_compile: bool = True  # False if JAX cannot trace the metric, so that all runs eagerly
 
     @property
     def is_large_network(self) -> bool:

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from georce.geometry.backend import linalg
+from georce.geometry.backend import linalg, tiles
 from georce.geometry.backend.arrays import Array, jax, on_host, xp
 from georce.geometry.backend.linalg import Dense, Matrix
 from georce.geometry.backend.pytrees import pytree
@@ -100,6 +100,13 @@ class Manifold:
         """L(x, u) = F(x, u)²."""
         return self.inner(anchor, x, u, u)
 
+    def derivatives(self, anchor: Anchor, x: Array, u: Array) -> tuple[Array, ...]:
+        """L, ∂L/∂x and ∂L/∂u at nodes (chart size, nodes, curves): all that GEORCE needs but G."""
+        if on_host(x, u):
+            return tiles.at_nodes(Manifold.derivatives, self, anchor, x, u)
+        values, pull_back = jax.vjp(partial(self.lagrangian, anchor), x, u)
+        return values, *pull_back(xp.ones_like(values))
+
     def gram(self, anchor: Anchor, x: Array, u: Array, v: Array) -> tuple[Array, Array, Array]:
         """The inner products of u with u, u with v and v with v, which may share their work."""
         inner = partial(self.inner, anchor, x)
@@ -134,8 +141,10 @@ class Manifold:
         return x
 
     def frame(self, anchor: Anchor) -> Frame:
-        """For one global chart, in which a centre is its own anchor."""
-        return Frame.whitening(lambda x: with_ridge(self.metric(x, x, x)), anchor)
+        """For one global chart."""
+        return Frame.whitening(
+            lambda x: with_ridge(self.metric(self.anchor(x), x, x)), self.origin(anchor)
+        )
 
     def step_of(self, anchor: Anchor, u: Array) -> Array:
         """The inverse of `frame(anchor).velocity`."""

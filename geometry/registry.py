@@ -13,10 +13,11 @@ from georce.errors import InputError, suggest
 from georce.geometry import misreadings
 from georce.geometry import parameters as checks
 from georce.geometry.coordinates import Faults
-from georce.geometry.custom.metrics import custom
+from georce.geometry.custom.kinds import custom
 from georce.geometry.custom.references import FUNCTION_KEYS
 from georce.geometry.custom.user_code import UserFunction
 from georce.geometry.entries import ENTRIES, SPD_METRICS, Entry
+from georce.geometry.facts import NEEDS_JAX
 from georce.geometry.manifold import Manifold
 from georce.geometry.shapes import columns
 from georce.geometry.spaces.composite.product import product
@@ -344,6 +345,8 @@ def _product(shape: tuple[int, ...], factors: tuple[Factor, ...], precision: str
         count, name = factor.columns or width - given, factor.space.name
         with _in_factor(number, name):
             geometries.append(factor.space.bind((count,), precision))
+            if not geometries[-1].cost.can_compile:
+                raise InputError(f"A product {NEEDS_JAX}")
         place = f"columns {start + 1} to {start + count}" if count > 1 else f"column {start + 1}"
         labels.append(f"a factor {number} ({name}, {place})")
         start += count

@@ -13,6 +13,10 @@ from georce.geometry.backend import linalg
 from georce.geometry.backend.arrays import jax, on_host
 from georce.solver.records import Numbers, each, select_last
 
+# Lanczos's method stops once an eigenvalue below this share of its least would have shown, but for
+# a first direction that only this chance would draw.
+MUCH_BELOW, CHANCE = 0.8, 0.01
+
 
 class Pair(NamedTuple):
     """A step s, the change y of the gradient over it, and 1/(s·y); 0 if the pair says nothing."""
@@ -85,6 +89,22 @@ def conjugate_gradients(
     while state[2].any() and state[3] < most:
         state = turn(state)
     return state[0]
+
+
+def has_least_eigenvalue(directions: np.ndarray, products: np.ndarray) -> bool:
+    """Whether Lanczos's method can have missed no eigenvalue that is much below its least, θ.
+
+    After k steps, the first direction has a component of at most Πβ/Π(θⱼ − λ) along an eigenvector
+    of λ < θ (van Dorsselaer, Hochstenbach and van der Vorst, 2001).
+    """
+    if not directions.shape[1]:
+        return False
+    projected = np.nan_to_num(directions @ products.mT)
+    values = np.linalg.eigvalsh((projected + projected.mT) / 2)
+    beyond = products[:, -1] - np.einsum("ak,akd->ad", projected[..., -1], directions)
+    betas = np.c_[np.diagonal(projected, -1, 1, 2), np.linalg.norm(beyond, axis=1)]
+    component = abs(betas / (values - MUCH_BELOW * values[:, :1])).prod(axis=1)
+    return bool(((values[:, 0] > 0) & (component < CHANCE / directions.shape[2] ** 0.5)).all())
 
 
 def lanczos_direction(directions: np.ndarray, products: np.ndarray) -> np.ndarray:

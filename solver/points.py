@@ -83,11 +83,20 @@ def resolution(manifold: Manifold, centers: Numbers) -> Numbers:
 
 def to_tangent(manifold: Manifold, rows: Numbers, steps: Numbers) -> Numbers:
     """Steps at `rows`, as tangent vectors in the user's coordinates."""
+    if not manifold.cost.can_compile:  # its one chart is the user's coordinates
+        return _run(
+            lambda space, x, step: space.frame(space.anchor(x)).velocity(step),
+            manifold,
+            rows,
+            steps,
+        )
     return _compiled(_to_tangent, manifold, rows, steps)
 
 
 def to_step(manifold: Manifold, rows: Numbers, tangents: Numbers) -> Numbers:
     """The inverse of `to_tangent`."""
+    if not manifold.cost.can_compile:
+        return _run(lambda space, x, u: space.step_of(space.anchor(x), u), manifold, rows, tangents)
     return _compiled(_to_step, manifold, rows, tangents)
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from georce.errors import InputError
 from georce.geometry.complex_parts import as_parts
 from georce.geometry.coordinates import refuse
+from georce.geometry.facts import NEEDS_JAX
 from georce.geometry.manifold import Manifold
 from georce.solver import points
-from georce.solver.descent.candidates import Goal
-from georce.solver.descent.error import GEODESIC_SHARE
+from georce.solver.descent.candidates import GEODESIC_SHARE, Goal
 from georce.solver.descent.objectives import OBJECTIVES, Objective
 from georce.solver.geodesic.choice import uses_closed_form
 from georce.solver.geodesic.compiled import nodes_for
@@ -55,6 +55,8 @@ class Problem:
             raise InputError("solver.method paper computes one mean: no median, and no groups.")
         if self.paper and manifold.reference is None:
             raise InputError("solver.method paper needs a fixed chart, which this manifold lacks.")
+        if self.paper and not manifold.cost.can_compile:
+            raise InputError(f"solver.method paper {NEEDS_JAX}")
         for key, most in {"pga": LARGEST_PGA, "confidence": LARGEST_CONFIDENCE}.items():
             if getattr(self.extras, key) and manifold.dim > most:
                 raise InputError(

@@ -8,8 +8,9 @@ import numpy as np
 
 from georce.geometry.manifold import Manifold
 from georce.solver import points as point_maps
-from georce.solver import records, shooting
+from georce.solver import records
 from georce.solver.driver import Solver
+from georce.solver.geodesic import shooting
 from georce.solver.geodesic.choice import geodesics_for
 from georce.solver.geodesic.source import Request
 from georce.solver.kmeans.cells import Label, Labels, present, relative_cost

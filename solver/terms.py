@@ -17,6 +17,8 @@ JUMP = 100
 
 # A sum over the nodes and coordinates of a curve is good to this many machine epsilons.
 SUM_ROUNDINGS = 64
+# Kinks are first rounded over this share of a curve, which one panel can follow.
+WIDEST = 0.15
 
 
 class Tolerances(NamedTuple):
@@ -28,6 +30,7 @@ class Tolerances(NamedTuple):
     nodes: int | None = None  # to start with
     steps: int | None = None  # sub-iterations: each curve takes so many steps, and stays as it is
     rough: bool = False  # whether the accuracy may be missed, to save the longest refinements
+    rounding: float = WIDEST  # the share of a curve over which a decoder's kinks are rounded
 
     @property
     def finest(self) -> float:
@@ -50,6 +53,14 @@ class Terms(NamedTuple):
     is_hard: Numbers = (
         None  # whether it took many panels or a detour, as curves near a cut locus do
     )
+
+    bias: Numbers = None  # a further error of V, as a vector, so that it can cancel in a sum
+
+    def folded(self) -> "Terms":
+        """With the `bias` counted in each curve's own error."""
+        if self.bias is None:
+            return self
+        return self._replace(error=self.error + np.linalg.norm(self.bias, axis=1), bias=None)
 
     def blurred(self, distance: Numbers) -> "Terms":
         """With each row off by this distance. Energies compare as before: it is off for all."""

@@ -33,6 +33,8 @@ ASSUMED_BYTES = 16 * 10**9
 SHARE_VARIABLES, DEFAULT_SHARE = ("XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"), 0.75
 # What still runs out of memory at a thousandth of its planned size lacks room for something else.
 MOST_HALVINGS = 10
+# In the words of XLA, and of PyTorch.
+OUT_OF_MEMORY = "RESOURCE_EXHAUSTED", "CUDA out of memory"
 
 Value = TypeVar("Value")
 
@@ -81,7 +83,7 @@ def within_memory(work: Callable[[], Value]) -> Value:
         try:
             return work()
         except Exception as error:  # XLA's status comes in exceptions of several types
-            if "RESOURCE_EXHAUSTED" not in str(error) or is_cpu():
+            if not any(each in str(error) for each in OUT_OF_MEMORY) or is_cpu():
                 raise
         if halvings == MOST_HALVINGS:
             halvings = 0

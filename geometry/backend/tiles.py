@@ -29,6 +29,8 @@ NETWORK_ARRAYS = 4
 # this many points while one array stays within the memory budget, in numbers.
 SMALLEST_TILE = 8
 MEMORY_BUDGET = 2**23
+# Dense layers have more weights than outputs. With fewer points, reading them takes the time.
+DENSE_TILE = 32
 # A call from NumPy takes 30 µs, so on a CPU it holds this many times a tile's numbers. But it has
 # no more points than the nodes of a hundred curves, since a call for fewer costs as much.
 TILES_A_CALL, LARGEST_CALL = 16, 2**10
@@ -58,6 +60,11 @@ def _power_of_two(most: int) -> int:
 def call_size(numbers: int) -> int:
     """A CPU's tile for `pointwise`, where each is a call of its own."""
     return min(_in_cache(max(numbers // TILES_A_CALL, 1), smallest=1), LARGEST_CALL)
+
+
+def point_tile(numbers: int) -> int:
+    """The same, with enough points for a network's matrix products."""
+    return max(call_size(numbers), _in_cache(numbers, SMALLEST_TILE))
 
 
 def network_tile(manifold: Any, directions: int) -> int:
@@ -95,6 +102,19 @@ def compiled(method: Method) -> Method:
     return cast(Method, anywhere)
 
 
+def at_nodes(function: Callable[..., Any], manifold: Any, *arrays: Any) -> Any:
+    """`pointwise` at the nodes of curves, which are the last two axes."""
+    return pointwise(function, manifold, arrays, *node_tiles(manifold), batch_axes=2)
+
+
+def node_tiles(manifold: Any) -> tuple[int, int]:
+    """A CPU's tile and a GPU's, for a derivative along one direction."""
+    cost = manifold.cost
+    is_dense = cost.is_large_network and cost.weight_count * manifold.dim > 4 * cost.node_size
+    tile = max(call_size(cost.node_size), DENSE_TILE if is_dense else SMALLEST_TILE)
+    return tile, network_tile(manifold, directions=2)
+
+
 def run(
     function: Callable[..., Any],
     shared: Any,
@@ -104,9 +124,8 @@ def run(
 ) -> Any:
     """`pointwise` for arrays that have a row for each point, of about `numbers` numbers of work."""
     columns = [np.moveaxis(np.asarray(each, float), 0, -1) for each in arrays]
-    tile = max(call_size(numbers), _in_cache(numbers, SMALLEST_TILE))
     gpu_tile = _bulk_tile(len(arrays[-1]), numbers)
-    found = pointwise(function, shared, columns, tile, gpu_tile, *options)
+    found = pointwise(function, shared, columns, point_tile(numbers), gpu_tile, *options)
     return jax.tree.map(lambda each: np.ascontiguousarray(np.moveaxis(each, -1, 0)), found)
 
 

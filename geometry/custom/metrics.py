@@ -1,24 +1,19 @@
-"""Geometries from the user's own metric, embedding or Finsler norm, in one chart."""
+"""Geometries from the user's own metric or Finsler norm, in one chart."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from georce.errors import InputError
-from georce.geometry import shapes
 from georce.geometry.backend import linalg, tiles
-from georce.geometry.backend.arrays import Array, jax, on_host, xp
+from georce.geometry.backend.arrays import Array, xp
 from georce.geometry.backend.linalg import Matrix, dot
 from georce.geometry.backend.pytrees import pytree, traced
-from georce.geometry.coordinates import Coordinates, Faults
-from georce.geometry.custom.program import Program, trace
-from georce.geometry.custom.user_code import UserFunction
+from georce.geometry.coordinates import Faults
 from georce.geometry.facts import Cost, Facts
 from georce.geometry.frechet import columns_of
 from georce.geometry.manifold import Anchor, Frame, Manifold, with_ridge
 
-# From this many numbers an evaluation, a function is treated as a network: its Jacobian is reused.
-NETWORK_FOOTPRINT = 500
 # Laws such as symmetry are checked on this many rows of each block, to this relative error.
 CHECKED_ROWS = 32
 LAW_TOLERANCE = 1e-5
@@ -26,16 +21,12 @@ LAW_TOLERANCE = 1e-5
 
 @pytree
 class Custom(Manifold):
-    program: Program = traced()
+    program: Any = traced()  # a `Program`, or what stands for one
 
     @cached_property
     def cost(self) -> Cost:
-        node_size = self.dim**2 + self.program.code.footprint * self.dim // 4
-        return Cost(node_size, self.program.weight_count, self._is_network)
-
-    @property
-    def _is_network(self) -> bool:
-        return False
+        node_size = self.dim**2 + self.program.footprint * self.dim // 4
+        return Cost(node_size, self.program.weight_count)
 
     @tiles.compiled
     def value(self, *arguments: Array) -> Array:
@@ -47,7 +38,10 @@ class Custom(Manifold):
         return super().inverse_metric(anchor, x, u)
 
     def units(self, anchor: Anchor) -> Array:
-        metric = linalg.once_a_run(lambda x: with_ridge(self.metric(x, x, xp.ones_like(x))), anchor)
+        metric = linalg.once_a_run(
+            lambda x: with_ridge(self.metric(self.anchor(x), x, xp.ones_like(x))),
+            self.origin(anchor),
+        )
         return linalg.keep(xp.einsum("ii...->i...", metric) ** -0.5)
 
     def laws(self, x: Array) -> dict[str, Array]:
@@ -68,7 +62,7 @@ class Custom(Manifold):
         return faults
 
 
-def _not_finite(array: Array) -> Array:
+def not_finite(array: Array) -> Array:
     return ~xp.isfinite(array).reshape(-1, array.shape[-1]).all(axis=0)
 
 
@@ -84,56 +78,12 @@ class FromMetric(Custom):
         metric = self.value(x)
         twist = xp.abs(metric - linalg.transpose(metric)).max(axis=(0, 1))
         return {
-            "is where the custom metric has no finite value": _not_finite(metric),
+            "is where the custom metric has no finite value": not_finite(metric),
             "is where the custom metric is not symmetric": (
                 twist > LAW_TOLERANCE * xp.abs(metric).max(axis=(0, 1))
             ),
-            "is where the custom metric is not positive definite": _not_finite(
+            "is where the custom metric is not positive definite": not_finite(
                 linalg.whitener(metric)
-            ),
-        }
-
-
-@pytree
-class FromEmbedding(Custom):
-    """The pull-back metric JᵀJ, whose L = ‖Ju‖² takes one derivative along u."""
-
-    @property
-    def _is_network(self) -> bool:
-        return self.program.code.footprint > NETWORK_FOOTPRINT
-
-    def _along(self, x: Array, u: Array) -> Array:
-        x, u = xp.broadcast_arrays(x, u)
-        return jax.jvp(self.program, (x,), (u,))[1].reshape(-1, *x.shape[1:])
-
-    def inner(self, anchor: Anchor, x: Array, u: Array, v: Array) -> Array:
-        if on_host(x, u, v):
-            return dot(u, linalg.matvec(self.metric(anchor, x, u), v))
-        along = self._along(x, u)
-        return dot(along, along if v is u else self._along(x, v))
-
-    def gram(self, anchor: Anchor, x: Array, u: Array, v: Array) -> tuple[Array, Array, Array]:
-        if on_host(x, u, v):
-            return super().gram(anchor, x, u, v)
-        first, second = self._along(x, u), self._along(x, v)
-        return dot(first, first), dot(first, second), dot(second, second)
-
-    def jacobian(self, x: Array) -> Array:
-        return linalg.columns(lambda v: self._along(x, v), x)
-
-    @tiles.compiled
-    def metric(self, anchor: Anchor, x: Array, u: Array) -> Array:
-        jacobian = self.jacobian(x)
-        return linalg.matmul(linalg.transpose(jacobian), jacobian)
-
-    def laws(self, x: Array) -> dict[str, Array]:
-        metric = self.metric(x, x, x)
-        return {
-            "is where the custom embedding or its derivative has no finite value": (
-                _not_finite(self.value(x)) | _not_finite(metric)
-            ),
-            "is where the custom embedding is constant, so its metric is not positive definite": (
-                (metric == 0).all(axis=(0, 1))
             ),
         }
 
@@ -177,34 +127,13 @@ class FromFinsler(Custom):
         x, u = xp.broadcast_arrays(x[:, None], linalg.constant(np.hstack([ways, -ways]), x))
         speed = self.value(x, u)
         return {
-            "is where the custom Finsler norm has no finite value": _not_finite(speed),
+            "is where the custom Finsler norm has no finite value": not_finite(speed),
             "is where the custom Finsler norm is not homogeneous: F(x, 2v) must be 2 F(x, v), "
             "so return F and not F²": (
                 xp.abs(self.value(x, 2 * u) - 2 * speed) > LAW_TOLERANCE * xp.abs(speed)
             ).any(axis=0),
             "is where the custom Finsler norm is not positive in every direction, or its "
             "fundamental tensor is not positive definite": (
-                (speed <= 0).any(axis=0) | _not_finite(linalg.whitener(self.metric(x, x, u)))
+                (speed <= 0).any(axis=0) | not_finite(linalg.whitener(self.metric(x, x, u)))
             ),
         }
-
-
-def custom(
-    shape: tuple[int, ...], kind: str, function: UserFunction, forward: bool, precision: str
-) -> Manifold:
-    dim = shapes.columns(shape, "a custom manifold", 1)
-    program = trace(function, dim, 2 if kind == "finsler" else 1, precision)
-    found = program.code.shape
-    fits, wanted = {
-        "metric": (found == (dim, dim), f"its {dim}×{dim} matrix"),
-        "embedding": (np.prod(found) >= dim, f"a vector of at least {dim} numbers"),
-        "finsler": (found == (), "one number"),
-    }[kind]
-    if not fits:
-        raise InputError(
-            f"The {function.label} returned shape {found} for a point of {dim} coordinates, "
-            f"but must return {wanted}."
-        )
-    if kind == "finsler":
-        return FromFinsler(Coordinates(shape), dim, program, forward)
-    return (FromMetric if kind == "metric" else FromEmbedding)(Coordinates(shape), dim, program)

@@ -5,6 +5,7 @@ their numbers share one compilation.
 """
 
 import hashlib
+import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,11 +15,13 @@ from typing import Any
 import numpy as np
 
 from georce.errors import InputError
-from georce.geometry.backend import linalg
+from georce.geometry.backend import linalg, rewriting
 from georce.geometry.backend.arrays import Array, jax, jax_core, jnp
 from georce.geometry.backend.pytrees import pytree, traced
-from georce.geometry.custom import unrolling
-from georce.geometry.custom.user_code import UserFunction, describe_failure
+from georce.geometry.custom import kinks, unrolling
+from georce.geometry.custom.loading import describe_failure
+from georce.geometry.custom.user_code import UserFunction
+from georce.geometry.facts import NETWORK_FOOTPRINT
 
 # A function that handles up to this many numbers is run on each of them apart.
 LARGEST_UNROLLED = 128
@@ -43,6 +46,14 @@ class Code:
 class Program:
     code: Code
     constants: list[Array] = traced()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.code.shape
+
+    @property
+    def footprint(self) -> int:
+        return self.code.footprint
 
     @property
     def weight_count(self) -> int:
@@ -73,23 +84,33 @@ class Program:
         return results.reshape(*self.code.shape, *arrays[0].shape[1:])
 
 
-def trace(function: UserFunction, dim: int, arity: int, precision: str) -> Program:
-    """Traces `function` on `arity` vectors of length `dim`."""
+def trace(
+    function: UserFunction,
+    dim: int,
+    arity: int,
+    precision: str,
+    rounding: Sequence[kinks.Kink | None] = (),
+) -> Program:
+    """Traces `function` on `arity` vectors of length `dim`. To round kinks, it takes one more."""
     arguments = [jax.ShapeDtypeStruct((dim,), precision)] * arity
 
     def call(*point: Array) -> Array:
-        return jnp.asarray(function(*point)).astype(precision)
+        return jnp.asarray(converted(*point)).astype(precision)
 
     with jax.enable_x64(precision == "float64"), jax.default_matmul_precision("highest"):
         try:
+            converted = function.in_precision(precision)
+            if rounding:
+                converted = partial(kinks.rounded, converted, rounding)
             closed = jax.make_jaxpr(call)(*arguments)
         except Exception as error:
             raise InputError(
                 f"The {function.label} failed on a point of {dim} coordinates. "
-                f"{describe_failure(error)}\nIt must take one point and be written with "
-                "jax.numpy, with jnp.where in place of `if`."
+                f"{describe_failure(error)}\n{_advice(error)}"
             ) from error
         closed = _without_literals(closed)
+        if _footprint(closed.jaxpr) > NETWORK_FOOTPRINT:
+            closed = rewriting.with_weights_last(closed)
         constants = [jnp.asarray(each) for each in closed.consts]
         shape = closed.out_avals[0].shape
         code = Code("", precision, shape, _footprint(closed.jaxpr), closed.jaxpr)
@@ -102,6 +123,18 @@ def trace(function: UserFunction, dim: int, arity: int, precision: str) -> Progr
     return Program(
         Code(digest, precision, shape, code.footprint, closed.jaxpr, unrolled), constants
     )
+
+
+def _advice(error: Exception) -> str:
+    """By the library that the failure points to."""
+    text = "".join(traceback.format_exception(error))
+    if "same dtypes" in str(error):
+        return "Give the model itself, or pass its arrays as `weights`, so that they are converted."
+    if "equinox" in text and "key" in str(error):
+        return "A random layer must be switched off: give equinox.nn.inference_mode(model)."
+    if "torch" in text:
+        return "PyTorch's code must be given as a torch.nn.Module, or as a method of one."
+    return "It must take one point and be written with jax.numpy, with jnp.where in place of `if`."
 
 
 def _require_derivative(function: UserFunction, call: Any, arguments: list[Any]) -> None:

@@ -1,12 +1,9 @@
-"""Loads the user's functions, and carries them by value to processes that lack their files."""
+"""The user's functions with their weights, which travel by value to processes that lack them."""
 
 import hashlib
-import importlib
 import inspect
 import sys
-import sysconfig
-import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -15,29 +12,43 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from georce.errors import InputError, suggest
+from georce.errors import InputError
 from georce.geometry.backend.arrays import jax
-from georce.geometry.custom.references import split_reference
-
-INSTALLED = tuple(sysconfig.get_paths()[key] for key in ("stdlib", "purelib", "platlib"))
+from georce.geometry.custom.loading import INSTALLED, load
+from georce.geometry.custom.weights import in_precision, read_weights
 
 
 class UserFunction:
     """A callable, `file.py:function` or `module:function`, and the weights that it takes."""
 
     def __init__(self, key: str, reference: Any, weights: Any = None) -> None:
-        self.weights = _load_weights(weights)
+        self.weights, home = read_weights(weights), None
         if callable(reference):
-            self.label = f"{key} {getattr(reference, '__name__', 'function')}"
-            self.function = reference
+            name = getattr(reference, "__name__", type(reference).__name__)
+            self.label, self.function = f"{key} {name}", reference
         else:
             self.label = f"{key} {reference}"
-            self.function = _load(key, reference)
-        self._modules = _own_modules(inspect.getmodule(inspect.unwrap(self.function)))
+            self.function, home = load(key, reference)
+        self.is_torch = _is_torch(self.function)
+        homes = [inspect.getmodule(inspect.unwrap(self.function))]
+        if self.is_torch:
+            if key != "embedding":
+                raise InputError(
+                    f"manifold.{key} must be written with JAX. Only an embedding may be a "
+                    "PyTorch module."
+                )
+            from georce.geometry.custom.pytorch import Module
 
-    def __call__(self, *arguments: Any) -> Any:
-        extra = () if self.weights is None else (self.weights,)
-        return self.function(*arguments, *extra)
+            self.function, self.weights = Module(self.label, self.function, self.weights), None
+            homes = [home, *self.function.homes]
+        self._modules = _own_modules(homes)
+
+    def in_precision(self, precision: str) -> Any:
+        """The function of points alone, with its weights or its model's converted."""
+        function, weights = in_precision((self.function, self.weights), precision)
+        if any(each.__module__.startswith("flax.nnx") for each in type(function).__mro__):
+            function.eval()  # on a copy
+        return function if weights is None else lambda *point: function(*point, weights)
 
     def digest(self) -> str:
         """Changes with the user's own modules, the arrays that they hold, and the weights."""
@@ -45,6 +56,7 @@ class UserFunction:
         for module in self._modules:
             digest.update(Path(str(module.__file__)).read_bytes())
             held += [value for name, value in vars(module).items() if not name.startswith("__")]
+        held.append(self.function.arrays if self.is_torch else jax.tree.leaves(self.function))
         for leaf in _arrays_in([*held, self.weights]):
             # Arrays that a module computes may differ in their last bits from machine to machine.
             digest.update(np.ascontiguousarray(leaf, np.float32).tobytes())
@@ -69,17 +81,12 @@ class UserFunction:
         self.__dict__.update(cloudpickle.loads(state))
 
 
-def describe_failure(error: BaseException) -> str:
-    """The error in one line, with the innermost place that is the user's own."""
-    own = str(Path(__file__).parent)
-    frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith((*INSTALLED, own, "<frozen"))
-    ]
-    place = f" at {Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else ""
-    first_line = str(error).strip().partition("\n")[0]
-    return f"{type(error).__name__}{place}: {first_line}"
+def _is_torch(function: Any) -> bool:
+    """Whether it is a PyTorch module, a method or a class of one, or our copy of one."""
+    owner = getattr(function, "__self__", function)
+    kinds = (owner if isinstance(owner, type) else type(owner)).__mro__
+    homes = "torch.nn.modules.module", "georce.geometry.custom.pytorch"
+    return any(each.__module__ in homes for each in kinds)
 
 
 def _is_loose(module: ModuleType) -> bool:
@@ -94,9 +101,9 @@ def _is_loose(module: ModuleType) -> bool:
     )
 
 
-def _own_modules(home: ModuleType | None) -> list[ModuleType]:
-    """`home` and all that it imports, of those modules that are the user's own files."""
-    found, waiting = [], [home]
+def _own_modules(homes: list[ModuleType | None]) -> list[ModuleType]:
+    """`homes` and all that they import, of those modules that are the user's own files."""
+    found, waiting = [], list(homes)
     while waiting:
         module = waiting.pop(0)
         if module is None or module in found or not _is_loose(module):
@@ -131,61 +138,3 @@ def _by_value(modules: list[ModuleType]) -> Iterator[None]:
     finally:
         for module in fresh:
             cloudpickle.unregister_pickle_by_value(module)
-
-
-def _load(key: str, reference: Any) -> Callable[..., Any]:
-    home, name = split_reference(reference) if isinstance(reference, str) else ("", "")
-    if not home or not name:
-        raise InputError(
-            f"manifold.{key} is {reference!r}, but must be a function, "
-            "'file.py:function' or 'module:function'."
-        )
-    if home.endswith(".py") and not Path(home).is_file():
-        raise InputError(f"manifold.{key} names the file {home}, which does not exist.")
-    try:
-        # Constants that the module makes with jax.numpy keep their full precision.
-        with jax.enable_x64(True):
-            module = _run_file(Path(home)) if home.endswith(".py") else _import(home)
-    except Exception as error:
-        raise InputError(f"Cannot load {home}: {describe_failure(error)}") from error
-    if not callable(getattr(module, name, None)):
-        defined = [each for each, value in vars(module).items() if inspect.isfunction(value)]
-        raise InputError(f"{home} has no function {name!r}. {suggest(name, defined)}")
-    return getattr(module, name)
-
-
-@contextmanager
-def _on_path(folder: Path) -> Iterator[None]:
-    sys.path.append(str(folder.resolve()))
-    try:
-        yield
-    finally:
-        sys.path.remove(str(folder.resolve()))
-
-
-def _import(name: str) -> ModuleType:
-    with _on_path(Path.cwd()):
-        return importlib.import_module(name)
-
-
-def _run_file(path: Path) -> ModuleType:
-    """Runs the file afresh, without a bytecode cache that could hide an edit."""
-    module = ModuleType(f"georce_user_{path.stem}")
-    module.__file__ = str(path.resolve())
-    sys.modules[module.__name__] = module
-    with _on_path(path.parent):
-        exec(compile(path.read_bytes(), module.__file__, "exec"), module.__dict__)
-    return module
-
-
-def _load_weights(weights: Any) -> Any:
-    if not isinstance(weights, str | Path):
-        # Parameters that are being differentiated have no values yet.
-        return jax.tree.map(
-            lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), weights
-        )
-    try:
-        with np.load(weights, allow_pickle=False) as archive:
-            return dict(archive)
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(f"manifold.weights: cannot read {weights} as .npz: {error}") from error

@@ -11,9 +11,9 @@ from georce.geometry.complex_parts import as_parts
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.pipeline.result import Result
-from georce.solver import points, records, shooting
+from georce.solver import points, records
 from georce.solver.descent.objectives import COINCIDENT
-from georce.solver.geodesic import pairwise
+from georce.solver.geodesic import pairwise, shooting
 from georce.solver.geodesic.choice import logarithms
 from georce.solver.geodesic.eager import Eager
 from georce.solver.geodesic.source import Workload

@@ -30,6 +30,8 @@ DIRECTIONS = 4
 HALF_WIDTH = 0.1
 # Its geodesics are good to this, so that a second difference is good to a hundredth.
 ACCURACY = 1e-5
+# Or to this share of a loose tolerance. Their noise then adds a tenth of it to the error.
+LOOSE_SHARE = 0.01
 # A regression on the columns needs this many rows for each, or its own noise undoes its gain.
 ROWS_A_COLUMN = 8
 # A rate that could not be measured is taken to be this, which leaves the model no credit.
@@ -76,7 +78,9 @@ class Differences(Query):
         bends = length(members @ (behind - 2 * here + ahead)) / members.sum(axis=1)
         rates = np.sqrt(shares @ strays**2), (bends / strides[: len(bends)] ** 2).max()
         deviation, bend = np.where(np.isfinite(rates), rates, UNKNOWN)
-        is_smooth = terms.error.sum() <= ACCURACY * np.sqrt(terms.energy).sum()
+        is_smooth = (
+            terms.error.sum() <= self.geodesics.tolerances.accuracy * np.sqrt(terms.energy).sum()
+        )
         columns = rows - shares @ rows
         scales = np.sqrt(np.pi / 2) * shares @ np.abs(columns)
         slopes, unexplained = _regression(columns, here - shares @ here, shares)
@@ -107,7 +111,7 @@ def differences(problem: Problem, state: State) -> Round:
     changes = random.normal(size=(DIRECTIONS, problem.manifold.dim))
     moves = newton(goal, base, base.sums.W, changes)
     scale = half_width(base) / length(moves)
-    geodesics = problem.geodesics(ACCURACY, in_memory=True)
+    geodesics = problem.geodesics(max(ACCURACY, LOOSE_SHARE * problem.settings.tol), in_memory=True)
     given = base.trial, scale[:, None] * moves, scale[:, None] * changes, is_measured(base)
     return Round(Differences(selection, geodesics, *given), batches)
 

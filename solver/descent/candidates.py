@@ -17,6 +17,8 @@ HISTORY = 5
 LARGEST_HESSIAN = 12
 # Far from the mean, geodesics are no rougher than this, so that energies still rank the points.
 ROUGHEST = 3e-3
+# Geodesics may use up this share of the tolerance; the rest is for the way still to go.
+GEODESIC_SHARE = 0.4
 
 
 class Goal(NamedTuple):
@@ -89,7 +91,7 @@ class Candidates(NamedTuple):
             center=center,
             trial=center,
             step=vector,
-            accuracy=zero + ROUGHEST,
+            accuracy=zero + max(ROUGHEST, GEODESIC_SHARE * goal.tol / 2),
             sums=Sums(
                 weight=zero,
                 objective=unknown,

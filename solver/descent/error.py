@@ -7,7 +7,7 @@ import numpy as np
 
 from georce.solver import records
 from georce.solver.descent.bounds import Bounds, is_convex
-from georce.solver.descent.candidates import ROUGHEST, Candidates, Goal
+from georce.solver.descent.candidates import GEODESIC_SHARE, ROUGHEST, Candidates, Goal
 from georce.solver.descent.objectives import COINCIDENT, length, tiny
 from georce.solver.records import Numbers
 from georce.solver.terms import SAFETY
@@ -17,9 +17,7 @@ FLAT = 1e-3
 # On large data the last Newton step is not checked by another pass. It is credited with shrinking
 # the error as the one before did, made worse by this margin, and never by more than this factor.
 CONTRACTION_MARGIN, BEST_CONTRACTION = 5, 0.05
-# Geodesics may use up this share of the tolerance; the rest is for the way still to go.
-GEODESIC_SHARE = 0.4
-# Until then they are good to this share of that way: the forcing term of an inexact Newton method.
+# Until the end, geodesics are good to this share of the way left: inexact Newton's forcing term.
 FORCING = 2e-3
 # A Newton step on a sample's Hessian leaves about this share of the error.
 NEWTON_GAIN = 0.01

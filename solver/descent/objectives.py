@@ -86,7 +86,7 @@ class Objective:
         if points.rows is not None:
             terms = terms.blurred(manifold.rounding(points.rows.astype(terms.V.dtype, copy=False)))
         # A centre with a failed curve will be rejected; zeros only keep its sums finite.
-        terms = records.select_last(found, terms, Terms(0, 0, 0, 0, 0, False))
+        terms = records.select_last(found, terms, Terms(0, 0, 0, 0, 0, False, 0))
         squares, reweighted = terms.energy, points.weights * self.weight(terms.energy, resolution)
         parts = xp.ones_like(squares), self.value(squares), squares
         parts = xp.stack([*parts, convexity(manifold, squares)])
@@ -94,6 +94,9 @@ class Objective:
         error, objective_error = owners.total(
             reweighted, xp.stack([terms.error, terms.energy_error])
         ).T
+        if terms.bias is not None:  # its part that is random may have cancelled by chance
+            random = owners.total(reweighted * reweighted, (terms.bias * terms.bias).sum(axis=0))
+            error = error + np.maximum(length(owners.total(reweighted, terms.bias)), random**0.5)
         sizes = stiffness(manifold, squares) + (
             0 if terms.is_hard is None else JUMP * terms.is_hard
         )

@@ -10,11 +10,12 @@ import numpy as np
 from georce.geometry.backend import linalg
 from georce.geometry.backend.arrays import on_host
 from georce.geometry.manifold import Manifold
-from georce.solver import iterative, points, records, shooting
+from georce.solver import iterative, points, records
 from georce.solver.descent import error
 from georce.solver.descent.candidates import Candidates, Goal
 from georce.solver.descent.objectives import BACKTRACK, LastStep, length, tiny
 from georce.solver.descent.sums import Sums
+from georce.solver.geodesic import shooting
 from georce.solver.records import Numbers
 from georce.solver.terms import SAFETY
 

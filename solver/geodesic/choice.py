@@ -5,7 +5,7 @@ import numpy as np
 from georce.errors import InputError
 from georce.geometry.backend import device
 from georce.geometry.manifold import Manifold
-from georce.solver.geodesic import gauss_newton
+from georce.solver.geodesic import decoders
 from georce.solver.geodesic.compiled import Compiled
 from georce.solver.geodesic.condensing import Condensed
 from georce.solver.geodesic.eager import Eager
@@ -34,7 +34,7 @@ def geodesics_for(manifold: Manifold, tolerances: Tolerances, workload: Workload
     if tolerances.closed_form:
         return Formula(*given) if _suits_numpy(manifold, workload) else Compiled(*given)
     is_small = workload.size * manifold.cost.node_size < EAGER_NUMBERS
-    is_eager = workload.keeps_curves or is_small or gauss_newton.suits(manifold)
+    is_eager = workload.keeps_curves or is_small or decoders.is_eager(manifold)
     exact = Eager(*given) if is_eager else Compiled(*given)
     return Condensed(*given, exact) if workload.may_condense and device.is_cpu() else exact
 

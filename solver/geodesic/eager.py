@@ -1,35 +1,76 @@
 """Geodesics by the kernel in NumPy, around a compiled metric: any mesh, and any search."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from georce.solver import points as point_maps
 from georce.solver import records
 from georce.solver.descent.candidates import Candidates
-from georce.solver.descent.objectives import Objective
+from georce.solver.descent.objectives import Objective, length
 from georce.solver.descent.sums import Sums
+from georce.solver.geodesic import decoders, refinement, search
 from georce.solver.geodesic import mesh as meshes
-from georce.solver.geodesic import refinement, search
 from georce.solver.geodesic.collocation import SLIPPED
 from georce.solver.geodesic.mesh import KeptCurves, Mesh
 from georce.solver.geodesic.refinement import Ends, Found
+from georce.solver.geodesic.sharpening import sharpened
 from georce.solver.geodesic.source import Geodesics, Kept
 from georce.solver.protocol import Points
 from georce.solver.rows import Pairs
-from georce.solver.terms import SAFETY, Terms
+from georce.solver.terms import SAFETY, Terms, Tolerances
+
+# Across kinks, sums may miss their accuracy by this factor, or be off by this share of a gradient.
+LEEWAY, FORCING = 1.3, 0.2
 
 
 class Eager(Geodesics):
     def solve(self, centers: np.ndarray, rows: np.ndarray, kept: Kept = None) -> Found:
+        def is_enough(terms: Terms) -> bool:
+            return bool(terms.folded().within(self.tolerances.attainable).all())
+
+        found = self.smooth(centers, rows, kept)
+        found = sharpened(self.manifold, Ends.of(centers, rows), self.tolerances, found, is_enough)
+        return found._replace(terms=found.terms.folded())
+
+    def sums(
+        self, objective: Objective, centers: np.ndarray, groups: np.ndarray, points: Points
+    ) -> Sums:
+        if not (
+            decoders.kinks_of(self.manifold) and len((pairs := Pairs.of(groups, points)).owner)
+        ):
+            return super().sums(objective, centers, groups, points)
+        ends, tolerances = Ends.of(*pairs.ends(centers)), self.tolerances
+        is_enough = partial(self._is_sharp, objective, centers, pairs, None)
+        found = sharpened(self.manifold, ends, tolerances, self.smooth(*ends), is_enough)
+        return self.tally(objective, centers, pairs, found.terms)
+
+    def _is_sharp(
+        self, objective: Objective, centers: np.ndarray, pairs: Pairs, old: Any, terms: Terms
+    ) -> bool:
+        """Whether kinks leave the sums exact enough, for a descent from any `old` candidates.
+
+        Far from the minimum less will do. But the error must not grow, or steps would go to and
+        fro between two widths.
+        """
+        sums = self.tally(objective, centers, pairs, terms).averaged()
+        allowed = (old or self.tolerances).accuracy * objective.gradient_scale(sums)
+        if old:
+            allowed = np.maximum(allowed, length(sums.V) * FORCING)
+            allowed = np.where(old.evaluated, np.minimum(allowed, old.sums.error), allowed)
+        return not (sums.error > LEEWAY * allowed).any()
+
+    def smooth(self, centers: np.ndarray, rows: np.ndarray, kept: Kept = None) -> Found:
         manifold, tolerances = self.manifold, self.tolerances
-        ends = Ends(np.broadcast_to(centers, (len(rows), centers.shape[1])), rows)
+        ends = Ends.of(centers, rows)
         mesh = self._fresh(len(rows)) if kept is None else kept(self._fresh(len(rows)))
         if tolerances.steps:
-            return self._after_steps(ends, mesh)
-        new = np.flatnonzero(mesh.is_unsolved)
-        found = refinement.refine(manifold, ends, tolerances, mesh)
-        if len(new):
+            found = self._after_steps(ends, mesh)
+        else:
+            found = refinement.refine(manifold, ends, tolerances, mesh)
+        if not tolerances.steps and len(new := np.flatnonzero(mesh.is_unsolved)):
             given = records.take(ends, new), tolerances, found.take(new)
             found = found.put(new, search.shorten(manifold, *given, kept=False).geodesics)
         return found
@@ -60,11 +101,16 @@ class Eager(Geodesics):
             is_good = found.terms.within(tolerances.attainable)
             again = np.flatnonzero(is_coarse[owner] & ~is_good)
             if len(again):
-                accuracy = tolerances.accuracy[again]
+                own = tolerances._replace(accuracy=tolerances.accuracy[again])
                 found = found.put(
-                    again, self._refined(records.take(ends, again), accuracy, mesh.take(again))
+                    again, self._refined(records.take(ends, again), own, mesh.take(again))
                 )
                 sums = self.tally(objective, centers, pairs, found.terms)
+
+        if decoders.kinks_of(self.manifold):
+            is_enough = partial(self._is_sharp, objective, centers, pairs, candidates)
+            terms = sharpened(self.manifold, ends, tolerances, found, is_enough).terms
+            sums = self.tally(objective, centers, pairs, terms)
 
         def keep(accepted: np.ndarray) -> KeptCurves:
             moved = accepted[owner]
@@ -114,13 +160,11 @@ class Eager(Geodesics):
         is_last_resort = ~old.evaluated | (old.excess_error > 0) | (old.rejections >= SAFETY)
         return np.where(new.failed_row > 0, is_last_resort, new.error > allowed)
 
-    def _refined(self, ends: Ends, accuracy: np.ndarray, mesh: Mesh) -> Found:
+    def _refined(self, ends: Ends, tolerances: Tolerances, mesh: Mesh) -> Found:
         if self.manifold.closed_form:  # its own geodesics are the best start
             mesh = mesh._replace(u=np.full_like(mesh.u, np.nan))
-        found = refinement.refine(
-            self.manifold, ends, self.tolerances._replace(accuracy=accuracy), mesh
-        )
-        return self._with_the_lost(ends, found, accuracy.min())
+        found = refinement.refine(self.manifold, ends, tolerances, mesh)
+        return self._with_the_lost(ends, found, tolerances.accuracy.min())
 
     def _with_the_lost(self, ends: Ends, found: Found, accuracy: float) -> Found:
         """Curves that were not found start afresh."""
@@ -128,4 +172,4 @@ class Eager(Geodesics):
             return found
         tolerances = self.tolerances._replace(accuracy=accuracy, steps=None)
         anew = Eager(self.manifold, tolerances, self.workload)
-        return found.put(lost, anew.solve(*records.take(ends, lost)))
+        return found.put(lost, anew.smooth(*records.take(ends, lost)))

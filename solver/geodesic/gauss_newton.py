@@ -15,11 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from georce.geometry.backend import linalg, tiles
-from georce.geometry.backend.arrays import Array
+from georce.geometry.backend import linalg
 from georce.geometry.backend.linalg import Dense
-from georce.geometry.custom.metrics import FromEmbedding
-from georce.geometry.manifold import Manifold, with_ridge
+from georce.geometry.custom.embeddings import Embedding
+from georce.geometry.manifold import Anchor, Manifold, with_ridge
 from georce.geometry.spaces.composite.randers import Randers
 from georce.solver import records
 from georce.solver.geodesic import kernel
@@ -34,11 +33,11 @@ RIDGE = 1e-11
 
 
 def suits(manifold: Manifold) -> bool:
-    embedding = _embedding(manifold)
-    return isinstance(embedding, FromEmbedding) and embedding.cost.is_large_network
+    embedding = embedding_of(manifold)
+    return isinstance(embedding, Embedding) and embedding.cost.is_large_network
 
 
-def _embedding(manifold: Manifold) -> Any:
+def embedding_of(manifold: Manifold) -> Any:
     return manifold.base if isinstance(manifold, Randers) else manifold
 
 
@@ -59,7 +58,7 @@ class GaussNewton(NamedTuple):
             counts, width = rule.counts, rule.width
         x, dim, parts, factors = curves.positions(u).T, manifold.dim, [], []
         values = None if manifold.facts.riemannian else curves.lagrangian(u).T
-        of_all = _grams(_embedding(manifold), x)
+        of_all = _grams(embedding_of(manifold), curves.anchor, x)
         for own in np.split(np.arange(len(x)), np.cumsum(counts)[:-1]):
             grams = of_all[own]
             metric = grams[..., :dim, :dim]
@@ -127,19 +126,11 @@ def _basis() -> _Basis:
     return _Basis(slopes, values, np.stack([resample, turning], axis=1))
 
 
-def _products(embedding: FromEmbedding, samples: Array) -> Array:
-    """JᵀJ between each two samples (dim, samples, panels) of a panel, as one matrix."""
-    columns = embedding.jacobian(samples).T
-    columns = linalg.keep(columns.reshape(len(columns), -1, columns.shape[-1]))
-    return linalg.unstacked(columns @ columns.mT)
-
-
-def _grams(embedding: FromEmbedding, x: np.ndarray) -> np.ndarray:
+def _grams(embedding: Embedding, anchor: Anchor, x: np.ndarray) -> np.ndarray:
     """[J J̇]ᵀ[J J̇] at the nodes of each panel, whose positions are x (panels, nodes, dim)."""
     (panels, count, dim), mix = x.shape, _basis().from_samples
     samples = (PANEL.interpolation(SAMPLED.times) @ x).T
-    gpu_tile = tiles.network_tile(embedding, SAMPLED.size * dim)
-    products = linalg.stacked(tiles.pointwise(_products, embedding, [samples], 1, gpu_tile))
+    products = linalg.stacked(embedding.products(anchor, samples.astype(x.dtype)))
     products = products.reshape(panels, SAMPLED.size, dim, SAMPLED.size, dim).swapaxes(2, 3)
     pairs = np.einsum("qar,qbs->qabrs", mix, mix).reshape(-1, SAMPLED.size**2)
     grams = pairs @ products.reshape(panels, SAMPLED.size**2, dim**2)

@@ -21,7 +21,7 @@ from georce.geometry.manifold import Anchor, Manifold
 from georce.solver import iterative
 from georce.solver.descent.objectives import Objective
 from georce.solver.descent.sums import Owners
-from georce.solver.geodesic import refinement
+from georce.solver.geodesic import decoders, refinement
 from georce.solver.geodesic.collocation import Collocation, precondition
 from georce.solver.geodesic.formula import function_of
 from georce.solver.geodesic.mesh import KeptCurves, Mesh
@@ -31,7 +31,8 @@ from georce.solver.protocol import Points
 from georce.solver.rows import Pairs
 
 # A field is good to this share of its length: the eigenvalue that counts as flat. H is better.
-ACCURACY = 1e-3
+# In float32 the differences are too noisy for that.
+ACCURACY = {"float64": 1e-3, "float32": 3e-2}
 # Smooth curves take two to five products.
 MOST_PRODUCTS = 50
 # A difference spans this power of the machine epsilon, which balances its rounding and its bias.
@@ -56,7 +57,7 @@ def exact(
     """Σ w (cH + 2c′VVᵀ), as in `descent/objectives.py`. It is NaN where a row has no geodesic."""
     manifold, (owner, points) = geodesics.manifold, pairs
     kept = curves and partial(curves.into, serial=at.serial[owner])
-    terms, mesh = geodesics.solve(*pairs.ends(at.center), kept)
+    terms, mesh = geodesics.smooth(*pairs.ends(at.center), kept)
     weights = points.weights * objective.weight(
         terms.energy, resolution(manifold, at.center)[owner]
     )
@@ -127,13 +128,16 @@ def _by_jacobi_fields(
     owners: Owners,
     weights: np.ndarray,
 ) -> Times:
-    manifold, precision = geodesics.manifold, geodesics.tolerances.precision
+    manifold = geodesics.manifold
     # A difference must stand clear of the centre's rounding, also for a row that lies on it.
     shortest = resolution(manifold, ends.centers) / np.finfo(float).eps ** (1 - DIFFERENCE)
     lengths = np.maximum(np.sqrt(found.terms.energy), shortest + 1e-15)
 
     def fields() -> Iterator[tuple[slice, JacobiFields]]:
-        for part, mesh, anchor, rows in refinement.parts(manifold, ends, found.mesh):
+        for part, mesh, anchor, rows in refinement.parts(
+            manifold, ends, found.mesh, geodesics.tolerances
+        ):
+            precision = decoders.precision_for(manifold, anchor, rows, geodesics.tolerances)
             yield part, JacobiFields(manifold, anchor, rows, mesh, lengths[part], precision)
 
     # A network's preconditioners are dear. Others are made again, so that memory stays flat.
@@ -178,13 +182,13 @@ class JacobiFields:
     def hessians_times(self, steps: np.ndarray) -> np.ndarray:
         """Hv, for a unit step v (curves, dim) at each curve's centre."""
         rule, preconditioner = self._curves.rule, self._preconditioner
-        steps = steps.T.repeat(self._mesh.counts, axis=1).astype(self._u.dtype)
-        field = preconditioner.shift(self._frame.velocity(steps[:, None])[:, 0])
+        moves = self._frame.velocity(steps.T.repeat(self._mesh.counts, axis=1)[:, None])[:, 0]
+        field = preconditioner.shift(moves.astype(self._u.dtype))
         r = -iterative.conjugate_gradients(
             self._second_derivative,
             -self._second_derivative(field),
             rule.inner,
-            lambda _: ACCURACY**2,
+            lambda _: ACCURACY[field.dtype.name] ** 2,
             MOST_PRODUCTS,
             lambda r: -preconditioner.step(r - preconditioner.multiplier(rule, r)[:, None]),
         ).residual

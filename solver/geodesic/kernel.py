@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from georce.geometry.backend import linalg, tiles
+from georce.geometry.backend import linalg
 from georce.geometry.backend.arrays import Array, jax, jnp, on_host, xp
 from georce.geometry.backend.linalg import Matrix, keep
 from georce.geometry.manifold import Anchor, Manifold
@@ -34,15 +34,9 @@ IDLE_SHARE, IDLE_NUMBERS = 0.3, 2**12
 
 
 def derivatives(manifold: Manifold, anchor: Anchor, x: Array, u: Array) -> tuple[Array, ...]:
-    """L, ∂L/∂x and ∂L/∂u at each node: all that GEORCE needs of a metric, but for G."""
-    if on_host(x, u):
-        tile = max(tiles.call_size(manifold.cost.node_size), tiles.SMALLEST_TILE)
-        sizes = tile, tiles.network_tile(manifold, directions=2)
-        return tiles.pointwise(derivatives, manifold, (anchor, x, u), *sizes, batch_axes=2)
-    values, pull_back = jax.vjp(
-        lambda x, u: manifold.lagrangian(anchor, x, travelled(manifold, u)), x, u
-    )
-    return values, *pull_back(jnp.ones_like(values))
+    """L, ∂L/∂x and ∂L/∂u at each node, for curves that are stored from the data to y."""
+    values, force, momentum = manifold.derivatives(anchor, x, travelled(manifold, u))
+    return values, force, travelled(manifold, momentum)
 
 
 def travelled(manifold: Manifold, u: Array) -> Array:

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from georce.geometry.backend import device
 from georce.geometry.manifold import Anchor, Manifold
 from georce.solver import points, records
-from georce.solver.geodesic import gauss_newton
+from georce.solver.geodesic import decoders, gauss_newton
 from georce.solver.geodesic.collocation import SLIPPED, Collocation, Diagnosis
 from georce.solver.geodesic.kernel import Limits
 from georce.solver.geodesic.mesh import PANEL, Mesh
@@ -31,8 +30,8 @@ MOST_PANELS, FEW_PANELS = 256, 16
 LARGEST_ARRAY = 2**26
 # Curves are solved in parts of about this many numbers in an array, which stay in the cache.
 PART_NUMBERS = 2**15
-# A network's nodes go to a GPU from this many panels at once. Each has a factor of about 1 MB.
-GPU_PANELS = 128
+# A large network takes the nodes of this many panels at once. Each has a factor of about 1 MB.
+NETWORK_PANELS = 128
 # Pairs that L-BFGS remembers: for easy curves, for winding ones, and beside a network, where they
 # cost nothing.
 EASY_MEMORY, MEMORY, NETWORK_MEMORY = 1, 3, 16
@@ -50,6 +49,11 @@ class Ends(NamedTuple):
 
     centers: np.ndarray
     rows: np.ndarray
+
+    @classmethod
+    def of(cls, centers: np.ndarray, rows: np.ndarray) -> "Ends":
+        """From a centre for each row, or one for all."""
+        return cls(np.broadcast_to(centers, (len(rows), centers.shape[1])), rows)
 
 
 class Found(NamedTuple):
@@ -76,19 +80,18 @@ def fresh(manifold: Manifold, route: np.ndarray, tolerances: Tolerances) -> Mesh
 
 
 def parts(
-    manifold: Manifold, ends: Ends, mesh: Mesh
+    manifold: Manifold, ends: Ends, mesh: Mesh, tolerances: Tolerances
 ) -> Iterator[tuple[slice, Mesh, Anchor, np.ndarray]]:
     """Some of the curves at a time, with an anchor and a row for each of their panels."""
     panels = PART_NUMBERS // (PANEL.size * manifold.chart_size)
     if gauss_newton.suits(manifold):
-        panels = PART_NUMBERS // (PANEL.size * manifold.cost.node_size)
-        panels = panels if device.is_cpu() else GPU_PANELS
+        panels = NETWORK_PANELS
     for part in mesh.parts(panels):
         some = mesh.take(part)
         centers, rows = (
             np.ascontiguousarray(each[part].T, float).repeat(some.counts, axis=1) for each in ends
         )
-        yield part, some, manifold.anchor(centers), rows
+        yield part, some, decoders.anchors(manifold, centers, rows, tolerances.rounding), rows
 
 
 @np.errstate(all="ignore")
@@ -97,7 +100,7 @@ def solve(
 ) -> tuple[Found, Callable[[], Diagnosis]]:
     """The geodesics on `mesh` as it is, and a function that diagnoses its panels."""
     accuracy, found, diagnoses = np.broadcast_to(tolerances.attainable, len(mesh.counts)), [], []
-    for part, some, anchor, rows in parts(manifold, ends, mesh):
+    for part, some, anchor, rows in parts(manifold, ends, mesh, tolerances):
         is_cut = some.counts.max() > 1
         limits = Limits(accuracy[part].repeat(some.counts), TURNS, EASY_MEMORY)
         if gauss_newton.suits(manifold):
@@ -108,7 +111,8 @@ def solve(
             limits = limits._replace(turns=1 + tolerances.steps)
         route = some.route.repeat(some.counts)
         kept = None if some.is_unsolved.all() else velocities(some)
-        solver = Collocation(tolerances.precision, some.rule, from_chords)
+        given = manifold, anchor, rows, tolerances._replace(accuracy=accuracy[part])
+        solver = Collocation(decoders.precision_for(*given), some.rule, from_chords)
         solved = solver.solve(manifold, anchor, rows, limits, route, kept)
         terms, u = records.untransposed(solved[:2])
         found.append(
@@ -211,4 +215,6 @@ def _revised(mesh: Mesh, diagnosis: Diagnosis) -> Mesh:
 
 def _most_panels(manifold: Manifold, tolerances: Tolerances) -> int:
     most = FEW_PANELS if tolerances.rough or manifold.cost.is_network else MOST_PANELS
+    if decoders.has_many_kinks(manifold):
+        most = max(FEW_PANELS, round(1 / tolerances.rounding))
     return max(1, min(most, LARGEST_ARRAY // (PANEL.size * manifold.cost.node_size)))

@@ -62,6 +62,12 @@ class Geodesics:
         """
         raise NotImplementedError
 
+    def smooth(
+        self, centers: np.ndarray, rows: np.ndarray, kept: Kept = None
+    ) -> tuple[Terms, Mesh | None]:
+        """The same, with any kinks left as widely rounded as the tolerances have them."""
+        return self.solve(centers, rows, kept)
+
     def terms(self, centers: np.ndarray, rows: np.ndarray, kept: Kept = None) -> Terms:
         if len(rows):
             terms, mesh = self.solve(centers, rows, kept)

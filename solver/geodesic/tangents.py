@@ -7,7 +7,7 @@ from georce.geometry.backend.matrix_log import spectra
 from georce.geometry.distances import CACHED_NUMBERS
 from georce.geometry.manifold import Manifold
 from georce.geometry.spaces.matrices.spd import AffineInvariant
-from georce.solver import shooting
+from georce.solver.geodesic import shooting
 from georce.solver.geodesic.choice import logarithms
 from georce.solver.points import resolution
 from georce.solver.terms import Tolerances

@@ -8,9 +8,9 @@ import numpy as np
 from georce.geometry.backend import device
 from georce.geometry.manifold import Manifold
 from georce.solver import points as point_maps
-from georce.solver import records, shooting
+from georce.solver import records
 from georce.solver.descent.objectives import Mean
-from georce.solver.geodesic import pairwise
+from georce.solver.geodesic import pairwise, shooting
 from georce.solver.geodesic.choice import geodesics_for, logarithms
 from georce.solver.geodesic.formula import function_of
 from georce.solver.geodesic.source import Workload

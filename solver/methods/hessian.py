@@ -82,7 +82,9 @@ class Multiply(Query):
         for _ in range(self.steps):
             way = iterative.lanczos_direction(*np.nan_to_num(known))[:, None]
             known = np.concatenate([known, [way, times(way)]], axis=2)
-        return Products(weight, *known[:, :, -self.steps :])
+            if iterative.has_least_eigenvalue(*known):
+                break
+        return Products(weight, *known[:, :, self.lanczos.shape[2] :])
 
 
 def multiplication(
@@ -140,7 +142,7 @@ def measure(problem: Problem, state: State) -> Turn:
     projected = found.averages
     if known is not None:
         known = np.concatenate([known, [found.ways, found.averages]], axis=2)
-        if known.shape[2] < LARGEST_HESSIAN:
+        if known.shape[2] < LARGEST_HESSIAN and not iterative.has_least_eigenvalue(*known):
             return replace(state, lanczos=known)
         projected = known[0] @ known[1].mT
     curvature = curvature_of(problem, at, projected)._replace(

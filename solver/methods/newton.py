@@ -18,8 +18,8 @@ from georce.geometry.manifold import Manifold
 from georce.solver import iterative
 from georce.solver import points as point_maps
 from georce.solver.descent import bounds
-from georce.solver.descent.candidates import HISTORY, Candidates, Goal
-from georce.solver.descent.error import FLAT, GEODESIC_SHARE, SURVEY_STEP, Reading
+from georce.solver.descent.candidates import GEODESIC_SHARE, HISTORY, Candidates, Goal
+from georce.solver.descent.error import FLAT, SURVEY_STEP, Reading
 from georce.solver.descent.objectives import BACKTRACK, Mean
 from georce.solver.descent.step import LONGEST_STEP
 from georce.solver.geodesic.formula import function_of, sums_of

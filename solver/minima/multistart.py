@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from georce.geometry.frechet import columns_of
 from georce.geometry.manifold import Manifold
 from georce.geometry.spaces.composite.product import Product
 from georce.solver import points, records
 from georce.solver.descent import comparison, error
 from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.objectives import length
+from georce.solver.descent.sums import Owners
 from georce.solver.problem import Problem
 from georce.solver.protocol import Points, Query, Round
 from georce.solver.rows import Pairs, weighted
@@ -19,6 +21,8 @@ from georce.solver.state import State, Turn
 
 # Starts are moved off their rows by this share of the scale, so that no symmetry holds them.
 JITTER = 0.1
+# The first start is off the average by this share of the way to a row, for the same reason.
+OFF_AVERAGE = 0.01
 
 
 class Seeds(NamedTuple):
@@ -41,6 +45,7 @@ class Draw(Query):
     groups: np.ndarray
     count: int
     seed: int
+    is_averaged: bool = False  # whether to go from a single draw to `_average`
 
     def answer(self, manifold: Manifold, points: Points) -> Seeds:
         owner, points = Pairs.of(self.groups, weighted(points))
@@ -52,7 +57,32 @@ class Draw(Query):
             np.maximum.at(key[:, draw], owner, keys)
             winners = keys == key[owner, draw]
             row[owner[winners], draw] = points.rows[winners]
+        if self.is_averaged and len(owner):
+            has_rows = key[:, 0] > 0
+            row[has_rows, 0] = _average(manifold, row[has_rows, 0], Pairs(owner, points))
         return Seeds(key.ravel(), row.reshape(key.size, -1))
+
+
+@np.errstate(all="ignore")
+def _average(manifold: Manifold, drawn: np.ndarray, pairs: Pairs) -> np.ndarray:
+    """Each group's average in the chart at its `drawn` row; or that row, if no metric is there.
+
+    Curves to it are half as long as those to a row, and the descent is two steps shorter.
+    """
+    owner, weights = np.unique(pairs.owner, return_inverse=True)[1], pairs.points.weights
+    centers = points.start_at(manifold, drawn)
+    anchor, owners = manifold.anchor(columns_of(centers)), Owners(owner, len(drawn))
+    x = manifold.chart(
+        records.each(lambda part: part[..., owner], anchor),
+        manifold.coordinates.decode(columns_of(pairs.points.rows)),
+    )
+    average = (owners.total(weights, x) / np.bincount(owner, weights)[:, None]).T
+    average = manifold.unchart(
+        anchor, average + OFF_AVERAGE * (manifold.origin(anchor) - average)
+    ).T
+    return records.select(
+        points.separation(manifold, average, centers) > 0, points.encode(manifold, average), drawn
+    )
 
 
 def contested(problem: Problem, state: State) -> np.ndarray:
@@ -73,9 +103,8 @@ def contested(problem: Problem, state: State) -> np.ndarray:
 def seed(problem: Problem, state: State) -> Turn:
     """The phase `seed`: a first start for each group that has any weight."""
     selection, batches = problem.rows(state.sample)
-    seeds = yield Round(
-        Draw(selection, np.arange(problem.n_groups), 1, problem.settings.seed), batches
-    )
+    given = np.arange(problem.n_groups), 1, problem.settings.seed, not problem.closed_form
+    seeds = yield Round(Draw(selection, *given), batches)
     groups, init = np.flatnonzero(seeds.key > 0), problem.init
     centers = points.start_at(problem.manifold, seeds.row[groups]) if init is None else init[groups]
     read = state.sample or problem.layout.n_rows

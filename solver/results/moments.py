@@ -9,11 +9,11 @@ import numpy as np
 from georce.geometry.backend import tiles
 from georce.geometry.manifold import Manifold
 from georce.solver import points as point_maps
-from georce.solver import records, shooting
+from georce.solver import records
 from georce.solver.descent import comparison
 from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.objectives import Objective
-from georce.solver.geodesic import cut_locus
+from georce.solver.geodesic import cut_locus, shooting
 from georce.solver.geodesic.choice import geodesics_for
 from georce.solver.geodesic.mesh import KeptCurves
 from georce.solver.geodesic.source import Request

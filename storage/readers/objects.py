@@ -152,6 +152,10 @@ def _in_memory(values: Any, noun: str, expect: Expectation) -> tuple[np.ndarray,
         return _stacked(values, noun, expect)
     if library(values) == "astropy" and hasattr(values, "represent_as"):
         return _from_sky(values, noun, expect), ""
+    if hasattr(values, "detach") and hasattr(values, "is_cuda"):  # a tensor of PyTorch's
+        tensor = values.detach().cpu().resolve_conj()
+        is_half = tensor.is_floating_point() and tensor.itemsize < 4
+        return (tensor.float() if is_half else tensor).to_dense().numpy(), ""
     if library(values) == "scipy":
         return _from_scipy(values, noun, expect), ""
     if library(values) == "xarray":

@@ -13,9 +13,9 @@ import georce
 from georce.geometry.backend import device
 from georce.geometry.complex_parts import as_parts
 from georce.geometry.registry import catalogue
-from georce.solver import points, shooting
+from georce.solver import points
 from georce.solver.descent.objectives import Mean, Median
-from georce.solver.geodesic import compiled, pairwise
+from georce.solver.geodesic import compiled, pairwise, shooting
 from georce.solver.geodesic.compiled import Compiled
 from georce.solver.geodesic.eager import Eager
 from georce.solver.geodesic.formula import Formula

@@ -14,7 +14,7 @@ from georce.geometry.backend.trigonometry import sin_cos
 from georce.geometry.coordinates import Faults
 from georce.geometry.custom.program import Program, trace
 from georce.geometry.custom.user_code import UserFunction
-from georce.geometry.facts import Cost, Facts
+from georce.geometry.facts import NEEDS_JAX, Cost, Facts
 from georce.geometry.frechet import columns_of
 from georce.geometry.manifold import LARGEST_DENSE_PRECONDITIONER, Anchor, Frame, Manifold
 from georce.geometry.reference import Reference
@@ -174,12 +174,14 @@ def randers(
             "A wind is written in one fixed chart, which this manifold does not have. "
             "Remove manifold.wind."
         )
+    if not base.cost.can_compile:
+        raise InputError(f"A wind {NEEDS_JAX}")
     program = None
     if field is not None:
         program = trace(field, base.dim, 1, precision)
-        if program.code.shape != (base.dim,):
+        if program.shape != (base.dim,):
             raise InputError(
-                f"The {field.label} returned shape {program.code.shape}, but must return a vector "
+                f"The {field.label} returned shape {program.shape}, but must return a vector "
                 f"of {base.dim} numbers, in the coordinates of the point that it is given."
             )
     return Randers(base.coordinates, base.dim, base, program, speed, forward)
