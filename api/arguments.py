@@ -1,12 +1,15 @@
 """Checks on what callers pass to the public functions."""
 
+from contextlib import AbstractContextManager
 from functools import lru_cache
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from georce import threads
 from georce.errors import InputError, suggest
 from georce.geometry.registry import Space, manifold
+from georce.workers.machine import usable_cores
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -24,6 +27,10 @@ def as_space(space: Space | str) -> Space:
 @lru_cache(maxsize=64)
 def _named(name: str) -> Space:
     return manifold(name)
+
+
+def threads_of(n_jobs: Any) -> AbstractContextManager[None]:
+    return threads.using(n_jobs, usable_cores)
 
 
 def refuse_unknown(options: dict[str, Any], *models: type[BaseModel]) -> None:

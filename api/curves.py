@@ -19,7 +19,7 @@ from georce.geometry.coordinates import refuse
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.point_sets import fitted, of_one_kind
-from georce.solver import points
+from georce.solver import legendre, points
 from georce.solver.geodesic import decoders, shooting
 from georce.solver.geodesic.choice import logarithms, uses_closed_form
 from georce.solver.geodesic.eager import Eager
@@ -81,7 +81,7 @@ def log(
     found = logarithms(pairs.geometry, centers, pairs.b, tolerances)
     _require(pairs, centers, found, found.within(tol), tolerances)
     refuse(pairs.geometry.coordinates.log_faults(pairs.a, pairs.b), "Pair {} of a and b".format)
-    steps = shooting.velocities(pairs.geometry, centers, found.V)
+    steps = legendre.velocities(pairs.geometry, centers, found.V)
     return pairs.shaped(points.to_tangent(pairs.geometry, pairs.a, steps))
 
 

@@ -2,18 +2,19 @@
 
 `X` has a point in each row, in the space's coordinates; matrices may be (n, side, side). A fit that
 does not converge, or whose mean is not unique, gives a `ConvergenceWarning` with the reason, and
-`result_` always holds the whole result.
+`result_` always holds the whole result. `n_jobs` is as in `frechet_mean`.
 """
 
 import warnings
+from collections.abc import Callable
 from dataclasses import fields, replace
-from functools import partial
+from functools import partial, wraps
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
-from georce.arguments import as_space, pick
+from georce.arguments import as_space, pick, threads_of
 from georce.errors import GeorceError, InputError
 from georce.geometry.complex_parts import as_complex, as_parts
 from georce.geometry.manifold import Manifold
@@ -54,10 +55,24 @@ except ImportError as error:
 # them probabilities differ only in their last digits, and above them they round to 0 and 1.
 CONTRASTS = 1e-3, 25
 
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _threaded(method: Method) -> Method:
+    """Lets a method use the estimator's `n_jobs`."""
+
+    @wraps(method)
+    def with_threads(self: Any, *arguments: Any, **options: Any) -> Any:
+        with threads_of(self.n_jobs):
+            return method(self, *arguments, **options)
+
+    return cast(Method, with_threads)
+
 
 class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     space: Space | str
     tol: float
+    n_jobs: int | None = None
     _fitted: Space | None = None  # the space, where it depends on the points of the fit
 
     def __sklearn_tags__(self) -> Any:
@@ -90,6 +105,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         array = validate_data(self, X, reset=reset, **options)
         return X if hasattr(self, "feature_names_in_") and hasattr(X, "columns") else array
 
+    @_threaded
     def _solve(self, X: Any, weights: Any, **options: Any) -> Result:
         space, result = fitted_mean(X, as_space(self.space), weights, self.tol, None, options)
         self._remember(space)
@@ -110,7 +126,9 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             raise GeorceError(f"{type(self).__name__} found no mean. {result.reason}")
         if result.status != "converged":
             message = f"{type(self).__name__} is {result.status}. {result.reason}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(
+                message, ConvergenceWarning, stacklevel=3 + hasattr(self.fit, "__wrapped__")
+            )
         self.result_, self._point_shape = result, as_parts(means).shape[1:]
         return means
 
@@ -135,6 +153,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             )
         return rows
 
+    @_threaded
     def _squares(self, means: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(rows, means), measured in the direction in which the means were."""
         given = self._geometry, as_parts(means).reshape(len(means), -1), rows, self._settings
@@ -152,9 +171,15 @@ class TangentSpace(_Estimator):
     """
 
     def __init__(
-        self, space: Space | str, n_components: int | None = None, *, tol: float = 1e-6
+        self,
+        space: Space | str,
+        n_components: int | None = None,
+        *,
+        tol: float = 1e-6,
+        n_jobs: int | None = None,
     ) -> None:
         self.space, self.n_components, self.tol = space, n_components, tol
+        self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         count = None if self.n_components is None else _count("n_components", self.n_components)
@@ -192,6 +217,7 @@ class TangentSpace(_Estimator):
     def _center(self) -> np.ndarray:
         return points.decode(self._geometry, as_parts(self.mean_).reshape(1, -1))[0]
 
+    @_threaded
     def _logarithms(self, rows: np.ndarray) -> np.ndarray:
         closed_form = uses_closed_form(self._geometry, self._settings)
         logs = tangents.coordinates(self._geometry, self._center, rows, closed_form, self.tol)
@@ -221,9 +247,10 @@ class NearestMean(ClassifierMixin, _Estimator):
 
     temperature_ = 1.0
 
-    def __init__(self, space: Space | str, *, tol: float = 1e-6) -> None:
-        self.space, self.tol = space, tol
+    def __init__(self, space: Space | str, *, tol: float = 1e-6, n_jobs: int | None = None) -> None:
+        self.space, self.tol, self.n_jobs = space, tol, n_jobs
 
+    @_threaded
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         if y is None:
             raise InputError("NearestMean requires y to be passed, but the target y is None.")
@@ -294,9 +321,11 @@ class KMeans(ClusterMixin, _Estimator):
         n_init: int | str = 1,
         max_iter: int = 200,
         tol: float = 1e-6,
+        n_jobs: int | None = None,
     ) -> None:
         self.space, self.n_clusters, self.random_state = space, n_clusters, random_state
         self.init, self.n_init, self.max_iter, self.tol = init, n_init, max_iter, tol
+        self.n_jobs = n_jobs
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         count = _count("n_clusters", self.n_clusters)
@@ -333,6 +362,7 @@ class KMeans(ClusterMixin, _Estimator):
         """−Σ w min dist², so that higher is better."""
         return -self._assigned(X, sample_weight)[1]
 
+    @_threaded
     def _assigned(self, X: Any, sample_weight: Any) -> tuple[np.ndarray, float]:
         rows, geometry = self._rows(X), self._geometry
         centers = as_parts(self.cluster_centers_).reshape(len(self.cluster_centers_), -1)

@@ -7,13 +7,15 @@ from typing import Any, cast
 
 import numpy as np
 
-from georce.arguments import as_space, pick, refuse_unknown
+from georce.arguments import as_space, pick, refuse_unknown, threads_of
 from georce.curves import exp
 from georce.errors import GeorceError, InputError
+from georce.geometry.backend import device
 from georce.geometry.registry import Space
 from georce.pipeline.coordinator import Position, coordinate, deadline_of, solution_at
 from georce.pipeline.groups import own_names
 from georce.pipeline.result import MadeWith, Result
+from georce.solver.geodesic.choice import uses_closed_form
 from georce.solver.groups.shelf import Shelf
 from georce.solver.methods import direct
 from georce.solver.settings import OF_DISTANCES, Extras, Settings
@@ -24,6 +26,7 @@ from georce.storage.options import ReadOptions
 from georce.storage.readers.along import Grid
 from georce.storage.readers.array_source import ArraySource
 from georce.storage.source import WARNING, Source
+from georce.threads import without_blas_threads
 from georce.workers.batch import WorkerSpec, layout_of
 from georce.workers.pool import LocalPool
 from georce.workers.shelves import FolderShelf, MemoryShelf
@@ -36,6 +39,7 @@ def frechet_mean(
     tol: float = 1e-6,
     *,
     groups: Any = None,
+    n_jobs: int | None = None,
     **options: Any,
 ) -> Result:
     """The point y that minimises Σ wᵢ dist(y, aᵢ)².
@@ -52,9 +56,13 @@ def frechet_mean(
     `options` are the keys of a configuration's `solver` and `data` sections, and `pga` and
     `confidence` from `output`. `init` may also be an earlier result.
 
+    Large work in closed form takes `n_jobs` threads, which do not change a bit of the result. By
+    default that is all the cores, unless joblib, threadpoolctl or OMP_NUM_THREADS set a limit.
+
     Always check the result's `status`. Bad input raises `InputError`.
     """
-    return fitted_mean(points, as_space(space), weights, tol, groups, options)[1]
+    with threads_of(n_jobs):
+        return fitted_mean(points, as_space(space), weights, tol, groups, options)[1]
 
 
 def fitted_mean(
@@ -93,19 +101,17 @@ def _laid_out(result: Result, grid: Grid, source: Source) -> Result:
 
 def solve(source: Source, space: Space, settings: Settings, extras: Extras) -> Result:
     manifold, layout, solution = space.bind(source.point_shape), layout_of(source), None
-    if (
-        isinstance(source, ArraySource)
-        and source.in_memory
-        and direct.suits(manifold, settings, layout, extras)
-    ):
-        solution = direct.solve(manifold, settings, layout, source.read)
+    is_threaded = getattr(source, "in_memory", False) and uses_closed_form(manifold, settings)
     with ExitStack() as stack:
+        if is_threaded:
+            stack.enter_context(without_blas_threads(layout.n_rows * manifold.coordinates.width))
+        if is_threaded and direct.suits(manifold, settings, layout, extras):
+            solution = direct.solve(manifold, settings, layout, cast(ArraySource, source).read)
         if solution is None:
             shelf = None if layout.n_groups is None else _shelf_for(source, stack)
             solver = solver_for(manifold, settings, layout, extras, shelf=shelf)
-            pool = stack.enter_context(
-                closing(LocalPool(WorkerSpec(space, source, settings.precision)))
-            )
+            spec = WorkerSpec(space, source, settings.precision)
+            pool = stack.enter_context(closing(LocalPool(spec, is_threaded and device.is_cpu())))
             state = coordinate(solver, pool, Position(solver.start()), None, deadline_of(settings))
             solution = solution_at(solver, state)
         warn_caller([WARNING + each for each in solution.notes])
@@ -181,7 +187,8 @@ def pga(
         raise InputError(f"n_components must be at least 1, not {n_components}.")
     options |= {"pga": n_components or 2**31}
     tol, groups = options.pop("tol", 1e-6), options.pop("groups", None)
-    space, result = fitted_mean(points, space, weights, tol, groups, options)
+    with threads_of(options.pop("n_jobs", None)):
+        space, result = fitted_mean(points, space, weights, tol, groups, options)
     if result.pga is None or result.mean is None:
         raise GeorceError(f"There are no principal geodesics. {result.reason}")
     return PrincipalGeodesics(

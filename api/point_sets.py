@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from georce.arguments import as_space, pick
+from georce.arguments import as_space, pick, threads_of
 from georce.errors import GeorceError, InputError
 from georce.geometry.complex_parts import as_parts
 from georce.geometry.manifold import Manifold
@@ -55,13 +55,20 @@ def point_set(space: Space, batch: Batch) -> PointSet:
 
 
 def pairwise_distances(
-    space: Space | str, a: Any, b: Any = None, *, tol: float = 1e-6, geodesics: str = "auto"
+    space: Space | str,
+    a: Any,
+    b: Any = None,
+    *,
+    tol: float = 1e-6,
+    geodesics: str = "auto",
+    n_jobs: int | None = None,
 ) -> np.ndarray:
     """The distance from each point of `a` to each of `b`, shaped (len(a), len(b)).
 
     Without `b` it is among the points of `a`: the diagonal is 0 and, unless the manifold is
     Finsler, the matrix is exactly symmetric. Each entry has a relative error of at most `tol`.
     The work is done in blocks, so it needs little memory beside the points and the result.
+    `n_jobs` is as in `frechet_mean`.
     """
     space, settings = as_space(space), pick(Settings, {"tol": tol, "geodesics": geodesics})
     batches = [read_batch(a, "a", expectation_of(space))]
@@ -79,7 +86,10 @@ def pairwise_distances(
     others = None if b is None else point_set(space, batches[1]).rows
     if hasattr(geometry, "forward"):
         geometry = replace(geometry, forward=True)  # type: ignore[call-arg]
-    squares = squared_distances(geometry, rows, others, settings, ("a", "a" if b is None else "b"))
+    with threads_of(n_jobs):
+        squares = squared_distances(
+            geometry, rows, others, settings, ("a", "a" if b is None else "b")
+        )
     return np.sqrt(squares, out=squares)
 
 

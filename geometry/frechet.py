@@ -27,6 +27,9 @@ DIFFERENCE = 1e-5
 class FrechetFunction:
     """Of `rows` (n, width), whose weights are positive and add up to 1."""
 
+    # Whether `start` is worth a pass of its own over many rows. If not, that of a sample serves.
+    has_quick_start = True
+
     def __init__(self, manifold: Manifold, rows: np.ndarray, weights: np.ndarray) -> None:
         self.manifold, self.rows, self.weights = manifold, rows, weights
 
@@ -62,6 +65,14 @@ class FrechetFunction:
     def at(self, center: np.ndarray) -> "Expansion":
         return Expansion(self, center)
 
+    def roughly(self, center: np.ndarray, accuracy: float) -> "Expansion":
+        """`at`, for V alone and to this share of the spread, where a space can save by that."""
+        return self.at(center)
+
+    def for_newton(self, center: np.ndarray, accuracy: float) -> "Expansion":
+        """With a Hessian, and with V good to at least this share of the spread."""
+        return self.at(center)
+
     def secant(self, center: np.ndarray, step: np.ndarray, half_width: float) -> np.ndarray:
         """The Hessian times a step, on average over `half_width` to either side of the centre.
 
@@ -79,6 +90,7 @@ class Expansion:
     distances: np.ndarray
     V: np.ndarray  # Σ w Log, which is minus the gradient
     rounding: float = 0  # the error of V that ill-conditioning adds
+    truncation: float = 0  # the error of V that `FrechetFunction.roughly` has allowed itself
     straight: np.ndarray | None = None  # the manifold's `straight_direction`, as a vector
     has_exact_hessian = True
 

@@ -60,15 +60,21 @@ def conjugate_gradients(
     enough: Callable[[Numbers], Numbers],
     most: int,
     precondition: Callable[[Any], Any] = lambda residual: residual,
+    skips: bool = False,
 ) -> Solved:
-    """H⁻¹·target, by Algorithm 5.3. `enough` gives the size to stop at, from the first one."""
+    """H⁻¹·target, by Algorithm 5.3. `enough` gives the size to stop at, from the first one.
+
+    If it `skips`, `times` gets zeros for the problems that have finished.
+    """
 
     def added(a: Any, share: Numbers, b: Any) -> Any:
         return linalg.keep(each(lambda x, y: x + share * y, a, b))
 
     def turn(state: tuple) -> tuple:
         (solution, before, size, is_definite), direction, active, count = state
-        product = linalg.keep(times(direction))
+        product = linalg.keep(
+            times(each(lambda part: part * active, direction) if skips else direction)
+        )
         bend = inner(direction, product)
         is_definite, active = is_definite & (~active | (bend > 0)), active & (bend > 0)
         residual = added(before, -size / bend, product)

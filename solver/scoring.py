@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from georce.geometry.manifold import Manifold
+from georce.solver import legendre, records
 from georce.solver import points as point_maps
-from georce.solver import records
 from georce.solver.driver import Solver
-from georce.solver.geodesic import shooting
 from georce.solver.geodesic.choice import geodesics_for
 from georce.solver.geodesic.source import Request
 from georce.solver.kmeans.cells import Label, Labels, present, relative_cost
@@ -51,7 +50,7 @@ class Score(Query):
         distances = np.sqrt(np.where(terms.energy < np.inf, terms.energy, np.nan))
         if self.with_logs and len(owner):
             centers = np.broadcast_to(centers, (len(owner), centers.shape[1]))
-            steps = shooting.velocities(manifold, centers, terms.V)
+            steps = legendre.velocities(manifold, centers, terms.V)
             logs = point_maps.to_tangent(manifold, self._rows[owner], steps)
         found = PerPoint(points.numbers, distances, logs)
         return Labels(farthest(np.c_[np.nan_to_num(distances), points.numbers]), found)

@@ -23,11 +23,12 @@ ROOT = Path(__file__).parents[1]
 BELOW_METHODS = """geometry* solver solver.descent solver.geodesic solver.schedule solver.state
     solver.problem"""
 
-# Each part of georce, with what it may import beside itself and `errors`. A part is a folder
-# without its subfolders, or a module that joins a folder's subfolders and so has its own row.
+# Each part of georce, with what it may import beside itself, `errors` and `threads`. A part is a
+# folder without its subfolders, or a module that joins a folder's subfolders and has its own row.
 # A part names only rows above its own. `x*` is x and every part inside it.
 MAY_IMPORT = {
     "errors": "",
+    "threads": "",
     # Manifolds
     "geometry.backend": "",
     "geometry": "geometry.backend",
@@ -113,6 +114,7 @@ SEAMS = {
     "dask": "storage.store.crews",
     "xarray": "storage.readers.netcdf",
     "sklearn": "estimators",
+    "torch": "geometry.custom.pytorch.*",
     "typer": "pipeline.cli.*",
 }
 
@@ -191,7 +193,8 @@ def test_imports_follow_the_table(part):
         for module in MODULES
         if part_of(module) == part
         for name in own_imports_of(module)
-        if name not in MODULES or not matches(part_of(name), f"{part} errors {MAY_IMPORT[part]}")
+        if name not in MODULES
+        or not matches(part_of(name), f"{part} errors threads {MAY_IMPORT[part]}")
     ]
     assert not strays
 

@@ -78,6 +78,15 @@ class BatchWorker:
         self._loaded = {now: loaded.get(now) or _done(parts)}
         if upcoming:
             self._loaded[later] = loaded.get(later) or self._reader.submit(self._load, *later)
+        return self._answer(query, batch, parts)
+
+    def run_alone(self, query: Query, batch: Batch) -> Any:
+        """`run` with nothing read ahead, so that several threads may call it at once."""
+        return self._answer(
+            query, batch, self._load(query.selection, query.form(self._manifold), batch)
+        )
+
+    def _answer(self, query: Query, batch: Batch, parts: list[Points]) -> Any:
         answers = (device.within_memory(partial(query.answer, self._manifold, p)) for p in parts)
         answer = reduce(lambda first, second: first.merge(second), answers)
         if isinstance(answer, Moments | Labels) and answer.per_point is not None:

@@ -1,9 +1,11 @@
 """The interface of a pool of workers, and the pool that runs in this process."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, Protocol
 
 from georce.solver.protocol import Answer, Batch, Round
+from georce.threads import in_order
 from georce.workers.batch import BatchWorker, WorkerSpec
 from georce.workers.tree import Part
 
@@ -25,14 +27,17 @@ class Pool(Protocol):
 
 
 class LocalPool:
-    """One worker in the caller's process."""
+    """One worker in the caller's process. If `is_threaded`, it has the call's threads."""
 
     description, size = "this process", 1
 
-    def __init__(self, spec: WorkerSpec) -> None:
-        self._worker = BatchWorker(spec)
+    def __init__(self, spec: WorkerSpec, is_threaded: bool = False) -> None:
+        self._worker, self._is_threaded = BatchWorker(spec), is_threaded
 
     def map(self, query: Any, batches: Sequence[Batch]) -> Iterator[Answer]:
+        if self._is_threaded and len(batches) > 1:
+            yield from in_order(partial(self._worker.run_alone, query), batches)
+            return
         for position, batch in enumerate(batches, start=1):
             upcoming = batches[position] if position < len(batches) else None
             yield self._worker.run(query, batch, upcoming)

@@ -1,5 +1,7 @@
 """Cholesky, singular value and polar decompositions of matrices (m, m, ...)."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from georce.geometry.backend import linalg
@@ -7,9 +9,6 @@ from georce.geometry.backend.arrays import Array, is_cpu, jax, jnp, on_host, wit
 from georce.geometry.backend.linalg import matmul, transpose
 from georce.geometry.backend.symmetric import eigh, on_unit_diagonal
 
-# Up to this side, from this many matrices, NumPy eliminates quicker across the batch than LAPACK
-# does one matrix at a time.
-SMALL_SIDE, MANY = 8, 256
 # Above this determinant at unit size, Newton's iteration is accurate, and ends within these steps.
 THIN, NEWTON_STEPS = 1e-4, 9
 # Its singular values are never below 1, and a step squares their excess, so this one is the last.
@@ -21,19 +20,12 @@ _WRAPPED = np.array([1, 2, 0, 1])
 
 def cholesky(matrix: Array) -> Array:
     """The lower triangular C with CCᵀ = matrix; NaN unless that is positive definite."""
-    side = len(matrix)
-    if on_host(matrix) and (side > SMALL_SIDE or matrix[0, 0].size < MANY):
-        try:
-            return linalg.unstacked(np.linalg.cholesky(linalg.stacked(matrix)))
-        except np.linalg.LinAlgError:
-            pass
     if not on_host(matrix):
-        return linalg.eliminate(side, _peel, (matrix, xp.zeros_like(matrix)))[1]
-    factor = np.zeros(matrix.shape, matrix.dtype)
-    for k in range(side):
-        column = matrix[k:, k] - np.einsum("ij...,j...->i...", factor[k:, :k], factor[k, :k].conj())
-        factor[k:, k] = column / np.sqrt(column[0])
-    return factor
+        return linalg.eliminate(len(matrix), _peel, (matrix, xp.zeros_like(matrix)))[1]
+    if not linalg.is_many_small(matrix):
+        with suppress(np.linalg.LinAlgError):
+            return linalg.unstacked(np.linalg.cholesky(linalg.stacked(matrix)))
+    return linalg.lower_factor(matrix)
 
 
 def _peel(k: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -151,7 +143,7 @@ def polar(matrix: Array, proper: bool = False) -> Array:
     if len(matrix) == 2:
         return _planar(matrix, proper)
     if on_host(matrix):
-        is_many = len(matrix) == 3 and matrix[0, 0].size >= MANY // 4
+        is_many = len(matrix) == 3 and matrix[0, 0].size >= linalg.MANY // 4
         return _by_newton(matrix, proper) if is_many else _polar(proper, matrix)
     return with_derivative(_polar, _polar_jvp, (0,))(proper, matrix)
 

@@ -18,6 +18,8 @@ from georce.geometry.backend.arrays import Array, is_cpu, jax, jnp, on_host, xp
 UNROLLED = 12
 # Elimination grows as m³ when written out, so it turns into a loop sooner.
 UNROLLED_ELIMINATION = 4
+# NumPy eliminates across the batch up to this side, from this many matrices.
+SMALL_SIDE, MANY = 8, 256
 
 
 def keep(values: Any) -> Any:
@@ -165,9 +167,36 @@ def inverse(matrix: Array) -> Array:
     return -eliminate(size, sweep, matrix)
 
 
+def is_many_small(matrix: Array) -> bool:
+    """Whether NumPy eliminates quicker across the batch than LAPACK does one matrix at a time."""
+    return on_host(matrix) and len(matrix) <= SMALL_SIDE and matrix[0, 0].size >= MANY
+
+
+@np.errstate(all="ignore")
+def lower_factor(matrix: np.ndarray) -> np.ndarray:
+    """Cholesky's, across the batch. A matrix that has none gets NaN as its last pivot."""
+    factor = np.zeros(matrix.shape, matrix.dtype)
+    for k in range(len(matrix)):
+        column, row = factor[k:, k], factor[k, :k].conj()
+        np.subtract(matrix[k:, k], np.einsum("ij...,j...->i...", factor[k:, :k], row), out=column)
+        column /= np.sqrt(column[0].real)
+    return factor
+
+
+def lower_inverse(factor: np.ndarray) -> np.ndarray:
+    """Of lower triangular matrices, by forward substitution across the batch."""
+    found = np.zeros(factor.shape, factor.dtype)
+    for k in range(len(factor)):
+        found[k, k] = 1 / factor[k, k]
+        found[k, :k] = np.einsum("j...,ji...->i...", factor[k, :k], found[:k, :k]) * -found[k, k]
+    return found
+
+
 def whitener(matrix: Array) -> Array:
     """C⁻¹ for the Cholesky factor C of a positive definite matrix; NaN for any other."""
     size = len(matrix)
+    if is_many_small(matrix):
+        return lower_inverse(lower_factor(matrix))
     if on_host(matrix):
         with suppress(np.linalg.LinAlgError):
             # On a unit diagonal, pivoting cannot mix channels of different units.

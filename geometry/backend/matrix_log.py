@@ -1,8 +1,9 @@
 """log(W X Wᵀ), for positive definite X and the whitener W of a centre: the affine-invariant Log.
 
-NumPy takes it from eigenvalues. Compiled code takes a dozen products: with A = W X Wᵀ and
-Z = (A − I)(A + I)⁻¹, log A = 2 atanh Z = Z·p(Z²) for a polynomial p, provided that the eigenvalues
-of A are not too far from 1. Both leave a wide spectrum to the singular values of a factor.
+NumPy takes it from eigenvalues, or for a mean of many from `chebyshev.py`. Compiled code, which
+cannot fit a series to its data, takes a dozen products: with A = W X Wᵀ and Z = (A − I)(A + I)⁻¹,
+log A = 2 atanh Z = Z·p(Z²) for a polynomial p, provided that the eigenvalues of A are not too far
+from 1. All leave a wide spectrum to the singular values of a factor.
 """
 
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from numpy.polynomial import chebyshev
 
 from georce.geometry.backend import linalg, symmetric
 from georce.geometry.backend.arrays import Array, jax, jnp, on_host, with_derivative, xp
+from georce.geometry.backend.chebyshev import Series, diagonals
 from georce.geometry.backend.decompositions import cholesky, svd
 from georce.geometry.backend.linalg import adjoint, keep, matmul
 from georce.geometry.backend.symmetric import condition, sandwich
@@ -26,6 +28,8 @@ LIMIT = ((RANGE - 1) / (RANGE + 1)) ** 2
 STRIDE, BLOCKS = 6, 5
 # Wider spectra are taken in this many parts of a tile.
 PARTS = 32
+# NumPy's series takes its interval from so many spectra, and loses so many roundings in an entry.
+PROBES, SERIES_ROUNDINGS = 8, 4
 EPSILON = float(np.finfo(float).eps)
 
 # Eigenvalues whose ratio is this power of the machine epsilon have lost as great a share of digits.
@@ -45,15 +49,11 @@ class Spectra(NamedTuple):
 
 def spectra(whiten: np.ndarray, matrices: np.ndarray, with_axes: bool = True) -> Spectra:
     """For real or complex `matrices` (n, side, side), and one whitener or one for each."""
-    if whiten.ndim == 2:  # one call of BLAS
-        half = (matrices.reshape(-1, len(whiten)) @ whiten.conj().T).reshape(matrices.shape)
-    else:
-        half = matrices @ whiten.conj().mT
-    whitened = whiten @ half
+    whitened = _whitened(whiten, matrices)
     is_lost = ~np.isfinite(np.einsum("nii->n", whitened))
     whitened[is_lost] = 0
     if with_axes:
-        values, vectors = np.linalg.eigh(whitened)
+        values, vectors = symmetric.threaded_eigh(whitened)
         axes = np.ascontiguousarray(vectors.conj().mT)
     else:
         values, axes = np.linalg.eigvalsh(whitened), None
@@ -67,6 +67,62 @@ def spectra(whiten: np.ndarray, matrices: np.ndarray, with_axes: bool = True) ->
         if axes is not None:
             axes[wide] = redone.axes
     return Spectra(logs, axes, rounding)
+
+
+def _whitened(whiten: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    if whiten.ndim == 2:  # one call of BLAS
+        return whiten @ (matrices.reshape(-1, len(whiten)) @ whiten.conj().T).reshape(
+            matrices.shape
+        )
+    return whiten @ (matrices @ whiten.conj().mT)
+
+
+class Summed(NamedTuple):
+    """Of the logarithms of n whitened matrices."""
+
+    total: np.ndarray  # Σ w log
+    squares: np.ndarray  # the squared norm of each
+    rounding: float  # Σ w, of the errors that ill-conditioning adds
+    truncation: float  # a bound on the series' error in each
+
+
+def by_series(
+    whiten: np.ndarray, matrices: np.ndarray, weights: np.ndarray, accuracy: float
+) -> Summed | None:
+    """Good to a share of the typical norm. None unless a few spectra promise a short series."""
+    side, places = len(whiten), np.linspace(0, len(matrices) - 1, PROBES).astype(int)
+    probed = spectra(whiten, matrices[places], with_axes=False).logs
+    values = np.exp(probed) / np.exp(probed).mean(axis=1, keepdims=True)
+    # The room beyond them follows their own scatter, so that a tight cluster has a short series.
+    low, high = values[:, 0].min(), values[:, -1].max()
+    low, high = low * (low / np.median(values[:, 0])), high * high / np.median(values[:, -1])
+    allowed = accuracy * np.median(np.linalg.norm(probed, axis=1))
+    for dtype in (np.complex64 if np.iscomplexobj(matrices) else np.float32, matrices.dtype):
+        if (noise := SERIES_ROUNDINGS * side * np.finfo(dtype).eps * high / low) < allowed / 2:
+            break
+    if (series := Series.within(low, high, side, allowed - noise)) is None:
+        return None
+    total, work = np.zeros(side**2, matrices.dtype), series.workspace(side, dtype)
+    squares, is_within = np.empty(len(matrices)), np.empty(len(matrices), bool)
+    for start in range(0, len(matrices), work.shape[1]):
+        whitened = _whitened(whiten, matrices[part := slice(start, start + work.shape[1])])
+        scales = diagonals(whitened).real.mean(axis=1)
+        whitened *= (1 / scales)[:, None, None]
+        whitened[...], is_within[part] = series.logarithms(whitened, work)
+        diagonals(whitened)[...] += np.log(scales)[:, None]
+        whitened[~is_within[part]] = 0
+        logs = whitened.reshape(len(whitened), -1)
+        total += weights[part] @ logs
+        squares[part] = np.vecdot(logs.view(float), logs.view(float))
+    total, rounding = total.reshape(side, side), 0.0
+    if len(others := np.flatnonzero(~is_within)):
+        exact = spectra(whiten, matrices[others])
+        total += np.tensordot(weights[others], exact.logarithms(), 1)
+        squares[others], rounding = (
+            np.vecdot(exact.logs, exact.logs),
+            weights[others] @ exact.rounding,
+        )
+    return Summed(total, squares, float(rounding), float(series.error + noise))
 
 
 def _by_factors(whiten: Array, matrix: Array) -> Spectra:
@@ -123,7 +179,7 @@ def _polynomial(
 def logm(whiten: Array, matrix: Array) -> tuple[Array, Array]:
     """For matrices (side, side, ...), with the error that ill-conditioning adds to each."""
     if not on_host(whiten, matrix):
-        return with_derivative(_by_series, _logm_jvp)(whiten, matrix)
+        return with_derivative(_compiled, _logm_jvp)(whiten, matrix)
     shape = np.broadcast_shapes(whiten.shape, matrix.shape)
 
     def listed(matrices: np.ndarray) -> np.ndarray:
@@ -135,7 +191,7 @@ def logm(whiten: Array, matrix: Array) -> tuple[Array, Array]:
     return linalg.unstacked(found.logarithms()).reshape(shape), found.rounding.reshape(shape[2:])
 
 
-def _by_series(whiten: Array, unwhitened: Array) -> tuple[Array, Array]:
+def _compiled(whiten: Array, unwhitened: Array) -> tuple[Array, Array]:
     matrix, side = sandwich(whiten, unwhitened), len(whiten)
     identity = linalg.constant(np.eye(side), matrix, rank=2)
     scale = linalg.total(jnp.stack([matrix[i, i] for i in range(side)])) / side

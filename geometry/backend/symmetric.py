@@ -9,9 +9,12 @@ import numpy as np
 from georce.geometry.backend import linalg
 from georce.geometry.backend.arrays import Array, is_cpu, jax, jnp, on_host, with_derivative, xp
 from georce.geometry.backend.linalg import matmul, transpose
+from georce.threads import in_order
 
 # cuSOLVER's batched `eigh` is reported to refuse more than about twice as many.
 MOST_MATRICES = 2**14
+# Matrices of this many numbers take a thread some milliseconds.
+THREAD_NUMBERS = 2**16
 
 Function = Callable[[Array], Array]
 Decomposition = Callable[[Array], tuple[Array, Array]]
@@ -59,7 +62,7 @@ def condition(matrix: Array, whiten: Array) -> Array:
 
     It is about the condition number on a unit diagonal, where the channels' units do not count.
     """
-    return linalg.total(linalg.total(xp.abs(whiten) ** 2) * diagonal(matrix))
+    return linalg.dot(linalg.dot(whiten, whiten.conj()).real, diagonal(matrix))
 
 
 def on_unit_diagonal(matrix: Array) -> tuple[Array, Array]:
@@ -76,9 +79,17 @@ def on_unit_diagonal(matrix: Array) -> tuple[Array, Array]:
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Rising eigenvalues (n, ...), and eigenvectors as columns. NaN for a matrix that has one."""
     is_finite = xp.isfinite(matrix).all(axis=(0, 1))  # LAPACK and cuSOLVER may fail on the others
-    decompose = np.linalg.eigh if on_host(matrix) else _eigh_in_parts
+    decompose = threaded_eigh if on_host(matrix) else _eigh_in_parts
     values, vectors = decompose(linalg.stacked(xp.where(is_finite, matrix, 0)))
     return xp.where(is_finite, xp.moveaxis(values, -1, 0), np.nan), linalg.unstacked(vectors)
+
+
+def threaded_eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`numpy.linalg.eigh`, on the threads of the call."""
+    if matrices.ndim < 3 or (count := min(matrices.size // THREAD_NUMBERS, len(matrices))) < 2:
+        return np.linalg.eigh(matrices)
+    values, vectors = zip(*in_order(np.linalg.eigh, np.array_split(matrices, count)), strict=True)
+    return np.concatenate(values), np.concatenate(vectors)
 
 
 def _eigh_in_parts(matrices: Array) -> tuple[Array, Array]:

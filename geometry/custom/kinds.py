@@ -6,7 +6,7 @@ from georce.errors import InputError
 from georce.geometry import shapes
 from georce.geometry.coordinates import Coordinates
 from georce.geometry.custom.embeddings import from_function
-from georce.geometry.custom.metrics import FromFinsler, FromMetric
+from georce.geometry.custom.metrics import Custom, FromFinsler, FromMetric
 from georce.geometry.custom.program import trace
 from georce.geometry.custom.user_code import UserFunction
 from georce.geometry.manifold import Manifold
@@ -18,7 +18,9 @@ def custom(
     dim = shapes.columns(shape, "a custom manifold", 1)
     coordinates = Coordinates(shape)
     if function.is_torch:
-        made = function.function.manifold(coordinates, dim)
+        from georce.geometry.custom.pytorch.trial import from_module
+
+        made: Custom = from_module(function.function, coordinates, dim)
     elif kind == "embedding":
         made = from_function(coordinates, dim, function, precision)
     elif kind == "metric":

@@ -37,7 +37,7 @@ class UserFunction:
                     f"manifold.{key} must be written with JAX. Only an embedding may be a "
                     "PyTorch module."
                 )
-            from georce.geometry.custom.pytorch import Module
+            from georce.geometry.custom.pytorch.module import Module
 
             self.function, self.weights = Module(self.label, self.function, self.weights), None
             homes = [home, *self.function.homes]
@@ -85,7 +85,7 @@ def _is_torch(function: Any) -> bool:
     """Whether it is a PyTorch module, a method or a class of one, or our copy of one."""
     owner = getattr(function, "__self__", function)
     kinds = (owner if isinstance(owner, type) else type(owner)).__mro__
-    homes = "torch.nn.modules.module", "georce.geometry.custom.pytorch"
+    homes = "torch.nn.modules.module", "georce.geometry.custom.pytorch.module"
     return any(each.__module__ in homes for each in kinds)
 
 

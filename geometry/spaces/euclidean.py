@@ -65,7 +65,7 @@ class FlatForm(ClosedForm):
         return self.manifold.unchart(anchor, step)
 
     def frechet(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
-        return _OfVectors(self.manifold, rows, weights)
+        return OfVectors(self.manifold, rows, weights)
 
     def distances(self, a: np.ndarray, b: np.ndarray) -> DistanceMatrix:
         return _Distances(self.manifold, a, b)
@@ -86,7 +86,9 @@ class _Distances(DistanceMatrix):
         return mended(squares, squares < CANCELLED * sizes, exact, len(a))
 
 
-class _OfVectors(FrechetFunction):
+class OfVectors(FrechetFunction):
+    has_quick_start = False  # one step from anywhere is exact
+
     def at(self, center: np.ndarray) -> Expansion:
         return _Flat(self, center)
 

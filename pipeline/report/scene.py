@@ -11,9 +11,9 @@ from georce.geometry.complex_parts import as_parts
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
 from georce.pipeline.result import Result
-from georce.solver import points, records
+from georce.solver import legendre, points, records
 from georce.solver.descent.objectives import COINCIDENT
-from georce.solver.geodesic import pairwise, shooting
+from georce.solver.geodesic import pairwise
 from georce.solver.geodesic.choice import logarithms
 from georce.solver.geodesic.eager import Eager
 from georce.solver.geodesic.source import Workload
@@ -102,7 +102,7 @@ class Scene:
             return np.empty(0), np.empty((0, self.geometry.dim))
         centers = np.broadcast_to(centers, (len(rows), centers.shape[1]))
         found = logarithms(self.geometry, centers, rows, self._tolerances)
-        steps = shooting.velocities(self.geometry, centers, found.V)
+        steps = legendre.velocities(self.geometry, centers, found.V)
         usable = np.isfinite(found.energy + steps.sum(axis=1))
         distances = np.sqrt(np.where(usable, found.energy, np.nan))
         return distances, np.where(usable[:, None], steps, np.nan)

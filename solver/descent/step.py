@@ -10,12 +10,11 @@ import numpy as np
 from georce.geometry.backend import linalg
 from georce.geometry.backend.arrays import on_host
 from georce.geometry.manifold import Manifold
-from georce.solver import iterative, points, records
+from georce.solver import iterative, legendre, points, records
 from georce.solver.descent import error
 from georce.solver.descent.candidates import Candidates, Goal
 from georce.solver.descent.objectives import BACKTRACK, LastStep, length, tiny
 from georce.solver.descent.sums import Sums
-from georce.solver.geodesic import shooting
 from georce.solver.records import Numbers
 from georce.solver.terms import SAFETY
 
@@ -79,7 +78,7 @@ def _as_if_round(manifold: Manifold, centers: np.ndarray, sums: Sums) -> Sums:
     assert sums.nearest is not None
     if not (is_on := (sums.nearest.resting > 0) & (length(sums.V) > 0)).any():
         return sums
-    V, ways = sums.V[is_on], -shooting.velocities(manifold, centers[is_on], -sums.V[is_on])
+    V, ways = sums.V[is_on], -legendre.velocities(manifold, centers[is_on], -sums.V[is_on])
     resting = sums.nearest.resting[is_on] * length(V) / _dot(V, ways)[:, 0] ** 0.5
     return sums._replace(
         V=records.put(sums.V, is_on, ways * (length(V) / length(ways))[:, None]),

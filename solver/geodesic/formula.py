@@ -11,7 +11,7 @@ from georce.solver.descent.objectives import Objective
 from georce.solver.descent.sums import Sums
 from georce.solver.geodesic.source import Geodesics, Kept
 from georce.solver.protocol import Points
-from georce.solver.terms import Terms, rounding_error
+from georce.solver.terms import SAFETY, Terms, rounding_error
 
 
 def terms_of(manifold: Manifold, anchor: Anchor, point: Array, precision: str) -> Terms:
@@ -44,7 +44,7 @@ def function_of(
 
 def sums_of(found: Expansion, weight: float) -> Sums:
     """At one centre, as if the weights added up to `weight`."""
-    error = rounding_error("float64") * found.energy**0.5 + found.rounding
+    error = rounding_error("float64") * found.energy**0.5 + found.rounding + found.truncation
     total, spans = np.array([weight], float), found.weights * found.distances
     sizes = np.zeros(1)
     if stiffness(found.manifold, np.float64(found.reach) ** 2):
@@ -83,7 +83,8 @@ class Formula(Geodesics):
         is_exact = self.tolerances.precision == "float64"
         if self.workload.is_one_mean and is_exact and len(points.rows):
             function, weight = function_of(self.manifold, *points[:2]), points.weights.sum()
-            sums = records.joined([sums_of(function.at(center), weight) for center in centers])
+            accuracy = float(np.min(self.tolerances.accuracy)) / SAFETY
+            sums = records.joined([sums_of(function.roughly(y, accuracy), weight) for y in centers])
             if np.isfinite(sums.energy).all():  # otherwise the rows below tell which has failed
                 return sums
         return super().sums(objective, centers, groups, points)

@@ -34,7 +34,7 @@ from georce.solver.rows import Pairs
 # In float32 the differences are too noisy for that.
 ACCURACY = {"float64": 1e-3, "float32": 3e-2}
 # Smooth curves take two to five products.
-MOST_PRODUCTS = 50
+MOST_PRODUCTS = 20
 # A difference spans this power of the machine epsilon, which balances its rounding and its bias.
 DIFFERENCE = 0.4
 
@@ -191,9 +191,15 @@ class JacobiFields:
             lambda _: ACCURACY[field.dtype.name] ** 2,
             MOST_PRODUCTS,
             lambda r: -preconditioner.step(r - preconditioner.multiplier(rule, r)[:, None]),
+            skips=self._curves.manifold.cost.is_network,
         ).residual
         multiplier = preconditioner.multiplier(rule, r)
         return self._frame.components(multiplier[:, None])[:, 0].T[self._mesh.firsts] / 2
 
     def _second_derivative(self, change: np.ndarray) -> np.ndarray:
-        return (self._curves.gradient(self._u + self._width * change)[1] - self._r) / self._width
+        u, moves = self._u + self._width * change, self._curves.rule.inner(change, change) != 0
+        if moves.all():
+            r = self._curves.gradient(u)[1]
+        else:
+            (r := self._r.copy())[..., moves] = self._curves.take(moves).gradient(u[..., moves])[1]
+        return (r - self._r) / self._width

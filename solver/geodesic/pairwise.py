@@ -3,8 +3,8 @@
 An entry is NaN where no geodesic was found to the tolerance.
 """
 
-from collections.abc import Callable, Iterator
-from math import isqrt
+from collections.abc import Iterator
+from math import ceil, isqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -16,17 +16,18 @@ from georce.solver.geodesic import programs
 from georce.solver.geodesic.choice import geodesics_for
 from georce.solver.geodesic.source import Workload
 from georce.solver.terms import SAFETY, Tolerances
+from georce.threads import in_order
 
 # Pairs in a block of a closed form: enough to hide Python's overhead, and few enough for the cache.
 BLOCK_PAIRS = 2**16
+# Nor does one take longer than this, so that threads can share dear pairs.
+BLOCK_SECONDS = 0.1
 # Numbers in the centres of a block of curves, each of which has its own copy: 32 MB.
 BLOCK_NUMBERS = 2**22
 # A block on the diagonal is computed whole if that wastes less time than splitting it would.
 OVERHEAD_SECONDS = 2e-4
 # Centres in a launch on a GPU. One program then serves any number, and few are padding.
 LAUNCH_CENTERS = 4
-
-Block = Callable[[slice, slice], np.ndarray]
 
 
 class Nearest(NamedTuple):
@@ -57,13 +58,21 @@ def squared_distances(
     if not closed_form or (formula := manifold.closed_form) is None:
         _fill_by_curves(squares, manifold, a, b, tol, max(squares.size, job_size))
         return squares
-    block = formula.distances(a, others).block
+    block, pairs = (
+        formula.distances(a, others).block,
+        min(BLOCK_PAIRS, BLOCK_SECONDS / formula.seconds),
+    )
     if b is None:
         whole = max(1, isqrt(int(OVERHEAD_SECONDS / formula.seconds)))
-        _fill_symmetric(squares, block, 0, len(a), whole)
+        places = list(_upper_blocks(0, len(a), whole, ceil(pairs)))
     else:
-        for down, across in _blocks(range(len(a)), range(len(others))):
-            squares[down, across] = block(down, across)
+        places = list(_blocks(range(len(a)), range(len(others)), ceil(pairs)))
+    for (down, across), found in zip(places, in_order(lambda at: block(*at), places), strict=True):
+        if b is None and down == across:
+            found = np.triu(found, 1) + np.triu(found, 1).T
+        squares[down, across] = found
+        if b is None:
+            squares[across, down] = found.T
     return squares
 
 
@@ -109,9 +118,9 @@ def _nearest_on_gpu(
     return records.take(Nearest(*device.download(found)), slice(len(rows)))
 
 
-def _blocks(down: range, across: range) -> Iterator[tuple[slice, slice]]:
-    height = min(len(down), max(isqrt(BLOCK_PAIRS), BLOCK_PAIRS // len(across)))
-    width = BLOCK_PAIRS // height
+def _blocks(down: range, across: range, pairs: int) -> Iterator[tuple[slice, slice]]:
+    height = min(len(down), max(isqrt(pairs), pairs // len(across)))
+    width = pairs // height
     for top in down[::height]:
         for left in across[::width]:
             yield (
@@ -120,19 +129,15 @@ def _blocks(down: range, across: range) -> Iterator[tuple[slice, slice]]:
             )
 
 
-def _fill_symmetric(squares: np.ndarray, block: Block, start: int, stop: int, whole: int) -> None:
-    """The square from `start` to `stop`: a rectangle, its mirror image, and two smaller squares."""
+def _upper_blocks(start: int, stop: int, whole: int, pairs: int) -> Iterator[tuple[slice, slice]]:
+    """Of the square from `start` to `stop`: a rectangle, and two squares on its diagonal."""
     if stop - start <= whole:
-        if stop - start > 1:
-            upper = np.triu(block(slice(start, stop), slice(start, stop)), 1)
-            squares[start:stop, start:stop] = upper + upper.T
+        yield from [(slice(start, stop), slice(start, stop))] * (stop - start > 1)
         return
     middle = (start + stop) // 2
-    for down, across in _blocks(range(start, middle), range(middle, stop)):
-        squares[down, across] = block(down, across)
-        squares[across, down] = squares[down, across].T
-    _fill_symmetric(squares, block, start, middle, whole)
-    _fill_symmetric(squares, block, middle, stop, whole)
+    yield from _blocks(range(start, middle), range(middle, stop), pairs)
+    yield from _upper_blocks(start, middle, whole, pairs)
+    yield from _upper_blocks(middle, stop, whole, pairs)
 
 
 def _fill_by_curves(

@@ -217,4 +217,6 @@ def _most_panels(manifold: Manifold, tolerances: Tolerances) -> int:
     most = FEW_PANELS if tolerances.rough or manifold.cost.is_network else MOST_PANELS
     if decoders.has_many_kinks(manifold):
         most = max(FEW_PANELS, round(1 / tolerances.rounding))
+    if gauss_newton.suits(manifold):  # it holds no array of a whole curve's nodes
+        return most
     return max(1, min(most, LARGEST_ARRAY // (PANEL.size * manifold.cost.node_size)))

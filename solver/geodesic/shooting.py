@@ -1,4 +1,4 @@
-"""From a momentum to its velocity, and from a velocity to the end of its geodesic."""
+"""Geodesics from their first velocities, by integrating their equation."""
 
 from collections.abc import Callable
 from functools import partial, reduce
@@ -7,27 +7,17 @@ from typing import Any
 import numpy as np
 
 from georce.geometry.backend import linalg, tiles
-from georce.geometry.backend.arrays import Array, jax, jnp, on_host, xp
+from georce.geometry.backend.arrays import Array, jax, on_host, xp
 from georce.geometry.frechet import DIFFERENCE
 from georce.geometry.manifold import Anchor, Manifold, with_ridge
 from georce.solver import points
 from georce.solver.geodesic import decoders
+from georce.solver.legendre import outward
 
-# The Legendre transform is a convex problem; these steps take it to rounding.
-LEGENDRE_STEPS = 40
 # Runge–Kutta steps double until two results agree. At order 4, the last count reaches rounding.
 STEP_COUNTS = 2 ** np.arange(4, 15)
 # Kinks are rounded over this many steps. The order is then 1, so only the first counts are tried.
 STEPS_A_KINK, KINKED_COUNTS = 2, 7
-
-
-def velocities(manifold: Manifold, centers: np.ndarray, V: np.ndarray) -> np.ndarray:
-    """The logarithms whose momenta are V: the Legendre transform, or V itself if Riemannian."""
-    if manifold.facts.riemannian or not len(centers):
-        return V
-    return tiles.run(
-        _legendre, manifold, [centers, V], manifold.cost.node_size * manifold.chart_size
-    )
 
 
 def shoot(
@@ -57,7 +47,7 @@ def shoot(
 def trajectories(
     manifold: Manifold, anchor: Anchor, u: np.ndarray, samples: int, count: int
 ) -> np.ndarray:
-    """Geodesics that leave their centres with the velocities u, at so many equal steps up to time 1.
+    """Geodesics that leave their centres with the velocities u, at equal steps up to time 1.
 
     Each sample takes `count` steps of the classical Runge–Kutta method. The result is shaped
     (samples, 2, chart size, curves): positions in the chart, and velocities.
@@ -66,30 +56,6 @@ def trajectories(
         return _integrate((manifold, count), anchor, u, samples)
     tile = tiles.point_tile(manifold.cost.node_size * manifold.chart_size)
     return tiles.pointwise(_integrate, (manifold, np.int64(count)), [anchor, u], tile, 0, samples)
-
-
-def _outward(manifold: Manifold, anchor: Anchor, x: Array, u: Array) -> Array:
-    """½ L for a curve that leaves the centre, whichever way its length is measured."""
-    return manifold.lagrangian(anchor, x, u if manifold.facts.from_mean else -u) / 2
-
-
-def _legendre(manifold: Manifold, center: Array, momentum: Array) -> Array:
-    """The step whose momentum is `momentum`, by Newton's method on ½F² − momentum·step."""
-    anchor = manifold.anchor(center)
-    frame, origin = manifold.frame(anchor).velocity, manifold.origin(anchor)
-
-    def cost(step: Array) -> Array:
-        return _outward(manifold, anchor, origin, frame(step)) - linalg.dot(momentum, step)
-
-    def improve(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, damping = carry
-        slope, along = jax.linearize(jax.grad(lambda at: cost(at).sum()), step)
-        newton = linalg.matvec(linalg.inverse(linalg.columns(along, step)), slope)
-        trial = step - damping * newton
-        better = cost(trial) <= cost(step) + 1e-14 * jnp.abs(cost(step))
-        return jnp.where(better, trial, step), jnp.where(better, 1, damping / 2)
-
-    return jax.lax.fori_loop(0, LEGENDRE_STEPS, improve, (momentum, jnp.ones_like(momentum[0])))[0]
 
 
 def _integrate(shared: tuple[Manifold, Any], anchor: Anchor, u: Array, samples: int) -> Array:
@@ -133,7 +99,7 @@ def _acceleration(manifold: Manifold, anchor: Anchor, x: Array, u: Array) -> Arr
         _, force, momentum = manifold.derivatives(*nodes)
         pull = force[:, 1] / 2 - (momentum[:, 2] - momentum[:, 0]) / (4 * DIFFERENCE)
     else:
-        gradients = jax.grad(lambda x, u: _outward(manifold, anchor, x, u).sum(), (0, 1))
+        gradients = jax.grad(lambda x, u: outward(manifold, anchor, x, u).sum(), (0, 1))
         (force, _), (_, turning) = jax.jvp(lambda at: gradients(at, u), (x,), (u,))
         pull = force - turning
     mass = manifold.metric(anchor, x, u if manifold.facts.from_mean else -u)

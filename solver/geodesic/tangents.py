@@ -1,16 +1,19 @@
 """Coordinates of logarithms at one point, in an orthonormal basis that users can rely on."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from georce.geometry.backend import linalg, symmetric
 from georce.geometry.backend.matrix_log import spectra
-from georce.geometry.distances import CACHED_NUMBERS
 from georce.geometry.manifold import Manifold
 from georce.geometry.spaces.matrices.spd import AffineInvariant
-from georce.solver.geodesic import shooting
+from georce.solver import legendre
 from georce.solver.geodesic.choice import logarithms
 from georce.solver.points import resolution
 from georce.solver.terms import Tolerances
+from georce.threads import in_order
 
 # Numbers in the rows of one block, so that temporary arrays stay near 2 MB.
 BLOCK_NUMBERS = 2**18
@@ -28,14 +31,22 @@ def coordinates(
     """
     if closed_form and type(manifold) is AffineInvariant:
         return _of_matrices(manifold, center, rows)
-    found, size = np.empty((len(rows), manifold.dim)), max(1, BLOCK_NUMBERS // rows.shape[1])
-    for start in range(0, len(rows), size):
-        part = rows[start : start + size]
+
+    def of_part(part: np.ndarray) -> np.ndarray:
         terms = logarithms(manifold, center[None], part, Tolerances(closed_form, HEADROOM * tol))
         is_good = terms.within(tol) | (terms.energy <= resolution(manifold, center[None]) ** 2)
         centers = np.broadcast_to(center, (len(part), len(center)))
-        steps = shooting.velocities(manifold, centers, terms.V)
-        found[start : start + size] = np.where((is_good | closed_form)[:, None], steps, np.nan)
+        steps = legendre.velocities(manifold, centers, terms.V)
+        return np.where((is_good | closed_form)[:, None], steps, np.nan)
+
+    return _by_parts(of_part, rows, manifold.dim, in_order if closed_form else map)
+
+
+def _by_parts(function: Callable[..., Any], rows: np.ndarray, dim: int, each: Any) -> np.ndarray:
+    found, size = np.empty((len(rows), dim)), max(1, BLOCK_NUMBERS // rows.shape[1])
+    parts = [slice(start, start + size) for start in range(0, len(rows), size)]
+    for part, own in zip(parts, each(lambda part: function(rows[part]), parts), strict=True):
+        found[part] = own
     return found
 
 
@@ -55,12 +66,13 @@ def steps_of(
 def _of_matrices(manifold: Manifold, center: np.ndarray, rows: np.ndarray) -> np.ndarray:
     whiten = _whiteners(manifold, center)[0]
     down, across, factors = _upper(len(whiten))
-    found, size = np.empty((len(rows), manifold.dim)), max(1, CACHED_NUMBERS // whiten.size)
-    for start in range(0, len(rows), size):
-        matrices = manifold.coordinates.matrices(rows[start : start + size])  # type: ignore[attr-defined]
+
+    def of_part(part: np.ndarray) -> np.ndarray:
+        matrices = manifold.coordinates.matrices(part)  # type: ignore[attr-defined]
         logs = spectra(whiten, matrices).logarithms().reshape(len(matrices), -1)
-        found[start : start + size] = logs[:, down * len(whiten) + across] * factors
-    return found
+        return logs[:, down * len(whiten) + across] * factors
+
+    return _by_parts(of_part, rows, manifold.dim, in_order)
 
 
 def _whiteners(manifold: Manifold, center: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,10 +7,10 @@ import numpy as np
 
 from georce.geometry.backend import device
 from georce.geometry.manifold import Manifold
+from georce.solver import legendre, records
 from georce.solver import points as point_maps
-from georce.solver import records
 from georce.solver.descent.objectives import Mean
-from georce.solver.geodesic import pairwise, shooting
+from georce.solver.geodesic import pairwise
 from georce.solver.geodesic.choice import geodesics_for, logarithms
 from georce.solver.geodesic.formula import function_of
 from georce.solver.geodesic.source import Workload
@@ -144,7 +144,7 @@ class Label(Partition):
         if self.tolerances is not None and len(owner):
             centers = point_maps.decode(manifold, self.centers)[owner]
             V = logarithms(manifold, centers, points.rows, self.tolerances).V
-            steps = shooting.velocities(manifold, centers, V)
+            steps = legendre.velocities(manifold, centers, V)
             logs = point_maps.to_tangent(manifold, self.centers[owner], steps)
         per_point = PerPoint(points.numbers, distance, logs, np.where(energy < np.inf, owner, -1))
         return Labels(farthest(np.c_[np.nan_to_num(distance), points.numbers]), per_point)

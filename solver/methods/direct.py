@@ -5,7 +5,8 @@ hundred rows cost several times the mean itself. This returns only what theory p
 global mean within the tolerance. For anything else it returns None, and the driver takes over.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import cache, cached_property
 from math import inf, sqrt
 from typing import Any, NamedTuple
 
@@ -24,21 +25,23 @@ from georce.solver.protocol import CONVERGED, Layout, Solution
 from georce.solver.schedule import LARGEST_SAMPLE, SMALLEST_SAMPLE, rows_in_closed_form
 from georce.solver.settings import Extras, Settings
 from georce.solver.terms import Tolerances
+from georce.threads import in_order
 
 Read = Callable[[int, int], tuple[np.ndarray, np.ndarray | None, np.ndarray | None]]
 """The rows, weights and groups of some blocks: from the first, and how many."""
 
-# Numbers taken at once: few enough for the cache, and enough to hide NumPy's cost for a call.
-NUMBERS_AT_ONCE = 2**16
+# Numbers taken at once: few enough for the cache, and enough that threads seldom wait for the GIL.
+NUMBERS_AT_ONCE = 2**18
+# Up to this many numbers, 64 MB, blocks stay decoded from one pass to the next.
+KEPT_NUMBERS = 2**23
 # A sample holds no more numbers than this.
-SAMPLE_NUMBERS = 2**20
+SAMPLE_NUMBERS = 2**17
+# Rows are taken whole unless they are this many times a sample's.
+SAMPLES_OF_FEW = 8
 # Up to this many coordinates, the whole Hessian costs less than the further pass that it saves.
 LARGEST_EXACT_HESSIAN = 8
 
 EPSILON = float(np.finfo(float).eps)
-
-Blocks = Callable[[], Iterator[tuple[FrechetFunction, float]]]
-"""Gives the function of each block, with its share of the weight."""
 
 
 class Mean(NamedTuple):
@@ -91,7 +94,7 @@ def solve(manifold: Manifold, settings: Settings, layout: Layout, read: Read) ->
 
 def _mean(manifold: Manifold, settings: Settings, layout: Layout, read: Read) -> Mean | None:
     if not isinstance(manifold, Product):
-        if layout.n_rows > rows_in_closed_form(manifold):
+        if layout.n_rows > _few(manifold):
             return _of_many(manifold, settings, layout, read)
         return of_few(manifold, settings, *read(0, len(layout.block_weights))[:2])
 
@@ -104,6 +107,15 @@ def _mean(manifold: Manifold, settings: Settings, layout: Layout, read: Read) ->
 
     parts = list(map(of_leaf, manifold.leaves))
     return on_product(manifold, parts) if all(parts) else None
+
+
+def _few(manifold: Manifold) -> int:
+    """The most rows that are taken whole. Beyond them a sample's Hessian is the cheaper."""
+    return min(rows_in_closed_form(manifold), SAMPLES_OF_FEW * _sample_size(manifold))
+
+
+def _sample_size(manifold: Manifold) -> int:
+    return min(LARGEST_SAMPLE, max(SMALLEST_SAMPLE, SAMPLE_NUMBERS // manifold.coordinates.width))
 
 
 def on_product(manifold: Product, parts: list[Any]) -> Mean:
@@ -122,33 +134,36 @@ def of_few(
 
 
 def _of_many(manifold: Manifold, settings: Settings, layout: Layout, read: Read) -> Mean | None:
-    """From the estimate among the blocks' own estimates, if a sample shows a proof to be likely."""
+    """From a sample's estimate or the blocks' own, if the sample shows a proof to be likely."""
     width, masses = manifold.coordinates.width, layout.block_weights
     at_once = max(1, NUMBERS_AT_ONCE // (layout.block_rows * width))
     firsts = np.arange(0, len(masses), at_once)
     shares = np.add.reduceat(masses, firsts) / masses.sum()
     firsts, shares = firsts[shares > 0].tolist(), shares[shares > 0]
 
-    def blocks() -> Iterator[tuple[FrechetFunction, float]]:
-        for first, share in zip(firsts, shares.tolist(), strict=True):
-            yield function_of(manifold, *read(first, at_once)[:2]), share
+    def block(place: int) -> FrechetFunction:
+        return function_of(manifold, *read(firsts[place], at_once)[:2])
 
+    blocks = cache(block) if layout.n_rows * width <= KEPT_NUMBERS else block
     # A stratified sample: a row from each of some equal stretches of the cumulative weight.
-    size = min(LARGEST_SAMPLE, max(SMALLEST_SAMPLE, SAMPLE_NUMBERS // width))
+    size = _sample_size(manifold)
     marks = (np.arange(size) + np.random.default_rng(settings.seed).random(size)) / size
-    ends, starts, drawn = np.cumsum(shares), [], []
-    for (block, share), end, own in zip(
-        blocks(), ends, np.split(marks, np.searchsorted(marks, ends[:-1])), strict=True
-    ):
-        starts.append(newton.start_of(block))
-        places = np.cumsum(block.weights)[:-1].searchsorted((own - end) / share + 1)
-        drawn.append(block.rows[places])
-    rows = points.encode(manifold, np.array(starts))
-    center = newton.start_of(function_of(manifold, rows, shares))
-    sample = function_of(manifold, np.concatenate(drawn), None)
-    if not newton.least_eigenvalue(sample.at(center)):
+    ends = np.cumsum(shares)
+    marks_of = np.split(marks, np.searchsorted(marks, ends[:-1]))
+
+    def looked_at(place: int) -> tuple[np.ndarray, np.ndarray | None]:
+        own, within = blocks(place), (marks_of[place] - ends[place]) / shares[place] + 1
+        drawn = own.rows[np.cumsum(own.weights)[:-1].searchsorted(within)]
+        return drawn, newton.start_of(own) if own.has_quick_start else None
+
+    drawn, starts = zip(*in_order(looked_at, range(len(firsts))), strict=True)
+    among = sample = function_of(manifold, np.concatenate(drawn), None)
+    if sample.has_quick_start:
+        among = function_of(manifold, points.encode(manifold, np.array(starts)), shares)
+    function = Blockwise(sample, blocks, shares, center := newton.start_of(among))
+    if not newton.least_eigenvalue(function.sampled):
         return None
-    return _proved(Blockwise(sample, blocks), center, settings.tol, settings.rounds_allowed)
+    return _proved(function, center, settings.tol, settings.rounds_allowed)
 
 
 def _proved(function: FrechetFunction, center: np.ndarray, tol: float, most: int) -> Mean | None:
@@ -169,34 +184,60 @@ class Blockwise(FrechetFunction):
     A large Hessian is that of `sample`: subsampled Newton (Roosta and Mahoney, 2019).
     """
 
-    def __init__(self, sample: FrechetFunction, blocks: Blocks) -> None:
+    def __init__(
+        self,
+        sample: FrechetFunction,
+        blocks: Callable[[int], FrechetFunction],
+        shares: np.ndarray,
+        center: np.ndarray,
+    ) -> None:
         super().__init__(sample.manifold, sample.rows, sample.weights)
-        self.sample, self.blocks = sample, blocks
+        self.sample, self.blocks, self.shares = sample, blocks, shares
+        self.center, self.sampled = center, sample.at(center)
 
-    def at(self, center: np.ndarray) -> Expansion:
-        return _Sum(self, center)
+    def for_newton(self, center: np.ndarray, accuracy: float) -> Expansion:
+        return _Sum(self, center, accuracy)
 
 
 class _Sum(Expansion):
-    def __init__(self, function: Blockwise, center: np.ndarray) -> None:
-        self.manifold, self._sampled = function.manifold, function.sample.at(center)
-        self.straight, size = self._sampled.straight, len(self._sampled.V)
-        self.has_exact_hessian = size <= LARGEST_EXACT_HESSIAN
-        self.V, self.reach, numbers = np.zeros(size), 0.0, np.zeros(4)
-        axes = np.eye(size * self.has_exact_hessian)
-        self._matrix = 0 * axes
-        for block, share in function.blocks():
-            part = block.at(center)
-            self.V += share * part.V
-            self.reach = max(self.reach, part.reach) if part.reach >= 0 else inf
-            sharpness = part.sharpness if self.has_exact_hessian else inf
-            numbers += share * np.array([part.energy, part.rounding, part.convexity(), sharpness])
-            if self.has_exact_hessian:
-                self._matrix += share * part.times(axes)
-        self.energy, self.rounding, self._convexity, self.sharpness = numbers.tolist()
+    def __init__(self, function: Blockwise, center: np.ndarray, accuracy: float) -> None:
+        self.manifold, self._function, self._center = function.manifold, function, center
+        self.straight, size = function.sampled.straight, len(function.sampled.V)
+        self.has_exact_hessian = size <= LARGEST_EXACT_HESSIAN or self.manifold.facts.curvature == (
+            0,
+            0,
+        )
+        axes = np.eye(size * (size <= LARGEST_EXACT_HESSIAN))
+
+        def of_block(place: int) -> tuple[Any, ...]:
+            block = function.blocks(place)
+            part = block.at(center) if len(axes) else block.roughly(center, accuracy)
+            sharpness = part.sharpness if len(axes) else inf
+            numbers = part.energy, part.rounding, part.truncation, part.convexity(), sharpness
+            matrix = part.times(axes) if len(axes) else axes
+            return part.reach if part.reach >= 0 else inf, part.V, matrix, np.array(numbers)
+
+        self.reach, totals = 0.0, [0, 0, 0]
+        found = in_order(of_block, range(len(function.shares)))
+        for (reach, *parts), share in zip(found, function.shares, strict=True):
+            self.reach = max(self.reach, reach)
+            totals = [total + share * part for total, part in zip(totals, parts, strict=True)]
+        self.V, self._matrix, numbers = map(np.asarray, totals)
+        self.energy, self.rounding, self.truncation, self._convexity, self.sharpness = (
+            numbers.tolist()
+        )
+
+    @cached_property
+    def _sampled(self) -> Expansion:
+        function = self._function
+        return (
+            function.sampled
+            if self._center is function.center
+            else function.sample.at(self._center)
+        )
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
-        return vectors @ self._matrix if self.has_exact_hessian else self._sampled.times(vectors)
+        return vectors @ self._matrix if len(self._matrix) else self._sampled.times(vectors)
 
     def convexity(self) -> float:
         return self._convexity

@@ -36,6 +36,11 @@ MOST_STEPS = 12
 HEADROOM, BLIND_HEADROOM = 0.9, 0.3
 # The residual left in H·s = V, as a share of V: about what the step's own curvature leaves.
 FORCING = 3e-4
+# Where V may be rough, it is good to the first share of the spread at the start, and to the second
+# share of the tolerance at the end.
+FIRST_ACCURACY, TRUNCATION = 0.03, 0.3
+# In between, to this share of the last V. Bounds on a series' error are a hundred times too high.
+NEXT_ACCURACY = 0.01
 # Products with the Hessian may be made in float32.
 PRODUCT_ERROR = 1e-5
 
@@ -62,7 +67,11 @@ def minimise(
     function: FrechetFunction, center: np.ndarray, tol: float, most: int
 ) -> Descent | None:
     """At most `most` evaluations from `center`. None if the function is not finite there."""
-    found, readings = function.at(center), list[Reading]()
+
+    def evaluate(at: np.ndarray, accuracy: float) -> Expansion:
+        return function.for_newton(at, max(accuracy, TRUNCATION * tol))
+
+    found, readings = evaluate(center, FIRST_ACCURACY), list[Reading]()
     share, has_slowed, most = 1.0, False, min(most, MOST_STEPS)
     if not found.energy < inf:
         return None
@@ -81,7 +90,9 @@ def minimise(
         )
         if error is not None:
             return Descent(here, error, readings)
-        new = function.at(trial := found.moved(here.step))
+        new = evaluate(
+            trial := found.moved(here.step), NEXT_ACCURACY * found.gradient_norm / spread
+        )
         is_near = stride < SURVEY_STEP * spread
         if new.energy <= found.energy or new.gradient_norm < found.gradient_norm / 2:
             has_slowed = is_near and new.gradient_norm > found.gradient_norm / 2
@@ -93,6 +104,7 @@ def minimise(
 def _error(here: Iterate, target: float) -> float | None:
     """None while more steps are needed to meet `target`."""
     found, left = here.found, min(here.found.gradient_norm, here.remainder)
+    left += found.truncation
     if left > HEADROOM * target + found.rounding:
         return None
     lower = least_eigenvalue(found, here.drift)

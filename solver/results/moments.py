@@ -8,12 +8,12 @@ import numpy as np
 
 from georce.geometry.backend import tiles
 from georce.geometry.manifold import Manifold
+from georce.solver import legendre, records
 from georce.solver import points as point_maps
-from georce.solver import records
 from georce.solver.descent import comparison
 from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.objectives import Objective
-from georce.solver.geodesic import cut_locus, shooting
+from georce.solver.geodesic import cut_locus
 from georce.solver.geodesic.choice import geodesics_for
 from georce.solver.geodesic.mesh import KeptCurves
 from georce.solver.geodesic.source import Request
@@ -97,7 +97,7 @@ class Measure(Query):
             scores = _outer(np.nan_to_num(terms.V * reweighted[:, None]), pairs, count)
             softening = self._softening(manifold, pairs, terms, reweighted)
         if self.extras.pga or self.extras.per_point:
-            logs = shooting.velocities(manifold, self.centers[owner], terms.V)
+            logs = legendre.velocities(manifold, self.centers[owner], terms.V)
         if self.extras.pga:
             tangents = _outer(np.nan_to_num(logs) * np.sqrt(weights)[:, None], pairs, count)
         if self.extras.per_point:

@@ -12,8 +12,10 @@ from georce.storage.rows.conversion import Conversion
 from georce.storage.rows.labels import Labels, factorise
 from georce.storage.rows.raw import Progress, RawRows
 from georce.storage.rows.scanned import ScannedSource
-from georce.storage.rows.validation import CACHED_VALUES
 from georce.storage.source import Expectation
+
+# Rows in memory are checked in parts of this many values, which repay handing one to a thread.
+SCANNED_VALUES = 2**18
 
 
 class ArraySource(ScannedSource):
@@ -50,7 +52,7 @@ class ArraySource(ScannedSource):
             codes, self._keeps_groups = self._labels.codes, isinstance(self._labels.codes, Places)
             self.group_sizes = codes.sizes() if self._keeps_groups else np.bincount(codes)
             reader.groups = None  # the codes are smaller to keep and to send
-        at_once = 1 if guarded else max(1, CACHED_VALUES // (block_rows * self.schema.width))
+        at_once = 1 if guarded else max(1, SCANNED_VALUES // (block_rows * self.schema.width))
         self._scan(expect, skip, at_once, progress)
 
     def _fetch(self, start: int, stop: int) -> RawRows:

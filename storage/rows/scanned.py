@@ -22,6 +22,7 @@ from georce.storage.rows.validation import (
     value_range,
 )
 from georce.storage.source import Expectation, Rows, Skipped
+from georce.threads import in_order
 
 
 class ScannedSource:
@@ -57,13 +58,17 @@ class ScannedSource:
         self._expect, self._step = expect, self.block_rows * blocks_at_once
         masses: list[float] = []
         sums = []
-        for start in range(0, self.n_rows, self._step):
+
+        def checked(start: int) -> tuple[Any, ...]:
             raw = self._fetch(start, start + self._step)
             starts = range(0, len(raw.points), self.block_rows)
             blocks = [slice(first, first + self.block_rows) for first in starts]
             ranges = [value_range(raw.points[rows]) for rows in blocks]
             is_finite = all(map(math.isfinite, chain.from_iterable(ranges)))
-            faults = find_faults(raw, self.schema, expect, is_finite)
+            return start, raw, blocks, ranges, find_faults(raw, self.schema, expect, is_finite)
+
+        each = in_order if self.in_memory else map
+        for start, raw, blocks, ranges, faults in each(checked, range(0, self.n_rows, self._step)):
             skipped, weights = None, raw.weights
             if faults:
                 if not skip:

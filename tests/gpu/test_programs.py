@@ -13,9 +13,9 @@ import georce
 from georce.geometry.backend import device
 from georce.geometry.complex_parts import as_parts
 from georce.geometry.registry import catalogue
-from georce.solver import points
+from georce.solver import legendre, points
 from georce.solver.descent.objectives import Mean, Median
-from georce.solver.geodesic import compiled, pairwise, shooting
+from georce.solver.geodesic import compiled, pairwise
 from georce.solver.geodesic.compiled import Compiled
 from georce.solver.geodesic.eager import Eager
 from georce.solver.geodesic.formula import Formula
@@ -115,9 +115,9 @@ def test_the_passes_by_georce(key, monkeypatch):
 def test_velocities_in_a_wind():
     manifold, rows = BOUND["wind-backward"]
     V = np.random.default_rng(0).normal(size=rows.shape)
-    expected = shooting.velocities(manifold, rows, V)
+    expected = legendre.velocities(manifold, rows, V)
     with on_small_gpu():
-        np.testing.assert_allclose(shooting.velocities(manifold, rows, V), expected, atol=1e-12)
+        np.testing.assert_allclose(legendre.velocities(manifold, rows, V), expected, atol=1e-12)
 
 
 def test_an_outlier_at_the_start_of_a_tile_keeps_its_logarithm():

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from georce.geometry.backend.decompositions import cholesky, definite, svd
-from georce.geometry.backend.symmetric import pack, sandwich, unpack
+from georce.geometry.backend.symmetric import pack, sandwich, threaded_eigh, unpack
 from georce.geometry.frechet import Expansion, FrechetFunction
 
 # FᵀBF has the product of two condition numbers. Beyond this one, its root comes from an SVD.
@@ -13,6 +13,8 @@ ILL_CONDITIONED = 1e7
 
 
 class OfCovariances(FrechetFunction):
+    has_quick_start = False
+
     @cached_property
     def matrices(self) -> np.ndarray:
         return self.manifold.coordinates.matrices(self.rows)
@@ -61,7 +63,7 @@ class _Expansion(Expansion):
         self.gains = np.sqrt(2 / (values[:, None] + values))
         size = values.max()  # keeps FBF within range, in any units
         factor = self.basis * (self.roots / size)
-        squares, vectors = np.linalg.eigh(_congruent(function.matrices, np.nan_to_num(factor)))
+        squares, vectors = threaded_eigh(_congruent(function.matrices, np.nan_to_num(factor)))
         self.singular, self.axes = np.sqrt(np.abs(squares)), np.ascontiguousarray(vectors.mT)
         if len(ill := np.flatnonzero(squares[:, 0] * ILL_CONDITIONED < squares[:, -1])):
             halves = np.linalg.cholesky(function.matrices[ill]).mT @ factor

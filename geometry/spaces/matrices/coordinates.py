@@ -17,6 +17,8 @@ REMEDY = (
     "Shrink every row alike, as in 0.99·A + 0.01·trace(A)/n·I, or set manifold.metric to "
     "bures_wasserstein, which takes singular rows"
 )
+# Rows are transposed this many at a time, which stay in the cache.
+TRANSPOSED = 512
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,9 @@ class Entries(Coordinates):
         matrix = self.square(row)
         if self.within:
             matrix = sandwich(linalg.constant(self.within.reduce, matrix, rank=2), matrix)
-        return (matrix + transpose(matrix)) / 2
+        matrix = matrix + transpose(matrix)
+        matrix /= 2
+        return matrix
 
     def matrices(self, rows: np.ndarray) -> np.ndarray:
         """`matrix`, of rows (n, width) and with the batch first."""
@@ -75,21 +79,8 @@ class Entries(Coordinates):
             return matrix.reshape(self.width, *point.shape[1:])
         return matrix[self._written]
 
-    def _are_sound(self, rows: np.ndarray) -> bool:
-        """A test of all rows at once, which is stricter than `faults` and twice as quick."""
-        matrices = np.array(linalg.stacked(self.square(rows.T)), float, order="C")
-        diagonal = np.einsum("nii->ni", matrices)
-        if not (matrices - matrices.mT).max() <= PRINTING_ERROR * diagonal.min():
-            return False
-        diagonal *= 1 - 2 * self.side * float(np.finfo(rows.dtype).eps)
-        try:
-            np.linalg.cholesky(matrices)
-        except np.linalg.LinAlgError:
-            return False
-        return True
-
     def faults(self, rows: np.ndarray) -> Faults:
-        if self.within is None and self._are_sound(rows):
+        if self.within is None and are_sound(self.square(rows.T)):
             return []
         written = self.square(np.asarray(rows, float).T)
         # On a unit diagonal the tests do not depend on the units of any channel.
@@ -121,6 +112,30 @@ class Entries(Coordinates):
                 f"is singular. {REMEDY}",
             ),
         ]
+
+
+def are_sound(written: np.ndarray) -> bool:
+    """A test of all matrices (side, side, n) at once: stricter than `faults`, and quicker."""
+    matrices = across(written)
+    diagonal, mirrored = np.einsum("ii...->i...", matrices), transpose(matrices).conj()
+    if not np.array_equal(matrices, mirrored) and not (
+        np.abs(matrices - mirrored).max() <= PRINTING_ERROR * diagonal.real.min()
+    ):
+        return False
+    doubled = 2 if np.iscomplexobj(written) else 1  # as the real matrix that stands for it
+    diagonal *= 1 - 2 * doubled * len(written) * float(np.finfo(written.dtype).eps)
+    return bool((cholesky(matrices)[-1, -1].real > 0).all())
+
+
+def across(values: np.ndarray) -> np.ndarray:
+    """A copy in full precision, with the batch contiguous if NumPy is to eliminate across it."""
+    dtype, count = np.promote_types(values.dtype, float), values.shape[-1]
+    if count < linalg.MANY or values.size > count * linalg.SMALL_SIDE**2:
+        return values.astype(dtype)
+    copy = np.empty(values.shape, dtype)
+    for start in range(0, count, TRANSPOSED):
+        copy[..., start : start + TRANSPOSED] = values[..., start : start + TRANSPOSED]
+    return copy
 
 
 def _has_below(matrices: np.ndarray, margin: float) -> np.ndarray:
@@ -157,12 +172,13 @@ class LogCholesky(Entries):
         return linalg.constant(rows == columns, like) > 0
 
     def decode(self, row: Array) -> Array:
+        return self.point_of(cholesky(self.matrix(row)))
+
+    def point_of(self, factor: Array) -> Array:
         rows, columns, _ = symmetric.triangle(self.rank)
-        if on_host(row):
-            entries = cholesky(np.ascontiguousarray(self.matrix(row)))[rows, columns]
+        if on_host(entries := factor[rows, columns]):
             entries[rows == columns] = np.log(entries[rows == columns])
             return entries
-        entries = cholesky(self.matrix(row))[rows, columns]
         is_diagonal = self._is_diagonal(entries)
         return xp.where(is_diagonal, xp.log(xp.where(is_diagonal, entries, 1)), entries)
 
@@ -174,11 +190,14 @@ class LogCholesky(Entries):
         return super().encode(pack(matmul(factor, transpose(factor))))
 
     def rounding(self, row: Array) -> Array:
+        matrix = self.matrix(row)
+        return self.rounding_of(matrix, linalg.whitener(matrix))
+
+    def rounding_of(self, matrix: Array, whiten: Array) -> Array:
         """Rounding A changes L by L·Φ(L⁻¹ δA L⁻ᵀ), where Φ takes the lower triangle.
 
         With κ the condition number, that is eps·κ in a logarithm, and eps·√(κ tr A) in an entry.
         """
-        matrix = self.matrix(row)
-        condition = symmetric.condition(matrix, linalg.whitener(matrix))
+        condition = symmetric.condition(matrix, whiten)
         entries = xp.sqrt(condition) * xp.sqrt(linalg.total(symmetric.diagonal(matrix)))
-        return np.finfo(row.dtype).eps * (condition + entries)
+        return np.finfo(matrix.dtype).eps * (condition + entries)

@@ -20,6 +20,7 @@ from georce.geometry.facts import Cost, Facts
 from georce.geometry.frechet import FrechetFunction
 from georce.geometry.manifold import Anchor, Frame, Manifold
 from georce.geometry.spaces.matrices.common_range import CommonRange
+from georce.geometry.spaces.matrices.coordinates import are_sound
 from georce.geometry.spaces.matrices.hermitian_frechet import OfComplexMatrices, OfRealMatrices
 
 
@@ -81,7 +82,9 @@ class ComplexEntries(Coordinates):
         found = np.ascontiguousarray(rows, float).view(complex).reshape(-1, *self.shape[:2])
         if self.within:
             found = self.within.reduce @ found @ self.within.reduce.conj().T
-        return (found + found.conj().mT) / 2
+        doubled = np.conjugate(found.mT, order="C")
+        doubled += found
+        return np.multiply(doubled, 0.5, out=doubled)
 
     def decode(self, row: Array) -> Array:
         return self.real.decode(_of_rows(self.shape[0]).doubled(row))
@@ -93,6 +96,9 @@ class ComplexEntries(Coordinates):
         return self.real.rounding(_of_rows(self.shape[0]).doubled(row))
 
     def faults(self, rows: np.ndarray) -> Faults:
+        written = np.ascontiguousarray(rows).view(np.promote_types(rows.dtype, np.complex64))
+        if self.within is None and are_sound(written.T.reshape(*self.shape[:2], -1)):
+            return []
         return [
             (mask, reason.replace("symmetric", "Hermitian").replace("Aᵀ", "Aᴴ"))
             for mask, reason in self.real.faults(self.real_rows(rows))

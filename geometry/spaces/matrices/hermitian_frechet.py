@@ -11,6 +11,8 @@ from georce.geometry.spaces.matrices.spd_frechet import OfMatrices
 
 
 class OfRealMatrices(FrechetFunction):
+    has_quick_start = False
+
     def __init__(self, manifold: Manifold, rows: np.ndarray, weights: np.ndarray) -> None:
         super().__init__(manifold, rows, weights)
         self.real = manifold.real.closed_form.frechet(manifold.coordinates.real_rows(rows), weights)

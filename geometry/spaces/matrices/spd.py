@@ -9,6 +9,7 @@ import numpy as np
 from georce.geometry import shapes
 from georce.geometry.backend import linalg, symmetric
 from georce.geometry.backend.arrays import Array, xp
+from georce.geometry.backend.decompositions import cholesky
 from georce.geometry.backend.linalg import Dense, Matrix, matmul, transpose
 from georce.geometry.backend.matrix_log import logm
 from georce.geometry.backend.pytrees import pytree
@@ -21,10 +22,10 @@ from georce.geometry.facts import Facts
 from georce.geometry.frechet import FrechetFunction
 from georce.geometry.manifold import Anchor, Frame, Manifold
 from georce.geometry.reference import Reference
-from georce.geometry.spaces.euclidean import Euclidean, FlatForm
+from georce.geometry.spaces.euclidean import Euclidean, FlatForm, OfVectors
 from georce.geometry.spaces.matrices.bures import BuresWasserstein, Semidefinite
 from georce.geometry.spaces.matrices.common_range import CommonRange
-from georce.geometry.spaces.matrices.coordinates import Entries, Logarithms, LogCholesky
+from georce.geometry.spaces.matrices.coordinates import Entries, Logarithms, LogCholesky, across
 from georce.geometry.spaces.matrices.hermitian import ComplexEntries, Hermitian
 from georce.geometry.spaces.matrices.spd_distances import Whitened
 from georce.geometry.spaces.matrices.spd_frechet import OfMatrices
@@ -52,9 +53,34 @@ class _OfLogarithms(FlatForm):
 
 @pytree
 class OfCholeskyFactors(Euclidean):
+    @cached_property
+    def closed_form(self) -> ClosedForm:
+        return _OfFactors(self)
+
     def magnitude(self, center: Array) -> Array:
         written = self.rounding(self.coordinates.encode(center))
         return linalg.norm(center) + written / np.finfo(center.dtype).eps
+
+
+class _OfFactors(FlatForm):
+    def frechet(self, rows: np.ndarray, weights: np.ndarray) -> FrechetFunction:
+        """One factor of each row gives its point and its rounding."""
+        return _Factored(self.manifold, rows, weights)
+
+    @property
+    def is_quicker_in_numpy(self) -> bool:
+        return True
+
+
+class _Factored(OfVectors):
+    @cached_property
+    def points(self) -> np.ndarray:
+        coordinates = self.manifold.coordinates
+        matrices = coordinates.matrix(across(self.rows.T))
+        factor = cholesky(matrices)
+        roundings = coordinates.rounding_of(matrices, linalg.lower_inverse(factor))
+        self.rounding = float(roundings @ self.weights)
+        return coordinates.point_of(factor)
 
 
 def _sensitivity(matrix: Array) -> Array:
@@ -139,6 +165,10 @@ class _Formulas(ClosedForm):
     @property
     def seconds(self) -> float:
         return _decomposition_seconds(self.manifold.dim)
+
+    @property
+    def is_quicker_in_numpy(self) -> bool:
+        return True
 
     def distances(self, a: np.ndarray, b: np.ndarray) -> DistanceMatrix:
         return Whitened(self.manifold, a, b)

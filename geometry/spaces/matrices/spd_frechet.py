@@ -5,14 +5,18 @@ from functools import cached_property
 import numpy as np
 
 from georce.geometry.backend import linalg
-from georce.geometry.backend.matrix_log import EPSILON, spectra
+from georce.geometry.backend.matrix_log import EPSILON, by_series, spectra
 from georce.geometry.backend.symmetric import pack, unpack
 from georce.geometry.frechet import Expansion, FrechetFunction, transverse
+
+# From this many rows, a series repays the spectra from which it is chosen.
+MANY_ROWS = 64
 
 
 class OfMatrices(FrechetFunction):
     """The formulas hold for complex matrices too, whose points and steps are packed otherwise."""
 
+    has_quick_start = False
     matrix_of = matrix_of_step = staticmethod(unpack)
     point_of = step_of = staticmethod(pack)
 
@@ -41,6 +45,9 @@ class OfMatrices(FrechetFunction):
     def at(self, center: np.ndarray) -> Expansion:
         return _Expansion(self, center)
 
+    def roughly(self, center: np.ndarray, accuracy: float) -> Expansion:
+        return _Expansion(self, center, accuracy if len(self.rows) >= MANY_ROWS else 0)
+
 
 def _flat(matrix: np.ndarray) -> np.ndarray:
     """Its entries, or their real and imaginary parts."""
@@ -56,24 +63,34 @@ class _Expansion(Expansion):
 
     function: OfMatrices
 
-    def __init__(self, function: OfMatrices, center: np.ndarray) -> None:
+    def __init__(self, function: OfMatrices, center: np.ndarray, accuracy: float = 0) -> None:
         self.function, self.manifold, self.weights = function, function.manifold, function.weights
         matrix = function.matrix_of(center)
         whiten = linalg.whitener(matrix)
         self.side, self.colour = len(matrix), matrix @ whiten.conj().T
-        self.logs, self.axes, rounding = spectra(whiten, function.matrices)
-        self.distances = np.sqrt(np.einsum("ni,ni->n", self.logs, self.logs))
-        self.rounding = float(self.weights @ rounding)
-        self.V = self._sum(self.axes, self.axes * (self.weights[:, None] * self.logs)[:, :, None])
+        self.dtype = function.matrices.dtype
+        if rough := accuracy and by_series(whiten, function.matrices, self.weights, accuracy):
+            total, squares, self.rounding, self.truncation = rough
+            self.V, self.distances = self._symmetric(total), np.sqrt(squares)
+        else:
+            self.logs, self.axes, rounding = spectra(whiten, function.matrices)
+            self.distances = np.sqrt(np.einsum("ni,ni->n", self.logs, self.logs))
+            self.rounding, weighted = (
+                float(self.weights @ rounding),
+                self.weights[:, None] * self.logs,
+            )
+            self.V = self._sum(self.axes, self.axes * weighted[:, :, None])
         self.straight = _flat(np.eye(self.side, dtype=matrix.dtype)) / self.side**0.5
 
     def _matrix(self, vector: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(vector).view(self.axes.dtype).reshape(self.side, self.side)
+        return np.ascontiguousarray(vector).view(self.dtype).reshape(self.side, self.side)
 
     def _sum(self, axes: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Σ axesᴴ·others, over the rows."""
-        total = axes.reshape(-1, self.side).conj().T @ others.reshape(-1, self.side)
-        return _flat((total + total.conj().T).astype(self.axes.dtype)) / 2
+        return self._symmetric(axes.reshape(-1, self.side).conj().T @ others.reshape(-1, self.side))
+
+    def _symmetric(self, matrix: np.ndarray) -> np.ndarray:
+        return _flat((matrix + matrix.conj().T).astype(self.dtype)) / 2
 
     @cached_property
     def _gains(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ SMALL_FUNCTIONS = [
     lambda x, np: np.tanh(x @ MIXING)[::-1] / np.sqrt(x @ x),
     lambda x, np: np.where(x > 0, np.exp(x), 3.0) * np.outer(x, np.sin(x)).T.sum(axis=0),
     lambda x, np: np.einsum("bi,bj->bij", MIXING * x[:, None], np.stack([x, -x])),
-    lambda x, np: np.maximum(x[0], 0.5),
+    lambda x, np: np.maximum(x[0], -9.5),
 ]
 
 

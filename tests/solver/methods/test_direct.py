@@ -104,13 +104,14 @@ def test_sharpness_bounds_the_rate_of_the_hessian_at_every_angle():
 
 
 @pytest.mark.parametrize(("name", "shape"), [("sphere", (3,)), ("shape", (15, 2))])
-def test_memory_does_not_grow_with_the_rows(name, shape):
+def test_memory_does_not_grow_with_the_rows(name, shape, monkeypatch):
+    monkeypatch.setattr(direct, "KEPT_NUMBERS", 0)  # the bound on what stays decoded
     peaks, rng = [], np.random.default_rng(0)
     space = georce.manifold(name, **{"normalize": True} if name == "sphere" else {})
-    for count in (40_000, 400_000):
+    for count in np.array([10**6, 5 * 10**6]) // np.prod(shape):
         rows = rng.normal(size=shape) + 0.1 * rng.normal(size=(count, *shape))
         tracemalloc.start()
-        assert georce.frechet_mean(rows, space).status == "converged"
+        assert georce.frechet_mean(rows, space, n_jobs=1).status == "converged"
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]

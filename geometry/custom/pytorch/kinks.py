@@ -1,4 +1,4 @@
-"""`kinks.py` for PyTorch, whose activations are intercepted as the module calls them."""
+"""`custom/kinks.py` for PyTorch, whose activations are intercepted as the module calls them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager

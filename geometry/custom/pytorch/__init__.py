@@ -1,0 +1,1 @@
+"""Decoders that are written with PyTorch. It is imported only when one is given."""
