@@ -1,5 +1,6 @@
 """The curves from which the search for a geodesic starts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,11 @@ class Routes:
 
     manifold: Any
     count: int = 1  # how many routes can lead to different geodesics
+
+    @property
+    def copies(self) -> Sequence[int]:
+        """The routes that start at different copies of a point, one for each."""
+        return range(self.count)
 
     def curve(self, anchor: Anchor, point: Array, number: Array, t: Array) -> Array:
         """The position at time t on a route, from `point` at 0 to the centre at 1."""

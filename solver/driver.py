@@ -22,7 +22,7 @@ from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.objectives import Objective
 from georce.solver.geodesic.mesh import PANEL
 from georce.solver.methods import descent, hessian, newton, paper
-from georce.solver.minima import hops, multistart, proof, survey
+from georce.solver.minima import hops, landscape, multistart, proof, survey
 from georce.solver.problem import PASSES, Problem
 from georce.solver.protocol import Layout, Progress, Round, Solution
 from georce.solver.results import moments, progress, solution
@@ -47,6 +47,7 @@ AGENDA: tuple[Phase | Move, ...] = (
     Phase("paper", paper.is_due, paper.iterate),
     Phase("newton", newton.is_due, newton.descend),
     Phase("seed", lambda _, state: not state.generations, multistart.seed),
+    Phase("fans", landscape.is_due, landscape.explore),
     # A proof that is under way goes on. Bounds or a sample may show that nothing else is needed.
     Phase("proof", lambda _, state: state.arcs is not None, proof.prove),
     Phase("done", descent.is_settled, None),

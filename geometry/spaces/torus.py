@@ -138,6 +138,8 @@ class Torus(Manifold):
 
 
 class _RingRoutes(_Windings):
+    copies = tuple(number for number, (*_, swing) in enumerate(RING_ROUTES) if not swing)
+
     def _plan(self, anchor: Anchor, point: Array, number: Array) -> tuple[Array, Array]:
         tube, ring, swing = xp.take(np.array(RING_ROUTES, point.dtype).T, number, axis=1)
         return _other_way(wrap(point - anchor), xp.stack([tube, ring])), swing

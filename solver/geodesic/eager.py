@@ -63,17 +63,13 @@ class Eager(Geodesics):
         return not (sums.error > LEEWAY * allowed).any()
 
     def smooth(self, centers: np.ndarray, rows: np.ndarray, kept: Kept = None) -> Found:
-        manifold, tolerances = self.manifold, self.tolerances
-        ends = Ends.of(centers, rows)
+        manifold, tolerances, ends = self.manifold, self.tolerances, Ends.of(centers, rows)
         mesh = self._fresh(len(rows)) if kept is None else kept(self._fresh(len(rows)))
         if tolerances.steps:
-            found = self._after_steps(ends, mesh)
-        else:
-            found = refinement.refine(manifold, ends, tolerances, mesh)
-        if not tolerances.steps and len(new := np.flatnonzero(mesh.is_unsolved)):
-            given = records.take(ends, new), tolerances, found.take(new)
-            found = found.put(new, search.shorten(manifold, *given, kept=False).geodesics)
-        return found
+            return self._after_steps(ends, mesh)
+        if mesh.is_unsolved.any():
+            return search.shortest(manifold, ends, tolerances, mesh).geodesics
+        return refinement.refine(manifold, ends, tolerances, mesh)
 
     def trace(
         self, centers: np.ndarray, rows: np.ndarray, times: np.ndarray
@@ -123,13 +119,9 @@ class Eager(Geodesics):
     ) -> tuple[np.ndarray, KeptCurves]:
         (owner, _), ends, mesh = self._curves(candidates, candidates.center, points, kept)
         tolerances = self.tolerances._replace(accuracy=candidates.accuracy.min())
-        is_new = mesh.is_unsolved
-        known = refinement.refine(self.manifold, ends, tolerances, mesh)
         lending = bool(candidates.search.tries.min() <= 1)
-        found, changed = search.shorten(
-            self.manifold, ends, tolerances, known, not is_new.all(), lending
-        )
-        has_changed = np.bincount(owner, changed | is_new, len(candidates.group)) > 0
+        found, changed = search.shortest(self.manifold, ends, tolerances, mesh, lending)
+        has_changed = np.bincount(owner, changed, len(candidates.group)) > 0
         return has_changed, meshes.keep(kept, candidates.serial[owner], found.mesh)
 
     def _after_steps(self, ends: Ends, mesh: Mesh) -> Found:

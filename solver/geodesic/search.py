@@ -8,11 +8,12 @@ import numpy as np
 from georce.geometry.frechet import columns_of
 from georce.geometry.manifold import Manifold
 from georce.solver import records
-from georce.solver.geodesic import grid, refinement
+from georce.solver.geodesic import fans, grid, refinement, scouting
 from georce.solver.geodesic.collocation import SLIPPED
 from georce.solver.geodesic.initial_curves import BENDS
 from georce.solver.geodesic.mesh import Mesh
 from georce.solver.geodesic.refinement import ROUGH, Ends, Found
+from georce.solver.geodesic.scouting import Scouted
 from georce.solver.terms import SAFETY, Terms, Tolerances
 
 # Detours are tried on this many curves first: the longest, which are the likeliest to have one.
@@ -22,6 +23,11 @@ SCOUTS = 32
 WINDING = 4
 # A curve of this many panels has threaded a maze, and tries those of this many neighbouring rows.
 INTRICATE, NEIGHBOURS = 9, 10
+# A fan has seen a curve clearly if its energy is good to the first share, and if no panel of the
+# curve is shorter than the second share of the rays.
+CLEAR, FINEST = 0.03, 0.04
+# Geodesics that leave a centre within this angle, with nearly one length, are the same.
+SAME_ANGLE = 0.01
 
 
 class Shortened(NamedTuple):
@@ -50,19 +56,96 @@ def scouts(energy: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def shorten(
+def shortest(
+    manifold: Manifold, ends: Ends, tolerances: Tolerances, mesh: Mesh, lending: bool = False
+) -> Shortened:
+    """The curves of `mesh`, or whatever shorter ones are found. Those that were new have changed.
+
+    Kept curves are all offered to their neighbours if `lending`, and otherwise only those that this
+    search has changed.
+    """
+    is_new, count = mesh.is_unsolved, len(ends.rows)
+    is_fanned = np.full(count, has_choices(manifold) and fans.suits(manifold))
+    is_fanned &= is_fanned.any() and scouting.are_shared(ends.centers)
+    scouted = partial(scouting.scouted, manifold, ends, np.flatnonzero(is_fanned))
+    if is_new.all():
+        for each in (reports := scouted(np.full(count, np.nan))):
+            if (is_first := each.fans.branches.is_shortest).any():
+                mesh = mesh.put(
+                    each.curve[is_first], each.meshes(each.fans.only(is_first).branches)
+                )
+    best = refinement.refine(manifold, ends, tolerances, mesh)
+    if not is_new.all():
+        reports = scouted(best.terms.energy)
+    found, is_sure = _along_branches(
+        manifold, ends, tolerances, Shortened(best, np.zeros(count, bool)), reports
+    )
+    if len(unsure := np.flatnonzero(~is_sure)) and has_choices(manifold):
+        kept = not is_new.all() or is_fanned.any()
+        given = records.take(ends, unsure), tolerances, found.geodesics.take(unsure)
+        others = _from_other_starts(manifold, *given, kept, lending, is_fanned[unsure])
+        found = Shortened(
+            found.geodesics.put(unsure, others.geodesics),
+            found.changed | records.put(0 * is_new > 0, unsure, others.changed),
+        )
+    return found._replace(changed=found.changed | is_new)
+
+
+def _along_branches(
+    manifold: Manifold, ends: Ends, tolerances: Tolerances, found: Shortened, reports: list[Scouted]
+) -> tuple[Shortened, np.ndarray]:
+    """Tries each branch that may be shorter. Says which curves the fans have seen clearly."""
+    is_sure = np.zeros(len(ends.rows), bool)
+    for report in reports:
+        branches, curve = report.fans.branches, report.curve
+        estimates, old = branches.found, records.take(found.geodesics.terms, curve)
+        is_hopeful = ~(estimates.energy - estimates.error >= old.energy)
+        if (is_hopeful := is_hopeful & ~_is_that(report, old)).any():
+            tried = records.take(branches, is_hopeful)
+            # What parts two rays may be an obstacle, which each of them passes on its own side.
+            wide = records.take(tried, is_wide := tried.found.width > fans.WIDE)
+            sides = (wide.found._replace(across=side + 0 * wide.found.across) for side in (0, 1))
+            tried = records.joined([tried, *(wide._replace(found=each) for each in sides)])
+            curves = np.r_[curve[is_hopeful], np.tile(curve[is_hopeful][is_wide], 2)]
+            mesh = report.meshes(tried)
+            mesh = mesh._replace(route=mesh.route + manifold.routes.count)
+            found = _challenge(manifold, ends, tolerances, found, curves, mesh)
+        is_clear = estimates.error <= CLEAR * np.maximum(
+            estimates.energy, (report.fans.reach[branches.center] / 10) ** 2
+        )
+        mesh, terms = found.geodesics.mesh, records.take(found.geodesics.terms, curve)
+        finest = np.minimum.reduceat(mesh.width, mesh.firsts)[curve] * np.sqrt(terms.energy)
+        is_clear &= (mesh.counts[curve] == 1) | (
+            finest > FINEST * report.fans.reach[branches.center]
+        )
+        is_sure[curve[is_clear & _is_that(report, terms)]] = True
+        is_sure[curve[~is_clear & is_hopeful]] = False
+    return found, is_sure
+
+
+def _is_that(report: Scouted, terms: Terms) -> np.ndarray:
+    """Whether each branch is the geodesic that has these terms."""
+    branches = report.fans.branches
+    estimates, span = branches.found, np.diff(branches.angles)[:, 0]
+    allowed = np.maximum(span, SAME_ANGLE) * np.linalg.norm(terms.V, axis=1) + SAFETY * terms.error
+    is_alike = np.linalg.norm(estimates.V - terms.V, axis=1) <= allowed + np.sqrt(
+        estimates.error
+    ) * (branches.sample == 0)
+    return is_alike & (
+        abs(estimates.energy - terms.energy) <= SAFETY * (estimates.error + terms.energy_error)
+    )
+
+
+def _from_other_starts(
     manifold: Manifold,
     ends: Ends,
     tolerances: Tolerances,
     best: Found,
     kept: bool,
-    lending: bool = False,
+    lending: bool,
+    is_fanned: np.ndarray,
 ) -> Shortened:
-    """`best`, with whatever shorter curves are found.
-
-    `kept` curves may be on any route. They are all offered to their neighbours if `lending`, and
-    otherwise only those that this search has changed.
-    """
+    """Other windings, and bent starts. `kept` curves may be on any route."""
     count, found = len(ends.rows), Shortened(best, np.zeros(len(ends.rows), bool))
     challenge = partial(_challenge, manifold, ends, tolerances)
     fresh = partial(refinement.fresh, manifold, tolerances=tolerances)
@@ -91,12 +174,26 @@ def shorten(
         ):
             break
     is_winding = found.changed | (found.geodesics.mesh.counts >= WINDING)
-    if grid.suits(manifold) and not tolerances.rough and len(winding := np.flatnonzero(is_winding)):
+    if (
+        "F" in __import__("os").environ.get("SW", "FGN")
+        and fans.suits(manifold)
+        and not tolerances.rough
+    ):
+        reports = scouting.scouted(
+            manifold, ends, np.flatnonzero(is_winding & ~is_fanned), found.geodesics.terms.energy
+        )
+        found = _along_branches(manifold, ends, tolerances, found, reports)[0]
+    if (
+        "G" in __import__("os").environ.get("SW", "FGN")
+        and grid.suits(manifold)
+        and not tolerances.rough
+        and len(winding := np.flatnonzero(is_winding))
+    ):
         curves, paths = grid.shortest_paths(manifold, records.take(ends, winding))
         found = challenge(found, winding[curves], paths)
     # A gain is passed on from neighbour to neighbour, for as long as it goes.
     lenders = (found.changed | lending) & ((kept or lending) and not tolerances.rough)
-    while lenders.any():
+    while "N" in __import__("os").environ.get("SW", "FGN") and lenders.any():
         before = found.geodesics
         found = challenge(found, *_from_neighbours(before, ends.centers, lenders))
         lenders = found.geodesics.terms.energy < (1 - tolerances.accuracy) * before.terms.energy
@@ -131,13 +228,13 @@ def _challenge(
     mesh: Mesh,
 ) -> Shortened:
     """Tries the starts in `mesh` for `curves`: roughly, then exactly where they may still win."""
-    scouting = tolerances._replace(accuracy=max(tolerances.accuracy, ROUGH), rough=True)
-    for stage in (scouting, tolerances):
+    rough = tolerances._replace(accuracy=max(tolerances.accuracy, ROUGH), rough=True)
+    for stage in (rough, tolerances):
         if not len(curves):
             return found
         new = refinement.refine(manifold, records.take(ends, curves), stage, mesh)
         old = records.take(found.geodesics.terms, curves)
-        hopeful = _may_win(new.terms, old, None if stage is scouting else stage.attainable)
+        hopeful = _may_win(new.terms, old, None if stage is rough else stage.attainable)
         curves, new = curves[hopeful], new.take(hopeful)
         mesh = new.mesh
     order = np.argsort(new.terms.energy, kind="stable")

@@ -1,8 +1,8 @@
 """Geodesics from their first velocities, by integrating their equation."""
 
 from collections.abc import Callable
-from functools import partial, reduce
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from georce.geometry.backend import linalg, tiles
 from georce.geometry.backend.arrays import Array, jax, on_host, xp
 from georce.geometry.frechet import DIFFERENCE
 from georce.geometry.manifold import Anchor, Manifold, with_ridge
-from georce.solver import points
+from georce.solver import points, records
 from georce.solver.geodesic import decoders
 from georce.solver.legendre import outward
 
@@ -18,6 +18,10 @@ from georce.solver.legendre import outward
 STEP_COUNTS = 2 ** np.arange(4, 15)
 # Kinks are rounded over this many steps. The order is then 1, so only the first counts are tried.
 STEPS_A_KINK, KINKED_COUNTS = 2, 7
+# For each stage of the method: how far ahead it looks, and its weight.
+RUNGE_KUTTA = np.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
+# A whole integration is long enough to hide a call, so a small tile wastes least on padding.
+LARGEST_TILE = 128
 
 
 def shoot(
@@ -35,7 +39,7 @@ def shoot(
         own, ahead = centers[unsure], points.retract(manifold, centers[unsure], steps[unsure])
         anchor = decoders.anchors(manifold, own.T, ahead.T, STEPS_A_KINK / count)
         u = manifold.frame(anchor).velocity(steps[unsure].T)
-        x = trajectories(manifold, anchor, u, 1, count)[0, 0]
+        x = trajectories(manifold, anchor, manifold.origin(anchor), u, 1, count).x[0]
         with np.errstate(all="ignore"):
             finer = manifold.unchart(anchor, x).T
         agreed = points.separation(manifold, finer, ends[unsure]) <= allowed[unsure]
@@ -44,54 +48,65 @@ def shoot(
     return ends, ~np.isin(np.arange(len(centers)), unsure)
 
 
+class Samples(NamedTuple):
+    """Of geodesics, at equal steps of time. Each has (samples, chart size, ..., curves)."""
+
+    x: Array
+    u: Array
+    metric: Array
+
+
 def trajectories(
-    manifold: Manifold, anchor: Anchor, u: np.ndarray, samples: int, count: int
-) -> np.ndarray:
-    """Geodesics that leave their centres with the velocities u, at equal steps up to time 1.
-
-    Each sample takes `count` steps of the classical Runge–Kutta method. The result is shaped
-    (samples, 2, chart size, curves): positions in the chart, and velocities.
-    """
+    manifold: Manifold, anchor: Anchor, x: np.ndarray, u: np.ndarray, samples: int, count: int
+) -> Samples:
+    """Up to time 1, by `count` steps of the classical Runge–Kutta method for each sample."""
     if not manifold.cost.can_compile:
-        return _integrate((manifold, count), anchor, u, samples)
-    tile = tiles.point_tile(manifold.cost.node_size * manifold.chart_size)
-    return tiles.pointwise(_integrate, (manifold, np.int64(count)), [anchor, u], tile, 0, samples)
+        return _integrate((manifold, count), anchor, x, u, samples)
+    tile = min(tiles.point_tile(manifold.cost.node_size * manifold.chart_size), LARGEST_TILE)
+    given = (manifold, np.int64(count)), [anchor, x, u]
+    return tiles.pointwise(_integrate, *given, tile, 0, samples)
 
 
-def _integrate(shared: tuple[Manifold, Any], anchor: Anchor, u: Array, samples: int) -> Array:
+def _integrate(
+    shared: tuple[Manifold, Any], anchor: Anchor, x: Array, u: Array, samples: int
+) -> Samples:
     manifold, count = shared
-    state, span = xp.stack(xp.broadcast_arrays(manifold.origin(anchor), u)), 1 / (count * samples)
+    span = 1 / (count * samples)
 
-    def stage(state: Array, previous: Array, lead: Array) -> tuple[Array, Array]:
-        x, u = linalg.keep(state + lead * span * previous)
-        return (slope := xp.stack([u, _acceleration(manifold, anchor, x, u)])), slope
+    def advance(_: Any, old: Samples) -> Samples:
+        def stage(carry: Any, weights: Array) -> tuple[Any, None]:
+            (velocity, acceleration), new = carry
+            lead, share = weights[0] * span, weights[1] * span
+            x, u = linalg.keep((old.x + lead * velocity, old.u + lead * acceleration))
+            metric = manifold.metric(anchor, x, u if manifold.facts.from_mean else -u)
+            acceleration = _acceleration(manifold, anchor, x, u, metric)
+            new = Samples(new.x + share * u, new.u + share * acceleration, metric)
+            return ((u, acceleration), new), None
 
-    def advance(_: Any, state: Array) -> Array:
-        slopes = _scan(partial(stage, state), 0 * state, np.array([0, 0.5, 0.5, 1]))
-        return state + (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) * (span / 6)
+        return _scan(stage, ((0 * old.u,) * 2, old), RUNGE_KUTTA)[0][1]
 
-    def sample(state: Array, _: Any) -> tuple[Array, Array]:
-        if on_host(state):
-            return (
-                state := reduce(lambda old, turn: advance(turn, old), range(count), state)
-            ), state
-        return (state := jax.lax.fori_loop(0, count, advance, state)), state
+    def sample(old: Samples, _: Any) -> tuple[Samples, Samples]:
+        if on_host(old):
+            new = reduce(lambda state, turn: advance(turn, state), range(count), old)
+        else:
+            new = jax.lax.fori_loop(0, count, advance, old)
+        return new, new
 
-    return _scan(sample, state, np.arange(samples))
+    return _scan(sample, Samples(x, u, linalg.outer(0 * u, u)), np.arange(samples))[1]
 
 
-def _scan(step: Callable[..., tuple[Array, Array]], state: Array, items: np.ndarray) -> Array:
-    """The outputs of `jax.lax.scan`, in NumPy too."""
-    if not on_host(state):
-        return jax.lax.scan(step, state, items)[1]
+def _scan(step: Callable[..., tuple[Any, Any]], carry: Any, items: np.ndarray) -> tuple[Any, Any]:
+    """`jax.lax.scan`, in NumPy too."""
+    if not on_host(carry):
+        return jax.lax.scan(step, carry, items)
     outputs = []
     for item in items:
-        state, output = step(state, item)
+        carry, output = step(carry, item)
         outputs.append(output)
-    return np.stack(outputs)
+    return carry, records.each(lambda *parts: np.stack(parts), *outputs)
 
 
-def _acceleration(manifold: Manifold, anchor: Anchor, x: Array, u: Array) -> Array:
+def _acceleration(manifold: Manifold, anchor: Anchor, x: Array, u: Array, metric: Array) -> Array:
     """From the Euler–Lagrange equation, L_uu·u̇ = L_x − L_ux·u."""
     if on_host(x):  # the metric is Riemannian, and L_ux·u is a central difference
         shifts = DIFFERENCE * np.array([-1, 0, 1])[:, None]
@@ -102,5 +117,5 @@ def _acceleration(manifold: Manifold, anchor: Anchor, x: Array, u: Array) -> Arr
         gradients = jax.grad(lambda x, u: outward(manifold, anchor, x, u).sum(), (0, 1))
         (force, _), (_, turning) = jax.jvp(lambda at: gradients(at, u), (x,), (u,))
         pull = force - turning
-    mass = manifold.metric(anchor, x, u if manifold.facts.from_mean else -u)
-    return xp.where(linalg.dot(u, u) == 0, 0, linalg.matvec(linalg.inverse(with_ridge(mass)), pull))
+    found = linalg.matvec(linalg.inverse(with_ridge(metric)), pull)
+    return xp.where(linalg.dot(u, u) == 0, 0, found)

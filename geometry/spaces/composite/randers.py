@@ -1,5 +1,6 @@
 """Travel time at a fixed speed through a wind: a Randers metric over any Riemannian geometry."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from math import inf
 
@@ -154,6 +155,10 @@ class Randers(Manifold):
 
 class _Routes(Routes):
     """Those of the calm space."""
+
+    @property
+    def copies(self) -> Sequence[int]:
+        return self.manifold.base.routes.copies
 
     def curve(self, anchor: Anchor, point: Array, number: Array, t: Array) -> Array:
         return self.manifold.base.routes.curve(anchor, point, number, t)

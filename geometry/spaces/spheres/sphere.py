@@ -145,6 +145,8 @@ class Arcs(Routes):
 
 
 class _Detours(Arcs):
+    copies = (0,)
+
     def curve(self, anchor: Anchor, point: Array, number: Array, t: Array) -> Array:
         """The great circle, or a curve that leaves it sideways and comes back."""
         angle, ahead = _heading(anchor, self.manifold.chart(anchor, point))

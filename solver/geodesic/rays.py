@@ -1,0 +1,203 @@
+"""Sheets of neighbouring geodesics on a surface, and the points that lie between them.
+
+Rays that are sampled at equal times cut a surface into cells, as in wavefront construction (Vinje,
+Iversen and Gjøystdal, 1993). A sample knows f = dist² and its gradient g. With the weights w that
+interpolate a point a among the corners x of its cell, and ḡ = Σ w g,
+
+    f(a) = Σ w (f + ½ (g + ḡ)·(a − x)),
+
+which is exact for a quadratic.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from georce.geometry.backend import linalg
+from georce.geometry.frechet import columns_of
+from georce.geometry.manifold import Manifold
+from georce.solver import records
+from georce.solver.geodesic import kernel, shooting
+
+# Points and cells are compared in parts of this many pairs, which stay in the cache.
+PART_PAIRS = 2**18
+# The error of f is the first share of its terms of second order, and the second of a cell's width².
+THIRD_ORDER, UNSEEN = 0.25, 0.02
+
+
+class Launch(NamedTuple):
+    """An entry for each sheet."""
+
+    center: np.ndarray
+    reach: np.ndarray  # the length of its rays
+    angles: np.ndarray  # at which they leave, in the frame; (sheets, rays)
+    shift: np.ndarray  # a step from the centre to where they start
+
+
+class Estimates(NamedTuple):
+    """An entry for each point."""
+
+    energy: np.ndarray
+    error: np.ndarray  # of the energy
+    V: np.ndarray
+    along: np.ndarray  # its share of the way to the next sample
+    across: np.ndarray  # and to the next ray
+    width: np.ndarray  # of its cell, in steps from sample to sample
+
+
+@dataclass(frozen=True)
+class Sheets:
+    """Arrays are (chart size, sheets, samples, rays), and sample 0 is the start."""
+
+    reach: np.ndarray
+    x: np.ndarray
+    u: np.ndarray
+    momentum: np.ndarray
+    metric: np.ndarray  # with its entries on the first axis
+    first_momenta: np.ndarray  # in the frame; (2, sheets, rays)
+    axes: np.ndarray  # the frame's two velocities; (chart size, 2, sheets)
+
+    @classmethod
+    def of(cls, manifold: Manifold, launch: Launch, samples: int, steps: int) -> "Sheets":
+        """With so many `steps` of the integration for each sample."""
+        (count, rays), reach = launch.angles.shape, launch.reach[:, None]
+        anchor = manifold.anchor(columns_of(launch.center)[..., None])
+        frame = manifold.frame(anchor)
+        axes = frame.velocity(np.eye(2)[:, None].repeat(count, axis=1)).swapaxes(1, 2)
+        u = np.einsum("ijs,jsr->isr", axes, [np.cos(launch.angles), np.sin(launch.angles)])
+        x = manifold.origin(anchor) + np.einsum("ijs,sj->is", axes, launch.shift)[..., None] + 0 * u
+        values, _, momentum = kernel.derivatives(manifold, anchor, x, -u)
+        u, momentum = (each * (reach / np.sqrt(values)) for each in (u, momentum / -2))
+        given = records.each(
+            lambda part: np.broadcast_to(part, (len(part), count, rays)).reshape(len(part), -1),
+            (anchor, x, u),
+        )
+        found = shooting.trajectories(manifold, *given, samples, steps)
+        metric = found.metric.reshape(samples, -1, count * rays)
+
+        def whole(first: np.ndarray, later: np.ndarray) -> np.ndarray:
+            array = np.empty((len(first), count, samples + 1, rays))
+            array[:, :, 0] = first.reshape(-1, count, rays)
+            array[:, :, 1:] = later.reshape(samples, -1, count, rays).transpose(1, 2, 0, 3)
+            return array
+
+        later = found.x, found.u, np.einsum("sijn,sjn->sin", found.metric, found.u), metric
+        arrays = map(whole, (x, u, momentum, metric[0]), later)
+        return cls(launch.reach, *arrays, frame.components(momentum), axes)  # type: ignore[call-arg]
+
+    @property
+    def samples(self) -> int:
+        return self.x.shape[2] - 1
+
+    @property
+    def drift(self) -> np.ndarray:
+        """By what share each ray's L has changed, which shows the error of its integration."""
+        values = linalg.dot(self.momentum[:, :, -1], self.u[:, :, -1])
+        return abs(values / self.reach[:, None] ** 2 - 1)
+
+    def cells(self, points: np.ndarray) -> np.ndarray:
+        """The sheet, sample, ray and point, for each of a sheet's `points` in each cell around it.
+
+        A cell past a conjugate point is turned over, and holds none: no geodesic is shortest there.
+        """
+        x, points = self._projective(self.x, points)
+        (count, _, rays), samples = x.shape[1:], self.samples
+        lines = _cross(x[:, :, :-1], x[:, :, 1:]), _cross(x[:, :, 1:, :-1], x[:, :, 1:, 1:])
+        lines = np.concatenate([each.reshape(3, count, -1) for each in lines], axis=2)
+        lines, points = lines.transpose(1, 2, 0).astype("f", "C"), points.swapaxes(0, 1).astype("f")
+        width = min(points.shape[2], max(PART_PAIRS // lines.shape[1], 1))
+        height, found = max(PART_PAIRS // (lines.shape[1] * width), 1), []
+        for top in range(0, count, height):
+            for left in range(0, points.shape[2], width):
+                sheets = slice(top, top + height)
+                is_left = lines[sheets] @ points[sheets, :, left : left + width] >= 0
+                of_rays = is_left[:, : samples * rays].reshape(len(is_left), samples, rays, -1)
+                of_fronts = is_left[:, samples * rays :].reshape(
+                    len(is_left), samples, rays - 1, -1
+                )
+                inside = of_rays[:, :, :-1] > of_rays[:, :, 1:]
+                inside &= of_fronts
+                inside[:, 1:] &= ~of_fronts[:, :-1]
+                places = np.unravel_index(np.flatnonzero(inside), inside.shape)
+                found.append(np.array(places) + np.array([[top], [0], [0], [left]]))
+        return np.concatenate(found, axis=1)
+
+    def _projective(self, *positions: np.ndarray) -> list[np.ndarray]:
+        """Homogeneous coordinates about each start, in which float32 can tell the sides of a line.
+
+        A chart of three numbers is taken to be a cone over the surface.
+        """
+        start, columns = self.x[:, :, 0, 0], self.axes * self.reach
+        if is_cone := len(start) == 3:
+            columns = np.concatenate([columns, start[:, None]], axis=1)
+            inverse = np.array([_cross(columns[:, i - 2], columns[:, i - 1]) for i in range(3)])
+        else:
+            (a, b), (c, d) = columns
+            inverse = np.array([[d, -b], [-c, a]])
+        inverse /= linalg.dot(inverse[0], columns[:, 0])
+        found = []
+        for x in positions:
+            flat = x.reshape(*start.shape, -1) - (0 if is_cone else start[..., None])
+            own = np.ones((3, *flat.shape[1:]))
+            np.einsum("ijs,jsn->isn", inverse, flat, out=own[: len(start)])
+            found.append(own.reshape(3, *x.shape[1:]))
+        return found
+
+    def corners(
+        self, values: np.ndarray, sheet: np.ndarray, sample: np.ndarray, ray: np.ndarray
+    ) -> np.ndarray:
+        """(entries, 4, ...): the two of this sample, and then the two of the next."""
+        samples, rays = values.shape[-2:]
+        first = (sheet * samples + sample) * rays + ray
+        places = first + np.array([0, 1, rays, rays + 1]).reshape(4, *[1] * first.ndim)
+        return values.reshape(len(values), -1).take(places, axis=1)
+
+    def at(
+        self, sheet: np.ndarray, sample: np.ndarray, ray: np.ndarray, a: np.ndarray
+    ) -> Estimates:
+        """For the positions `a`, each from its own cell."""
+        x, u, p = (
+            self.corners(each, sheet, sample, ray) for each in (self.x, self.u, self.momentum)
+        )
+        gaps, strides, reach = a[:, None] - x, x[:, 2:] - x[:, :2], self.reach[sheet]
+        if len(x) == 3:
+            offsets = linalg.dot(_cross(x[:, :2], x[:, 2:]), a[:, None])
+        else:
+            offsets = strides[0] * gaps[1, :2] - strides[1] * gaps[0, :2]
+        across = offsets[0] / (offsets[0] - offsets[1])
+
+        def between(pair: np.ndarray) -> np.ndarray:
+            return pair[:, 0] + across * (pair[:, 1] - pair[:, 0])
+
+        way = between(p[:, :2] + p[:, 2:])
+        along = linalg.dot(way, between(gaps[:, :2])) / linalg.dot(way, between(strides))
+        shares, times = (
+            weights(along, across),
+            (sample + np.array([[0], [0], [1], [1]])) / self.samples,
+        )
+        slopes = 2 * times * p
+        own = linalg.dot(slopes, gaps)
+        average = linalg.dot(np.einsum("ikn,kn->in", slopes, shares)[:, None], gaps)
+        energy = np.maximum(linalg.dot(np.square(times * reach) + (own + average) / 2, shares), 0)
+
+        side, metric = x[:, 3] - x[:, 2], self.metric[:, sheet, sample + 1, ray]
+        square = linalg.dot(linalg.outer(side, side).reshape(metric.shape), metric)
+        drift = abs(linalg.dot(p, u) / reach**2 - 1).max(axis=0)
+        error = THIRD_ORDER / 2 * abs((own - average) * shares).sum(axis=0)
+        error += UNSEEN * square + drift * energy
+        first = self.first_momenta[:, sheet, ray + np.array([[0], [1]])]
+        V = between(first)
+        V *= between(linalg.norm(first)[None])[0] / linalg.norm(V) * np.sqrt(energy) / reach
+        return Estimates(energy, error, V.T, along, across, np.sqrt(square) * self.samples / reach)
+
+
+def weights(along: np.ndarray, across: np.ndarray) -> np.ndarray:
+    """Of the four corners of a cell."""
+    along, across = np.broadcast_arrays(along, across)
+    pairs = np.array([1 - along, along])[:, None] * np.array([1 - across, across])
+    return pairs.reshape(4, *along.shape)
+
+
+def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.array([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)])

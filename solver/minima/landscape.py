@@ -1,0 +1,355 @@
+"""The minima of the objective on a surface, from fans of rays alone.
+
+Starts that lie far apart first descend on coarse fans. Around those that are left, each branch of
+a fine fan gives a quadratic qᵢₖ(Δ) for its row's dist². The minima of Σ wᵢ ρ(minₖ qᵢₖ), found on
+nested grids, include those that rows at the cut locus put close together.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from georce.geometry.frechet import columns_of, convexity
+from georce.geometry.manifold import Manifold
+from georce.solver import points as point_maps
+from georce.solver import records
+from georce.solver.descent import bounds
+from georce.solver.descent.candidates import Candidates
+from georce.solver.descent.comparison import MOST_KEPT, leaders
+from georce.solver.descent.objectives import Objective
+from georce.solver.geodesic import fans
+from georce.solver.geodesic.fans import COARSE, FINE, Fans, Resolution
+from georce.solver.problem import Problem
+from georce.solver.protocol import Points, Query, Round
+from georce.solver.rows import thin, weighted
+from georce.solver.state import State, Turn
+from georce.solver.terms import SAFETY
+
+# Starts, and the rows that they descend on: enough to tell a basin, as a sample is.
+STARTS, COARSE_ROWS = 24, 128
+# Rounds on coarse fans, and the most on fine ones.
+COARSE_ROUNDS, FINE_ROUNDS = 3, 6
+# A quadratic is trusted for this share of the spread. A move of the second is exact.
+TRUSTED, SETTLED = 0.15, 0.03
+# A grid has this many points to either side of its middle, and the next spans 1.5 of its cells.
+SIDE, GRIDS = 6, 4
+# Near a conjugate point a Hessian has no bound, and soon no meaning.
+STIFFEST = 10
+# Fans that are off by this share of the objective cannot rank its minima.
+BLURRED = 0.03
+
+
+class Minima(NamedTuple):
+    """The lowest first. There are none where fans are not needed, or cannot tell."""
+
+    center: np.ndarray
+    value: np.ndarray
+    doubt: np.ndarray
+    hessian: np.ndarray
+    is_settled: np.ndarray
+
+
+class Seen(NamedTuple):
+    """From some centres: a fan's shortest branches, or else the first routes. (centres, rows)."""
+
+    fans: Fans
+    energy: np.ndarray
+    error: np.ndarray
+
+
+@dataclass(frozen=True)
+class Explore(Query):
+    objective: Objective
+    centers: np.ndarray
+    starts: int  # further ones; with none, only the neighbourhoods of the centres are explored
+    may_decline: bool  # whether theory is likely to prove the first centre's minimum
+
+    @np.errstate(all="ignore")
+    def answer(self, manifold: Manifold, points: Points) -> Minima:
+        points, centers = weighted(points), self.centers
+        explorer = _Explorer(
+            manifold, self.objective, points.rows, points.weights / points.weights.sum()
+        )
+        if self.may_decline and explorer.is_provable(centers[:1]):
+            return _at(centers[:0])
+        if self.starts:
+            rows, weights, *_ = thin(points, COARSE_ROWS, [self.selection.seed])
+            coarse = replace(explorer, rows=rows, shares=weights / weights.sum())
+            doubt = np.sqrt(1 / len(rows) - 1 / len(points.rows))
+            centers = coarse.descended(coarse.starts(centers, self.starts), doubt)
+        return explorer.minima(centers) if len(centers) else _at(centers)
+
+
+def _at(centers: np.ndarray) -> Minima:
+    zeros = np.zeros(len(centers))
+    return Minima(centers, zeros, zeros, np.zeros((len(centers), 2, 2)), zeros > 0)
+
+
+@dataclass
+class _Explorer:
+    manifold: Manifold
+    objective: Objective
+    rows: np.ndarray
+    shares: np.ndarray
+    steps: int = 1  # that the last fans needed
+
+    def _for_each(self, centers: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(self.rows, (len(centers), *self.rows.shape))
+
+    def is_provable(self, center: np.ndarray) -> bool:
+        facts = self.manifold.facts
+        if facts.curvature is None:
+            return False
+        lengths = fans.first_lengths(self.manifold, center, self._for_each(center))[0]
+        bend = convexity(self.manifold, lengths**2) @ self.shares
+        return bool(bounds.of_mean(facts, lengths**2 @ self.shares, lengths.max(), bend).proved)
+
+    def starts(self, centers: np.ndarray, count: int) -> np.ndarray:
+        """Beside the centres, each the row farthest from all before it (Gonzalez, 1985)."""
+        own = point_maps.start_at(self.manifold, self.rows)
+        everyone = np.r_[centers, own]
+        gaps = self._gaps(everyone, own)
+        nearest, chosen = gaps[: len(centers)].min(axis=0), list[int]()
+        while len(chosen) < count and nearest.max() > 0:
+            chosen.append(int(nearest.argmax()))
+            nearest = np.minimum(nearest, gaps[len(centers) + chosen[-1]])
+        return np.r_[centers, own[chosen]]
+
+    def _gaps(self, centers: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """(centres, others), in the metric at each centre."""
+        manifold = self.manifold
+        anchor = manifold.anchor(columns_of(centers)[..., None])
+        ways = manifold.chart(anchor, columns_of(others)[:, None]) - manifold.origin(anchor)
+        base = getattr(manifold, "base", manifold)
+        metric = base.metric(anchor, manifold.origin(anchor), ways[..., :1])
+        return np.nan_to_num(
+            np.einsum("ijc,ico,jco->co", metric[..., 0], ways, ways).clip(0) ** 0.5
+        )
+
+    def _seen(self, centers: np.ndarray, resolution: Resolution, trusted: float) -> Seen:
+        lengths = fans.first_lengths(self.manifold, centers, rows := self._for_each(centers))
+        finite = np.nan_to_num(lengths, posinf=0)
+        margin = 2 * trusted * np.sqrt(np.square(finite) @ self.shares)
+        reach = 1.05 * finite.max(axis=1) + margin / 2
+        made = Fans.of(self.manifold, centers, rows, reach, margin, resolution, self.steps)
+        self.steps, first = made.steps, records.take(made.branches, made.branches.is_shortest)
+        energy = np.square(np.where(finite > 0, finite, reach[:, None] * (lengths != 0)))
+        error = energy / SAFETY
+        energy[first.center, first.row], error[first.center, first.row] = first.found[:2]
+        return Seen(made, energy, error)
+
+    def _values(self, seen: Seen) -> tuple[np.ndarray, np.ndarray]:
+        """The objective at each centre, and what each row's error does to it."""
+        values = self.objective.value(seen.energy)
+        return values @ self.shares, (
+            self.objective.value(seen.energy + seen.error) - values
+        ) * self.shares
+
+    def descended(self, centers: np.ndarray, doubt: float) -> np.ndarray:
+        """By Karcher's steps, without those that meet or that cannot be the lowest.
+
+        `doubt` is the share of the spread by which the rows may misjudge all the data.
+        """
+        for _ in range(COARSE_ROUNDS):
+            seen = self._seen(centers, COARSE, 0)
+            (values, errors), first = (
+                self._values(seen),
+                seen.fans.only(seen.fans.branches.is_shortest).branches,
+            )
+            energy, V = first.found.energy, first.found.V
+            pulls = self.shares[first.row] * self.objective.weight(energy, 0)
+            stiffness = np.bincount(
+                first.center, pulls * np.vecdot(V, V) / (energy + 1e-300), len(centers)
+            )
+            V = np.stack(
+                [np.bincount(first.center, pulls * each, len(centers)) for each in V.T], axis=1
+            )
+            steps = np.nan_to_num(V / stiffness[:, None])
+            spread, gains = np.sqrt(seen.energy @ self.shares), np.vecdot(steps, V)
+            centers = point_maps.retract(self.manifold, centers, steps)
+            best = (values - gains).argmin()
+            gaps, strides = self._gaps(centers, centers), np.linalg.norm(steps, axis=1)
+            noise = np.linalg.norm(errors, axis=1)
+            # In a valley that is a tenth as curved as flat space, ten times the gain is to come.
+            floor = values - STIFFEST * gains - SAFETY * (noise + noise[best])
+            floor -= (
+                2 * SAFETY * doubt * gaps[best] * values[best] / spread[best]
+                + SETTLED * values[best]
+            )
+            order = [
+                each for each in np.argsort(values - gains) if floor[each] <= (values - gains)[best]
+            ]
+            near = np.maximum(TRUSTED / 2 * spread[best], 0 * strides)
+            centers = centers[_apart(order, gaps, near)]
+        return centers[: 2 * MOST_KEPT]
+
+    def minima(self, centers: np.ndarray) -> Minima:
+        """Those that may be the lowest. Each is settled by a fan from near it."""
+        found = _at(centers[:0])
+        for _ in range(FINE_ROUNDS):
+            seen = self._seen(centers, FINE, TRUSTED)
+            (values, errors), hessians = self._values(seen), seen.fans.hessians()
+            if not (errors.sum(axis=1) <= BLURRED * values)[values.argmin()]:
+                return _at(centers[:0])
+            new = [
+                self._around(seen, place, hessians, errors[place]) for place in range(len(centers))
+            ]
+            found = records.joined([records.take(found, found.is_settled), *new])
+            spread = np.sqrt(seen.energy @ self.shares).min()
+            bar = (found.value + found.doubt).min()
+            order = np.lexsort((found.value, ~found.is_settled))
+            order = order[(found.value - found.doubt)[order] <= bar]
+            near = np.where(found.is_settled, 1 / SAFETY**6, SETTLED / 2) * spread
+            found = records.take(found, _apart(order, self._gaps(found.center, found.center), near))
+            found = records.take(found, np.argsort(found.value)[: 2 * MOST_KEPT])
+            if not len(centers := found.center[~found.is_settled]):
+                break
+        return records.take(found, slice(MOST_KEPT))
+
+    def _around(self, seen: Seen, place: int, hessians: np.ndarray, errors: np.ndarray) -> Minima:
+        """The minima of one centre's model."""
+        branches = records.take(seen.fans.branches, own := seen.fans.branches.center == place)
+        H, (energy, _, V, *_), row = hessians[own], branches.found, branches.row
+        sizes = np.linalg.norm(H, axis=(1, 2))
+        H = H * np.minimum(1, STIFFEST / sizes)[:, None, None]
+        model = np.c_[energy, -2 * V, H[:, 0, 0], 2 * H[:, 0, 1], H[:, 1, 1]]
+        rank = np.arange(len(row)) - np.searchsorted(row, row)
+        first, others = (
+            rank == 0,
+            [np.flatnonzero(rank == k) for k in range(1, rank.max(initial=0) + 1)],
+        )
+        shares, spread = self.shares[row[first]], np.sqrt(seen.energy[place] @ self.shares)
+        unseen = self._values(seen)[0][place] - self.objective.value(energy[first]) @ shares
+        weights = shares * self.objective.weight(
+            np.maximum(energy[first], (SETTLED * spread) ** 2), 0
+        )
+        stiffness, places = np.minimum(sizes[first], STIFFEST) @ weights, np.cumsum(first) - 1
+
+        def values_at(moves: np.ndarray) -> np.ndarray:
+            x, y = moves.reshape(-1, 2).T
+            powers = np.array([1 + 0 * x, x, y, x * x, x * y, y * y])
+            squares = model[first] @ powers
+            for layer in others:
+                squares[places[layer]] = np.minimum(squares[places[layer]], model[layer] @ powers)
+            return (unseen + shares @ self.objective.value(squares.clip(0))).reshape(
+                moves.shape[:-1]
+            )
+
+        def doubt_at(moves: np.ndarray) -> np.ndarray:
+            far = np.linalg.norm(moves, axis=-1) / (TRUSTED * spread)
+            return stiffness * (TRUSTED * spread * far) ** 2 * (
+                0.02 + 0.1 * far
+            ) + NOISE * np.linalg.norm(errors) * np.minimum(1, 0.1 + SAFETY * far)
+
+        moves, spacing = np.zeros((1, 2)), TRUSTED * spread / SIDE
+        offsets = np.moveaxis(np.indices((2 * SIDE + 1,) * 2) - SIDE, 0, -1)
+        for _ in range(GRIDS):
+            grid = moves[:, None, None] + spacing * offsets
+            values = values_at(grid)
+            is_lowest = _local_minima(values)
+            moves, values = grid[is_lowest], values[is_lowest]
+            doubt = doubt_at(moves)
+            order = np.argsort(values)
+            order = order[
+                (values - doubt - stiffness * spacing**2)[order] <= (values + doubt).min()
+            ]
+            gaps = np.linalg.norm(moves[:, None] - moves, axis=-1)
+            kept = _apart(order, gaps, np.full(len(moves), spacing))[:MOST_KEPT]
+            moves, values, doubt, spacing = (
+                moves[kept],
+                values[kept],
+                doubt[kept],
+                spacing * 1.5 / SIDE,
+            )
+        centers = point_maps.retract(self.manifold, seen.fans.centers[[place] * len(moves)], moves)
+        hessian = np.tensordot(weights, H[first], 1) + np.zeros((len(moves), 2, 2))
+        doubt += NOISE * np.linalg.norm(errors)
+        return Minima(
+            centers, values, doubt, hessian, np.linalg.norm(moves, axis=1) <= SETTLED * spread
+        )
+
+
+NOISE = 0.1
+
+
+def _local_minima(values: np.ndarray) -> np.ndarray:
+    """On grids (count, side, side): which points are no higher than their eight neighbours."""
+    padded = np.pad(values, ((0, 0), (1, 1), (1, 1)), constant_values=np.inf)
+    across = np.minimum(np.minimum(padded[:, :-2], padded[:, 1:-1]), padded[:, 2:])
+    return values <= np.minimum(np.minimum(across[..., :-2], across[..., 1:-1]), across[..., 2:])
+
+
+def _apart(order: np.ndarray | list[int], gaps: np.ndarray, near: np.ndarray) -> list[int]:
+    """Those of `order` that are farther than their `near` from all that are kept before them."""
+    kept: list[int] = []
+    for each in order:
+        if not (gaps[each, kept] <= near[each]).any():
+            kept.append(each)
+    return kept
+
+
+def suits(problem: Problem) -> bool:
+    manifold, is_one = problem.manifold, problem.layout.n_groups is None
+    return (
+        is_one
+        and problem.schedule.starts > 0
+        and fans.suits(manifold)
+        and manifold.facts.model_curvature != 0
+    )
+
+
+def is_due(problem: Problem, state: State) -> bool:
+    """Before any descent; and once more on all rows after a sample, if they fit a task."""
+    if not suits(problem):
+        return False
+    if state.generations == 1:
+        return not state.starts
+    is_open = (
+        not leaders(state.candidates).search.hopped.any()
+        and state.generations == 2
+        and state.starts > 0
+    )
+    return bool(
+        is_open
+        and problem.schedule.sample
+        and not state.sample
+        and problem.schedule.fits_one_task
+        and state.curves is None
+    )
+
+
+def explore(problem: Problem, state: State) -> Turn:
+    """The phase `fans`. Its minima take the place of the candidates."""
+    old, starts, (selection, batches) = (
+        state.candidates,
+        problem.settings.starts,
+        problem.rows(state.sample),
+    )
+    is_first = state.generations == 1
+    count = is_first * (STARTS if starts is None else starts - 1)
+    found = yield Round(Explore(selection, problem.objective, old.trial, count, is_first), batches)
+    read = state.rows_read + (0 if state.sample else problem.layout.n_rows)
+    state = replace(state, generations=state.generations + 1, rows_read=read)
+    if not len(found.center):
+        return state
+    new = Candidates.at(problem.goal(), np.zeros(len(found.center), int), found.center)
+    yes, values, vectors = np.ones(len(found.center), bool), *np.linalg.eigh(found.hessian)
+    # Two pairs along its axes give L-BFGS the model's Hessian.
+    pairs = np.zeros((2, *new.curvature.moved.shape))
+    pairs[:, :, :2] = (
+        vectors.mT,
+        vectors.mT
+        * np.maximum(abs(values), 0.1 * abs(values).max(axis=1, keepdims=True))[..., None],
+    )
+    new = new._replace(curvature=new.curvature._replace(moved=pairs[0], changed=pairs[1]))
+    new = new.with_search(tries=1.0 * yes, hopped=yes & (not state.sample), confirmed=yes)
+    is_sampled = bool(state.sample)
+    return replace(
+        state,
+        candidates=new,
+        curves=None,
+        survey=is_sampled,
+        steps=0,
+        starts=max(problem.schedule.starts, state.starts),
+    )
