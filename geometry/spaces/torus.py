@@ -17,7 +17,7 @@ from georce.geometry.backend.trigonometry import sin_cos
 from georce.geometry.closed_form import ClosedForm
 from georce.geometry.coordinates import Coordinates
 from georce.geometry.facts import Facts
-from georce.geometry.manifold import Anchor, Manifold
+from georce.geometry.manifold import Anchor, Frame, Manifold
 from georce.geometry.reference import Reference
 from georce.geometry.routes import Routes
 from georce.geometry.spaces.euclidean import Euclidean, FlatForm
@@ -132,6 +132,13 @@ class Torus(Manifold):
 
     def inverse_metric(self, anchor: Anchor, x: Array, u: Array) -> Matrix:
         return self._diagonal(x).inverse()
+
+    def metric(self, anchor: Anchor, x: Array, u: Array) -> Array:
+        return self._diagonal(x).dense(2)
+
+    def frame(self, anchor: Anchor) -> Frame:
+        scale = Diagonal(self._diagonal(anchor).entries ** -0.5).times
+        return Frame(scale, scale)
 
     def chart(self, anchor: Anchor, point: Array) -> Array:
         return anchor + wrap(point - anchor)

@@ -116,12 +116,15 @@ def accuracy(goal: Goal, candidates: Candidates, found: Estimate, to_go: Numbers
     if to_go is None:
         to_go = (found.ahead - found.floor) / (candidates.spread + least)
         to_go = xp.where(candidates.curvature.sampled, NEWTON_GAIN * to_go, to_go)
-    softness = xp.minimum(found.least / flat_curvature(goal, candidates), 1)
+    flat, scale = flat_curvature(goal, candidates), goal.objective.gradient_scale(candidates.sums)
+    softness = xp.minimum(found.least / flat, 1)
+    if not goal.manifold.facts.riemannian:  # in its frame, even flat space's Hessian is below 1
+        softness *= xp.fmin(flat * candidates.spread / (scale + least), 1)
     final = GEODESIC_SHARE * goal.tol
     enough = xp.maximum(final, SURVEY_ACCURACY * candidates.fineness) if goal.survey else final
     wanted = xp.maximum(enough, FORCING * to_go) * softness
     # Beside curves that cannot be made exact, there is no point in polishing the rest.
-    missed = candidates.excess_error / (goal.objective.gradient_scale(candidates.sums) + least)
+    missed = candidates.excess_error / (scale + least)
     return xp.fmin(xp.maximum(wanted, BEST_CONTRACTION * missed), xp.maximum(ROUGHEST, final / 2))
 
 

@@ -24,8 +24,11 @@ from georce.solver.geodesic.rays import Estimates, Launch, Sheets
 MOST_STEPS, STRAYS = 8, 0.1
 # The first ray leaves at this angle, which no symmetry lines up with.
 FIRST_ANGLE = 0.0137
-# A cell that is this many times as wide as long is cut into so many.
-WIDE, CUTS = 2, 8
+# A cell that is this many times as wide as long gives a poor estimate. From the second, it does not
+# even tell which rows lie between its rays.
+WIDE, APART = 2, 4
+# Such rays get so many gaps between them, unless a fan has more than so many pairs: it is chaotic.
+CUTS, MOST_CUT = 6, 128
 # A Hessian is a difference over this share of the rays' length.
 SHIFT = 1e-5
 # The length of a first route is that of a polygon of so many sides.
@@ -39,7 +42,7 @@ class Resolution(NamedTuple):
     narrowings: int  # how often wide cells are cut
 
 
-COARSE, FINE = Resolution(32, 10, 3e-2, 1), Resolution(64, 20, 2e-3, 3)
+COARSE, FINE = Resolution(32, 10, 1e-2, 1), Resolution(64, 20, 2e-3, 4)
 
 
 class Branches(NamedTuple):
@@ -57,20 +60,18 @@ class Branches(NamedTuple):
     def is_shortest(self) -> np.ndarray:
         return (np.diff(self.center, prepend=-1) != 0) | (np.diff(self.row, prepend=-1) != 0)
 
-    def near_the_best(self, margin: np.ndarray) -> "Branches":
-        """Sorted, without those that are surely longer than another by their centre's `margin`."""
-        (energy, error), keys = (
-            self.found[:2],
-            self.center * (self.row.max(initial=0) + 1) + self.row,
-        )
-        order = np.lexsort((energy, keys))
-        order = order[np.isfinite(energy + error)[order]]
-        if len(order):
-            is_first = np.diff(keys[order], prepend=-1) != 0
-            ceiling = np.minimum.reduceat(np.sqrt(energy + error)[order], np.flatnonzero(is_first))
-            ceiling = ceiling[np.cumsum(is_first) - 1] + margin[self.center[order]]
-            order = order[(energy - error)[order] <= ceiling**2]
-        return records.take(self, order)
+    def ceilings(self, shape: tuple[int, ...]) -> np.ndarray:
+        """For each centre and row, a length that its shortest branch does not exceed."""
+        ceilings = np.full(shape, np.inf)
+        np.fmin.at(ceilings, (self.center, self.row), np.sqrt(self.found.energy + self.found.error))
+        return ceilings
+
+    def below(self, ceilings: np.ndarray) -> "Branches":
+        """Those that may be no longer, in order."""
+        energy, error = self.found[:2]
+        order = np.lexsort((energy, self.center * ceilings.shape[1] + self.row))
+        is_below = (energy - error <= np.square(ceilings[self.center, self.row])) & (error < np.inf)
+        return records.take(self, order[is_below[order]])
 
 
 def suits(manifold: Manifold) -> bool:
@@ -103,6 +104,28 @@ def _ends(manifold: Manifold, centers: np.ndarray, rows: np.ndarray) -> tuple[An
     )
 
 
+def _copies(
+    manifold: Manifold, centers: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The routes that start apart, and their starts: (chart size, centres, routes × rows + 1).
+
+    The last is NaN, which lies in no cell.
+    """
+    routes, (anchor, point) = np.array(manifold.routes.copies), _ends(manifold, centers, rows)
+    if len(routes) == 1:
+        ends = manifold.chart(anchor, point)
+    else:
+        ends = manifold.routes.curve(anchor, point, routes[None, :, None], np.zeros(1))
+    ends = ends.reshape(*ends.shape[:2], -1)
+    return routes, np.concatenate([ends, np.nan * ends[..., :1]], axis=2)
+
+
+def _packed(places: np.ndarray, chosen: np.ndarray, filling: int) -> np.ndarray:
+    """The chosen places of each row, on the left of as few columns as hold them."""
+    order = np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(axis=1).max()]
+    return np.take_along_axis(np.where(chosen, places, filling), order, axis=1)
+
+
 @dataclass(frozen=True)
 class Fans:
     manifold: Manifold
@@ -128,76 +151,73 @@ class Fans:
         A row may have none, as where its geodesic runs along a wall.
         """
         angles = FIRST_ANGLE + np.linspace(0, 2 * pi, resolution.rays + 1)
-        launch = Launch(
-            centers, reach, np.tile(angles, (len(centers), 1)), np.zeros((len(centers), 2))
-        )
+        count, angles = len(centers), np.tile(angles, (len(centers), 1))
+        launch = Launch(centers, reach, angles, np.zeros((count, 2)))
         while True:
             sheets = Sheets.of(manifold, launch, resolution.samples, steps)
             if steps >= MOST_STEPS or np.mean(sheets.drift > resolution.drift) <= STRAYS:
                 break
             steps *= 2
-        routes, (anchor, point) = np.array(manifold.routes.copies), _ends(manifold, centers, rows)
-        if len(routes) == 1:
-            ends = manifold.chart(anchor, point)
-        else:
-            ends = manifold.routes.curve(anchor, point, routes[None, :, None], np.zeros(1))
-        ends = ends.reshape(*ends.shape[:2], -1)
-        center, sample, ray, place = sheets.cells(ends)
-        (copy, row), end = np.divmod(place, rows.shape[1]), ends[:, center, place]
-        around, found = angles[ray[:, None] + [0, 1]], sheets.at(center, sample, ray, end)
-        branches = Branches(center, row, routes[copy], end.T, around, sample, found)
-        fans = cls(manifold, centers, reach, resolution, steps, branches.near_the_best(margin))
-        for _ in range(resolution.narrowings):
-            if not (is_wide := fans.branches.found.width > WIDE).any():
+        routes, ends = _copies(manifold, centers, rows)
+        owner, places = np.arange(count), np.tile(np.arange(ends.shape[2]), (count, 1))
+        kept: list[Branches] = []
+        for level in range(resolution.narrowings + 1):
+            sheet, sample, ray, slot = sheets.cells(
+                ends[:, owner[:, None], places] if level else ends
+            )
+            center, place = owner[sheet], places[sheet, slot]
+            (copy, row), end = np.divmod(place, rows.shape[1]), ends[:, center, place]
+            around, found = (
+                angles[sheet[:, None], ray[:, None] + [0, 1]],
+                sheets.at(sheet, sample, ray, end),
+            )
+            new = Branches(center, row, routes[copy], end.T, around, sample, found)
+            branches = records.joined([*kept, new])
+            ceilings = branches.ceilings(rows.shape[:2]) + margin[:, None]
+            is_near = found.energy - found.error <= np.square(ceilings[center, row])
+            if level == resolution.narrowings:
                 break
-            fans = replace(fans, branches=fans._narrowed(is_wide).near_the_best(margin))
-        return fans
+            # Two rays that are far apart can have between them any row that lies so far out.
+            is_asked = np.zeros((*angles[:, 1:].shape, places.shape[1]), bool)
+            parting = sheets.parting(APART)
+            if (is_apart := parting < np.inf).any():
+                far = np.minimum(ceilings, reach[:, None])[owner[:, None], places % rows.shape[1]]
+                is_asked[is_apart] = parting[is_apart, None] <= far[is_apart.nonzero()[0]]
+            is_wide = is_near & (found.width > WIDE)
+            is_asked[sheet[is_wide], ray[is_wide], slot[is_wide]] = True
+            is_asked &= places[:, None] < ends.shape[2] - 1
+            cut, strip = is_asked.any(axis=2).nonzero()
+            if not 0 < len(cut) <= MOST_CUT * count:
+                break
+            kept.append(records.take(new, is_near & ~is_asked[sheet, ray, slot]))
+            places = _packed(places[cut], is_asked[cut, strip], ends.shape[2] - 1)
+            owner, angles = (
+                owner[cut],
+                np.linspace(angles[cut, strip], angles[cut, strip + 1], CUTS + 1).T,
+            )
+            launch = Launch(centers[owner], reach[owner], angles, np.zeros((len(owner), 2)))
+            sheets = Sheets.of(manifold, launch, resolution.samples, steps)
+        return cls(manifold, centers, reach, resolution, steps, branches.below(ceilings))
 
     def only(self, chosen: np.ndarray) -> "Fans":
         """With some of its branches."""
         return replace(self, branches=records.take(self.branches, chosen))
 
-    def _between(
-        self, branches: Branches, cuts: int, shifts: np.ndarray
-    ) -> tuple[Sheets, np.ndarray, np.ndarray]:
-        """The rays around the branches, with more between, from each of some `shifts`.
-
-        Branches share sheets. Beside these come each one's first sheet, and the sheets' angles.
-        """
+    def _between(self, branches: Branches, shifts: np.ndarray) -> tuple[Sheets, np.ndarray]:
+        """The two rays around the branches, from each of some `shifts`, and each one's first sheet."""
         keys = branches.center * 8 + branches.angles[:, 0] + 1j * branches.angles[:, 1]
         _, firsts, sheet = np.unique(keys, return_index=True, return_inverse=True)
-        center, (low, high) = branches.center[firsts], branches.angles[firsts].T
-        launch = Launch(
-            self.centers[center], self.reach[center], np.linspace(low, high, cuts + 1).T, low
-        )
+        center = branches.center[firsts]
+        launch = Launch(self.centers[center], self.reach[center], branches.angles[firsts], center)
         launch = records.each(lambda array: array.repeat(len(shifts), axis=0), launch)
         launch = launch._replace(shift=np.tile(shifts, (len(firsts), 1)) * launch.reach[:, None])
         sheets = Sheets.of(self.manifold, launch, self.resolution.samples, self.steps)
-        return sheets, sheet * len(shifts), launch.angles
-
-    def _narrowed(self, is_wide: np.ndarray) -> Branches:
-        """One that the new rays miss stays, but is no longer taken to be wide."""
-        wide = records.take(self.branches, is_wide)
-        sheets, sheet, angles = self._between(wide, CUTS, np.zeros((1, 2)))
-        order = np.argsort(sheet, kind="stable")
-        rank = np.arange(len(order)) - np.searchsorted(sheet[order], sheet[order])
-        members = np.full((len(angles), rank.max() + 1), -1)
-        members[sheet[order], rank] = order
-        ends = np.where(members >= 0, np.moveaxis(wide.end[members], -1, 0), np.nan)
-        sheet, sample, ray, place = sheets.cells(ends)
-        new = records.take(wide, parent := members[sheet, place])
-        around = angles[sheet[:, None], ray[:, None] + [0, 1]]
-        new = new._replace(
-            angles=around, sample=sample, found=sheets.at(sheet, sample, ray, new.end.T)
-        )
-        is_kept = ~is_wide
-        is_kept[np.delete(np.flatnonzero(is_wide), parent)] = True
-        return records.joined([records.take(self.branches, is_kept), new])
+        return sheets, sheet * len(shifts)
 
     def hessians(self) -> np.ndarray:
         """Of ½dist² in the chart's steps, for each branch: by how V changes as its rays shift."""
         branches = self.branches
-        sheets, sheet, _ = self._between(branches, 1, SHIFT * np.eye(2))
+        sheets, sheet = self._between(branches, SHIFT * np.eye(2))
         given = np.r_[sheet, sheet + 1], np.tile(branches.sample, 2), 0, np.tile(branches.end.T, 2)
         changes = branches.found.V - sheets.at(*given).V.reshape(2, -1, 2)
         columns = changes.swapaxes(0, 1) / (SHIFT * self.reach[branches.center, None, None])
@@ -205,7 +225,7 @@ class Fans:
 
     def curves(self, branches: Branches, panels: int) -> Mesh:
         """From the rows to the centres, between the rays of each branch."""
-        sheets, sheet, _ = self._between(branches, 1, np.zeros((1, 2)))
+        sheets, sheet = self._between(branches, np.zeros((1, 2)))
         samples, (along, across) = sheets.samples, branches.found[3:5]
         times = 1 - (np.arange(panels)[:, None] + PANEL.times).reshape(-1, 1) / panels
         places = times * (last := (branches.sample + along).clip(0, samples))

@@ -96,6 +96,15 @@ class Sheets:
         values = linalg.dot(self.momentum[:, :, -1], self.u[:, :, -1])
         return abs(values / self.reach[:, None] ** 2 - 1)
 
+    def parting(self, width: float) -> np.ndarray:
+        """How far each two neighbouring rays run before a cell has this `Estimates.width`."""
+        step, sides = self.reach[:, None] / self.samples, np.diff(self.x[:, :, 1:])
+        squares = linalg.dot(
+            linalg.outer(sides, sides).reshape(-1, *sides.shape[1:]), self.metric[:, :, 1:, 1:]
+        )
+        is_wide = squares > np.square(width * step[..., None])
+        return np.where(is_wide.any(axis=1), is_wide.argmax(axis=1) * step, np.inf)
+
     def cells(self, points: np.ndarray) -> np.ndarray:
         """The sheet, sample, ray and point, for each of a sheet's `points` in each cell around it.
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from georce.geometry.backend import linalg
 from georce.geometry.frechet import columns_of, convexity
 from georce.geometry.manifold import Manifold
 from georce.solver import points as point_maps
@@ -47,6 +48,7 @@ class Minima(NamedTuple):
     value: np.ndarray
     doubt: np.ndarray
     hessian: np.ndarray
+    move: np.ndarray  # from the centre of its model
     is_settled: np.ndarray
 
 
@@ -83,7 +85,7 @@ class Explore(Query):
 
 def _at(centers: np.ndarray) -> Minima:
     zeros = np.zeros(len(centers))
-    return Minima(centers, zeros, zeros, np.zeros((len(centers), 2, 2)), zeros > 0)
+    return Minima(centers, zeros, zeros, np.zeros((len(centers), 2, 2)), zeros, zeros > 0)
 
 
 @dataclass
@@ -121,10 +123,13 @@ class _Explorer:
         manifold = self.manifold
         anchor = manifold.anchor(columns_of(centers)[..., None])
         ways = manifold.chart(anchor, columns_of(others)[:, None]) - manifold.origin(anchor)
-        base = getattr(manifold, "base", manifold)
-        metric = base.metric(anchor, manifold.origin(anchor), ways[..., :1])
-        return np.nan_to_num(
-            np.einsum("ijc,ico,jco->co", metric[..., 0], ways, ways).clip(0) ** 0.5
+        steps = linalg.columns(manifold.frame(anchor).velocity, np.zeros((2, len(centers), 1)))
+        inverse = np.linalg.pinv(np.nan_to_num(linalg.stacked(steps[..., 0])))
+        gaps = np.linalg.norm(inverse @ ways.swapaxes(0, 1), axis=1)
+        return (
+            gaps
+            if len(ways) == 2
+            else np.maximum(gaps, linalg.norm(ways) * np.linalg.norm(inverse, -2, (1, 2))[:, None])
         )
 
     def _seen(self, centers: np.ndarray, resolution: Resolution, trusted: float) -> Seen:
@@ -186,7 +191,7 @@ class _Explorer:
 
     def minima(self, centers: np.ndarray) -> Minima:
         """Those that may be the lowest. Each is settled by a fan from near it."""
-        found = _at(centers[:0])
+        found, visited = _at(centers[:0]), centers[:0]
         for _ in range(FINE_ROUNDS):
             seen = self._seen(centers, FINE, TRUSTED)
             (values, errors), hessians = self._values(seen), seen.fans.hessians()
@@ -195,7 +200,14 @@ class _Explorer:
             new = [
                 self._around(seen, place, hessians, errors[place]) for place in range(len(centers))
             ]
-            found = records.joined([records.take(found, found.is_settled), *new])
+            found, visited = (
+                records.joined([records.take(found, found.is_settled), *new]),
+                np.r_[visited, centers],
+            )
+            # A model speaks for a point only if no other was made much nearer to it.
+            nearest = self._gaps(found.center, visited).min(axis=1)
+            if (is_own := nearest >= found.move / 2).any():
+                found = records.take(found, is_own)
             spread = np.sqrt(seen.energy @ self.shares).min()
             bar = (found.value + found.doubt).min()
             order = np.lexsort((found.value, ~found.is_settled))
@@ -265,9 +277,8 @@ class _Explorer:
         centers = point_maps.retract(self.manifold, seen.fans.centers[[place] * len(moves)], moves)
         hessian = np.tensordot(weights, H[first], 1) + np.zeros((len(moves), 2, 2))
         doubt += NOISE * np.linalg.norm(errors)
-        return Minima(
-            centers, values, doubt, hessian, np.linalg.norm(moves, axis=1) <= SETTLED * spread
-        )
+        move = np.linalg.norm(moves, axis=1)
+        return Minima(centers, values, doubt, hessian, move, move <= SETTLED * spread)
 
 
 NOISE = 0.1
