@@ -22,6 +22,11 @@ unexport PYTHONDONTWRITEBYTECODE
 	"$(UV)" pip install --quiet --python $(BIN)/python --constraint constraints.txt --editable ".[$(EXTRAS)]"
 	touch $@
 
+# pip's own settings can name PyTorch's build for CPUs, which is gigabytes smaller. uv ignores them.
+.venv/torch: .venv/installed
+	$(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt torch
+	touch $@
+
 demo: .venv/runnable
 	test -d data/surface.zarr || $(BIN)/georce generate --manifold euclidean --dim 4 --n 1000000 --to data/surface.zarr
 	$(BIN)/georce run configs/demo.yaml --out runs/demo-$$(date +%Y%m%d-%H%M%S)
@@ -35,7 +40,7 @@ bench-quick: install
 
 # A process takes one file at a time, so that its tests share their fixtures. Left to itself, xdist
 # would put last the files with the fewest tests, which are the longest.
-test: install
+test: install .venv/torch
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 # XLA's GPU compiler needs no GPU, only these wheels. They stay out of .venv, where JAX would find them.

@@ -35,6 +35,7 @@ class ClusterOptions(BaseModel):
     storage_wait_seconds: float = Field(default=WAIT_SECONDS, ge=0)
     retries: int = Field(default=4, ge=0)
     send_credentials: bool = True
+    pip: tuple[str, ...] = ()
 
     @property
     def needs_gpus(self) -> bool:
@@ -65,6 +66,24 @@ class ClusterOptions(BaseModel):
         raise ValueError(
             "a worker uses one GPU or a share of one: give 'auto', 0, 1 or a fraction such as 0.5"
         )
+
+    @field_validator("pip", mode="before")
+    @classmethod
+    def _are_requirements(cls, lines: Any) -> Any:
+        if not isinstance(lines, list | tuple):
+            raise ValueError("give a list of packages, such as [flax, equinox>=0.13]")
+        for line in lines:
+            from packaging.requirements import InvalidRequirement, Requirement
+
+            try:
+                name = Requirement(str(line)).name
+            except InvalidRequirement:
+                raise ValueError(
+                    f"{line!r} does not name a package. Write each as in flax or flax==0.12.8"
+                ) from None
+            if name.lower() == "ray":
+                raise ValueError("a job must use the cluster's own Ray, so leave ray out")
+        return lines
 
     @model_validator(mode="after")
     def _local_means_this_process(self) -> Self:

@@ -60,9 +60,9 @@ def pack(
     (job / entrypoint.CONFIG).write_text(config.to_yaml(), encoding="utf-8")
     copy_package(package)
     environment = {"py_modules": [str(package), str(job)], "env_vars": _variables(config)}
-    if install:
+    if packages := [*(_requirements(config) if install else ()), *config.cluster.pip]:
         seconds = {"setup_timeout_seconds": INSTALL_SECONDS}
-        pip = {"packages": _requirements(config), "pip_install_options": PIP_OPTIONS}
+        pip = {"packages": packages, "pip_install_options": PIP_OPTIONS}
         return environment | {"pip": pip, "config": seconds}
     return environment
 

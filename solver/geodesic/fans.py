@@ -204,7 +204,7 @@ class Fans:
         return replace(self, branches=records.take(self.branches, chosen))
 
     def _between(self, branches: Branches, shifts: np.ndarray) -> tuple[Sheets, np.ndarray]:
-        """The two rays around the branches, from each of some `shifts`, and each one's first sheet."""
+        """The rays around the branches, from each of the `shifts`, and each one's first sheet."""
         keys = branches.center * 8 + branches.angles[:, 0] + 1j * branches.angles[:, 1]
         _, firsts, sheet = np.unique(keys, return_index=True, return_inverse=True)
         center = branches.center[firsts]

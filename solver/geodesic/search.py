@@ -86,7 +86,7 @@ def shortest(
         others = _from_other_starts(manifold, *given, kept, lending, is_fanned[unsure])
         found = Shortened(
             found.geodesics.put(unsure, others.geodesics),
-            found.changed | records.put(0 * is_new > 0, unsure, others.changed),
+            found.changed | records.put(np.zeros(count, bool), unsure, others.changed),
         )
     return found._replace(changed=found.changed | is_new)
 
@@ -174,26 +174,17 @@ def _from_other_starts(
         ):
             break
     is_winding = found.changed | (found.geodesics.mesh.counts >= WINDING)
-    if (
-        "F" in __import__("os").environ.get("SW", "FGN")
-        and fans.suits(manifold)
-        and not tolerances.rough
-    ):
+    if fans.suits(manifold) and not tolerances.rough:
         reports = scouting.scouted(
             manifold, ends, np.flatnonzero(is_winding & ~is_fanned), found.geodesics.terms.energy
         )
         found = _along_branches(manifold, ends, tolerances, found, reports)[0]
-    if (
-        "G" in __import__("os").environ.get("SW", "FGN")
-        and grid.suits(manifold)
-        and not tolerances.rough
-        and len(winding := np.flatnonzero(is_winding))
-    ):
+    if grid.suits(manifold) and not tolerances.rough and len(winding := np.flatnonzero(is_winding)):
         curves, paths = grid.shortest_paths(manifold, records.take(ends, winding))
         found = challenge(found, winding[curves], paths)
     # A gain is passed on from neighbour to neighbour, for as long as it goes.
     lenders = (found.changed | lending) & ((kept or lending) and not tolerances.rough)
-    while "N" in __import__("os").environ.get("SW", "FGN") and lenders.any():
+    while lenders.any():
         before = found.geodesics
         found = challenge(found, *_from_neighbours(before, ends.centers, lenders))
         lenders = found.geodesics.terms.energy < (1 - tolerances.accuracy) * before.terms.energy

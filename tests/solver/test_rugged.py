@@ -104,7 +104,7 @@ def test_a_row_borrows_its_neighbours_way_round_a_singular_point(monkeypatch):
 
     monkeypatch.setattr(search, "BENDS", ())  # so that only a neighbour can help
     monkeypatch.setattr(grid, "suits", lambda _: False)
-    mended = search.shorten(manifold, ends, tolerances, worse, kept=True, lending=True).geodesics
+    mended = search.shortest(manifold, ends, tolerances, worse.mesh, lending=True).geodesics
     np.testing.assert_allclose(mended.terms.energy, best.terms.energy, rtol=1e-4)
 
 
