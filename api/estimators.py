@@ -31,6 +31,7 @@ from georce.storage.batches import read_batch
 from georce.storage.expectation import expectation_of, open_for
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions
+from georce.storage.readers.objects import from_tensor, is_tensor
 from georce.storage.source import Expectation
 
 try:
@@ -97,6 +98,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def _validated(self, X: Any, reset: bool) -> Any:
         """A frame stays one, since the names of its columns may say which is which."""
+        X = from_tensor(X) if is_tensor(X) else X
         if isinstance(X, np.ndarray) and as_space(self.space).takes_complex:
             are_real = not reset and len(self._point_shape) == X.ndim == 3  # beside Hermitian ones
             if X.dtype.kind == "c" or are_real:

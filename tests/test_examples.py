@@ -179,3 +179,19 @@ def test_the_vaes_transposed_convolution_is_jaxs(example, stride):
     found = jax.jit(example("vae").transposed_convolution, static_argnums=2)(x, kernel, stride)
     expected = jax.lax.conv_transpose(x, kernel, (stride, stride), "SAME")
     np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_the_pytorch_vae_has_no_more_variance_than_straight_lines_give(example, monkeypatch):
+    import torch
+
+    vae = example("torch_vae")
+    models, means = record(monkeypatch, vae, "trained"), record(monkeypatch, georce, "frechet_mean")
+    vae.main(["--steps", "100", "--images", "3"])
+    (((latents, _), result),), decoder = means, models[0][1].decoder
+    with torch.no_grad():
+        ends = torch.tensor(result.mean, dtype=torch.float32)
+        lines = decoder(latents + torch.linspace(0, 1, 200)[:, None, None] * (ends - latents))
+    chords, lengths = (lines[-1] - lines[0]).norm(dim=1), lines.diff(dim=0).norm(dim=2).sum(dim=0)
+    assert result.status == "converged"
+    assert chords.square().mean() < result.variance < lengths.square().mean()
+    assert imread("torch_vae.png").shape[:2] == (3 * 28, 10 * 28)

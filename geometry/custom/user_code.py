@@ -56,7 +56,7 @@ class UserFunction:
         for module in self._modules:
             digest.update(Path(str(module.__file__)).read_bytes())
             held += [value for name, value in vars(module).items() if not name.startswith("__")]
-        held.append(self.function.arrays if self.is_torch else jax.tree.leaves(self.function))
+        held += self.function.arrays if self.is_torch else []
         for leaf in _arrays_in([*held, self.weights]):
             # Arrays that a module computes may differ in their last bits from machine to machine.
             digest.update(np.ascontiguousarray(leaf, np.float32).tobytes())

@@ -90,9 +90,8 @@ def first_lengths(manifold: Manifold, centers: np.ndarray, rows: np.ndarray) -> 
     )
     x, u = (corners[:, :, 1:] + corners[:, :, :-1]) / 2, np.diff(corners, axis=2)
     nodes = (each.reshape(*x.shape[:2], -1) for each in (x, u))
-    values = kernel.derivatives(manifold, records.each(lambda part: part[..., 0], anchor), *nodes)[
-        0
-    ]
+    anchor = records.each(lambda part: part[..., 0], anchor)
+    values = kernel.derivatives(manifold, anchor, *nodes)[0]
     return np.sqrt(values).reshape(x.shape[1:]).sum(axis=1)
 
 

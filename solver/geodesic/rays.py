@@ -108,12 +108,14 @@ class Sheets:
     def cells(self, points: np.ndarray) -> np.ndarray:
         """The sheet, sample, ray and point, for each of a sheet's `points` in each cell around it.
 
-        A cell past a conjugate point is turned over, and holds none: no geodesic is shortest there.
+        A cell is two triangles, which leave no gap where rays bend sharply. One past a conjugate
+        point is turned over, and holds none: no geodesic is shortest there.
         """
         x, points = self._projective(self.x, points)
         (count, _, rays), samples = x.shape[1:], self.samples
-        lines = _cross(x[:, :, :-1], x[:, :, 1:]), _cross(x[:, :, 1:, :-1], x[:, :, 1:, 1:])
-        lines = np.concatenate([each.reshape(3, count, -1) for each in lines], axis=2)
+        early, late = x[:, :, :-1], x[:, :, 1:]
+        kinds = [(early, late), *((each[..., :-1], late[..., 1:]) for each in (late, early))]
+        lines = np.concatenate([_cross(*ends) for ends in kinds], axis=3).reshape(3, count, -1)
         lines, points = lines.transpose(1, 2, 0).astype("f", "C"), points.swapaxes(0, 1).astype("f")
         width = min(points.shape[2], max(PART_PAIRS // lines.shape[1], 1))
         height, found = max(PART_PAIRS // (lines.shape[1] * width), 1), []
@@ -121,13 +123,10 @@ class Sheets:
             for left in range(0, points.shape[2], width):
                 sheets = slice(top, top + height)
                 is_left = lines[sheets] @ points[sheets, :, left : left + width] >= 0
-                of_rays = is_left[:, : samples * rays].reshape(len(is_left), samples, rays, -1)
-                of_fronts = is_left[:, samples * rays :].reshape(
-                    len(is_left), samples, rays - 1, -1
-                )
-                inside = of_rays[:, :, :-1] > of_rays[:, :, 1:]
-                inside &= of_fronts
-                inside[:, 1:] &= ~of_fronts[:, :-1]
+                is_left = is_left.reshape(len(is_left), samples, 3 * rays - 2, -1)
+                of_rays, of_fronts, of_diagonals = np.split(is_left, [rays, 2 * rays - 1], axis=2)
+                inside = (of_rays[:, :, :-1] & of_fronts) > of_diagonals
+                inside[:, 1:] |= of_diagonals[:, 1:] > (of_rays[:, 1:, 1:] | of_fronts[:, :-1])
                 places = np.unravel_index(np.flatnonzero(inside), inside.shape)
                 found.append(np.array(places) + np.array([[top], [0], [0], [left]]))
         return np.concatenate(found, axis=1)

@@ -39,6 +39,12 @@ SIDE, GRIDS = 6, 4
 STIFFEST = 10
 # Fans that are off by this share of the objective cannot rank its minima.
 BLURRED = 0.03
+# The rows' errors are bounds. Two values from one fan differ in theirs by this share of them.
+NOISE = 0.1
+# A quadratic's error as a share of its value: that of its Hessian, and the cubic term at `TRUSTED`.
+SECOND_ORDER, THIRD_ORDER = 0.02, 0.1
+# No axis of the Hessian that a descent starts from is softer than this share of the stiffest.
+SOFTEST = 0.1
 
 
 class Minima(NamedTuple):
@@ -126,11 +132,10 @@ class _Explorer:
         steps = linalg.columns(manifold.frame(anchor).velocity, np.zeros((2, len(centers), 1)))
         inverse = np.linalg.pinv(np.nan_to_num(linalg.stacked(steps[..., 0])))
         gaps = np.linalg.norm(inverse @ ways.swapaxes(0, 1), axis=1)
-        return (
-            gaps
-            if len(ways) == 2
-            else np.maximum(gaps, linalg.norm(ways) * np.linalg.norm(inverse, -2, (1, 2))[:, None])
-        )
+        if len(ways) == 2:
+            return gaps
+        # On a closed surface, the way to the far side has no part along the frame.
+        return np.maximum(gaps, linalg.norm(ways) * np.linalg.norm(inverse, -2, (1, 2))[:, None])
 
     def _seen(self, centers: np.ndarray, resolution: Resolution, trusted: float) -> Seen:
         lengths = fans.first_lengths(self.manifold, centers, rows := self._for_each(centers))
@@ -147,9 +152,8 @@ class _Explorer:
     def _values(self, seen: Seen) -> tuple[np.ndarray, np.ndarray]:
         """The objective at each centre, and what each row's error does to it."""
         values = self.objective.value(seen.energy)
-        return values @ self.shares, (
-            self.objective.value(seen.energy + seen.error) - values
-        ) * self.shares
+        errors = self.objective.value(seen.energy + seen.error) - values
+        return values @ self.shares, errors * self.shares
 
     def descended(self, centers: np.ndarray, doubt: float) -> np.ndarray:
         """By Karcher's steps, without those that meet or that cannot be the lowest.
@@ -158,36 +162,31 @@ class _Explorer:
         """
         for _ in range(COARSE_ROUNDS):
             seen = self._seen(centers, COARSE, 0)
-            (values, errors), first = (
-                self._values(seen),
-                seen.fans.only(seen.fans.branches.is_shortest).branches,
-            )
-            energy, V = first.found.energy, first.found.V
-            pulls = self.shares[first.row] * self.objective.weight(energy, 0)
-            stiffness = np.bincount(
-                first.center, pulls * np.vecdot(V, V) / (energy + 1e-300), len(centers)
-            )
-            V = np.stack(
-                [np.bincount(first.center, pulls * each, len(centers)) for each in V.T], axis=1
-            )
-            steps = np.nan_to_num(V / stiffness[:, None])
-            spread, gains = np.sqrt(seen.energy @ self.shares), np.vecdot(steps, V)
+            (values, errors), (steps, gains) = self._values(seen), self._steps(seen)
             centers = point_maps.retract(self.manifold, centers, steps)
-            best = (values - gains).argmin()
-            gaps, strides = self._gaps(centers, centers), np.linalg.norm(steps, axis=1)
-            noise = np.linalg.norm(errors, axis=1)
+            hoped, noise = values - gains, np.linalg.norm(errors, axis=1)
+            best, gaps = hoped.argmin(), self._gaps(centers, centers)
+            spread = np.sqrt(seen.energy[best] @ self.shares)
             # In a valley that is a tenth as curved as flat space, ten times the gain is to come.
             floor = values - STIFFEST * gains - SAFETY * (noise + noise[best])
-            floor -= (
-                2 * SAFETY * doubt * gaps[best] * values[best] / spread[best]
-                + SETTLED * values[best]
-            )
-            order = [
-                each for each in np.argsort(values - gains) if floor[each] <= (values - gains)[best]
-            ]
-            near = np.maximum(TRUSTED / 2 * spread[best], 0 * strides)
-            centers = centers[_apart(order, gaps, near)]
+            floor -= (2 * SAFETY * doubt * gaps[best] / spread + SETTLED) * values[best]
+            order = [each for each in np.argsort(hoped) if floor[each] <= hoped[best]]
+            centers = centers[_apart(order, gaps, np.full(len(gaps), TRUSTED / 2 * spread))]
+            if not len(centers):  # the rows coincide, or no ray found them
+                break
         return centers[: 2 * MOST_KEPT]
+
+    def _steps(self, seen: Seen) -> tuple[np.ndarray, np.ndarray]:
+        """Karcher's step from each centre, and by how much it would lower a flat objective."""
+        first = records.take(seen.fans.branches, seen.fans.branches.is_shortest)
+        energy, V = first.found.energy, first.found.V
+        pulls = self.shares[first.row] * self.objective.weight(energy, 0)
+        stiffness, *sums = (
+            np.bincount(first.center, pulls * each, len(seen.energy))
+            for each in (np.nan_to_num(np.vecdot(V, V) / energy), *V.T)
+        )
+        steps = np.nan_to_num(np.transpose(sums) / stiffness[:, None])
+        return steps, np.vecdot(steps, np.transpose(sums))
 
     def minima(self, centers: np.ndarray) -> Minima:
         """Those that may be the lowest. Each is settled by a fan from near it."""
@@ -200,10 +199,8 @@ class _Explorer:
             new = [
                 self._around(seen, place, hessians, errors[place]) for place in range(len(centers))
             ]
-            found, visited = (
-                records.joined([records.take(found, found.is_settled), *new]),
-                np.r_[visited, centers],
-            )
+            found = records.joined([records.take(found, found.is_settled), *new])
+            visited = np.r_[visited, centers]
             # A model speaks for a point only if no other was made much nearer to it.
             nearest = self._gaps(found.center, visited).min(axis=1)
             if (is_own := nearest >= found.move / 2).any():
@@ -227,16 +224,16 @@ class _Explorer:
         H = H * np.minimum(1, STIFFEST / sizes)[:, None, None]
         model = np.c_[energy, -2 * V, H[:, 0, 0], 2 * H[:, 0, 1], H[:, 1, 1]]
         rank = np.arange(len(row)) - np.searchsorted(row, row)
-        first, others = (
-            rank == 0,
-            [np.flatnonzero(rank == k) for k in range(1, rank.max(initial=0) + 1)],
-        )
+        first = rank == 0
+        others = [np.flatnonzero(rank == k) for k in range(1, rank.max(initial=0) + 1)]
         shares, spread = self.shares[row[first]], np.sqrt(seen.energy[place] @ self.shares)
         unseen = self._values(seen)[0][place] - self.objective.value(energy[first]) @ shares
         weights = shares * self.objective.weight(
             np.maximum(energy[first], (SETTLED * spread) ** 2), 0
         )
         stiffness, places = np.minimum(sizes[first], STIFFEST) @ weights, np.cumsum(first) - 1
+
+        noise = NOISE * np.linalg.norm(errors)
 
         def values_at(moves: np.ndarray) -> np.ndarray:
             x, y = moves.reshape(-1, 2).T
@@ -250,9 +247,8 @@ class _Explorer:
 
         def doubt_at(moves: np.ndarray) -> np.ndarray:
             far = np.linalg.norm(moves, axis=-1) / (TRUSTED * spread)
-            return stiffness * (TRUSTED * spread * far) ** 2 * (
-                0.02 + 0.1 * far
-            ) + NOISE * np.linalg.norm(errors) * np.minimum(1, 0.1 + SAFETY * far)
+            bend = stiffness * np.vecdot(moves, moves) * (SECOND_ORDER + THIRD_ORDER * far)
+            return bend + noise * np.minimum(1, NOISE + SAFETY * far)
 
         moves, spacing = np.zeros((1, 2)), TRUSTED * spread / SIDE
         offsets = np.moveaxis(np.indices((2 * SIDE + 1,) * 2) - SIDE, 0, -1)
@@ -268,20 +264,12 @@ class _Explorer:
             ]
             gaps = np.linalg.norm(moves[:, None] - moves, axis=-1)
             kept = _apart(order, gaps, np.full(len(moves), spacing))[:MOST_KEPT]
-            moves, values, doubt, spacing = (
-                moves[kept],
-                values[kept],
-                doubt[kept],
-                spacing * 1.5 / SIDE,
-            )
+            moves, values, doubt = moves[kept], values[kept], doubt[kept]
+            spacing *= 1.5 / SIDE
         centers = point_maps.retract(self.manifold, seen.fans.centers[[place] * len(moves)], moves)
         hessian = np.tensordot(weights, H[first], 1) + np.zeros((len(moves), 2, 2))
-        doubt += NOISE * np.linalg.norm(errors)
         move = np.linalg.norm(moves, axis=1)
-        return Minima(centers, values, doubt, hessian, move, move <= SETTLED * spread)
-
-
-NOISE = 0.1
+        return Minima(centers, values, doubt + noise, hessian, move, move <= SETTLED * spread)
 
 
 def _local_minima(values: np.ndarray) -> np.ndarray:
@@ -332,11 +320,8 @@ def is_due(problem: Problem, state: State) -> bool:
 
 def explore(problem: Problem, state: State) -> Turn:
     """The phase `fans`. Its minima take the place of the candidates."""
-    old, starts, (selection, batches) = (
-        state.candidates,
-        problem.settings.starts,
-        problem.rows(state.sample),
-    )
+    old, starts = state.candidates, problem.settings.starts
+    selection, batches = problem.rows(state.sample)
     is_first = state.generations == 1
     count = is_first * (STARTS if starts is None else starts - 1)
     found = yield Round(Explore(selection, problem.objective, old.trial, count, is_first), batches)
@@ -348,11 +333,8 @@ def explore(problem: Problem, state: State) -> Turn:
     yes, values, vectors = np.ones(len(found.center), bool), *np.linalg.eigh(found.hessian)
     # Two pairs along its axes give L-BFGS the model's Hessian.
     pairs = np.zeros((2, *new.curvature.moved.shape))
-    pairs[:, :, :2] = (
-        vectors.mT,
-        vectors.mT
-        * np.maximum(abs(values), 0.1 * abs(values).max(axis=1, keepdims=True))[..., None],
-    )
+    values = np.maximum(abs(values), SOFTEST * abs(values).max(axis=1, keepdims=True))
+    pairs[:, :, :2] = vectors.mT, vectors.mT * values[..., None]
     new = new._replace(curvature=new.curvature._replace(moved=pairs[0], changed=pairs[1]))
     new = new.with_search(tries=1.0 * yes, hopped=yes & (not state.sample), confirmed=yes)
     is_sampled = bool(state.sample)

@@ -23,6 +23,8 @@ from georce.solver.state import State, Turn
 JITTER = 0.1
 # The first start is off the average by this share of the way to a row, for the same reason.
 OFF_AVERAGE = 0.01
+# Beyond so many radii of negative curvature, a chart's average is that of its few farthest rows.
+FARTHEST = 4
 
 
 class Seeds(NamedTuple):
@@ -80,9 +82,12 @@ def _average(manifold: Manifold, drawn: np.ndarray, pairs: Pairs) -> np.ndarray:
     average = manifold.unchart(
         anchor, average + OFF_AVERAGE * (manifold.origin(anchor) - average)
     ).T
-    return records.select(
-        points.separation(manifold, average, centers) > 0, points.encode(manifold, average), drawn
+    gaps, least = (
+        points.separation(manifold, average, centers),
+        (manifold.facts.curvature or [0])[0],
     )
+    is_central = (gaps > 0) & ~(-least * gaps**2 > FARTHEST**2)
+    return records.select(is_central, points.encode(manifold, average), drawn)
 
 
 def contested(problem: Problem, state: State) -> np.ndarray:

@@ -152,10 +152,8 @@ def _in_memory(values: Any, noun: str, expect: Expectation) -> tuple[np.ndarray,
         return _stacked(values, noun, expect)
     if library(values) == "astropy" and hasattr(values, "represent_as"):
         return _from_sky(values, noun, expect), ""
-    if hasattr(values, "detach") and hasattr(values, "is_cuda"):  # a tensor of PyTorch's
-        tensor = values.detach().cpu().resolve_conj()
-        is_half = tensor.is_floating_point() and tensor.itemsize < 4
-        return (tensor.float() if is_half else tensor).to_dense().numpy(), ""
+    if is_tensor(values):
+        return from_tensor(values), ""
     if library(values) == "scipy":
         return _from_scipy(values, noun, expect), ""
     if library(values) == "xarray":
@@ -301,3 +299,14 @@ def _with_none(values: Any, absent: np.ndarray) -> np.ndarray:
     objects = np.asarray(values).astype(object)
     objects[absent] = None
     return objects
+
+
+def is_tensor(values: Any) -> bool:
+    """Whether it is PyTorch's."""
+    return hasattr(values, "detach") and hasattr(values, "is_cuda")
+
+
+def from_tensor(values: Any) -> np.ndarray:
+    tensor = values.detach().cpu().resolve_conj()
+    is_half = tensor.is_floating_point() and tensor.itemsize < 4
+    return (tensor.float() if is_half else tensor).to_dense().numpy()

@@ -8,7 +8,9 @@ import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
+import decoder_cases
 import numpy as np
 import pytest
 from ray_cluster import (
@@ -225,3 +227,25 @@ def test_a_check_runs_as_a_job_and_passes(jobs):
     assert (outcome.code, report["ok"]) == (0, True) and "CPU: decoder" in outcome.stderr
     assert [each["name"] for each in report["checks"]][1:-1] == list(PROBLEMS)
     assert all(each["rows_per_second"] > 0 for each in report["checks"][1:-1])
+
+
+def test_a_pytorch_decoder_and_its_weights_travel_with_a_job(jobs, tmp_path):
+    from safetensors.torch import save_file
+
+    np.save("latents.npy", decoder_cases.ROWS)
+    Path("model.py").write_text(decoder_cases.TORCH_FILE)
+    save_file(decoder_cases.torch_decoder().state_dict(), "model.safetensors")
+    config = {
+        "data": str(tmp_path / "latents.npy"),
+        "manifold": {
+            "name": "custom",
+            "embedding": "model.py:decoder",
+            "weights": "model.safetensors",
+        },
+        "solver": {"tol": 1e-4},
+        "tracking": {"enabled": False},
+    }
+    Path("job.yaml").write_text(json.dumps(config))
+    code, log, _ = jobs("submit", "job.yaml", "--wait", "--out", tmp_path / "out")
+    assert code == 0 and "Ray" in log, log
+    decoder_cases.assert_is_the_mean(SimpleNamespace(**read_result(tmp_path / "out")), 1e-4)

@@ -236,3 +236,20 @@ def test_kubernetes_retries_only_what_a_retry_can_mend(tmp_path, code, is_retrie
     variables = {"PATH": f"{tmp_path}{os.pathsep}{os.defpath}"}
     ended = subprocess.run(manifest["spec"]["entrypoint"], shell=True, env=variables)
     assert bool(ended.returncode) == is_retried
+
+
+@pytest.mark.parametrize("install", [False, True])
+def test_a_job_brings_the_packages_that_it_names(install):
+    named = ["flax>=0.12", "equinox"]
+    packages = pack({"cluster.pip": named}, install=install)[0]["pip"]["packages"]
+    assert (packages[-2:], len(packages) > 2) == (named, install)
+    assert list(load_config(JOB / entrypoint.CONFIG).cluster.pip) == named
+
+
+@pytest.mark.parametrize(
+    ("named", "cause"),
+    [("flax", "give a list"), (["-r all.txt"], "does not name a package"), (["ray"], "own Ray")],
+)
+def test_packages_that_cannot_be_brought_are_refused(named, cause):
+    with pytest.raises(InputError, match=rf"cluster\.pip.*{cause}"):
+        load_config("job.yaml", {"cluster.pip": named})
