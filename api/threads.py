@@ -14,7 +14,8 @@ from typing import Any, TypeVar
 
 from georce.errors import InputError
 
-Item, Value = TypeVar("Item"), TypeVar("Value")
+Item = TypeVar("Item")
+Value = TypeVar("Value")
 
 # Each thread is given this many parts ahead of need, which bounds the memory of their results.
 AHEAD = 2

@@ -40,7 +40,7 @@ class Embedding(Custom):
     @cached_property
     def cost(self) -> Cost:
         is_network = self.program.footprint > NETWORK_FOOTPRINT or self.kinks >= MANY_KINKS
-        return replace(Custom.cost.func(self), is_network=is_network, can_compile=self.can_compile)
+        return replace(super().cost, is_network=is_network, can_compile=self.can_compile)
 
     @property
     def has_float32(self) -> bool:

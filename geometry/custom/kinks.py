@@ -60,7 +60,7 @@ class Kink(NamedTuple):
         is_met = (gaps > 0).any(0) & (gaps < 0).any(0)
         if not (is_linear and is_met.any()):
             return None
-        return cls(np.maximum(rate, SLOWEST * rate.mean()), jump, is_met)
+        return cls(np.maximum(rate, SLOWEST * rate.mean()), jump, np.asarray(is_met))
 
 
 def count(kinks: Sequence[Kink | None]) -> int:
@@ -128,7 +128,8 @@ class _Value(NamedTuple):
 def _results(jaxpr: Any, step: Any, given: list[_Value], blend: Blend) -> list[_Value]:
     arrays, name = [each.array for each in given], step.primitive.name
     is_float = bool(given) and jnp.issubdtype(step.invars[-1].aval.dtype, jnp.floating)
-    match name if is_float else None, *arrays:
+    operation: list[Any] = [name if is_float else None, *arrays]
+    match operation:
         case "max", a, b:
             return [_Value(blend(a - b, b, a))]
         case "min", a, b:

@@ -20,6 +20,7 @@ SILENT_SECONDS = 10.0
 # The solver's phases that are not counted as rounds.
 _STEPS = {
     "seed": "Choosing a start",
+    "fans": "Mapping the minima with fans of geodesics",
     "survey": "Surveying for the lowest minimum",
     "newton": "Taking Newton steps",
     "proof": "Proving the minimum global",

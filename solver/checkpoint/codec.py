@@ -31,6 +31,7 @@ from georce.solver.methods.hessian import Products
 from georce.solver.methods.paper import PrintedIterate
 from georce.solver.minima.circles import Arcs, Profile
 from georce.solver.minima.hops import Jumps
+from georce.solver.minima.landscape import Minima
 from georce.solver.minima.multistart import Seeds
 from georce.solver.minima.spheres import Bounded
 from georce.solver.protocol import Round
@@ -78,6 +79,7 @@ FORMAT: dict[str, tuple[type, str]] = {
         "outliers per_point",
     ),
     "jumps": (Jumps, "gap jump"),
+    "minima": (Minima, "center value doubt hessian move is_settled"),
     "seeds": (Seeds, "key row"),
     "products": (Products, "weight ways products"),
     "descended": (Descended, "candidates curves readings"),

@@ -185,7 +185,7 @@ class Fans:
             is_wide = is_near & (found.width > WIDE)
             is_asked[sheet[is_wide], ray[is_wide], slot[is_wide]] = True
             is_asked &= places[:, None] < ends.shape[2] - 1
-            cut, strip = is_asked.any(axis=2).nonzero()
+            cut, strip = np.nonzero(is_asked.any(axis=2))
             if not 0 < len(cut) <= MOST_CUT * count:
                 break
             kept.append(records.take(new, is_near & ~is_asked[sheet, ray, slot]))
@@ -217,8 +217,9 @@ class Fans:
         """Of ½dist² in the chart's steps, for each branch: by how V changes as its rays shift."""
         branches = self.branches
         sheets, sheet = self._between(branches, SHIFT * np.eye(2))
-        given = np.r_[sheet, sheet + 1], np.tile(branches.sample, 2), 0, np.tile(branches.end.T, 2)
-        changes = branches.found.V - sheets.at(*given).V.reshape(2, -1, 2)
+        cells = np.r_[sheet, sheet + 1], np.tile(branches.sample, 2), np.zeros(1, int)
+        shifted = sheets.at(*cells, np.tile(branches.end.T, 2))
+        changes = branches.found.V - shifted.V.reshape(2, -1, 2)
         columns = changes.swapaxes(0, 1) / (SHIFT * self.reach[branches.center, None, None])
         return np.nan_to_num(columns + columns.mT, posinf=0, neginf=0) / 2
 

@@ -81,7 +81,7 @@ def shortest(
         manifold, ends, tolerances, Shortened(best, np.zeros(count, bool)), reports
     )
     if len(unsure := np.flatnonzero(~is_sure)) and has_choices(manifold):
-        kept = not is_new.all() or is_fanned.any()
+        kept = bool(is_fanned.any() or not is_new.all())
         given = records.take(ends, unsure), tolerances, found.geodesics.take(unsure)
         others = _from_other_starts(manifold, *given, kept, lending, is_fanned[unsure])
         found = Shortened(

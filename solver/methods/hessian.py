@@ -79,12 +79,13 @@ class Multiply(Query):
             times = hessians.averaged(*given, points, self.half_widths)
         if (known := self.lanczos) is None:
             return Products(weight, None, times(np.broadcast_to(np.eye(dim), (count, dim, dim))))
+        before = known.shape[2]
         for _ in range(self.steps):
             way = iterative.lanczos_direction(*np.nan_to_num(known))[:, None]
             known = np.concatenate([known, [way, times(way)]], axis=2)
             if iterative.has_least_eigenvalue(*known):
                 break
-        return Products(weight, *known[:, :, self.lanczos.shape[2] :])
+        return Products(weight, *known[:, :, before:])
 
 
 def multiplication(
@@ -145,6 +146,8 @@ def measure(problem: Problem, state: State) -> Turn:
         if known.shape[2] < LARGEST_HESSIAN and not iterative.has_least_eigenvalue(*known):
             return replace(state, lanczos=known)
         projected = known[0] @ known[1].mT
+        if known.shape[2] < LARGEST_HESSIAN:  # only eigenvalues below this share are ruled out
+            projected *= iterative.MUCH_BELOW
     curvature = curvature_of(problem, at, projected)._replace(
         sampled=np.full(len(at.group), sample > 0)
     )

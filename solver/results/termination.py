@@ -45,7 +45,7 @@ COARSE = "float32 is too coarse for this tolerance. Use float64, or a larger sol
 ROUGH = (
     "The geodesics cannot be made accurate enough: the metric is not smooth (a ReLU, a singular "
     "wind), curves run into the edge of its chart, or the tolerance is near rounding. "
-    "The error estimate is what was reached."
+    "The error estimate is what was reached. A ReLU network can converge at solver.tol 0.05."
 )
 ILL_CONDITIONED = (
     "Rounding hides the {name} at this tolerance: some rows are too ill-conditioned, or too far "

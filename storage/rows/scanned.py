@@ -76,8 +76,8 @@ class ScannedSource:
                 skipped = faults.mask
                 weights = np.where(skipped, 0.0, 1.0 if weights is None else weights)
                 ranges = [value_range(raw.points[rows], skipped[rows]) for rows in blocks]
-            for rows, ends in zip(blocks, ranges, strict=True):
-                self.extremes = self.extremes.including(*ends, len(masses))
+            for rows, (low, high) in zip(blocks, ranges, strict=True):
+                self.extremes = self.extremes.including(low, high, len(masses))
                 masses.append(len(raw.points[rows]) if weights is None else _sum(weights[rows]))
             if not self.in_memory:
                 sums.append(block_totals(raw.points, raw.weights, skipped, self.block_rows)[:, 1:])

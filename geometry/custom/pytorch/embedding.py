@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from georce.geometry.backend import device, tiles
 from georce.geometry.backend.arrays import Array
@@ -17,8 +18,6 @@ from georce.geometry.custom.embeddings import Embedding
 from georce.geometry.custom.pytorch.kinks import rounded
 from georce.geometry.custom.pytorch.module import Module, exactly
 from georce.geometry.manifold import Anchor, Manifold
-
-Tensor = torch.Tensor
 
 # A call on a CPU makes about this many numbers: enough to hide PyTorch's cost for each operation.
 CALL_NUMBERS = 2**21

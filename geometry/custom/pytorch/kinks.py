@@ -5,12 +5,11 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from georce.geometry.custom.kinks import PROBES, Kink, ramp
-
-Tensor = torch.Tensor
 
 
 def _limits(low: Any = None, high: Any = None, *_: Any, **named: Any) -> list[Any]:

@@ -12,17 +12,20 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from georce.errors import InputError
 from georce.geometry.backend import device
 from georce.geometry.custom.loading import describe_failure
 
-Tensor = torch.Tensor
-
 
 class Module:
     """The user's `torch.nn.Module`, its class or one of its methods, with `weights` loaded."""
+
+    _original: torch.nn.Module
+    _method: str
+    _device: Any  # None until a worker has chosen its own
 
     def __init__(self, label: str, given: Any, weights: Any) -> None:
         self.label, self._copies = label, dict[Any, torch.nn.Module]()

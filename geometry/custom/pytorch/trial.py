@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from georce.errors import InputError
 from georce.geometry.backend import linalg
@@ -12,8 +13,6 @@ from georce.geometry.custom import kinks
 from georce.geometry.custom.pytorch.embedding import FromModule, Sized
 from georce.geometry.custom.pytorch.kinks import noted
 from georce.geometry.custom.pytorch.module import Module, exactly
-
-Tensor = torch.Tensor
 
 # A layer counts for this many arrays of its output, as its formula would in JAX.
 ARRAYS_A_LAYER = 2

@@ -1,0 +1,71 @@
+"""Fans of rays find every row's shortest geodesic, and the lowest minimum."""
+
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from scipy.optimize import minimize
+from solver_support import Run
+
+import georce
+from georce.solver.checkpoint import codec
+from georce.solver.geodesic.fans import FINE, Fans
+from georce.solver.geodesic.rays import Launch, Sheets
+from georce.solver.minima.landscape import Minima
+
+# The unit sphere in stereographic coordinates, of which georce is told nothing.
+GLOBE = georce.manifold("custom", metric=lambda x: jnp.eye(2) * 4 / (1 + x @ x) ** 2)
+# A round ellipsoid, which has no formula either.
+BALL = georce.manifold("ellipsoid", axes=[1, 1, 1])
+
+
+def test_each_rows_shortest_branch_has_its_distance_within_the_stated_error():
+    center, rows = np.array([[0.3, -0.2]]), np.random.default_rng(0).normal(0, 0.5, (200, 2))
+    truth = oracles.sphere_distance(*map(oracles.from_stereographic, (center[0], rows)))
+    reach = 1.1 * truth.max(keepdims=True)
+    fans = Fans.of(GLOBE.bind((2,)), center, rows[None], reach, np.zeros(1), FINE)
+    first = fans.only(fans.branches.is_shortest).branches
+    assert first.row.tolist() == list(range(200))
+    assert (abs(first.found.energy - truth**2) <= first.found.error).all()
+    assert np.median(first.found.error / truth**2) < 0.01
+
+
+def test_cells_leave_no_gap_where_a_lens_bends_the_rays():
+    def lens(x):
+        return jnp.eye(2) * (1 + 2 * jnp.exp(-20 * ((x[0] - 0.6) ** 2 + x[1] ** 2)))
+
+    manifold = georce.manifold("custom", metric=lens).bind((2,))
+    angles = np.linspace(0, 2 * np.pi, 33)[None] + 0.01
+    sheets = Sheets.of(
+        manifold, Launch(np.zeros((1, 2)), np.array([3.0]), angles, np.zeros((1, 2))), 10, 8
+    )
+    points = np.random.default_rng(0).uniform([0.2, -1], [2, 1], (5000, 2))
+    front = ([1, 1j] @ sheets.x[:, 0, -1])[:, None] - points @ [1, 1j]
+    (enclosed,) = np.nonzero(np.angle(front[1:] / front[:-1]).sum(axis=0) > np.pi)
+    assert len(enclosed) > 2000
+    assert np.isin(enclosed, sheets.cells(points.T[:, None])[3]).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_mean_of_rows_all_over_a_surface_is_its_lowest_point(seed):
+    random = np.random.default_rng(seed)
+    rows, trials = (oracles.unit(random.normal(size=(n, 3))) for n in (20, 20_000))
+
+    def variance(y):
+        return np.square(np.arccos((oracles.unit(y) @ rows.T).clip(-1, 1))).mean(axis=-1)
+
+    lowest = min(minimize(variance, each).fun for each in trials[variance(trials).argsort()[:20]])
+    result = georce.frechet_mean(rows, BALL, geodesics="georce")
+    assert result.status == "converged"
+    assert result.variance == pytest.approx(lowest, rel=2e-6)
+
+
+def test_a_run_resumes_from_the_answer_of_its_fans():
+    rows = oracles.unit(np.random.default_rng(0).normal(size=(20, 3)))
+    expected = (run := Run(rows, BALL)).solve()
+    (position,) = (at for at in run.positions if at.state.phase == "fans" and at.parts)
+    (part,) = position.parts
+    restored = codec.decode("answer", codec.encode("answer", part.answer))
+    assert isinstance(restored, Minima) and len(restored.center)
+    resumed = Run(rows, BALL).solve(position._replace(parts=(part._replace(answer=restored),)))
+    assert resumed.means.tobytes() == expected.means.tobytes()
