@@ -32,7 +32,13 @@ MAY_IMPORT = {
     # Manifolds
     "geometry.backend": "",
     "geometry": "geometry.backend",
-    "geometry.custom": "geometry geometry.backend",
+    "geometry.custom.references": "",
+    "geometry.custom.loading": "geometry.backend geometry.custom.references",
+    "geometry.custom.pytorch.module": "geometry.backend geometry.custom.loading",
+    "geometry.custom": """geometry geometry.backend geometry.custom.loading
+        geometry.custom.pytorch.module""",
+    "geometry.custom.pytorch": "geometry geometry.backend geometry.custom geometry.custom.pytorch*",
+    "geometry.custom.kinds": "geometry geometry.backend geometry.custom*",
     "geometry.spaces": "geometry geometry.backend geometry.custom",
     "geometry.spaces.spheres": "geometry geometry.backend geometry.spaces",
     "geometry.spaces.matrices": "geometry geometry.backend geometry.spaces",
@@ -45,8 +51,8 @@ MAY_IMPORT = {
         geometry.spaces.rotations""",
     "geometry.misreadings": "geometry geometry.spaces*",
     "geometry.sampling": "geometry geometry.backend geometry.spaces*",
-    "geometry.entries": "geometry geometry.spaces* geometry.custom geometry.sampling",
-    "geometry.registry": """geometry geometry.spaces* geometry.custom geometry.misreadings
+    "geometry.entries": "geometry geometry.spaces* geometry.custom* geometry.sampling",
+    "geometry.registry": """geometry geometry.spaces* geometry.custom* geometry.misreadings
         geometry.entries""",
     # The mathematics, with no input or output
     "solver": "geometry*",
