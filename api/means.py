@@ -25,6 +25,7 @@ from georce.storage.opening import open_data, warn_caller
 from georce.storage.options import ReadOptions
 from georce.storage.readers.along import Grid
 from georce.storage.readers.array_source import ArraySource
+from georce.storage.readers.objects import from_tensor, is_tensor
 from georce.storage.source import WARNING, Source
 from georce.threads import without_blas_threads
 from georce.workers.batch import WorkerSpec, layout_of
@@ -76,6 +77,8 @@ def fitted_mean(
     space, source = open_for(
         space, lambda expect: open_data(points, reading, expect, weights, groups)
     )
+    if is_tensor(options.get("init")):
+        options["init"] = from_tensor(options["init"])
     if isinstance(options.get("init"), Result):
         labels = source.group_labels
         if options.get("clusters"):

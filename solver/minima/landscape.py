@@ -28,9 +28,16 @@ from georce.solver.state import State, Turn
 from georce.solver.terms import SAFETY
 
 # Starts, and the rows that they descend on: enough to tell a basin, as a sample is.
-STARTS, COARSE_ROWS = 24, 128
+STARTS, COARSE_ROWS = 32, 128
+# A basin need not hold any row. So only this share of the starts are rows, and none that is nearer
+# to another start than the second share of the spread.
+AT_ROWS, ALIKE = 2 / 3, 0.25
+# The others are chosen among so many points of a spiral, which covers a disc evenly.
+SPIRAL, GOLDEN_ANGLE = 96, np.pi * (3 - 5**0.5)
 # Rounds on coarse fans, and the most on fine ones.
 COARSE_ROUNDS, FINE_ROUNDS = 3, 6
+# A step that led uphill is cut to this share.
+SHORTER = 1 / 3
 # A quadratic is trusted for this share of the spread. A move of the second is exact.
 TRUSTED, SETTLED = 0.15, 0.03
 # A grid has this many points to either side of its middle, and the next spans 1.5 of its cells.
@@ -64,6 +71,17 @@ class Seen(NamedTuple):
     fans: Fans
     energy: np.ndarray
     error: np.ndarray
+
+
+class Walkers(NamedTuple):
+    """For each start: the lowest point that it has been at, and its next step from there."""
+
+    center: np.ndarray
+    value: np.ndarray
+    noise: np.ndarray  # of the value
+    spread: np.ndarray
+    step: np.ndarray
+    gain: np.ndarray  # that a whole step would make on a flat space
 
 
 @dataclass(frozen=True)
@@ -114,15 +132,29 @@ class _Explorer:
         return bool(bounds.of_mean(facts, lengths**2 @ self.shares, lengths.max(), bend).proved)
 
     def starts(self, centers: np.ndarray, count: int) -> np.ndarray:
-        """Beside the centres, each the row farthest from all before it (Gonzalez, 1985)."""
-        own = point_maps.start_at(self.manifold, self.rows)
-        everyone = np.r_[centers, own]
-        gaps = self._gaps(everyone, own)
-        nearest, chosen = gaps[: len(centers)].min(axis=0), list[int]()
-        while len(chosen) < count and nearest.max() > 0:
+        """The centres, some rows, and some points that are as far out as the farthest row."""
+        manifold, first = self.manifold, centers[:1]
+        lengths = fans.first_lengths(manifold, first, self._for_each(first))[0]
+        lengths, turns = np.nan_to_num(lengths, posinf=0), np.arange(SPIRAL)
+        near = ALIKE * np.sqrt(lengths**2 @ self.shares)
+        rows = point_maps.start_at(manifold, self.rows)
+        starts = self._spread_out(centers, rows, round(AT_ROWS * count), near)
+        ways = lengths.max() * np.sqrt((turns + 1) / SPIRAL) * np.exp(1j * GOLDEN_ANGLE * turns)
+        middle = first.repeat(SPIRAL, axis=0)
+        spiral = point_maps.retract(manifold, middle, np.c_[ways.real, ways.imag])
+        spiral = spiral[point_maps.separation(manifold, spiral, middle) > 0]  # inside the chart
+        return self._spread_out(starts, spiral, count + len(centers) - len(starts), 0)
+
+    def _spread_out(self, old: np.ndarray, new: np.ndarray, most: int, near: float) -> np.ndarray:
+        """The `old`, and each next of the `new` that is farthest from all (Gonzalez, 1985)."""
+        if not len(new):
+            return old
+        gaps = self._gaps(np.r_[old, new], new)
+        nearest, chosen = gaps[: len(old)].min(axis=0), list[int]()
+        while len(chosen) < most and nearest.max() > near:
             chosen.append(int(nearest.argmax()))
-            nearest = np.minimum(nearest, gaps[len(centers) + chosen[-1]])
-        return np.r_[centers, own[chosen]]
+            nearest = np.minimum(nearest, gaps[len(old) + chosen[-1]])
+        return np.r_[old, new[chosen]]
 
     def _gaps(self, centers: np.ndarray, others: np.ndarray) -> np.ndarray:
         """(centres, others), in the metric at each centre."""
@@ -160,33 +192,39 @@ class _Explorer:
 
         `doubt` is the share of the spread by which the rows may misjudge all the data.
         """
-        for _ in range(COARSE_ROUNDS):
-            seen = self._seen(centers, COARSE, 0)
-            (values, errors), (steps, gains) = self._values(seen), self._steps(seen)
-            centers = point_maps.retract(self.manifold, centers, steps)
-            hoped, noise = values - gains, np.linalg.norm(errors, axis=1)
-            best, gaps = hoped.argmin(), self._gaps(centers, centers)
-            spread = np.sqrt(seen.energy[best] @ self.shares)
+        old = None
+        for left in reversed(range(COARSE_ROUNDS)):
+            new = self._walkers(centers)
+            if old is not None:  # under negative curvature, a step can overshoot
+                is_lower = new.value <= old.value + new.noise + old.noise
+                new = records.select(is_lower, new, old._replace(step=old.step * SHORTER))
+            # No coarse fan checks the last step.
+            centers = point_maps.retract(self.manifold, new.center, new.step / (1 if left else 2))
+            hoped, gaps = new.value - new.gain, self._gaps(centers, centers)
+            best = records.take(new, place := hoped.argmin())
             # In a valley that is a tenth as curved as flat space, ten times the gain is to come.
-            floor = values - STIFFEST * gains - SAFETY * (noise + noise[best])
-            floor -= (2 * SAFETY * doubt * gaps[best] / spread + SETTLED) * values[best]
-            order = [each for each in np.argsort(hoped) if floor[each] <= hoped[best]]
-            centers = centers[_apart(order, gaps, np.full(len(gaps), TRUSTED / 2 * spread))]
-            if not len(centers):  # the rows coincide, or no ray found them
+            floor = new.value - STIFFEST * new.gain - SAFETY * (new.noise + best.noise)
+            floor -= (2 * SAFETY * doubt * gaps[place] / best.spread + SETTLED) * best.value
+            order = [each for each in np.argsort(new.value) if floor[each] <= hoped[place]]
+            kept = _apart(order, gaps, np.full(len(gaps), TRUSTED / 2 * best.spread))
+            old, centers = records.take(new, kept), centers[kept]
+            if not kept:  # the rows coincide, or no ray found them
                 break
         return centers[: 2 * MOST_KEPT]
 
-    def _steps(self, seen: Seen) -> tuple[np.ndarray, np.ndarray]:
-        """Karcher's step from each centre, and by how much it would lower a flat objective."""
+    def _walkers(self, centers: np.ndarray) -> Walkers:
+        seen = self._seen(centers, COARSE, 0)
         first = records.take(seen.fans.branches, seen.fans.branches.is_shortest)
-        energy, V = first.found.energy, first.found.V
+        (values, errors), energy, V = self._values(seen), first.found.energy, first.found.V
         pulls = self.shares[first.row] * self.objective.weight(energy, 0)
         stiffness, *sums = (
-            np.bincount(first.center, pulls * each, len(seen.energy))
+            np.bincount(first.center, pulls * each, len(centers))
             for each in (np.nan_to_num(np.vecdot(V, V) / energy), *V.T)
         )
         steps = np.nan_to_num(np.transpose(sums) / stiffness[:, None])
-        return steps, np.vecdot(steps, np.transpose(sums))
+        noise, spread = np.linalg.norm(errors, axis=1), np.sqrt(seen.energy @ self.shares)
+        values = np.where(spread > 0, values, np.inf)  # outside the chart
+        return Walkers(centers, values, noise, spread, steps, np.vecdot(steps, np.transpose(sums)))
 
     def minima(self, centers: np.ndarray) -> Minima:
         """Those that may be the lowest. Each is settled by a fan from near it."""
@@ -269,6 +307,8 @@ class _Explorer:
         centers = point_maps.retract(self.manifold, seen.fans.centers[[place] * len(moves)], moves)
         hessian = np.tensordot(weights, H[first], 1) + np.zeros((len(moves), 2, 2))
         move = np.linalg.norm(moves, axis=1)
+        # One that has come to the edge of the model's region may have some way to go yet.
+        doubt += SAFETY * (values_at(np.zeros((1, 2))) - values) * (move >= TRUSTED * spread)
         return Minima(centers, values, doubt + noise, hessian, move, move <= SETTLED * spread)
 
 

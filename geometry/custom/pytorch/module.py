@@ -136,7 +136,7 @@ def _copied(module: torch.nn.Module, place: Any, dtype: Any) -> torch.nn.Module:
     def converted(tensor: Tensor) -> Tensor:
         return tensor.detach().to(place, dtype if tensor.is_floating_point() else None, copy=True)
 
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), torch.no_grad():
         copy = deepcopy(module, {id(each): converted(each) for each in _loose(module)})
         for parameter in copy.to(place, dtype).parameters():
             parameter.requires_grad_(False)

@@ -67,7 +67,7 @@ def test_tensors_are_points_for_distances_geodesics_and_principal_geodesics():
 
 def test_tensors_are_weights_and_the_rows_of_estimators():
     points, weights = torch.tensor(ROWS, requires_grad=True), torch.arange(1.0, 10).requires_grad_()
-    mean = georce.frechet_mean(points, "euclidean", weights).mean
+    mean = georce.frechet_mean(points, "euclidean", weights, init=points[0]).mean
     np.testing.assert_allclose(mean, np.average(ROWS, 0, np.arange(1, 10)), rtol=1e-6)
     features = georce.TangentSpace("euclidean").fit_transform(points)
     np.testing.assert_allclose(features, ROWS - ROWS.mean(axis=0), atol=1e-6)
@@ -83,6 +83,11 @@ def test_a_method_is_a_decoder():
             return self.layers(z).reshape(-1, 4, 5)
 
     assert_is_the_mean(mean_of(Autoencoder().decode), 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_torchscript_is_a_decoder():
+    assert_is_the_mean(mean_of(torch.jit.script(torch_decoder())), 1e-5)
 
 
 def test_kinks_converge_at_a_loose_tolerance():

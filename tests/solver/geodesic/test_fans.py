@@ -69,3 +69,17 @@ def test_a_run_resumes_from_the_answer_of_its_fans():
     assert isinstance(restored, Minima) and len(restored.center)
     resumed = Run(rows, BALL).solve(position._replace(parts=(part._replace(answer=restored),)))
     assert resumed.means.tobytes() == expected.means.tobytes()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_mean_of_two_rows_is_halfway_though_no_row_lies_in_its_basin(seed):
+    rows = np.random.default_rng(seed).uniform(0, 6.28, (2, 2))
+    half = georce.distance("torus", *rows) / 2
+    assert georce.frechet_mean(rows, "torus").variance == pytest.approx(half**2, rel=2e-6)
+
+
+@pytest.mark.parametrize("is_warm", [False, True])
+def test_a_minimum_that_karchers_steps_overshoot_is_kept(is_warm):
+    rows, low = [[2.05, 6.2], [2.0, 4.95], [5.46, 2.46]], [3.04, -1.85]
+    result = georce.frechet_mean(rows, "torus", init=low if is_warm else None)
+    assert result.variance <= np.square(georce.distance("torus", low, rows)).mean()
