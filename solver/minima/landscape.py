@@ -231,9 +231,10 @@ class _Explorer:
         found, visited = _at(centers[:0]), centers[:0]
         for _ in range(FINE_ROUNDS):
             seen = self._seen(centers, FINE, TRUSTED)
-            (values, errors), hessians = self._values(seen), seen.fans.hessians()
-            if not (errors.sum(axis=1) <= BLURRED * values)[values.argmin()]:
+            values, errors = self._values(seen)
+            if not (errors.sum(axis=1) < BLURRED * values)[values.argmin()]:
                 return _at(centers[:0])
+            hessians = seen.fans.hessians()
             new = [
                 self._around(seen, place, hessians, errors[place]) for place in range(len(centers))
             ]
