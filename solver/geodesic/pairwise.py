@@ -58,18 +58,17 @@ def squared_distances(
     if not closed_form or (formula := manifold.closed_form) is None:
         _fill_by_curves(squares, manifold, a, b, tol, max(squares.size, job_size))
         return squares
-    block, pairs = (
-        formula.distances(a, others).block,
-        min(BLOCK_PAIRS, BLOCK_SECONDS / formula.seconds),
-    )
+    block = formula.distances(a, others).block
+    pairs = ceil(min(BLOCK_PAIRS, BLOCK_SECONDS / formula.seconds))
     if b is None:
         whole = max(1, isqrt(int(OVERHEAD_SECONDS / formula.seconds)))
-        places = list(_upper_blocks(0, len(a), whole, ceil(pairs)))
+        places = list(_upper_blocks(0, len(a), whole, pairs))
     else:
-        places = list(_blocks(range(len(a)), range(len(others)), ceil(pairs)))
+        places = list(_blocks(range(len(a)), range(len(others)), pairs))
     for (down, across), found in zip(places, in_order(lambda at: block(*at), places), strict=True):
         if b is None and down == across:
-            found = np.triu(found, 1) + np.triu(found, 1).T
+            upper = np.triu(found, 1)
+            found = upper + upper.T
         squares[down, across] = found
         if b is None:
             squares[across, down] = found.T
@@ -132,7 +131,8 @@ def _blocks(down: range, across: range, pairs: int) -> Iterator[tuple[slice, sli
 def _upper_blocks(start: int, stop: int, whole: int, pairs: int) -> Iterator[tuple[slice, slice]]:
     """Of the square from `start` to `stop`: a rectangle, and two squares on its diagonal."""
     if stop - start <= whole:
-        yield from [(slice(start, stop), slice(start, stop))] * (stop - start > 1)
+        if stop - start > 1:
+            yield slice(start, stop), slice(start, stop)
         return
     middle = (start + stop) // 2
     yield from _blocks(range(start, middle), range(middle, stop), pairs)

@@ -203,11 +203,8 @@ class _Sum(Expansion):
     def __init__(self, function: Blockwise, center: np.ndarray, accuracy: float) -> None:
         self.manifold, self._function, self._center = function.manifold, function, center
         self.straight, size = function.sampled.straight, len(function.sampled.V)
-        self.has_exact_hessian = size <= LARGEST_EXACT_HESSIAN or self.manifold.facts.curvature == (
-            0,
-            0,
-        )
-        axes = np.eye(size * (size <= LARGEST_EXACT_HESSIAN))
+        is_small, is_flat = size <= LARGEST_EXACT_HESSIAN, self.manifold.facts.curvature == (0, 0)
+        self.has_exact_hessian, axes = is_small or is_flat, np.eye(size * is_small)
 
         def of_block(place: int) -> tuple[Any, ...]:
             block = function.blocks(place)

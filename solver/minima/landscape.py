@@ -236,7 +236,8 @@ class _Explorer:
                 return _at(centers[:0])
             hessians = seen.fans.hessians()
             new = [
-                self._around(seen, place, hessians, errors[place]) for place in range(len(centers))
+                self._around(seen, place, hessians, values[place], errors[place])
+                for place in range(len(centers))
             ]
             found = records.joined([records.take(found, found.is_settled), *new])
             visited = np.r_[visited, centers]
@@ -255,10 +256,12 @@ class _Explorer:
                 break
         return records.take(found, slice(MOST_KEPT))
 
-    def _around(self, seen: Seen, place: int, hessians: np.ndarray, errors: np.ndarray) -> Minima:
-        """The minima of one centre's model."""
+    def _around(
+        self, seen: Seen, place: int, hessians: np.ndarray, value: float, errors: np.ndarray
+    ) -> Minima:
+        """The minima of the model of one centre, at which the objective has this `value`."""
         branches = records.take(seen.fans.branches, own := seen.fans.branches.center == place)
-        H, (energy, _, V, *_), row = hessians[own], branches.found, branches.row
+        H, energy, V, row = hessians[own], branches.found.energy, branches.found.V, branches.row
         sizes = np.linalg.norm(H, axis=(1, 2))
         H = H * np.minimum(1, STIFFEST / sizes)[:, None, None]
         model = np.c_[energy, -2 * V, H[:, 0, 0], 2 * H[:, 0, 1], H[:, 1, 1]]
@@ -266,7 +269,7 @@ class _Explorer:
         first = rank == 0
         others = [np.flatnonzero(rank == k) for k in range(1, rank.max(initial=0) + 1)]
         shares, spread = self.shares[row[first]], np.sqrt(seen.energy[place] @ self.shares)
-        unseen = self._values(seen)[0][place] - self.objective.value(energy[first]) @ shares
+        unseen = value - self.objective.value(energy[first]) @ shares
         weights = shares * self.objective.weight(
             np.maximum(energy[first], (SETTLED * spread) ** 2), 0
         )
