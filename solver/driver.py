@@ -22,7 +22,8 @@ from georce.solver.descent.candidates import Candidates
 from georce.solver.descent.objectives import Objective
 from georce.solver.geodesic.mesh import PANEL
 from georce.solver.methods import descent, hessian, newton, paper
-from georce.solver.minima import hops, landscape, multistart, proof, survey
+from georce.solver.minima import hops, multistart, proof, survey
+from georce.solver.minima.landscape import phase as landscape
 from georce.solver.problem import PASSES, Problem
 from georce.solver.protocol import Layout, Progress, Round, Solution
 from georce.solver.results import moments, progress, solution

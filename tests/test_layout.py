@@ -65,8 +65,10 @@ MAY_IMPORT = {
     "solver.methods": BELOW_METHODS,
     "solver.adaptive": f"{BELOW_METHODS} solver.methods",
     "solver.minima": f"{BELOW_METHODS} solver.methods solver.adaptive",
+    "solver.minima.landscape": f"{BELOW_METHODS} solver.minima",
     "solver.results": f"{BELOW_METHODS} solver.methods solver.adaptive solver.minima",
-    "solver.driver": f"{BELOW_METHODS} solver.methods solver.adaptive solver.minima solver.results",
+    "solver.driver": f"""{BELOW_METHODS} solver.methods solver.adaptive solver.minima*
+        solver.results""",
     "solver.factors": f"{BELOW_METHODS} solver.results solver.driver",
     "solver.kmeans": f"{BELOW_METHODS} solver.results solver.driver solver.factors",
     "solver.scoring": f"{BELOW_METHODS} solver.results solver.driver solver.kmeans",
@@ -74,7 +76,7 @@ MAY_IMPORT = {
         solver.scoring""",
     "solver.solvers": """geometry* solver solver.methods solver.driver solver.factors solver.kmeans
         solver.scoring solver.groups""",
-    "solver.checkpoint": f"""{BELOW_METHODS} solver.methods solver.adaptive solver.minima
+    "solver.checkpoint": f"""{BELOW_METHODS} solver.methods solver.adaptive solver.minima*
         solver.results solver.kmeans solver.scoring solver.groups""",
     # Data, with no mathematics
     "storage": "",

@@ -31,7 +31,7 @@ from georce.solver.methods.hessian import Products
 from georce.solver.methods.paper import PrintedIterate
 from georce.solver.minima.circles import Arcs, Profile
 from georce.solver.minima.hops import Jumps
-from georce.solver.minima.landscape import Minima
+from georce.solver.minima.landscape.models import Minima
 from georce.solver.minima.multistart import Seeds
 from georce.solver.minima.spheres import Bounded
 from georce.solver.protocol import Round

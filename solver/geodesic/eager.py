@@ -119,8 +119,7 @@ class Eager(Geodesics):
     ) -> tuple[np.ndarray, KeptCurves]:
         (owner, _), ends, mesh = self._curves(candidates, candidates.center, points, kept)
         tolerances = self.tolerances._replace(accuracy=candidates.accuracy.min())
-        lending = bool(candidates.search.tries.min() <= 1)
-        found, changed = search.shortest(self.manifold, ends, tolerances, mesh, lending)
+        found, changed = search.shortest(self.manifold, ends, tolerances, mesh)
         has_changed = np.bincount(owner, changed, len(candidates.group)) > 0
         return has_changed, meshes.keep(kept, candidates.serial[owner], found.mesh)
 

@@ -22,6 +22,8 @@ from georce.solver.geodesic.rays import Estimates, Launch, Sheets
 
 # Steps of the integration double, up to this many a sample, until only this share of rays drift.
 MOST_STEPS, STRAYS = 8, 0.1
+# Rays run this much farther than their centre's farthest row seems to be.
+BEYOND = 1.05
 # The first ray leaves at this angle, which no symmetry lines up with.
 FIRST_ANGLE = 0.0137
 # A cell that is this many times as wide as long gives a poor estimate. From the second, it does not
@@ -133,6 +135,7 @@ class Fans:
     resolution: Resolution
     steps: int  # of the integration, for each sample
     branches: Branches
+    is_hidden: np.ndarray  # (centres, rows): which may lie between rays that are still apart
 
     @classmethod
     def of(
@@ -154,7 +157,7 @@ class Fans:
         launch = Launch(centers, reach, angles, np.zeros((count, 2)))
         while True:
             sheets = Sheets.of(manifold, launch, resolution.samples, steps)
-            if steps >= MOST_STEPS or np.mean(sheets.drift > resolution.drift) <= STRAYS:
+            if steps >= MOST_STEPS or np.mean(sheets.drift[0, :, -1] > resolution.drift) <= STRAYS:
                 break
             steps *= 2
         routes, ends = _copies(manifold, centers, rows)
@@ -174,19 +177,18 @@ class Fans:
             branches = records.joined([*kept, new])
             ceilings = branches.ceilings(rows.shape[:2]) + margin[:, None]
             is_near = found.energy - found.error <= np.square(ceilings[center, row])
-            if level == resolution.narrowings:
-                break
             # Two rays that are far apart can have between them any row that lies so far out.
             is_asked = np.zeros((*angles[:, 1:].shape, places.shape[1]), bool)
             parting = sheets.parting(APART)
             if (is_apart := parting < np.inf).any():
                 far = np.minimum(ceilings, reach[:, None])[owner[:, None], places % rows.shape[1]]
                 is_asked[is_apart] = parting[is_apart, None] <= far[is_apart.nonzero()[0]]
+            is_asked &= places[:, None] < ends.shape[2] - 1
+            hidden, slots = np.nonzero(is_asked.any(axis=1))
             is_wide = is_near & (found.width > WIDE)
             is_asked[sheet[is_wide], ray[is_wide], slot[is_wide]] = True
-            is_asked &= places[:, None] < ends.shape[2] - 1
             cut, strip = np.nonzero(is_asked.any(axis=2))
-            if not 0 < len(cut) <= MOST_CUT * count:
+            if level == resolution.narrowings or not 0 < len(cut) <= MOST_CUT * count:
                 break
             kept.append(records.take(new, is_near & ~is_asked[sheet, ray, slot]))
             places = _packed(places[cut], is_asked[cut, strip], ends.shape[2] - 1)
@@ -196,7 +198,14 @@ class Fans:
             )
             launch = Launch(centers[owner], reach[owner], angles, np.zeros((len(owner), 2)))
             sheets = Sheets.of(manifold, launch, resolution.samples, steps)
-        return cls(manifold, centers, reach, resolution, steps, branches.below(ceilings))
+        is_hidden = np.zeros(rows.shape[:2], bool)
+        is_hidden[owner[hidden], places[hidden, slots] % rows.shape[1]] = True
+        return cls(manifold, centers, reach, resolution, steps, branches.below(ceilings), is_hidden)
+
+    def is_within(self, share: float) -> np.ndarray:
+        """Which branches' energies are good to this share; for a near row, of a tenth of a ray."""
+        energy, error = self.branches.found[:2]
+        return error <= share * np.maximum(energy, (self.reach[self.branches.center] / 10) ** 2)
 
     def only(self, chosen: np.ndarray) -> "Fans":
         """With some of its branches."""

@@ -55,6 +55,7 @@ class Sheets:
     u: np.ndarray
     momentum: np.ndarray
     metric: np.ndarray  # with its entries on the first axis
+    drift: np.ndarray  # the share by which L had changed, which shows the error of the integration
     first_momenta: np.ndarray  # in the frame; (2, sheets, rays)
     axes: np.ndarray  # the frame's two velocities; (chart size, 2, sheets)
 
@@ -82,19 +83,15 @@ class Sheets:
             array[:, :, 1:] = later.reshape(samples, -1, count, rays).transpose(1, 2, 0, 3)
             return array
 
-        later = found.x, found.u, np.einsum("sijn,sjn->sin", found.metric, found.u), metric
-        arrays = map(whole, (x, u, momentum, metric[0]), later)
+        momenta = np.einsum("sijn,sjn->sin", found.metric, found.u)
+        speeds = np.sqrt((momenta * found.u).sum(axis=1, keepdims=True)) / reach.repeat(rays)
+        later = found.x, found.u / speeds, momenta / speeds, metric, abs(speeds**2 - 1)
+        arrays = map(whole, (x, u, momentum, metric[0], 0 * x[:1]), later)
         return cls(launch.reach, *arrays, frame.components(momentum), axes)  # type: ignore[call-arg]
 
     @property
     def samples(self) -> int:
         return self.x.shape[2] - 1
-
-    @property
-    def drift(self) -> np.ndarray:
-        """By what share each ray's L has changed, which shows the error of its integration."""
-        values = linalg.dot(self.momentum[:, :, -1], self.u[:, :, -1])
-        return abs(values / self.reach[:, None] ** 2 - 1)
 
     def parting(self, width: float) -> np.ndarray:
         """How far each two neighbouring rays run before a cell has this `Estimates.width`."""
@@ -165,9 +162,7 @@ class Sheets:
         self, sheet: np.ndarray, sample: np.ndarray, ray: np.ndarray, a: np.ndarray
     ) -> Estimates:
         """For the positions `a`, each from its own cell."""
-        x, u, p = (
-            self.corners(each, sheet, sample, ray) for each in (self.x, self.u, self.momentum)
-        )
+        x, p = (self.corners(each, sheet, sample, ray) for each in (self.x, self.momentum))
         gaps, strides, reach = a[:, None] - x, x[:, 2:] - x[:, :2], self.reach[sheet]
         if len(x) == 3:
             offsets = linalg.dot(_cross(x[:, :2], x[:, 2:]), a[:, None])
@@ -191,7 +186,9 @@ class Sheets:
 
         side, metric = x[:, 3] - x[:, 2], self.metric[:, sheet, sample + 1, ray]
         square = linalg.dot(linalg.outer(side, side).reshape(metric.shape), metric)
-        drift = abs(linalg.dot(p, u) / reach**2 - 1).max(axis=0)
+        drift = np.minimum(
+            self.corners(self.drift, sheet, sample, ray)[0].max(axis=0), 1 / self.samples
+        )
         error = THIRD_ORDER / 2 * abs((own - average) * shares).sum(axis=0)
         error += UNSEEN * square + drift * energy
         first = self.first_momenta[:, sheet, ray + np.array([[0], [1]])]

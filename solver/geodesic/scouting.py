@@ -12,8 +12,6 @@ from georce.solver.geodesic.refinement import Ends
 
 # A fan costs about as much as other starts do for this many curves.
 SHARED = 8
-# Rays run this much farther than their centre's farthest row seems to be.
-BEYOND = 1.1
 # Fans are made for this many centres at a time, which take some tens of megabytes.
 AT_ONCE = 64
 # A curve starts with a panel for this many steps of its rays' integration.
@@ -62,7 +60,7 @@ def scouted(manifold: Manifold, ends: Ends, curves: np.ndarray, known: np.ndarra
             )
             if np.isnan(lengths).any():
                 lengths = np.fmin(lengths, fans.first_lengths(manifold, centers, rows))
-            reach = BEYOND * np.nan_to_num(lengths, posinf=0).max(axis=1)
+            reach = fans.BEYOND * np.nan_to_num(lengths, posinf=0).max(axis=1)
             made = Fans.of(manifold, centers, rows, reach, 0 * reach, FINE)
             made = made.only(is_real[made.branches.center, made.branches.row])
             found.append(Scouted(made, table[made.branches.center, made.branches.row]))

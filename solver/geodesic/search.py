@@ -21,8 +21,6 @@ SCOUTS = 32
 # A curve of this many panels has gone round something, and tries the grid's way too. Three can
 # be needed for a long, plain curve at a tight tolerance.
 WINDING = 4
-# A curve of this many panels has threaded a maze, and tries those of this many neighbouring rows.
-INTRICATE, NEIGHBOURS = 9, 10
 # A fan has seen a curve clearly if its energy is good to the first share, and if no panel of the
 # curve is shorter than the second share of the rays.
 CLEAR, FINEST = 0.03, 0.04
@@ -56,14 +54,8 @@ def scouts(energy: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def shortest(
-    manifold: Manifold, ends: Ends, tolerances: Tolerances, mesh: Mesh, lending: bool = False
-) -> Shortened:
-    """The curves of `mesh`, or whatever shorter ones are found. Those that were new have changed.
-
-    Kept curves are all offered to their neighbours if `lending`, and otherwise only those that this
-    search has changed.
-    """
+def shortest(manifold: Manifold, ends: Ends, tolerances: Tolerances, mesh: Mesh) -> Shortened:
+    """The curves of `mesh`, or whatever shorter ones are found. New ones have changed."""
     is_new, count = mesh.is_unsolved, len(ends.rows)
     is_fanned = np.full(count, has_choices(manifold) and fans.suits(manifold))
     is_fanned &= is_fanned.any() and scouting.are_shared(ends.centers)
@@ -83,7 +75,7 @@ def shortest(
     if len(unsure := np.flatnonzero(~is_sure)) and has_choices(manifold):
         kept = bool(is_fanned.any() or not is_new.all())
         given = records.take(ends, unsure), tolerances, found.geodesics.take(unsure)
-        others = _from_other_starts(manifold, *given, kept, lending, is_fanned[unsure])
+        others = _from_other_starts(manifold, *given, kept, is_fanned[unsure])
         found = Shortened(
             found.geodesics.put(unsure, others.geodesics),
             found.changed | records.put(np.zeros(count, bool), unsure, others.changed),
@@ -110,9 +102,8 @@ def _along_branches(
             mesh = report.meshes(tried)
             mesh = mesh._replace(route=mesh.route + manifold.routes.count)
             found = _challenge(manifold, ends, tolerances, found, curves, mesh)
-        is_clear = estimates.error <= CLEAR * np.maximum(
-            estimates.energy, (report.fans.reach[branches.center] / 10) ** 2
-        )
+        is_clear = report.fans.is_within(CLEAR)
+        is_clear &= ~report.fans.is_hidden[branches.center, branches.row]
         mesh, terms = found.geodesics.mesh, records.take(found.geodesics.terms, curve)
         finest = np.minimum.reduceat(mesh.width, mesh.firsts)[curve] * np.sqrt(terms.energy)
         is_clear &= (mesh.counts[curve] == 1) | (
@@ -142,7 +133,6 @@ def _from_other_starts(
     tolerances: Tolerances,
     best: Found,
     kept: bool,
-    lending: bool,
     is_fanned: np.ndarray,
 ) -> Shortened:
     """Other windings, and bent starts. `kept` curves may be on any route."""
@@ -182,32 +172,7 @@ def _from_other_starts(
     if grid.suits(manifold) and not tolerances.rough and len(winding := np.flatnonzero(is_winding)):
         curves, paths = grid.shortest_paths(manifold, records.take(ends, winding))
         found = challenge(found, winding[curves], paths)
-    # A gain is passed on from neighbour to neighbour, for as long as it goes.
-    lenders = (found.changed | lending) & ((kept or lending) and not tolerances.rough)
-    while lenders.any():
-        before = found.geodesics
-        found = challenge(found, *_from_neighbours(before, ends.centers, lenders))
-        lenders = found.geodesics.terms.energy < (1 - tolerances.accuracy) * before.terms.energy
     return found
-
-
-def _from_neighbours(
-    known: Found, centers: np.ndarray, lending: np.ndarray
-) -> tuple[np.ndarray, Mesh]:
-    """Intricate curves, each with its neighbours' curves bent to its own row.
-
-    A search finds one way through a maze or another by chance. Rows that lie close together share
-    their best way, so one row's luck serves them all.
-    """
-    mesh, chords, pairs = known.mesh, known.mesh.chords, [np.zeros((2, 0), int)]
-    for curve in np.flatnonzero((mesh.counts >= INTRICATE) & np.isfinite(known.terms.energy)):
-        others = np.flatnonzero((centers == centers[curve]).all(axis=1) & (known.terms.energy > 0))
-        gaps = np.linalg.norm(chords[others] - chords[curve], axis=1)
-        nearest = others[np.argsort(gaps, kind="stable")[1 : NEIGHBOURS + 1]]
-        pairs.append(np.stack([np.full(len(nearest), curve), nearest]))
-    both = np.unique(np.hstack([*pairs, *(pair[::-1] for pair in pairs)]), axis=1)
-    takers, lenders = both[:, lending[both[1]]]
-    return takers, mesh.take(lenders).lengthened(chords[takers] - chords[lenders])
 
 
 def _challenge(

@@ -59,7 +59,11 @@ class Samples(NamedTuple):
 def trajectories(
     manifold: Manifold, anchor: Anchor, x: np.ndarray, u: np.ndarray, samples: int, count: int
 ) -> Samples:
-    """Up to time 1, by `count` steps of the classical Runge–Kutta method for each sample."""
+    """Up to time 1, by `count` steps of the classical Runge–Kutta method for each sample.
+
+    Time is rescaled so that x keeps its first speed, whatever errors do to the size of u. A curve
+    that meets a singular point is then turned by too much or too little, but cannot leap ahead.
+    """
     if not manifold.cost.can_compile:
         return _integrate((manifold, count), anchor, x, u, samples)
     tile = min(tiles.point_tile(manifold.cost.node_size * manifold.chart_size), LARGEST_TILE)
@@ -71,7 +75,7 @@ def _integrate(
     shared: tuple[Manifold, Any], anchor: Anchor, x: Array, u: Array, samples: int
 ) -> Samples:
     manifold, count = shared
-    span = 1 / (count * samples)
+    span, first = 1 / (count * samples), 2 * outward(manifold, anchor, x, u)
 
     def advance(_: Any, old: Samples) -> Samples:
         def stage(carry: Any, weights: Array) -> tuple[Any, None]:
@@ -79,7 +83,8 @@ def _integrate(
             lead, share = weights[0] * span, weights[1] * span
             x, u = linalg.keep((old.x + lead * velocity, old.u + lead * acceleration))
             metric = manifold.metric(anchor, x, u if manifold.facts.from_mean else -u)
-            acceleration = _acceleration(manifold, anchor, x, u, metric)
+            pace = xp.sqrt(linalg.ratio(first, linalg.dot(u, linalg.matvec(metric, u)), 1))
+            u, acceleration = pace * u, pace * _acceleration(manifold, anchor, x, u, metric)
             new = Samples(new.x + share * u, new.u + share * acceleration, metric)
             return ((u, acceleration), new), None
 

@@ -11,13 +11,8 @@ from solver_support import Run
 import georce
 from georce.pipeline.coordinator import Position
 from georce.solver.checkpoint import codec
-from georce.solver.geodesic import grid, refinement, search
-from georce.solver.geodesic.eager import Eager
-from georce.solver.geodesic.initial_curves import BENDS
-from georce.solver.geodesic.refinement import Ends
-from georce.solver.geodesic.source import Workload
+from georce.solver.geodesic import search
 from georce.solver.methods import descent
-from georce.solver.terms import Tolerances
 
 WINDY = georce.manifold("euclidean", wind={"field": "paper", "speed": 1.5})
 SPACING, HALF_SIDE = 0.05, 110
@@ -76,7 +71,9 @@ def test_the_mean_is_the_lowest_point_of_the_grid(run, grid_times):
 def test_kept_curves_are_all_in_the_checkpoint(run):
     _, solution, positions = run
     between = [each.state for each in positions if not each.parts]
-    midway = next(state for state in between if state.candidates.search.tries.max() == 1)
+    midway = next(
+        each for each in between if each.curves and each.candidates.search.tries.max() == 1
+    )
     assert midway.curves.mesh.counts.max() > 1
     resumed = Run(ROWS, WINDY).solve(Position(codec.decode("state", codec.encode("state", midway))))
     assert resumed.means.tobytes() == solution.means.tobytes()
@@ -88,24 +85,6 @@ def test_a_mean_that_searches_keep_moving_has_not_converged(monkeypatch):
     assert solution.statuses == ["not_converged"]
     assert "every search finds a shorter one" in solution.reasons[0]
     assert solution.error_estimates[0] > 1e-6 * np.sqrt(solution.variances[0])
-
-
-def test_a_row_borrows_its_neighbours_way_round_a_singular_point(monkeypatch):
-    manifold, tolerances = WINDY.bind((2,)), Tolerances(False, 1e-4, nodes=72)
-    rows = np.random.default_rng(0).normal((2.3, 2.1), 0.05, (8, 2))
-    ends = Ends(np.broadcast_to([0.35, -0.2], rows.shape), rows)
-    best = Eager(manifold, tolerances, Workload(len(rows))).solve(*ends)
-    bent = refinement.fresh(manifold, np.arange(len(BENDS)), tolerances)
-    detours = refinement.refine(
-        manifold, Ends(*(each[[0] * len(BENDS)] for each in ends)), tolerances, bent
-    )
-    worse = best.put([0], detours.take(np.nanargmax(detours.terms.energy)[None]))
-    assert worse.terms.energy[0] > 1.01 * best.terms.energy[0]
-
-    monkeypatch.setattr(search, "BENDS", ())  # so that only a neighbour can help
-    monkeypatch.setattr(grid, "suits", lambda _: False)
-    mended = search.shortest(manifold, ends, tolerances, worse.mesh, lending=True).geodesics
-    np.testing.assert_allclose(mended.terms.energy, best.terms.energy, rtol=1e-4)
 
 
 def test_paths_on_a_grid_find_the_way_without_any_bent_start(grid_times, monkeypatch):

@@ -8,15 +8,19 @@ from scipy.optimize import minimize
 from solver_support import Run
 
 import georce
+from georce.solver import points
 from georce.solver.checkpoint import codec
+from georce.solver.descent.objectives import Mean
 from georce.solver.geodesic.fans import FINE, Fans
 from georce.solver.geodesic.rays import Launch, Sheets
-from georce.solver.minima.landscape import Minima
+from georce.solver.minima.landscape.models import Minima, minima
+from georce.solver.minima.landscape.view import View
 
 # The unit sphere in stereographic coordinates, of which georce is told nothing.
 GLOBE = georce.manifold("custom", metric=lambda x: jnp.eye(2) * 4 / (1 + x @ x) ** 2)
 # A round ellipsoid, which has no formula either.
 BALL = georce.manifold("ellipsoid", axes=[1, 1, 1])
+PAPERS_WIND = {"field": "paper", "speed": 1.5}
 
 
 def test_each_rows_shortest_branch_has_its_distance_within_the_stated_error():
@@ -44,6 +48,16 @@ def test_cells_leave_no_gap_where_a_lens_bends_the_rays():
     (enclosed,) = np.nonzero(np.angle(front[1:] / front[:-1]).sum(axis=0) > np.pi)
     assert len(enclosed) > 2000
     assert np.isin(enclosed, sheets.cells(points.T[:, None])[3]).all()
+
+
+def test_no_ray_leaps_ahead_at_a_singular_point_of_a_wind():
+    manifold = georce.manifold("euclidean", wind=PAPERS_WIND).bind((2,))
+    angles = np.linspace(0.7, 0.9, 256)[None]  # around the way to (π/2, π/2)
+    launch = Launch(np.zeros((1, 2)), np.array([3.0]), angles, np.zeros((1, 2)))
+    sheets = Sheets.of(manifold, launch, 20, 2)
+    assert sheets.drift.max() > 1
+    fastest = PAPERS_WIND["speed"] + 1
+    assert np.linalg.norm(np.diff(sheets.x, axis=2), axis=0).max() <= fastest * 3 / 20
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -83,3 +97,44 @@ def test_a_minimum_that_karchers_steps_overshoot_is_kept(is_warm):
     rows, low = [[2.05, 6.2], [2.0, 4.95], [5.46, 2.46]], [3.04, -1.85]
     result = georce.frechet_mean(rows, "torus", init=low if is_warm else None)
     assert result.variance <= np.square(georce.distance("torus", low, rows)).mean()
+
+
+def test_blurred_fans_rule_out_no_minimum():
+    """Those from behind the wind's singular pole show values that are a third too low."""
+    space = georce.manifold("ellipsoid", coords="stereographic", wind=PAPERS_WIND)
+    rows = np.random.default_rng(2).normal(size=(30, 2))
+    manifold = space.bind((2,))
+    view = View(manifold, Mean(), rows, np.full(30, 1 / 30))
+    low, pole = points.decode(manifold, np.array([[0.091, 0.014]]))[0], [-0.947, 0.055, 0.317]
+    with np.errstate(all="ignore"):
+        found = minima(view, np.array([oracles.unit(np.array(pole)), low]))
+    assert found.is_clear.tolist() == [True, False]
+    assert found.value[1] + found.doubt[1] < found.value[0]
+    assert found.value[0] == pytest.approx(
+        np.square(georce.distance(space, [0.091, 0.014], rows)).mean(), rel=3e-3
+    )
+
+
+def test_rows_that_a_maze_hides_from_the_fan_are_searched_in_other_ways():
+    posts = np.random.default_rng(5).uniform(-3, 3, (25, 2))
+
+    def maze(x):
+        return (1 + 30 * jnp.exp(-12.5 * ((x - posts) ** 2).sum(axis=1)).sum()) * jnp.eye(2)
+
+    space, rows = (
+        georce.manifold("custom", metric=maze),
+        np.random.default_rng(1).normal(0, 1.5, (30, 2)),
+    )
+    result = georce.frechet_mean(rows, space)
+    assert result.variance <= np.square(georce.distance(space, [0.044, 0.333], rows)).mean()
+
+
+def test_fans_do_not_interrupt_a_descent():
+    """One that an earlier version began has had no fans."""
+    rows = oracles.unit(np.random.default_rng(0).normal(size=(20, 3)))
+    run = Run(rows, BALL, starts=1)
+    run.solve()
+    descending = next(at.state for at in run.positions if at.state.candidates.evaluated.any())
+    solver = Run(rows, BALL).solver
+    assert descending.generations == 1
+    assert solver.reopen(descending).phase != "fans"
