@@ -1,5 +1,7 @@
 """The errors that georce raises on purpose. Each names the cause, the place and the next step."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 
@@ -10,6 +12,14 @@ class GeorceError(Exception):
 
 class InputError(GeorceError, ValueError):
     """Bad data or configuration."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """From the line that called georce."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("georce."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def require_known_format(version: int, newest: int, place: str) -> None:

@@ -5,7 +5,6 @@ does not converge, or whose mean is not unique, gives a `ConvergenceWarning` wit
 `result_` always holds the whole result. `n_jobs` is as in `frechet_mean`.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import fields, replace
 from functools import partial, wraps
@@ -15,7 +14,7 @@ from typing import Any, Self, TypeVar, cast
 import numpy as np
 
 from georce.arguments import as_space, pick, threads_of
-from georce.errors import GeorceError, InputError
+from georce.errors import GeorceError, InputError, warn
 from georce.geometry.complex_parts import as_complex, as_parts
 from georce.geometry.manifold import Manifold
 from georce.geometry.registry import Space
@@ -31,8 +30,9 @@ from georce.storage.batches import read_batch
 from georce.storage.expectation import expectation_of, open_for
 from georce.storage.opening import open_data
 from georce.storage.options import ReadOptions
-from georce.storage.readers.objects import from_tensor, is_tensor
 from georce.storage.source import Expectation
+from georce.tensors import without_tensor
+from georce.threads import without_blas_threads
 
 try:
     from sklearn.base import (
@@ -98,7 +98,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def _validated(self, X: Any, reset: bool) -> Any:
         """A frame stays one, since the names of its columns may say which is which."""
-        X = from_tensor(X) if is_tensor(X) else X
+        X = without_tensor(X)
         if isinstance(X, np.ndarray) and as_space(self.space).takes_complex:
             are_real = not reset and len(self._point_shape) == X.ndim == 3  # beside Hermitian ones
             if X.dtype.kind == "c" or are_real:
@@ -127,10 +127,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         if not np.isfinite(means).all():
             raise GeorceError(f"{type(self).__name__} found no mean. {result.reason}")
         if result.status != "converged":
-            message = f"{type(self).__name__} is {result.status}. {result.reason}"
-            warnings.warn(
-                message, ConvergenceWarning, stacklevel=3 + hasattr(self.fit, "__wrapped__")
-            )
+            warn(f"{type(self).__name__} is {result.status}. {result.reason}", ConvergenceWarning)
         self.result_, self._point_shape = result, as_parts(means).shape[1:]
         return means
 
@@ -196,12 +193,13 @@ class TangentSpace(_Estimator):
 
     def transform(self, X: Any) -> np.ndarray:
         logs = self._logarithms(self._rows(X))
-        return logs if self.components_ is None else logs @ self.components_.T
+        with without_blas_threads(logs.size):
+            return logs if self.components_ is None else logs @ self.components_.T
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The points with these features."""
         check_is_fitted(self)
-        features, geometry = check_array(X, dtype=np.float64), self._geometry
+        features, geometry = check_array(without_tensor(X), dtype=np.float64), self._geometry
         if features.shape[1] != self._n_features_out:
             raise InputError(
                 f"X has {features.shape[1]} features, but transform gives {self._n_features_out}."
@@ -233,9 +231,9 @@ class TangentSpace(_Estimator):
                 f"n_components={count} must be at most the number of points, n_samples="
                 f"{len(logs)}, and the manifold's dimension, {logs.shape[1]}."
             )
-        found = principal_directions(
-            logs, np.ones(len(logs)) if weights is None else weights, count
-        )
+        weights = np.ones(len(logs)) if weights is None else weights
+        with without_blas_threads(logs.size):
+            found = principal_directions(logs, weights, count)
         self.components_, self.explained_variance_, self.explained_variance_ratio_ = found
 
 
@@ -348,7 +346,7 @@ class KMeans(ClusterMixin, _Estimator):
         self._n_features_out = len(self.cluster_centers_)
         if self._n_features_out < count:
             message = f"X holds only {self._n_features_out} distinct points for {count} clusters."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(message, ConvergenceWarning)
         self.labels_, self.inertia_ = self._assigned(X, weights)
         return self
 
@@ -407,7 +405,9 @@ def _count(name: str, value: Any) -> int:
 def _weights(sample_weight: Any, count: int) -> np.ndarray | None:
     if sample_weight is None:
         return None
-    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    weights = check_array(
+        without_tensor(sample_weight), ensure_2d=False, dtype=float, input_name="sample_weight"
+    )
     if weights.shape != (count,):
         raise InputError(f"X has {count} points, but sample_weight has shape {weights.shape}.")
     if weights.min() < 0:

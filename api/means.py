@@ -25,8 +25,8 @@ from georce.storage.opening import open_data, warn_caller
 from georce.storage.options import ReadOptions
 from georce.storage.readers.along import Grid
 from georce.storage.readers.array_source import ArraySource
-from georce.storage.readers.objects import from_tensor, is_tensor
 from georce.storage.source import WARNING, Source
+from georce.tensors import without_tensor
 from georce.threads import without_blas_threads
 from georce.workers.batch import WorkerSpec, layout_of
 from georce.workers.pool import LocalPool
@@ -77,8 +77,7 @@ def fitted_mean(
     space, source = open_for(
         space, lambda expect: open_data(points, reading, expect, weights, groups)
     )
-    if is_tensor(options.get("init")):
-        options["init"] = from_tensor(options["init"])
+    options = {key: without_tensor(value) for key, value in options.items()}
     if isinstance(options.get("init"), Result):
         labels = source.group_labels
         if options.get("clusters"):
@@ -156,7 +155,7 @@ class PrincipalGeodesics:
 
     def at(self, scores: Any) -> np.ndarray:
         """The points with `scores` (..., j), in standard deviations along the first j."""
-        scores = np.atleast_1d(np.asarray(scores, float))
+        scores = np.atleast_1d(np.asarray(without_tensor(scores), float))
         count = scores.shape[-1]
         if count > len(self.variances):
             raise InputError(f"There are {len(self.variances)} components, but {count} scores.")

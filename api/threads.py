@@ -89,37 +89,38 @@ class _Blas:
     """Its own threads would crowd ours, and would change the last bits of a sum."""
 
     def __init__(self) -> None:
-        self._lock, self._holders, self._before = Lock(), 0, list[int]()
+        self._lock, self._holders, self._before = Lock(), 0, dict[str, int]()
 
     def threads(self) -> int:
         """The limit that the user has set, or that joblib has for its workers."""
         with self._lock:
-            counts = self._before if self._holders else [each.num_threads for each in _libraries()]
+            counts = [self._before.get(each.filepath, each.num_threads) for each in _libraries()]
         stated = os.environ.get("OMP_NUM_THREADS", "")
         return min(counts, default=int(stated) if stated.isdecimal() else sys.maxsize)
 
     @contextmanager
     def held_to_one(self) -> Iterator[None]:
         with self._lock:
-            if not self._holders:
-                self._before = [each.num_threads for each in _libraries()]
-                self._set([1] * len(self._before))
+            for each in _libraries():
+                self._before.setdefault(each.filepath, each.num_threads)
+                each.set_num_threads(1)
             self._holders += 1
         try:
             yield
         finally:
             with self._lock:
                 self._holders -= 1
-                if not self._holders:
-                    self._set(self._before)
+                for each in () if self._holders else _libraries():
+                    each.set_num_threads(self._before.pop(each.filepath, each.num_threads))
 
-    def _set(self, counts: list[int]) -> None:
-        for library, count in zip(_libraries(), counts, strict=True):
-            library.set_num_threads(count)
+
+def _libraries() -> list[Any]:
+    """SciPy brings a BLAS of its own, on which JAX runs LAPACK's routines."""
+    return _loaded("scipy.linalg" in sys.modules)
 
 
 @cache
-def _libraries() -> list[Any]:
+def _loaded(_: bool) -> list[Any]:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas").lib_controllers

@@ -3,12 +3,10 @@
 Readers are imported when they are needed, so that an array in memory loads none of them.
 """
 
-import inspect
 import os
 import re
 import shutil
 import tempfile
-import warnings
 import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -17,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pydantic import ValidationError
 
-from georce.errors import InputError
+from georce.errors import InputError, warn
 from georce.storage import files
 from georce.storage.limits import MEMORY_BLOCK_ROWS, STORE_BLOCK_ROWS, rows_per_block
 from georce.storage.options import ReadOptions
@@ -195,10 +193,7 @@ def open_data(
 def warn_caller(notes: Sequence[str]) -> None:
     """Give the warnings among `notes` as Python's own, from the line that called georce."""
     for note in warnings_in(notes):
-        frame, level = inspect.currentframe(), 1
-        while frame and frame.f_globals.get("__name__", "").startswith("georce."):
-            frame, level = frame.f_back, level + 1
-        warnings.warn(printable(note.removeprefix(WARNING)), stacklevel=level)
+        warn(printable(note.removeprefix(WARNING)))
 
 
 def _with_columns_named(

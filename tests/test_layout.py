@@ -23,11 +23,12 @@ ROOT = Path(__file__).parents[1]
 BELOW_METHODS = """geometry* solver solver.descent solver.geodesic solver.schedule solver.state
     solver.problem"""
 
-# Each part of georce, with what it may import beside itself, `errors` and `threads`. A part is a
+# Each part of georce, with what it may import beside itself and the first three. A part is a
 # folder without its subfolders, or a module that joins a folder's subfolders and has its own row.
 # A part names only rows above its own. `x*` is x and every part inside it.
 MAY_IMPORT = {
     "errors": "",
+    "tensors": "",
     "threads": "",
     # Manifolds
     "geometry.backend": "",
@@ -202,7 +203,7 @@ def test_imports_follow_the_table(part):
         if part_of(module) == part
         for name in own_imports_of(module)
         if name not in MODULES
-        or not matches(part_of(name), f"{part} errors threads {MAY_IMPORT[part]}")
+        or not matches(part_of(name), f"{part} errors tensors threads {MAY_IMPORT[part]}")
     ]
     assert not strays
 

@@ -81,6 +81,11 @@ class ClusterOptions(BaseModel):
                 raise ValueError(
                     f"{line!r} does not name a package. Write each as in flax or flax==0.12.8"
                 ) from None
+            if name.endswith((".whl", ".tar.gz", ".zip")):
+                raise ValueError(
+                    f"{line!r} is a file, which is not shipped. Put it where every node can read "
+                    "it, and write it as in flax @ file:///shared/flax.whl"
+                )
             if name.lower() == "ray":
                 raise ValueError("a job must use the cluster's own Ray, so leave ray out")
         return lines

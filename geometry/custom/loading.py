@@ -1,5 +1,6 @@
 """Finds the object that `file.py:name` or `module:name` names, and says where its code fails."""
 
+import glob
 import importlib
 import inspect
 import sys
@@ -7,6 +8,7 @@ import sysconfig
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,7 +17,18 @@ from georce.errors import InputError, suggest
 from georce.geometry.backend.arrays import jax
 from georce.geometry.custom.references import split_reference
 
-INSTALLED = tuple(sysconfig.get_paths()[key] for key in ("stdlib", "purelib", "platlib"))
+STANDARD_LIBRARY = sysconfig.get_paths()["stdlib"]
+
+
+def is_installed(file: str) -> bool:
+    """Whether it belongs to Python or to a package, wherever pip was told to put that."""
+    return file.startswith(STANDARD_LIBRARY) or any(map(_holds_packages, Path(file).parents))
+
+
+@cache
+def _holds_packages(folder: Path) -> bool:
+    is_usual = folder.name in ("site-packages", "dist-packages")
+    return is_usual or any(folder.parent.glob(f"{glob.escape(folder.name)}-*.dist-info"))
 
 
 def describe_failure(error: BaseException) -> str:
@@ -24,7 +37,7 @@ def describe_failure(error: BaseException) -> str:
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith((*INSTALLED, own, "<frozen"))
+        if not (frame.filename.startswith((own, "<frozen")) or is_installed(frame.filename))
     ]
     place = f" at {Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else ""
     first_line = str(error).strip().partition("\n")[0]
@@ -46,7 +59,11 @@ def load(key: str, reference: Any) -> tuple[Callable[..., Any], ModuleType]:
         with jax.enable_x64(True):
             module = _run_file(Path(home)) if home.endswith(".py") else _import(home)
     except Exception as error:
-        raise InputError(f"Cannot load {home}: {describe_failure(error)}") from error
+        advice = ". Install it or, for a submitted job, name its package in cluster.pip."
+        is_missing = isinstance(error, ModuleNotFoundError) and error.name != home
+        raise InputError(
+            f"Cannot load {home}: {describe_failure(error)}{advice * is_missing}"
+        ) from error
     if not callable(getattr(module, name, None)):
         defined = [each for each, value in vars(module).items() if inspect.isfunction(value)]
         raise InputError(f"{home} has no function {name!r}. {suggest(name, defined)}")

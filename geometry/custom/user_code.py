@@ -14,7 +14,7 @@ import numpy as np
 
 from georce.errors import InputError
 from georce.geometry.backend.arrays import jax
-from georce.geometry.custom.loading import INSTALLED, load
+from georce.geometry.custom.loading import is_installed, load
 from georce.geometry.custom.weights import in_precision, read_weights
 
 
@@ -45,9 +45,13 @@ class UserFunction:
 
     def in_precision(self, precision: str) -> Any:
         """The function of points alone, with its weights or its model's converted."""
-        function, weights = in_precision((self.function, self.weights), precision)
-        if any(each.__module__.startswith("flax.nnx") for each in type(function).__mro__):
-            function.eval()  # on a copy
+        is_method = _is_nnx(owner := getattr(self.function, "__self__", None))
+        model, weights = in_precision(
+            (owner if is_method else self.function, self.weights), precision
+        )
+        if _is_nnx(model):
+            model.eval()  # on a copy
+        function = getattr(model, self.function.__name__) if is_method else model
         return function if weights is None else lambda *point: function(*point, weights)
 
     def digest(self) -> str:
@@ -81,6 +85,10 @@ class UserFunction:
         self.__dict__.update(cloudpickle.loads(state))
 
 
+def _is_nnx(model: Any) -> bool:
+    return any(each.__module__.startswith("flax.nnx") for each in type(model).__mro__)
+
+
 def _is_torch(function: Any) -> bool:
     """Whether it is a PyTorch module, a method or a class of one, or our copy of one."""
     owner = getattr(function, "__self__", function)
@@ -93,12 +101,7 @@ def _is_loose(module: ModuleType) -> bool:
     """Whether a module is the user's own file rather than part of an installed package."""
     path = getattr(module, "__file__", None)
     ours = module.__name__.partition(".")[0] == "georce"
-    return (
-        bool(path)
-        and Path(str(path)).is_file()
-        and not str(path).startswith(INSTALLED)
-        and not ours
-    )
+    return bool(path) and Path(str(path)).is_file() and not is_installed(str(path)) and not ours
 
 
 def _own_modules(homes: list[ModuleType | None]) -> list[ModuleType]:

@@ -8,11 +8,15 @@ import numpy as np
 
 from georce.errors import InputError
 from georce.geometry.backend.arrays import jax, jnp
+from georce.tensors import without_tensor
 
 # For each kind of pickled file: the two lines that convert it, and the suffix of what they write.
 FROM_TORCH = (
-    "import torch, safetensors.torch; state = torch.load({old!r}, 'cpu', weights_only=True)\n"
-    "safetensors.torch.save_file({{k: v.contiguous().clone() for k, v in state.items()}}, {new!r})",
+    "import torch, safetensors.torch; "
+    "s = torch.load(open({old!r}, 'rb'), 'cpu', weights_only=False); "
+    "s = s if isinstance(s, dict) else s.state_dict()\n"
+    "s = s.get('state_dict') or s.get('model_state_dict') or s.get('model') or s; "
+    "safetensors.torch.save_file({{k: v.contiguous().clone() for k, v in s.items()}}, {new!r})",
     ".safetensors",
 )
 _FLATTENED = (
@@ -30,7 +34,7 @@ FROM_NPY = (
 FROM_NPZ = (
     "import jax, numpy; tree = {{k: v.tolist() if v.dtype == object else v "
     "for k, v in numpy.load({old!r}, allow_pickle=True).items()}}" + _FLATTENED,
-    ".flat.npz",
+    ".npz",
 )
 # PyTorch's files began with this pickled number before they became archives.
 LEGACY_TORCH = b"\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19"
@@ -63,21 +67,20 @@ def in_precision(tree: Any, precision: str) -> Any:
 
 def _on_host(leaf: Any) -> Any:
     """Parameters that are being differentiated have no values yet, and a model has other leaves."""
-    if hasattr(leaf, "detach"):  # PyTorch's
-        leaf = leaf.detach().cpu()
-        return (leaf.float() if leaf.is_floating_point() and leaf.itemsize < 4 else leaf).numpy()
     if isinstance(leaf, jax.core.Tracer) or callable(leaf) or isinstance(leaf, str):
         return leaf
     if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return leaf
-    array = np.asarray(leaf)
-    return array.astype(np.float32) if array.dtype == jnp.bfloat16 else array
+    array = np.asarray(without_tensor(leaf))
+    if array.dtype in (jnp.bfloat16, "V2"):  # NumPy saves the first as the second
+        return array.view(jnp.bfloat16).astype(np.float32)
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
 def _read(path: Path) -> dict[str, np.ndarray]:
     with path.open("rb") as file:
         head = file.read(128)
-    if head[8:9] == b"{" and int.from_bytes(head[:8], "little") < path.stat().st_size:
+    if head[8:9] == b"{" and not any(head[4:8]):
         from safetensors.numpy import load_file
 
         _ = jnp.bfloat16  # NumPy learns of this type from JAX
@@ -86,8 +89,10 @@ def _read(path: Path) -> dict[str, np.ndarray]:
         raise _pickled(path, *(FROM_TORCH if LEGACY_TORCH in head else FROM_PICKLE))
     if head.startswith(b"\x93NUMPY") and b"'|O'" in head:
         raise _pickled(path, *FROM_NPY)
+    if head.startswith(b"version https://git-lfs"):
+        raise ValueError("it only points to the weights. Fetch them with `git lfs pull`")
     if not head.startswith(b"PK"):
-        raise ValueError("it is neither")
+        raise ValueError("it is neither" if head else "it is empty")
     with zipfile.ZipFile(path) as archive:
         if any(name.endswith("data.pkl") for name in archive.namelist()):
             raise _pickled(path, *FROM_TORCH)
@@ -100,6 +105,8 @@ def _read(path: Path) -> dict[str, np.ndarray]:
 
 def _pickled(path: Path, lines: str, suffix: str) -> InputError:
     new = path.with_suffix(suffix)
+    while new.exists():
+        new = new.with_suffix(f".converted{suffix}")
     code = lines.format(old=str(path), new=str(new)).replace("\n", "\n  ")
     return InputError(
         f"manifold.weights: {path} is pickled, so opening it could run code. If you trust it, "

@@ -185,9 +185,15 @@ def _print_job(job: "Job", log: str) -> None:
 
 
 def _remark(job: "Job") -> str:
+    from georce.pipeline.jobs.client import NOT_SET_UP
+
     if job.outcome not in ("pending", "failed", "stopped"):
         return ""
     again = "Submit it again, with the same command, to continue from its last checkpoint."
+    if job.cause.startswith(NOT_SET_UP):
+        again = (
+            "Check cluster.pip, and that the nodes can reach a package index. Then submit it again."
+        )
     return job.cause if job.is_active else f"{job.cause} {again}".strip()
 
 

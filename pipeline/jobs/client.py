@@ -30,6 +30,7 @@ OUTAGE_SECONDS = 120
 _FOLDER_KEY = "georce_run_folder"
 _OUTCOMES = {0: "converged", 2: "refused its input", 3: "finished, but did not converge"}
 _STOPPED_EXIT_CODE = 143  # 128 + SIGTERM
+NOT_SET_UP = "Ray could not set the job up"
 _LATE_START = (
     "It did not start within the head's limit, 15 minutes by default, which includes --install. "
     "Put georce in the nodes' image, or start the head with RAY_JOB_START_TIMEOUT_SECONDS=3600."
@@ -242,7 +243,7 @@ def _gist(message: str) -> str:
     if not first.startswith("runtime_env setup failed"):
         return first
     errors = re.findall(r"^\s*ERROR: (.*)", message, re.M)
-    return f"Ray could not set the job up: {errors[-1].rstrip('.') if errors else _last(message)}."
+    return f"{NOT_SET_UP}: {errors[-1].rstrip('.') if errors else _last(message)}."
 
 
 def _signal_name(number: int) -> str:

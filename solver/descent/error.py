@@ -10,7 +10,6 @@ from georce.solver.descent.bounds import Bounds, is_convex
 from georce.solver.descent.candidates import GEODESIC_SHARE, ROUGHEST, Candidates, Goal
 from georce.solver.descent.objectives import COINCIDENT, length, tiny
 from georce.solver.records import Numbers
-from georce.solver.terms import SAFETY
 
 # An eigenvalue below this share of flat space's counts as a flat direction.
 FLAT = 1e-3
@@ -194,5 +193,6 @@ def _lost_in_noise(goal: Goal, candidates: Candidates) -> Numbers:
     xp, noise = records.namespace(candidates.step), candidates.sums.error
     slope, contraction = length(goal.objective.gradient(candidates.sums)), candidates.contraction
     slowed = ((contraction < inf) & (contraction > 0.8)) | (candidates.rejections > 0)
-    near = slope <= xp.where(swamped(goal, candidates), SAFETY, 1) * noise
+    # Very rough curves may understate their error, but twice it still leaves a way downhill.
+    near = slope <= xp.where(swamped(goal, candidates), 2, 1) * noise
     return (near & slowed) | (slope <= BEST_CONTRACTION * noise)

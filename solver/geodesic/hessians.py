@@ -33,8 +33,8 @@ from georce.solver.rows import Pairs
 # A field is good to this share of its length: the eigenvalue that counts as flat. H is better.
 # In float32 the differences are too noisy for that.
 ACCURACY = {"float64": 1e-3, "float32": 3e-2}
-# Smooth curves take two to five products.
-MOST_PRODUCTS = 20
+# Smooth curves take two to five products. A network's are dear, and its noise soon ends their gain.
+MOST_PRODUCTS, NETWORK_PRODUCTS = 50, 20
 # A difference spans this power of the machine epsilon, which balances its rounding and its bias.
 DIFFERENCE = 0.4
 
@@ -182,6 +182,7 @@ class JacobiFields:
     def hessians_times(self, steps: np.ndarray) -> np.ndarray:
         """Hv, for a unit step v (curves, dim) at each curve's centre."""
         rule, preconditioner = self._curves.rule, self._preconditioner
+        is_network = self._curves.manifold.cost.is_network
         moves = self._frame.velocity(steps.T.repeat(self._mesh.counts, axis=1)[:, None])[:, 0]
         field = preconditioner.shift(moves.astype(self._u.dtype))
         r = -iterative.conjugate_gradients(
@@ -189,9 +190,9 @@ class JacobiFields:
             -self._second_derivative(field),
             rule.inner,
             lambda _: ACCURACY[field.dtype.name] ** 2,
-            MOST_PRODUCTS,
+            NETWORK_PRODUCTS if is_network else MOST_PRODUCTS,
             lambda r: -preconditioner.step(r - preconditioner.multiplier(rule, r)[:, None]),
-            skips=self._curves.manifold.cost.is_network,
+            skips=is_network,
         ).residual
         multiplier = preconditioner.multiplier(rule, r)
         return self._frame.components(multiplier[:, None])[:, 0].T[self._mesh.firsts] / 2

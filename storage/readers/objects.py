@@ -19,6 +19,7 @@ from georce.storage.readers.chunk_cache import ChunkCache, wrap_dask
 from georce.storage.rows.columns import plain, spells_roles
 from georce.storage.rows.units import angle_unit
 from georce.storage.source import Expectation
+from georce.tensors import is_tensor, without_tensor
 
 _SEQUENCES = {list, tuple}
 _NUMBERS = (int, float, complex, str, np.generic, type(None))
@@ -153,7 +154,7 @@ def _in_memory(values: Any, noun: str, expect: Expectation) -> tuple[np.ndarray,
     if library(values) == "astropy" and hasattr(values, "represent_as"):
         return _from_sky(values, noun, expect), ""
     if is_tensor(values):
-        return from_tensor(values), ""
+        return without_tensor(values), ""
     if library(values) == "scipy":
         return _from_scipy(values, noun, expect), ""
     if library(values) == "xarray":
@@ -299,14 +300,3 @@ def _with_none(values: Any, absent: np.ndarray) -> np.ndarray:
     objects = np.asarray(values).astype(object)
     objects[absent] = None
     return objects
-
-
-def is_tensor(values: Any) -> bool:
-    """Whether it is PyTorch's."""
-    return hasattr(values, "detach") and hasattr(values, "is_cuda")
-
-
-def from_tensor(values: Any) -> np.ndarray:
-    tensor = values.detach().cpu().resolve_conj()
-    is_half = tensor.is_floating_point() and tensor.itemsize < 4
-    return (tensor.float() if is_half else tensor).to_dense().numpy()

@@ -1,5 +1,8 @@
 """Large work in closed form uses threads, whose number changes no bit."""
 
+import os
+import subprocess
+import sys
 import threading
 
 import joblib
@@ -31,6 +34,18 @@ def test_a_mean_has_the_same_bits_on_any_number_of_threads(metric, monkeypatch):
     three = georce.frechet_mean(rows, space, n_jobs=3)
     assert max(sizes) > 1
     assert (one.mean.tobytes(), one.variance) == (three.mean.tobytes(), three.variance)
+
+
+def test_a_first_call_has_the_bits_of_one_thread_though_it_loads_scipys_blas():
+    script = """
+import numpy as np, georce, threadpoolctl
+signals = np.random.default_rng(0).normal(size=(120, 24, 40))
+first = georce.pairwise_distances("spd", signals @ signals.mT, n_jobs=2)
+with threadpoolctl.threadpool_limits(1):
+    assert (first == georce.pairwise_distances("spd", signals @ signals.mT)).all()
+"""
+    limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "2")
+    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | limits)
 
 
 def count_for(n_jobs):

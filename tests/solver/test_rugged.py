@@ -71,9 +71,7 @@ def test_the_mean_is_the_lowest_point_of_the_grid(run, grid_times):
 def test_kept_curves_are_all_in_the_checkpoint(run):
     _, solution, positions = run
     between = [each.state for each in positions if not each.parts]
-    midway = next(
-        each for each in between if each.curves and each.candidates.search.tries.max() == 1
-    )
+    midway = next(each for each in between if each.curves)
     assert midway.curves.mesh.counts.max() > 1
     resumed = Run(ROWS, WINDY).solve(Position(codec.decode("state", codec.encode("state", midway))))
     assert resumed.means.tobytes() == solution.means.tobytes()

@@ -1,7 +1,7 @@
 """The derivatives of a PyTorch module's metric, on batches of nodes. Nothing is compiled."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import field
 from math import prod
 from typing import Any
@@ -25,12 +25,14 @@ CALL_NUMBERS = 2**21
 
 @pytree
 class Sized:
-    """A module on points of one dimension, with the members of `Program` that give its size."""
+    """A module with what its trial showed. Its size is given as that of a `Program` is."""
 
     module: Module
     shape: tuple[int, ...]
     footprint: int
     weight_count: int
+    is_forward_last: bool  # as in `Module.derivatives`
+    takes_float32: bool
     kinks: Any = field(compare=False)  # for each call of an activation
 
 
@@ -40,12 +42,12 @@ class FromModule(Embedding):
 
     @property
     def has_float32(self) -> bool:
-        return self.cost.is_large_network
+        return self.cost.is_large_network and self.program.takes_float32
 
     def derivatives(self, anchor: Anchor, x: Array, u: Array) -> tuple[Array, ...]:
         def on_batch(width: Tensor, x: Tensor, u: Tensor) -> tuple[Tensor, ...]:
-            values = self._along(width, x.requires_grad_(), u.requires_grad_())[1].square().sum(1)
-            return values, *torch.autograd.grad(values.sum(), (x, u), materialize_grads=True)
+            with self._rounded(width):
+                return self.program.module.derivatives(x, u, self.program.is_forward_last)
 
         return self._pointwise(on_batch, [anchor[-1:], x, u], directions=2)
 
@@ -53,15 +55,15 @@ class FromModule(Embedding):
         def on_batch(width: Tensor, x: Tensor) -> tuple[Tensor]:
             sets, x = len(x), x.mT.repeat_interleave(self.dim, 1).reshape(-1, self.dim)
             axes = torch.eye(self.dim, dtype=x.dtype, device=x.device).repeat(len(x) // self.dim, 1)
-            values, columns = self._along(width.repeat_interleave(len(x) // sets), x, axes)
+            with self._rounded(width.repeat_interleave(len(x) // sets)):
+                values, columns = self.program.module.along(x, axes)
             columns = (columns + 0 * values).double().reshape(sets, len(x) // sets, -1)
             return (columns @ columns.mT,)
 
         return self._pointwise(on_batch, [anchor[-1:], samples], prod(samples.shape[:2]), 2)[0]
 
-    def _along(self, width: Tensor, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-        with rounded(self.program.kinks, width) if self.kinks else nullcontext():
-            return self.program.module.along(x, u)
+    def _rounded(self, width: Tensor) -> AbstractContextManager[Any]:
+        return rounded(self.program.kinks, width) if self.kinks else nullcontext()
 
     def _metric(self, anchor: Anchor, x: Array) -> Array:
         return self.products(anchor[:, None], x[:, None])

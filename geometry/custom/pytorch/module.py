@@ -7,13 +7,16 @@ import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
+from io import BytesIO
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.nn.utils import parametrize
 
 from georce.errors import InputError
 from georce.geometry.backend import device
@@ -41,6 +44,7 @@ class Module:
             self._original = _copied(given, "cpu", None)
         if weights is not None:
             self._load(weights)
+        self._original = getattr(self._original, "_orig_mod", self._original)  # of torch.compile
 
     def _load(self, weights: Any) -> None:
         try:
@@ -54,7 +58,17 @@ class Module:
 
     def __getstate__(self) -> dict[str, Any]:
         """Another process uses the device that it was given."""
-        return self.__dict__ | {"_copies": {}, "_device": None}
+        with self.explained("cannot be sent to a worker"):
+            return self.__dict__ | {
+                "_original": _packed(self._original),
+                "_copies": {},
+                "_device": None,
+            }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if isinstance(self._original, bytes):
+            self._original = torch.jit.load(BytesIO(self._original))
 
     @property
     def homes(self) -> list[ModuleType | None]:
@@ -88,6 +102,10 @@ class Module:
             self._copies[dtype] = _copied(self._original, self.place, dtype)
         return self._copies[dtype]
 
+    def holds(self, layer: torch.nn.Module, dtype: torch.dtype) -> bool:
+        """Whether `layer` is part of the copy that runs."""
+        return any(layer is each for each in self._in(dtype).modules())
+
     def __call__(self, points: Tensor) -> Tensor:
         """(points, dim) to (points, outputs)."""
         found = getattr(self._in(points.dtype), self._method)(points.clone())
@@ -107,6 +125,26 @@ class Module:
         """f(x) and Ju."""
         self._in(x.dtype)  # no copy can be made within the transform
         return torch.func.jvp(self, (x,), (u,))[:2]
+
+    def derivatives(self, x: Tensor, u: Tensor, is_forward_last: bool) -> tuple[Tensor, ...]:
+        """L = ‖Ju‖², ∂L/∂x and ∂L/∂u, by a backward pass through a forward one, or the reverse.
+
+        The first order is quicker, and more layers have it. But in PyTorch 2.13 it is silently
+        wrong for LayerNorm and InstanceNorm. In the second, with w = 2Ju held fixed, the two
+        derivatives are (Jᵀw)′u and Jᵀw. A term of 0·x gives derivatives even to a constant.
+        """
+        x, u = x.detach().requires_grad_(), u.detach().requires_grad_(not is_forward_last)
+        if not is_forward_last:
+            values = self.along(x, u)[1].square().sum(1)
+            total = values.sum() + 0 * x.sum()
+            return values, *torch.autograd.grad(total, (x, u), materialize_grads=True)
+        self._in(x.dtype)
+        with forward_ad.dual_level():
+            found = self(moving := forward_ad.make_dual(x, u)) + 0 * moving[:, :1]
+            slope = forward_ad.unpack_dual(found).tangent.detach()
+            (pulled,) = torch.autograd.grad(found, moving, 2 * slope, create_graph=True)
+            momentum, force = forward_ad.unpack_dual(pulled)
+        return slope.square().sum(1), 0 * x if force is None else force, momentum
 
     @contextmanager
     def explained(self, trouble: str, float64: bool = False) -> Iterator[None]:
@@ -140,7 +178,24 @@ def _copied(module: torch.nn.Module, place: Any, dtype: Any) -> torch.nn.Module:
         copy = deepcopy(module, {id(each): converted(each) for each in _loose(module)})
         for parameter in copy.to(place, dtype).parameters():
             parameter.requires_grad_(False)
-    return copy.eval()
+    copy.eval()
+    return copy
+
+
+def _packed(module: torch.nn.Module) -> torch.nn.Module | bytes:
+    """In a form that can be pickled, which TorchScript and parametrized weights cannot."""
+    if isinstance(module, torch.jit.ScriptModule):
+        torch.jit.save(module, buffer := BytesIO())
+        return buffer.getvalue()
+    if not any(map(parametrize.is_parametrized, module.modules())):
+        return module
+    module = _copied(module, "cpu", torch.float64)
+    for layer in list(filter(parametrize.is_parametrized, module.modules())):
+        kind = type(layer)  # which the user's layer shares, and the removal would change
+        layer.__class__ = type(kind.__name__, kind.__bases__, dict(vars(kind)))
+        for name in list(layer.parametrizations):
+            parametrize.remove_parametrizations(layer, name)
+    return module
 
 
 @contextmanager

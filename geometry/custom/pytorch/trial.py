@@ -1,5 +1,6 @@
 """Tries a PyTorch module on a few points, which shows its size and whatever is wrong with it."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,9 @@ ARRAYS_A_LAYER = 2
 WEIGHTS_AN_OUTPUT = 64
 # In float64, a point's output may differ by this share from one batch to another.
 ROUNDING = 1e-9
+# Derivatives must match a central difference to this share, over one of these steps. The first has
+# the least rounding, and the second is unlikely to cross a kink.
+MATCH, STEPS = 1e-5, (1e-5, 1e-8)
 
 
 def from_module(module: Module, coordinates: Coordinates, dim: int) -> FromModule:
@@ -27,6 +31,13 @@ def from_module(module: Module, coordinates: Coordinates, dim: int) -> FromModul
     sizes = list[int]()
 
     def note(layer: torch.nn.Module, _: Any, output: Any) -> None:
+        if next(layer.parameters(recurse=False), None) is not None and not module.holds(
+            layer, torch.float64
+        ):
+            raise InputError(
+                f"The {module.label} calls a {type(layer).__name__} that its copy does not own, "
+                "as a lambda or a global variable can. Call it as an attribute of the module."
+            )
         is_leaf = next(layer.children(), None) is None
         sizes.append(output.numel() // len(rows) if is_leaf and torch.is_tensor(output) else 0)
 
@@ -38,15 +49,16 @@ def from_module(module: Module, coordinates: Coordinates, dim: int) -> FromModul
                 whole = module(x)
             again, alone = module(x), module(x[:2])
         _require_function(module, whole, again, alone)
-        with module.explained("cannot be differentiated twice, forwards and then backwards"):
-            slope = module.along(x.requires_grad_(), x.detach())[1]
-            torch.autograd.grad(slope.sum() + 0 * x.sum(), x)
-        _require_derivative(module, x.detach(), slope.detach())
+        with module.explained("cannot be differentiated twice"):
+            is_forward_last = _sound_order(module, x)
+        takes_float32 = _takes_float32(module, x, is_forward_last)
         with module.explained(failed), noted() as found:
             module(torch.tensor(kinks.probes(dim), device=module.place))
     weights = module.weight_count
     footprint = ARRAYS_A_LAYER * max(sum(sizes), whole.shape[1], weights // WEIGHTS_AN_OUTPUT)
-    sized = Sized(module, tuple(whole.shape[1:]), footprint, weights, found)
+    sized = Sized(
+        module, tuple(whole.shape[1:]), footprint, weights, is_forward_last, takes_float32, found
+    )
     return FromModule(coordinates, dim, sized, kinks.count(found))
 
 
@@ -63,15 +75,35 @@ def _require_function(module: Module, whole: Tensor, again: Tensor, alone: Tenso
         )
 
 
-def _require_derivative(module: Module, x: Tensor, slope: Tensor) -> None:
-    """A part that is detached, or that is not PyTorch's, would count as constant."""
-    step = np.finfo(float).eps ** (1 / 3)
-    difference = (module(x * (1 + step)) - module(x * (1 - step))) / (2 * step)
-    if not any(map(_are_close, slope, difference, [0.05] * len(x))):
-        raise InputError(
-            f"The derivative of the {module.label} does not match its values. Remove any "
-            "detach, rounding or conversion to NumPy between its input and its output."
-        )
+def _sound_order(module: Module, x: Tensor) -> bool:
+    """The first order of `Module.derivatives` that matches differences, on any of the rows.
+
+    A part that is detached, or that is not PyTorch's, would count as constant.
+    """
+    u, v = x.roll(1, 0), x.roll(2, 0)
+    for is_forward_last, step in product((False, True), STEPS):
+        values, force, momentum = module.derivatives(x, u, is_forward_last)
+        slope = (module(x + step * u) - module(x - step * u)) / (2 * step)
+        ahead, behind = (module.along(x + way * step * v, u)[1].square().sum(1) for way in (1, -1))
+        change = (force * v).sum(1)
+        gaps = abs(slope.square().sum(1) - values) + abs((momentum * u).sum(1) / 2 - values)
+        gaps += abs((ahead - behind) / (2 * step) - change)
+        if not (gaps > MATCH * (values + abs(change))).all():
+            return is_forward_last
+    raise InputError(
+        f"The derivative of the {module.label} does not match its values. Remove any "
+        "torch.no_grad, detach, .float(), rounding or conversion to NumPy between its input "
+        "and its output. Its weights stay as they are in any case."
+    )
+
+
+def _takes_float32(module: Module, x: Tensor, is_forward_last: bool) -> bool:
+    """Some layers, such as an LSTM, have a faster form for it that lacks a derivative."""
+    try:
+        module.derivatives(x.float(), x.float(), is_forward_last)
+    except RuntimeError:
+        return False
+    return True
 
 
 def _are_close(a: Tensor, b: Tensor, share: float) -> bool:

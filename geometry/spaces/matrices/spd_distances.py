@@ -1,5 +1,6 @@
 """Affine-invariant distances between all pairs of two sets of matrices."""
 
+from importlib import import_module
 from itertools import islice, product
 
 import numpy as np
@@ -22,6 +23,7 @@ class Whitened(DistanceMatrix):
         self.whiten = np.ascontiguousarray(linalg.stacked(linalg.whitener(self.a.T)))
         self.factors = None
         if self.b.shape[1] >= LARGE_SIDE and len(a) * len(b) >= MANY_PAIRS:
+            import_module("scipy.linalg")  # before any block runs, so that its BLAS is held too
             self.factors = np.ascontiguousarray(np.linalg.cholesky(self.b).mT).mT
 
     def _prepared(self, manifold: Manifold, rows: np.ndarray) -> np.ndarray:

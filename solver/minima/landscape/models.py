@@ -53,7 +53,7 @@ class Minima(NamedTuple):
 
     @property
     def is_clear(self) -> np.ndarray:
-        return self.hessian.any(axis=(1, 2))
+        return np.linalg.norm(self.hessian, axis=(1, 2)) > 0
 
 
 def minima(view: View, centers: np.ndarray) -> Minima:
@@ -88,7 +88,7 @@ def _contenders(view: View, found: Minima, visited: np.ndarray, spread: float) -
 class _Model:
     """The objective around the centre at `place`, where branches have these `hessians`."""
 
-    def __init__(self, view: View, seen: Seen, place: int, hessians: np.ndarray) -> None:
+    def __init__(self, view: View, seen: Seen, place: np.integer, hessians: np.ndarray) -> None:
         branches = records.take(seen.fans.branches, own := seen.fans.branches.center == place)
         H, energy, V, row = hessians[own], branches.found.energy, branches.found.V, branches.row
         sizes = np.linalg.norm(H, axis=(1, 2))

@@ -4,6 +4,7 @@ import pickle
 import re
 from pathlib import Path
 
+import cloudpickle
 import decoder_cases as cases
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ from torch import nn
 import georce
 from georce.geometry.backend import device
 from georce.geometry.custom.pytorch.module import Module
+
+FOREIGN = nn.Linear(3, 3).double()
 
 
 class Step(nn.Module):
@@ -63,14 +66,16 @@ def test_tensors_are_points_for_distances_geodesics_and_principal_geodesics():
     analysis = georce.pga(points, space, n_components=2, tol=1e-5)
     variances = np.linalg.eigvalsh(np.cov(flat.T, bias=True))[:0:-1]
     np.testing.assert_allclose(analysis.variances, variances, rtol=1e-3)
+    np.testing.assert_allclose(analysis.at(torch.zeros(1, requires_grad=True)), analysis.mean)
 
 
 def test_tensors_are_weights_and_the_rows_of_estimators():
     points, weights = torch.tensor(ROWS, requires_grad=True), torch.arange(1.0, 10).requires_grad_()
     mean = georce.frechet_mean(points, "euclidean", weights, init=points[0]).mean
     np.testing.assert_allclose(mean, np.average(ROWS, 0, np.arange(1, 10)), rtol=1e-6)
-    features = georce.TangentSpace("euclidean").fit_transform(points)
-    np.testing.assert_allclose(features, ROWS - ROWS.mean(axis=0), atol=1e-6)
+    tangents = georce.TangentSpace("euclidean").fit(points, sample_weight=weights)
+    np.testing.assert_allclose(tangents.transform(points), ROWS - mean, atol=1e-6)
+    np.testing.assert_allclose(tangents.inverse_transform(points), ROWS + mean, atol=1e-6)
 
 
 def test_a_method_is_a_decoder():
@@ -90,8 +95,53 @@ def test_torchscript_is_a_decoder():
     assert_is_the_mean(mean_of(torch.jit.script(torch_decoder())), 1e-5)
 
 
+@pytest.mark.parametrize(
+    "layers",
+    [
+        [nn.LayerNorm(16), nn.SiLU(inplace=True)],
+        [nn.Unflatten(1, (4, 2, 2)), nn.InstanceNorm2d(4)],
+        [nn.Unflatten(1, (4, 2, 2)), nn.GroupNorm(2, 4)],
+    ],
+    ids=["layer", "instance", "group"],
+)
+def test_normalising_layers_have_the_derivatives_that_differences_show(layers):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(3, 16), *layers).double()
+    x, u, v = np.random.default_rng(0).normal(size=(3, 3, 5))
+
+    def energy(at):
+        ahead, behind = (model(torch.tensor((at + way * u).T)) for way in (1e-4, -1e-4))
+        return ((ahead - behind) / 2e-4).square().flatten(1).sum(1).detach().numpy()
+
+    values, force, _ = space_of(model).bind((3,)).derivatives(x, x, u)
+    np.testing.assert_allclose(values, energy(x), rtol=1e-5)
+    slopes = (energy(x + 1e-4 * v) - energy(x - 1e-4 * v)) / 2e-4
+    np.testing.assert_allclose((force * v).sum(axis=0), slopes, rtol=1e-4)
+
+
+def test_a_large_lstm_stays_in_float64_where_float32_has_no_derivative():
+    torch.manual_seed(0)
+    layers = nn.Unflatten(1, (1, 3)), nn.LSTM(3, 128, batch_first=True), Step(lambda both: both[0])
+    assert mean_of(nn.Sequential(*layers), 1e-2).status == "converged"
+
+
+def with_weight_norm(model):
+    nn.utils.parametrizations.weight_norm(model[0])
+    return model
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize("changed", [torch.jit.script, with_weight_norm])
+def test_a_module_that_pytorch_cannot_pickle_still_reaches_a_worker(changed):
+    model, z = changed(torch_decoder()), torch.tensor(ROWS)
+    received = pickle.loads(cloudpickle.dumps(Module("decoder", model, None)))
+    torch.testing.assert_close(received(z), model(z))
+
+
 def test_kinks_converge_at_a_loose_tolerance():
-    model = torch_decoder(activation=nn.LeakyReLU(cases.SLOPE, inplace=True))
+    """With each unit four times, since a few kinks get a longer search than a network does."""
+    copies, activation = Step(lambda x: x.repeat(1, 4) / 2), nn.LeakyReLU(cases.SLOPE, inplace=True)
+    model = torch_decoder(copies, activation=activation)[:-1]
     assert_is_the_mean(mean_of(model, 2e-2), 2e-2, cases.leaky)
 
 
@@ -102,6 +152,9 @@ def test_kinks_converge_at_a_loose_tolerance():
         (nn.BatchNorm1d(3, track_running_stats=False), "track_running_stats=True"),
         (Step(lambda x: x.float()), "must not fix a dtype"),
         (Step(lambda x: x.detach()), "does not match its values"),
+        (Step(lambda x: x + x.detach() / 100), "does not match its values"),
+        (Step(lambda x: x + torch.no_grad()(torch.tanh)(x)), "Remove any torch.no_grad"),
+        (Step(lambda x: FOREIGN(x)), "Linear that its copy does not own"),
         (nn.Linear(5, 3), r"failed on a batch of shape \(3, 3\)"),
     ],
 )
@@ -128,13 +181,22 @@ def test_what_needs_jax_says_so():
             call()
 
 
-@pytest.mark.parametrize("is_archive", [True, False])
+@pytest.mark.parametrize(
+    ("saved", "is_archive"),
+    [
+        (nn.Module.state_dict, True),
+        (nn.Module.state_dict, False),
+        (lambda model: {"epoch": 3, "model_state_dict": model.state_dict()}, True),
+        (lambda model: model, True),
+    ],
+    ids=["state", "legacy", "checkpoint", "module"],
+)
 def test_pickled_weights_are_refused_with_the_lines_that_convert_them(
-    is_archive, tmp_path, monkeypatch
+    saved, is_archive, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
     Path("model.py").write_text(cases.TORCH_FILE)
-    torch.save(torch_decoder().state_dict(), "w.pt", _use_new_zipfile_serialization=is_archive)
+    torch.save(saved(torch_decoder()), "w.pt", _use_new_zipfile_serialization=is_archive)
     with pytest.raises(georce.InputError, match="is pickled") as refusal:
         mean_of("model.py:decoder", weights="w.pt")
     exec("\n".join(re.findall(r"^  (.*)", str(refusal.value), re.M)), {})

@@ -248,7 +248,12 @@ def test_a_job_brings_the_packages_that_it_names(install):
 
 @pytest.mark.parametrize(
     ("named", "cause"),
-    [("flax", "give a list"), (["-r all.txt"], "does not name a package"), (["ray"], "own Ray")],
+    [
+        ("flax", "give a list"),
+        (["-r all.txt"], "does not name a package"),
+        (["ray"], "own Ray"),
+        (["mine-1.0-py3-none-any.whl"], "is a file"),
+    ],
 )
 def test_packages_that_cannot_be_brought_are_refused(named, cause):
     with pytest.raises(InputError, match=rf"cluster\.pip.*{cause}"):
