@@ -16,22 +16,28 @@ LIMIT_SECONDS = 3600
 
 
 def cases(quick: bool) -> dict[str, Case]:
+    runs = {f"svhn-{count}": partial(_cold, count, "JAX") for count in TOLERANCES}
+    runs["svhn-10-pytorch"] = partial(_cold, 10, "PyTorch")
     return {
-        f"svhn-{count}": Case(partial(_cold, count), LIMIT_SECONDS, files=(datasets.SVHN,))
-        for count in (() if quick else TOLERANCES)
+        name: Case(run, LIMIT_SECONDS, files=(datasets.SVHN,))
+        for name, run in runs.items()
+        if not quick
     }
 
 
-def _cold(count: int) -> Iterator[Run]:
-    space, latents = problems.svhn(str(datasets.path(datasets.SVHN)))
+def _cold(count: int, library: str) -> Iterator[Run]:
+    made = problems.svhn if library == "JAX" else problems.svhn_in_pytorch
+    space, latents = made(str(datasets.path(datasets.SVHN)))
     call = partial(georce.frechet_mean, latents[:count], space, tol=TOLERANCES[count])
     result, run = timing.once(call)
-    yield run | {"points": count, "status": result.status, "variance": result.variance}
+    found = {"status": result.status, "variance": result.variance}
+    yield run | {"library": library, "points": count} | found
 
 
 def report(records: Records) -> str:
     rows = [
         [
+            run["library"],
             str(run["points"]),
             str(TOLERANCES[run["points"]]),
             *map(figure, (run["seconds"], run["cpu_seconds"], run["memory"] / 1e6)),
@@ -41,6 +47,6 @@ def report(records: Records) -> str:
         for name in cases(records.quick)
         for run in records.runs(name)
     ]
-    headings = ("Latents", "tol", "Seconds", "CPU seconds", "Peak MB", "Variance", "Outcome")
+    headings = ("In", "Latents", "tol", "Seconds", "CPU seconds", "Peak MB", "Variance", "Outcome")
     about = "One core, one cold call."
     return "\n\n".join(["## The SVHN decoder", about, table(headings, rows)])

@@ -175,3 +175,17 @@ def svhn(path: str) -> tuple[Any, np.ndarray]:
     weights = dict(np.load(path))
     latents = weights.pop("latents").astype(float)
     return georce.manifold("custom", embedding=_transposed_convolutions, weights=weights), latents
+
+
+def svhn_in_pytorch(path: str) -> tuple[Any, np.ndarray]:
+    """The same, with the decoder as a module in float32."""
+    import torch
+    from torch import nn
+
+    arrays, layers = np.load(path), [nn.Unflatten(1, (32, 1, 1))]
+    for kernel in (arrays[f"w{number}"] for number in range(5)):
+        layer = nn.ConvTranspose2d(kernel.shape[3], kernel.shape[2], 2, stride=2, bias=False)
+        layer.weight.data = torch.tensor(kernel[::-1, ::-1].transpose(3, 2, 0, 1).copy())
+        layers += [layer, nn.GELU("tanh")]
+    space = georce.manifold("custom", embedding=nn.Sequential(*layers[:-1]))
+    return space, arrays["latents"].astype(float)

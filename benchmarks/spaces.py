@@ -42,9 +42,11 @@ def _bases(random: Random, n: int) -> np.ndarray:
     return np.linalg.qr(random.normal(size=(10, 3)) + 0.2 * random.normal(size=(n, 10, 3)))[0]
 
 
-def _covariances(random: Random, n: int, parts: tuple[complex, ...] = (1,)) -> np.ndarray:
-    factors = np.linspace(0.1, 0.4, 8)[:, None] * (
-        random.normal(size=(n, 8, 24, len(parts))) @ parts
+def _covariances(
+    random: Random, n: int, parts: tuple[complex, ...] = (1,), side: int = 8
+) -> np.ndarray:
+    factors = np.linspace(0.1, 0.4, side)[:, None] * (
+        random.normal(size=(n, side, 3 * side, len(parts))) @ parts
     )
     return factors @ factors.conj().mT
 
@@ -69,6 +71,7 @@ class Contest(NamedTuple):
     manifold: dict[str, Any]
     draw: Callable[[Random, int], np.ndarray]
     peers: tuple[str, ...]
+    most_rows: int = 10**7
 
 
 # fmt: off
@@ -85,6 +88,8 @@ CONTESTS = {
                             _covariances, ("pyriemann",)),
     "hermitian": Contest("8×8 Hermitian", {"name": "spd"},
                          lambda random, n: _covariances(random, n, (1, 1j)), ("pyriemann",)),
+    "spd-32": Contest("32×32 covariances", {"name": "spd"},
+                      lambda random, n: _covariances(random, n, side=32), ("pyriemann",), 10**4),
     "simplex": Contest("10 shares", {"name": "simplex"},
                        lambda random, n: random.dirichlet(np.arange(1, 11), n), ("geomstats",)),
     "pose": Contest("Poses", {"name": "pose", "coords": "matrix"}, _poses,
@@ -149,4 +154,4 @@ if __name__ == "__main__":
     print("| Data | Rows | Library | CPU time, error | Ratio |\n|---|--:|---|--:|--:|")
     for contest in options.contests or CONTESTS:
         for count in options.rows:
-            compare(contest, count, options.peers)
+            compare(contest, min(count, CONTESTS[contest].most_rows), options.peers)
