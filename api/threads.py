@@ -120,7 +120,7 @@ def _libraries() -> list[Any]:
 
 
 @cache
-def _loaded(_: bool) -> list[Any]:
+def _loaded(_with_scipy: bool) -> list[Any]:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas").lib_controllers

@@ -22,8 +22,9 @@ from georce.solver.geodesic.rays import Estimates, Launch, Sheets
 
 # Steps of the integration double, up to this many a sample, until only this share of rays drift.
 MOST_STEPS, STRAYS = 8, 0.1
-# Rays run this much farther than their centre's farthest row seems to be.
-BEYOND = 1.05
+# A length along a first route may be too short by the first factor, so rays run that much farther.
+# A branch that is longer by the second is of no use, as is a loop to a row on the centre.
+BEYOND, DETOUR = 1.05, 2
 # The first ray leaves at this angle, which no symmetry lines up with.
 FIRST_ANGLE = 0.0137
 # A cell that is this many times as wide as long gives a poor estimate. From the second, it does not
@@ -62,11 +63,11 @@ class Branches(NamedTuple):
     def is_shortest(self) -> np.ndarray:
         return (np.diff(self.center, prepend=-1) != 0) | (np.diff(self.row, prepend=-1) != 0)
 
-    def ceilings(self, shape: tuple[int, ...]) -> np.ndarray:
-        """For each centre and row, a length that its shortest branch does not exceed."""
-        ceilings = np.full(shape, np.inf)
-        np.fmin.at(ceilings, (self.center, self.row), np.sqrt(self.found.energy + self.found.error))
-        return ceilings
+    def ceilings(self, shape: tuple[int, ...], errors: int = 1) -> np.ndarray:
+        """For each centre and row, the length of its shortest branch with so many errors added."""
+        energies = np.full(shape, np.inf)
+        np.fmin.at(energies, (self.center, self.row), self.found.energy + errors * self.found.error)
+        return np.sqrt(energies.clip(0))
 
     def below(self, ceilings: np.ndarray) -> "Branches":
         """Those that may be no longer, in order."""
@@ -121,10 +122,52 @@ def _copies(
     return routes, np.concatenate([ends, np.nan * ends[..., :1]], axis=2)
 
 
-def _packed(places: np.ndarray, chosen: np.ndarray, filling: int) -> np.ndarray:
-    """The chosen places of each row, on the left of as few columns as hold them."""
-    order = np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(axis=1).max()]
-    return np.take_along_axis(np.where(chosen, places, filling), order, axis=1)
+class _Level(NamedTuple):
+    """Sheets of rays, and the copies of rows that are looked for in each."""
+
+    owner: np.ndarray  # each sheet's centre
+    angles: np.ndarray  # (sheets, rays)
+    places: np.ndarray  # (sheets, slots), among the `_copies`; −1 fills the slots that are spare
+
+    @classmethod
+    def whole(cls, count: int, rays: int, copies: int) -> "_Level":
+        angles = FIRST_ANGLE + np.linspace(0, 2 * pi, rays + 1)
+        each = (np.tile(array, (count, 1)) for array in (angles, np.arange(copies - 1)))
+        return cls(np.arange(count), *each)
+
+    def launch(self, centers: np.ndarray, reach: np.ndarray) -> Launch:
+        owner = self.owner
+        return Launch(centers[owner], reach[owner], self.angles, np.zeros((len(owner), 2)))
+
+    def beyond(self, parting: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """(sheets, strips, slots): rays that have parted can have any farther row between them."""
+        far = distances[self.owner[:, None], self.places % distances.shape[1]]
+        return parting[..., None] <= np.where(self.places < 0, -1, far)[:, None]
+
+    def rows_of(self, is_asked: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """(centres, rows): those that are asked for in any strip."""
+        (sheet, slot), found = np.nonzero(is_asked.any(axis=1)), np.zeros(shape, bool)
+        found[self.owner[sheet], self.places[sheet, slot] % shape[1]] = True
+        return found
+
+    def narrowed(self, is_asked: np.ndarray) -> "_Level":
+        """A sheet for each strip between two rays in which rows are asked for."""
+        sheet, strip = np.nonzero(is_asked.any(axis=2))
+        chosen, edges = is_asked[sheet, strip], self.angles[sheet, [strip, strip + 1]]
+        order = np.argsort(~chosen, axis=1, kind="stable")[:, : chosen.sum(axis=1).max()]
+        places = np.take_along_axis(np.where(chosen, self.places[sheet], -1), order, axis=1)
+        return _Level(self.owner[sheet], np.linspace(edges[0], edges[1], CUTS + 1).T, places)
+
+
+def _steady(
+    manifold: Manifold, launch: Launch, resolution: Resolution, steps: int
+) -> tuple[Sheets, int]:
+    """With enough steps for each sample that few rays drift, and that number."""
+    while True:
+        sheets = Sheets.of(manifold, launch, resolution.samples, steps)
+        if steps >= MOST_STEPS or np.mean(sheets.drift[0, :, -1] > resolution.drift) <= STRAYS:
+            return sheets, steps
+        steps *= 2
 
 
 @dataclass(frozen=True)
@@ -135,7 +178,7 @@ class Fans:
     resolution: Resolution
     steps: int  # of the integration, for each sample
     branches: Branches
-    is_hidden: np.ndarray  # (centres, rows): which may lie between rays that are still apart
+    is_hidden: np.ndarray  # (centres, rows): whose shortest geodesic the rays may have missed
 
     @classmethod
     def of(
@@ -143,63 +186,44 @@ class Fans:
         manifold: Manifold,
         centers: np.ndarray,
         rows: np.ndarray,
-        reach: np.ndarray,
+        lengths: np.ndarray,
         margin: np.ndarray,
         resolution: Resolution,
         steps: int = 1,
     ) -> "Fans":
         """With the branches to the rows (centres, n, width) that are within `margin` of the best.
 
-        A row may have none, as where its geodesic runs along a wall.
+        `lengths` are those of some curves to the rows, or not finite. A row may have no branch, as
+        where it lies on the centre, or its geodesic runs along a wall.
         """
-        angles = FIRST_ANGLE + np.linspace(0, 2 * pi, resolution.rays + 1)
-        count, angles = len(centers), np.tile(angles, (len(centers), 1))
-        launch = Launch(centers, reach, angles, np.zeros((count, 2)))
-        while True:
-            sheets = Sheets.of(manifold, launch, resolution.samples, steps)
-            if steps >= MOST_STEPS or np.mean(sheets.drift[0, :, -1] > resolution.drift) <= STRAYS:
-                break
-            steps *= 2
+        count, lengths = len(centers), np.nan_to_num(lengths, nan=np.inf, posinf=np.inf)
+        reach = BEYOND * np.nan_to_num(lengths, posinf=0).max(axis=1) + margin / 2
         routes, ends = _copies(manifold, centers, rows)
-        owner, places = np.arange(count), np.tile(np.arange(ends.shape[2]), (count, 1))
-        kept: list[Branches] = []
-        for level in range(resolution.narrowings + 1):
-            sheet, sample, ray, slot = sheets.cells(
-                ends[:, owner[:, None], places] if level else ends
-            )
-            center, place = owner[sheet], places[sheet, slot]
+        level, kept = _Level.whole(count, resolution.rays, ends.shape[2]), list[Branches]()
+        sheets, steps = _steady(manifold, level.launch(centers, reach), resolution, steps)
+        for left in reversed(range(resolution.narrowings + 1)):
+            sheet, sample, ray, slot = sheets.cells(ends[:, level.owner[:, None], level.places])
+            center, place = level.owner[sheet], level.places[sheet, slot]
             (copy, row), end = np.divmod(place, rows.shape[1]), ends[:, center, place]
-            around, found = (
-                angles[sheet[:, None], ray[:, None] + [0, 1]],
-                sheets.at(sheet, sample, ray, end),
-            )
+            around = level.angles[sheet[:, None], ray[:, None] + [0, 1]]
+            found = sheets.at(sheet, sample, ray, end)
             new = Branches(center, row, routes[copy], end.T, around, sample, found)
             branches = records.joined([*kept, new])
-            ceilings = branches.ceilings(rows.shape[:2]) + margin[:, None]
+            ceilings = np.minimum(branches.ceilings(lengths.shape), DETOUR * lengths)
+            ceilings += margin[:, None]
+
+            parting = sheets.parting(APART, manifold.facts.cut_distance)
+            is_asked = level.beyond(parting, np.minimum(ceilings, reach[:, None]))
+            is_hidden = level.rows_of(is_asked, lengths.shape)
             is_near = found.energy - found.error <= np.square(ceilings[center, row])
-            # Two rays that are far apart can have between them any row that lies so far out.
-            is_asked = np.zeros((*angles[:, 1:].shape, places.shape[1]), bool)
-            parting = sheets.parting(APART)
-            if (is_apart := parting < np.inf).any():
-                far = np.minimum(ceilings, reach[:, None])[owner[:, None], places % rows.shape[1]]
-                is_asked[is_apart] = parting[is_apart, None] <= far[is_apart.nonzero()[0]]
-            is_asked &= places[:, None] < ends.shape[2] - 1
-            hidden, slots = np.nonzero(is_asked.any(axis=1))
             is_wide = is_near & (found.width > WIDE)
             is_asked[sheet[is_wide], ray[is_wide], slot[is_wide]] = True
-            cut, strip = np.nonzero(is_asked.any(axis=2))
-            if level == resolution.narrowings or not 0 < len(cut) <= MOST_CUT * count:
+            if not (left and 0 < is_asked.any(axis=2).sum() <= MOST_CUT * count):
                 break
             kept.append(records.take(new, is_near & ~is_asked[sheet, ray, slot]))
-            places = _packed(places[cut], is_asked[cut, strip], ends.shape[2] - 1)
-            owner, angles = (
-                owner[cut],
-                np.linspace(angles[cut, strip], angles[cut, strip + 1], CUTS + 1).T,
-            )
-            launch = Launch(centers[owner], reach[owner], angles, np.zeros((len(owner), 2)))
-            sheets = Sheets.of(manifold, launch, resolution.samples, steps)
-        is_hidden = np.zeros(rows.shape[:2], bool)
-        is_hidden[owner[hidden], places[hidden, slots] % rows.shape[1]] = True
+            level = level.narrowed(is_asked)
+            sheets = Sheets.of(manifold, level.launch(centers, reach), resolution.samples, steps)
+        is_hidden |= branches.ceilings(lengths.shape, -1) > BEYOND * lengths
         return cls(manifold, centers, reach, resolution, steps, branches.below(ceilings), is_hidden)
 
     def is_within(self, share: float) -> np.ndarray:
@@ -213,12 +237,14 @@ class Fans:
 
     def _between(self, branches: Branches, shifts: np.ndarray) -> tuple[Sheets, np.ndarray]:
         """The rays around the branches, from each of the `shifts`, and each one's first sheet."""
-        keys = branches.center * 8 + branches.angles[:, 0] + 1j * branches.angles[:, 1]
+        keys = np.ascontiguousarray(np.c_[branches.center, branches.angles]).view("V24")[
+            :, 0
+        ]  # a strip's three numbers
         _, firsts, sheet = np.unique(keys, return_index=True, return_inverse=True)
-        center = branches.center[firsts]
-        launch = Launch(self.centers[center], self.reach[center], branches.angles[firsts], center)
-        launch = records.each(lambda array: array.repeat(len(shifts), axis=0), launch)
-        launch = launch._replace(shift=np.tile(shifts, (len(firsts), 1)) * launch.reach[:, None])
+        strips = records.take(branches, firsts.repeat(len(shifts)))
+        centers, reach = self.centers[strips.center], self.reach[strips.center]
+        moves = np.tile(shifts, (len(firsts), 1)) * reach[:, None]
+        launch = Launch(centers, reach, strips.angles, moves)
         sheets = Sheets.of(self.manifold, launch, self.resolution.samples, self.steps)
         return sheets, sheet * len(shifts)
 

@@ -23,7 +23,7 @@ from georce.solver.geodesic import kernel, shooting
 # Points and cells are compared in parts of this many pairs, which stay in the cache.
 PART_PAIRS = 2**18
 # The error of f is the first share of its terms of second order, and the second of a cell's width².
-THIRD_ORDER, UNSEEN = 0.25, 0.02
+OF_TERMS, OF_WIDTH = 0.25, 0.02
 
 
 class Launch(NamedTuple):
@@ -93,13 +93,17 @@ class Sheets:
     def samples(self) -> int:
         return self.x.shape[2] - 1
 
-    def parting(self, width: float) -> np.ndarray:
-        """How far each two neighbouring rays run before a cell has this `Estimates.width`."""
+    def parting(self, width: float, widest: float) -> np.ndarray:
+        """How far each two neighbouring rays run together, within that `Estimates.width`.
+
+        They also part at the distance `widest`, and where only one of them has left the chart.
+        """
         step, sides = self.reach[:, None] / self.samples, np.diff(self.x[:, :, 1:])
         squares = linalg.dot(
             linalg.outer(sides, sides).reshape(-1, *sides.shape[1:]), self.metric[:, :, 1:, 1:]
         )
-        is_wide = squares > np.square(width * step[..., None])
+        is_wide = squares > np.square(np.minimum(width * step[..., None], widest))
+        is_wide |= np.diff(np.isfinite(self.x[0, :, 1:]))
         return np.where(is_wide.any(axis=1), is_wide.argmax(axis=1) * step, np.inf)
 
     def cells(self, points: np.ndarray) -> np.ndarray:
@@ -122,6 +126,7 @@ class Sheets:
                 is_left = lines[sheets] @ points[sheets, :, left : left + width] >= 0
                 is_left = is_left.reshape(len(is_left), samples, 3 * rays - 2, -1)
                 of_rays, of_fronts, of_diagonals = np.split(is_left, [rays, 2 * rays - 1], axis=2)
+                # Between booleans, a > b is "a and not b" in one pass.
                 inside = (of_rays[:, :, :-1] & of_fronts) > of_diagonals
                 inside[:, 1:] |= of_diagonals[:, 1:] > (of_rays[:, 1:, 1:] | of_fronts[:, :-1])
                 places = np.unravel_index(np.flatnonzero(inside), inside.shape)
@@ -186,11 +191,9 @@ class Sheets:
 
         side, metric = x[:, 3] - x[:, 2], self.metric[:, sheet, sample + 1, ray]
         square = linalg.dot(linalg.outer(side, side).reshape(metric.shape), metric)
-        drift = np.minimum(
-            self.corners(self.drift, sheet, sample, ray)[0].max(axis=0), 1 / self.samples
-        )
-        error = THIRD_ORDER / 2 * abs((own - average) * shares).sum(axis=0)
-        error += UNSEEN * square + drift * energy
+        drift = self.corners(self.drift, sheet, sample, ray)[0].max(axis=0).clip(max=1)
+        error = OF_TERMS / 2 * abs((own - average) * shares).sum(axis=0)
+        error += OF_WIDTH * square + drift * energy
         first = self.first_momenta[:, sheet, ray + np.array([[0], [1]])]
         V = between(first)
         V *= between(linalg.norm(first)[None])[0] / linalg.norm(V) * np.sqrt(energy) / reach

@@ -60,8 +60,7 @@ def scouted(manifold: Manifold, ends: Ends, curves: np.ndarray, known: np.ndarra
             )
             if np.isnan(lengths).any():
                 lengths = np.fmin(lengths, fans.first_lengths(manifold, centers, rows))
-            reach = fans.BEYOND * np.nan_to_num(lengths, posinf=0).max(axis=1)
-            made = Fans.of(manifold, centers, rows, reach, 0 * reach, FINE)
+            made = Fans.of(manifold, centers, rows, lengths, np.zeros(len(some)), FINE)
             made = made.only(is_real[made.branches.center, made.branches.row])
             found.append(Scouted(made, table[made.branches.center, made.branches.row]))
     return found

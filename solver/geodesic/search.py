@@ -149,6 +149,8 @@ def _from_other_starts(
         found = challenge(found, curves[hopeful], fresh(routes[hopeful]))
     if not has_detours(manifold):
         return found
+    if not has_windings(manifold):  # those that began on a branch have not tried the plain start
+        found = challenge(found, curves := np.flatnonzero(is_fanned), fresh(0 * curves))
     # A curve that needs panels has met something in the metric, which it might go round.
     is_scout = (best.mesh.counts > 1) & (not tolerances.rough)
     bends = np.arange(not kept, len(BENDS))

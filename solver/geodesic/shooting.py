@@ -43,6 +43,7 @@ def shoot(
         with np.errstate(all="ignore"):
             finer = manifold.unchart(anchor, x).T
         agreed = points.separation(manifold, finer, ends[unsure]) <= allowed[unsure]
+        agreed &= np.isfinite(finer + ends[unsure]).all(axis=1)
         ends[unsure] = finer
         unsure = unsure[~agreed]
     return ends, ~np.isin(np.arange(len(centers)), unsure)

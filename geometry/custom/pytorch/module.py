@@ -77,7 +77,7 @@ class Module:
 
     @property
     def arrays(self) -> list[np.ndarray]:
-        """All that defines it beside its code: its weights, and the settings that it prints."""
+        """All that defines it beside its code: its weights, and its layers' settings."""
         tensors = [*self._original.parameters(), *self._original.buffers(), *_loose(self._original)]
         layers = np.frombuffer(f"{self._method} {_printed(self._original)}".encode(), np.uint8)
         return [layers, *(torch.real(each).detach().float().numpy() for each in tensors)]
@@ -167,7 +167,10 @@ def _loose(module: torch.nn.Module) -> list[Tensor]:
 
 
 def _printed(module: torch.nn.Module) -> list[str]:
-    return [f"{type(each).__name__}({each.extra_repr()})" for each in module.modules()]
+    def plain(layer: torch.nn.Module) -> dict[str, Any]:
+        return {key: each for key, each in vars(layer).items() if isinstance(each, int | float)}
+
+    return [f"{type(each).__name__}({each.extra_repr()}){plain(each)}" for each in module.modules()]
 
 
 def _copied(module: torch.nn.Module, place: Any, dtype: Any) -> torch.nn.Module:

@@ -47,7 +47,7 @@ def from_module(module: Module, coordinates: Coordinates, dim: int) -> FromModul
         with module.explained(failed, float64=True):
             with torch.nn.modules.module.register_module_forward_hook(note):
                 whole = module(x)
-            again, alone = module(x), module(x[:2])
+            again, alone = module(x), module(x[1:])
         _require_function(module, whole, again, alone)
         with module.explained("cannot be differentiated twice"):
             is_forward_last = _sound_order(module, x)
@@ -68,7 +68,7 @@ def _require_function(module: Module, whole: Tensor, again: Tensor, alone: Tenso
             f"The {module.label} gives other outputs each time, even in evaluation mode. Give "
             "the part that has no noise, such as the decoder's mean."
         )
-    if not _are_close(alone, whole[: len(alone)], ROUNDING):
+    if not _are_close(alone, whole[1:], ROUNDING):
         raise InputError(
             f"The {module.label} gives a point an output that depends on the others in its "
             "batch, even in evaluation mode. A BatchNorm needs track_running_stats=True."

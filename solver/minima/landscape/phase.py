@@ -82,7 +82,7 @@ def explore(problem: Problem, state: State) -> Turn:
     """The fans' minima replace the candidates. If they are in doubt, they only join the survey."""
     selection, batches = problem.rows(state.sample)
     asked = problem.settings.starts
-    count = state.survey * (STARTS if asked is None else asked - 1)
+    count = (STARTS if asked is None else asked - 1) if state.survey else 0
     query = Explore(selection, problem.objective, state.candidates.trial, count)
     found = yield Round(query, batches)
     read = state.rows_read + (0 if state.sample else problem.layout.n_rows)

@@ -34,7 +34,7 @@ class Seen(NamedTuple):
 
     @property
     def is_clear(self) -> np.ndarray:
-        return self.error < BLURRED * self.value
+        return (self.error < BLURRED * self.value) & (self.value < np.inf)
 
 
 @dataclass
@@ -52,12 +52,14 @@ class View:
         """With each branch that may be shortest within a `trusted` share of the spread."""
         lengths = self.first_lengths(centers)
         finite = np.nan_to_num(lengths, posinf=0)
-        way = trusted * np.sqrt(np.square(finite) @ self.shares)
-        reach, rows = fans.BEYOND * finite.max(axis=1) + way, self._rows_of(centers)
-        made = Fans.of(self.manifold, centers, rows, reach, 2 * way, resolution, self.steps)
+        margin, rows = (
+            2 * trusted * np.sqrt(np.square(finite) @ self.shares),
+            self._rows_of(centers),
+        )
+        made = Fans.of(self.manifold, centers, rows, lengths, margin, resolution, self.steps)
         made, self.steps = made.only(made.is_within(VAGUE)), made.steps
 
-        energy = np.square(np.where(finite > 0, finite, reach[:, None] * (lengths != 0)))
+        energy = np.square(np.where(finite > 0, finite, made.reach[:, None] * (lengths != 0)))
         error, first = energy.copy(), records.take(made.branches, made.branches.is_shortest)
         energy[first.center, first.row], error[first.center, first.row] = first.found[:2]
         values, spread = self.objective.value(energy), np.sqrt(energy @ self.shares)

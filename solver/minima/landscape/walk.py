@@ -20,7 +20,7 @@ MOST_STEPS = 6
 # A step that led uphill is followed by one of at most this share of its length.
 SHORTER = 0.5
 # In a valley that is a tenth as curved as flat space, this many times Karcher's gain is to come.
-SOFTEST = 10
+GAINS = 10
 # No step is longer than this many of Karcher's, since a coarse fan measures a valley poorly.
 LONGEST = 3
 # Starts that come within this share of the spread are heading for one minimum, or one cluster.
@@ -83,7 +83,14 @@ def descended(view: View, centers: np.ndarray, doubt: float) -> np.ndarray:
         walkers = _contenders(view, records.put(walkers, is_moving, moved), doubt)
     else:  # one that is still on its way counts only if it is low already
         walkers = _contenders(view, walkers._replace(gain=walkers.gain * ~walkers.is_moving), doubt)
-    return points.retract(view.manifold, walkers.center, walkers.step)
+    return _ahead(view, walkers)
+
+
+def _ahead(view: View, walkers: Walkers) -> np.ndarray:
+    """Where their steps lead, if that is inside the chart."""
+    ahead = points.retract(view.manifold, walkers.center, walkers.step)
+    is_inside = points.separation(view.manifold, ahead, walkers.center) > 0
+    return records.select(is_inside & np.isfinite(ahead).all(axis=1), ahead, walkers.center)
 
 
 def _at(view: View, centers: np.ndarray) -> Walkers:
@@ -121,10 +128,10 @@ def _contenders(view: View, walkers: Walkers, doubt: float) -> Walkers:
     walkers = records.take(walkers, np.isfinite(walkers.value))
     if not len(walkers.value):  # the rows coincide, or no ray found them
         return walkers
-    ahead = points.retract(view.manifold, walkers.center, walkers.step)
+    ahead = _ahead(view, walkers)
     gaps, order = view.gaps(ahead, ahead), np.lexsort((walkers.value, ~walkers.is_clear))
     best = records.take(walkers, order[0])
-    floor = walkers.value - SOFTEST * walkers.gain - SAFETY * (walkers.noise + best.noise)
+    floor = walkers.value - GAINS * walkers.gain - SAFETY * (walkers.noise + best.noise)
     floor -= (2 * SAFETY * doubt * gaps[order[0]] / best.spread + SETTLED) * best.value
     order = order[~(best.is_clear & (floor[order] > best.value))]
     return records.take(walkers, apart(order, gaps, MET * best.spread))

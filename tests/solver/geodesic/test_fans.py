@@ -26,8 +26,7 @@ PAPERS_WIND = {"field": "paper", "speed": 1.5}
 def test_each_rows_shortest_branch_has_its_distance_within_the_stated_error():
     center, rows = np.array([[0.3, -0.2]]), np.random.default_rng(0).normal(0, 0.5, (200, 2))
     truth = oracles.sphere_distance(*map(oracles.from_stereographic, (center[0], rows)))
-    reach = 1.1 * truth.max(keepdims=True)
-    fans = Fans.of(GLOBE.bind((2,)), center, rows[None], reach, np.zeros(1), FINE)
+    fans = Fans.of(GLOBE.bind((2,)), center, rows[None], 1.05 * truth[None], np.zeros(1), FINE)
     first = fans.only(fans.branches.is_shortest).branches
     assert first.row.tolist() == list(range(200))
     assert (abs(first.found.energy - truth**2) <= first.found.error).all()
@@ -138,3 +137,46 @@ def test_fans_do_not_interrupt_a_descent():
     solver = Run(rows, BALL).solver
     assert descending.generations == 1
     assert solver.reopen(descending).phase != "fans"
+
+
+def bump_by_an_edge(x):
+    height = 1 + 2 * jnp.exp(-(x[0] ** 2 + (x[1] - 1) ** 2) / 0.16)
+    return jnp.where(x[1] > 0, height**2 * jnp.eye(2), jnp.nan)
+
+
+HALF_PLANE = georce.manifold("custom", metric=bump_by_an_edge)
+ANGLES = np.random.default_rng(30).uniform(0, 6.28, (18, 2))
+
+
+@pytest.mark.parametrize(
+    ("space", "centers", "rows"),
+    [
+        (georce.manifold("torus"), ANGLES[:3], ANGLES),
+        (georce.manifold("torus", major=30, minor=1), ANGLES[:6], ANGLES[6:]),
+        (HALF_PLANE, np.array([[-2, 0.3], [-2, 0.6]]), np.linspace([1.5, 0.25], [3, 0.25], 8)),
+    ],
+    ids=["rows on the centre", "thin torus", "edge"],
+)
+def test_rows_that_share_a_centre_are_no_farther_than_each_is_alone(space, centers, rows):
+    fanned = georce.distance(space, centers[:, None], rows[None])
+    alone = georce.distance(space, centers[None], rows[:, None]).T
+    np.testing.assert_allclose(fanned, alone, rtol=1e-5, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", [1, 6])
+def test_starts_that_step_over_the_charts_edge_are_held_back(seed):
+    random = np.random.default_rng(seed)
+    left, right = (
+        np.c_[random.uniform(*across, count), random.uniform(0.1, top, count)]
+        for across, top, count in (((-3, -1.5), 0.5, 14), ((1.5, 3), 0.3, 4))
+    )
+    result = georce.frechet_mean(np.r_[left, right], HALF_PLANE, tol=1e-4)
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.mean, np.r_[left, right].mean(axis=0), atol=0.1)
+
+
+def test_exp_of_a_finsler_norm_meets_its_tolerance():
+    globe = georce.manifold("custom", finsler=lambda x, v: 2 * jnp.sqrt(v @ v) / (1 + x @ x))
+    np.testing.assert_allclose(
+        georce.exp(globe, [0.0, 0], [1.5, 0]), [np.tan(1.5), 0], rtol=1e-4, atol=1e-9
+    )
