@@ -15,9 +15,10 @@ from ray_cluster import dead_address
 from run_support import command, write_places  # noqa: F401
 
 from georce.errors import InputError
+from georce.pipeline.cli.job_commands import _remark
 from georce.pipeline.config import load_config
 from georce.pipeline.jobs import bundle, entrypoint
-from georce.pipeline.jobs.client import Job
+from georce.pipeline.jobs.client import Job, _gist
 from georce.pipeline.jobs.locations import remark_on_data, require_lasting
 
 LASTING = {
@@ -222,6 +223,12 @@ def test_the_heads_own_port_is_not_taken_for_the_dashboard(command):  # noqa: F8
 )
 def test_a_job_that_could_not_say_why_it_failed_has_a_cause(code, message, cause):
     assert cause in Job("a-1", "failed", "/runs/a", 1, 2, code, message).cause
+
+
+def test_a_failed_install_points_to_the_packages_and_not_to_a_checkpoint():
+    message = _gist("runtime_env setup failed: ...\n  ERROR: No matching distribution for flux")
+    remark = _remark(Job("a-1", "failed", "/runs/a", 1, 2, None, message))
+    assert "distribution for flux. Check cluster.pip" in remark and "checkpoint" not in remark
 
 
 @pytest.mark.parametrize(
