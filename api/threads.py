@@ -110,8 +110,9 @@ class _Blas:
         finally:
             with self._lock:
                 self._holders -= 1
-                for each in () if self._holders else _libraries():
-                    each.set_num_threads(self._before.pop(each.filepath, each.num_threads))
+                if not self._holders:
+                    for each in _libraries():
+                        each.set_num_threads(self._before.pop(each.filepath, each.num_threads))
 
 
 def _libraries() -> list[Any]:
@@ -121,6 +122,7 @@ def _libraries() -> list[Any]:
 
 @cache
 def _loaded(_with_scipy: bool) -> list[Any]:
+    """The search for them is made again only once SciPy has been imported."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas").lib_controllers

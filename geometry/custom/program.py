@@ -128,16 +128,16 @@ def trace(
 def _advice(error: Exception) -> str:
     """By the library in which the failure arose."""
     frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
-    modules = " ".join(f" {frame.f_globals.get('__name__')}" for frame in frames)
+    packages = {frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames}
     if "same dtypes" in str(error):
         return "Give the model itself, or pass its arrays as `weights`, so that they are converted."
-    if " equinox." in modules and "key" in str(error):
+    if "equinox" in packages and "key" in str(error):
         return "A random layer must be switched off: give equinox.nn.inference_mode(model)."
     if type(error).__name__ == "TraceContextError":
         return "An NNX model must not change as it runs: call model.eval() first."
     if type(error).__name__.endswith("UnboundModuleError"):
         return "Give a Linen model as `lambda z, variables: model.apply(variables, z)`."
-    if " torch." in modules or "Tensor" in str(error):
+    if "torch" in packages or "Tensor" in str(error):
         return "PyTorch's code must be given as a torch.nn.Module, or as a method of one."
     return "It must take one point and be written with jax.numpy, with jnp.where in place of `if`."
 

@@ -237,10 +237,8 @@ class Fans:
 
     def _between(self, branches: Branches, shifts: np.ndarray) -> tuple[Sheets, np.ndarray]:
         """The rays around the branches, from each of the `shifts`, and each one's first sheet."""
-        keys = np.ascontiguousarray(np.c_[branches.center, branches.angles]).view("V24")[
-            :, 0
-        ]  # a strip's three numbers
-        _, firsts, sheet = np.unique(keys, return_index=True, return_inverse=True)
+        keys = np.c_[branches.center, branches.angles]
+        _, firsts, sheet = np.unique(keys, return_index=True, return_inverse=True, axis=0)
         strips = records.take(branches, firsts.repeat(len(shifts)))
         centers, reach = self.centers[strips.center], self.reach[strips.center]
         moves = np.tile(shifts, (len(firsts), 1)) * reach[:, None]

@@ -102,9 +102,10 @@ class Module:
             self._copies[dtype] = _copied(self._original, self.place, dtype)
         return self._copies[dtype]
 
-    def holds(self, layer: torch.nn.Module, dtype: torch.dtype) -> bool:
-        """Whether `layer` is part of the copy that runs."""
-        return any(layer is each for each in self._in(dtype).modules())
+    def is_foreign(self, layer: torch.nn.Module) -> bool:
+        """Whether `layer` has weights of its own, and is no part of the copy in float64."""
+        has_weights = next(layer.parameters(recurse=False), None) is not None
+        return has_weights and all(layer is not each for each in self._in(torch.float64).modules())
 
     def __call__(self, points: Tensor) -> Tensor:
         """(points, dim) to (points, outputs)."""

@@ -31,9 +31,7 @@ def from_module(module: Module, coordinates: Coordinates, dim: int) -> FromModul
     sizes = list[int]()
 
     def note(layer: torch.nn.Module, _: Any, output: Any) -> None:
-        if next(layer.parameters(recurse=False), None) is not None and not module.holds(
-            layer, torch.float64
-        ):
+        if module.is_foreign(layer):
             raise InputError(
                 f"The {module.label} calls a {type(layer).__name__} that its copy does not own, "
                 "as a lambda or a global variable can. Call it as an attribute of the module."

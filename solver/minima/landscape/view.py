@@ -52,10 +52,8 @@ class View:
         """With each branch that may be shortest within a `trusted` share of the spread."""
         lengths = self.first_lengths(centers)
         finite = np.nan_to_num(lengths, posinf=0)
-        margin, rows = (
-            2 * trusted * np.sqrt(np.square(finite) @ self.shares),
-            self._rows_of(centers),
-        )
+        margin = 2 * trusted * np.sqrt(np.square(finite) @ self.shares)
+        rows = self._rows_of(centers)
         made = Fans.of(self.manifold, centers, rows, lengths, margin, resolution, self.steps)
         made, self.steps = made.only(made.is_within(VAGUE)), made.steps
 

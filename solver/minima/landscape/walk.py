@@ -1,5 +1,6 @@
 """Starts that lie far apart, and their descent on coarse fans, which tells the basins."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ def starts(
     ways = farthest * np.sqrt((turns + 1) / SPIRAL) * np.exp(1j * GOLDEN_ANGLE * turns)
     middle = centers[:1].repeat(SPIRAL, axis=0)
     spiral = points.retract(manifold, middle, np.c_[ways.real, ways.imag])
-    spiral = spiral[points.separation(manifold, spiral, middle) > 0]  # inside the chart
+    spiral = spiral[_is_inside(view, spiral, middle)]
     return _spread_out(view, chosen, spiral, count + len(centers) - len(chosen), 0)
 
 
@@ -89,8 +90,12 @@ def descended(view: View, centers: np.ndarray, doubt: float) -> np.ndarray:
 def _ahead(view: View, walkers: Walkers) -> np.ndarray:
     """Where their steps lead, if that is inside the chart."""
     ahead = points.retract(view.manifold, walkers.center, walkers.step)
-    is_inside = points.separation(view.manifold, ahead, walkers.center) > 0
-    return records.select(is_inside & np.isfinite(ahead).all(axis=1), ahead, walkers.center)
+    return records.select(_is_inside(view, ahead, walkers.center), ahead, walkers.center)
+
+
+def _is_inside(view: View, ends: np.ndarray, origins: np.ndarray) -> np.ndarray:
+    """Whether steps from the `origins` have ended where the chart has a metric."""
+    return (points.separation(view.manifold, ends, origins) > 0) & np.isfinite(ends).all(axis=1)
 
 
 def _at(view: View, centers: np.ndarray) -> Walkers:
@@ -109,10 +114,7 @@ def _at(view: View, centers: np.ndarray) -> Walkers:
 
 def _stepped(view: View, old: Walkers) -> Walkers:
     """Each next step is Karcher's, corrected by BFGS for the curvature that this one met."""
-
-    def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.vecdot(a, b)[:, None]
-
+    inner = partial(np.vecdot, keepdims=True)
     new = _at(view, points.retract(view.manifold, old.center, old.step))
     bend = inner(old.step, changed := old.karcher - new.karcher)
     pair = iterative.Pair(old.step, changed, np.where(bend > 0, 1 / bend, 0))
